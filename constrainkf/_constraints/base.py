@@ -1,0 +1,202 @@
+"""What all constraints share: a name, immutability, pickling, and a sorting of their rows."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from .._errors import ConstraintError, InfeasibleError
+from .._inputs import flat, numbers, require_finite, require_symmetric, square_matrix
+from .._math.roots import deviations, spectrum
+from .._math.rows import Array
+
+FORMAT = 1  # of pickled constraints and filters
+
+
+def check_format(state: dict[str, Any]) -> None:
+    if state["format"] > FORMAT:
+        raise ConstraintError("this pickle comes from a later constrainkf. Upgrade to open it.")
+
+
+class Layout(NamedTuple):
+    """What a constraint asks of its values f: lower ≤ mix f ≤ upper, with independent noise.
+
+    ``mix`` is None for the identity. Rows with equal limits are equalities.
+    """
+
+    lower: Array
+    upper: Array
+    noise: Array
+    mix: Array | None = None
+
+    def mixed(self, values: Array) -> Array:
+        return values if self.mix is None else self.mix.dot(values)
+
+
+class Constraint:
+    """Base of the constraint classes. A constraint cannot be changed once it is made."""
+
+    _fields: ClassVar[tuple[str, ...]] = ()
+    name: str | None
+
+    def _store(self, **fields: Any) -> None:
+        for value in fields.values():
+            if isinstance(value, np.ndarray):
+                value.setflags(write=False)
+        self.__dict__.update(fields)
+
+    def _begin(self, name: str | None) -> str:
+        """Store the name, and return what errors call this constraint."""
+        if name is not None and not isinstance(name, str):
+            raise ConstraintError(f"a constraint's name must be a string, not {name!r}.")
+        self.__dict__["name"] = name
+        return self._label
+
+    @property
+    def _kind(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _label(self) -> str:
+        return self._kind if self.name is None else f"{self._kind} {self.name!r}"
+
+    def _layout(self, size: int) -> Layout:
+        raise NotImplementedError
+
+    def _arguments(self) -> dict[str, Any]:
+        return {field: getattr(self, field) for field in self._fields}
+
+    def _same(self, other: Constraint) -> bool:
+        """Whether both say the same thing, though they may be separate objects."""
+        return type(self) is type(other) and all(
+            a == b if callable(a) or callable(b) else np.array_equal(a, b)
+            for a, b in zip(self._arguments().values(), other._arguments().values(), strict=True)
+        )
+
+    def __setattr__(self, field: str, value: Any) -> None:
+        if "name" in self.__dict__ and (field in self._fields or field == "name"):
+            raise AttributeError(
+                f"{self._label} cannot be changed. Make a new one and assign it to kf.constraints."
+            )
+        self.__dict__[field] = value
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = (*self._fields, "name", "_cache")
+        extra = {key: value for key, value in self.__dict__.items() if key not in own}
+        return {"format": FORMAT, "arguments": self._arguments(), "name": self.name, "extra": extra}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        # A user's subclass may take other arguments than the class it extends.
+        ours: Any = next(c for c in type(self).__mro__ if "_fields" in vars(c))
+        ours.__init__(self, **state["arguments"], name=state["name"])
+        self.__dict__.update(state["extra"])
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
+            for field, value in {**self._arguments(), "name": self.name}.items()
+            if value is not None
+        ]
+        return f"{self._kind}({', '.join(shown)})"
+
+
+def sized(values: Array, size: int, what: str) -> Array:
+    if len(values) == size:
+        return values
+    if len(values) == 1:
+        return values.repeat(size)
+    raise ConstraintError(
+        f"{what} has {len(values)} entries, but the constraint has {size} row(s). "
+        "Pass one entry per row, or one number for all."
+    )
+
+
+def read_limits(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
+    """Checked limits of one length. None means no limit."""
+    low, high = (
+        flat(numbers(default if value is None else value, what), what)
+        for value, default, what in (
+            (lower, -np.inf, f"{label}: lower"),
+            (upper, np.inf, f"{label}: upper"),
+        )
+    )
+    size = max(len(low), len(high))
+    low, high = sized(low, size, f"{label}: lower"), sized(high, size, f"{label}: upper")
+    for row, (least, most) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        if least != least or most != most:
+            raise ConstraintError(f"{label}: a limit is NaN. Use -inf or inf for no limit.")
+        if least > most or least == np.inf or most == -np.inf:
+            raise InfeasibleError(
+                f"{label}: no value lies between lower = {least} and upper = {most} in row {row}. "
+                "Swap or widen the limits."
+            )
+    return low, high
+
+
+def limits_layout(lower: Array, upper: Array, size: int, label: str) -> Layout:
+    what = f"{label}: each limit"
+    return Layout(sized(lower, size, what), sized(upper, size, what), np.zeros(size))
+
+
+def read_noise(noise: Any, label: str) -> Array | None:
+    """A vector of variances or a covariance matrix, checked."""
+    if noise is None:
+        return None
+    what = f"{label}: noise"
+    array = require_finite(numbers(noise, what), what)
+    if array.ndim < 2 or array.size in array.shape:
+        array = array.ravel()
+        valid = bool((array >= 0).all())
+    else:
+        array = square_matrix(array, len(array), what)
+        require_symmetric(array, what)
+        sigma = deviations(array)
+        valid = bool((np.abs(array) <= (1 + 1e-9) * sigma * sigma[:, None]).all())
+        valid = valid and spectrum(array, sigma)[0][0] > -1e-9
+    if not valid:
+        raise ConstraintError(
+            f"{what} is not positive semi-definite. Pass variances that are not negative or a "
+            "covariance matrix, or None for a hard constraint."
+        )
+    return array
+
+
+def equality_layout(b: Array, noise: Array | None, size: int, label: str) -> Layout:
+    b = sized(b, size, f"{label}: b")
+    if noise is None:
+        return Layout(b, b, np.zeros(size))
+    if noise.ndim == 1:
+        return Layout(b, b, sized(noise, size, f"{label}: noise"))
+    noise = square_matrix(noise, size, f"{label}: noise")
+    if np.count_nonzero(noise) == np.count_nonzero(noise.diagonal()):
+        return Layout(b, b, noise.diagonal())
+    sigma = np.where(noise.diagonal() > 0, deviations(noise), 1.0)
+    variances, vectors = spectrum(noise, sigma)
+    mix = vectors.T / sigma
+    b = mix.dot(b)
+    return Layout(b, b, np.where(variances > 1e-14 * size, variances, 0.0), mix)
+
+
+def read_indices(indices: Any, what: str) -> Array | slice | None:
+    """Positions in the state: integers, a boolean mask or a slice. None means all."""
+    if indices is None or isinstance(indices, slice):
+        return indices
+    array = np.array(indices).ravel()
+    if array.dtype.kind not in "iub" or not array.size:
+        raise ConstraintError(f"{what} is {indices!r}. Pass one or more integers, or a slice.")
+    return array
+
+
+def positions(indices: Array | slice | None, n: int, what: str) -> Array:
+    try:
+        found = np.arange(n) if indices is None else np.arange(n)[indices]
+    except IndexError:
+        found = np.arange(0)
+    if not len(found) or (indices is not None and len(set(found.tolist())) < len(found)):
+        raise ConstraintError(
+            f"{what} is {indices}, but the state has {n} entries. "
+            f"Use positions from 0 to {n - 1}, each at most once."
+        )
+    return found

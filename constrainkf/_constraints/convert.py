@@ -1,0 +1,40 @@
+"""Reading whatever was passed as constraints, SciPy's classes included."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from .._errors import ConstraintError
+from .base import Constraint
+from .linear import Bounds, Linear, LinearInequality
+from .nonlinear import Nonlinear, NonlinearInequality
+
+
+def gather(given: Any) -> tuple[Any, ...]:
+    """A flat tuple, from None, one constraint, or lists of them."""
+    if given is None:
+        return ()
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+        return (given,)
+    if hasattr(given, "dtype") and given.dtype != object:
+        return (given,)
+    return tuple(item for part in given for item in gather(part))
+
+
+def convert(given: Any) -> Constraint:
+    if isinstance(given, Linear | Nonlinear):
+        return given
+    from scipy import optimize
+
+    if isinstance(given, optimize.Bounds):
+        return Bounds(given.lb, given.ub)
+    if isinstance(given, optimize.LinearConstraint):
+        return LinearInequality(given.A, given.lb, given.ub)
+    if isinstance(given, optimize.NonlinearConstraint):
+        jacobian = given.jac if callable(given.jac) else None
+        return NonlinearInequality(given.fun, given.lb, given.ub, jacobian)
+    raise ConstraintError(
+        f"{given!r} is not a constraint. Pass LinearEquality, NonlinearEquality, Bounds, "
+        "LinearInequality, NonlinearInequality, or one of SciPy's three constraint classes."
+    )

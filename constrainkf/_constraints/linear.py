@@ -1,0 +1,137 @@
+"""Linear equalities, linear inequalities and bounds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import numbers, require_finite, vector
+from .._math.rows import Array, Equalities
+from .base import (
+    Constraint,
+    Layout,
+    equality_layout,
+    limits_layout,
+    positions,
+    read_indices,
+    read_limits,
+    read_noise,
+    sized,
+)
+from .consistency import distinct
+
+
+class Linear(Constraint):
+    """A constraint on A x."""
+
+    A: Array
+
+    def _matrix(self, n: int) -> Array:
+        if self.A.shape[1] != n:
+            raise ConstraintError(
+                f"{self._label}: A has {self.A.shape[1]} column(s), but the state has {n} entries. "
+                "A needs one row per constraint and one column per state."
+            )
+        return self.A
+
+    def _hard_rows(self, n: int) -> Equalities | None:
+        """The independent hard equalities, worked out once."""
+        cache = self.__dict__.get("_cache")
+        if cache is None or cache[0] != n:
+            A = self._matrix(n)
+            layout = self._layout(len(A))
+            rows = np.flatnonzero((layout.lower == layout.upper) & (layout.noise == 0))
+            A, b = layout.mixed(A)[rows], layout.lower[rows]
+            cache = n, distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
+            self.__dict__["_cache"] = cache
+        return cache[1]  # type: ignore[no-any-return]
+
+
+def _read_matrix(A: Any, label: str) -> Array:
+    array = np.atleast_2d(require_finite(numbers(A, f"{label}: A"), f"{label}: A"))
+    if array.ndim > 2 or not array.shape[1]:
+        raise ConstraintError(
+            f"{label}: A has shape {array.shape}. "
+            "A needs one row per constraint and one column per state."
+        )
+    return array
+
+
+class LinearEquality(Linear):
+    """A x = b.
+
+    Parameters
+    ----------
+    A : (q, n) array, or one row
+    b : (q,) array, or one number for all rows
+    noise : number, (q,) or (q, q) array, optional
+        The variance of A x − b. It makes the constraint soft; rows of zero variance stay hard.
+    name : str, optional
+        Used in errors and reports.
+    """
+
+    _fields = ("A", "b", "noise")
+    b: Array
+    noise: Array | None
+
+    def __init__(self, A: Any, b: Any, noise: Any = None, name: str | None = None) -> None:
+        label = self._begin(name)
+        A = _read_matrix(A, label)
+        b = sized(vector(b, f"{label}: b"), len(A), f"{label}: b")
+        self._store(A=A, b=b, noise=read_noise(noise, label))
+        self._hard_rows(A.shape[1])
+
+    def _layout(self, size: int) -> Layout:
+        return equality_layout(self.b, self.noise, size, self._label)
+
+
+class LinearInequality(Linear):
+    """lower ≤ A x ≤ upper. Numbers broadcast, and a row with equal limits is an equality."""
+
+    _fields = ("A", "lower", "upper")
+    lower: Array
+    upper: Array
+
+    def __init__(
+        self, A: Any, lower: Any = -np.inf, upper: Any = np.inf, name: str | None = None
+    ) -> None:
+        label = self._begin(name)
+        A = _read_matrix(A, label)
+        lower, upper, _, _ = limits_layout(*read_limits(lower, upper, label), len(A), label)
+        self._store(A=A, lower=lower, upper=upper)
+        self._hard_rows(A.shape[1])
+
+    def _layout(self, size: int) -> Layout:
+        return limits_layout(self.lower, self.upper, size, self._label)
+
+
+class Bounds(Linear):
+    """lower ≤ x[indices] ≤ upper, exactly. Numbers broadcast; by default every state is bounded."""
+
+    _fields = ("lower", "upper", "indices")
+    lower: Array
+    upper: Array
+    indices: Array | slice | None
+
+    def __init__(
+        self,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        indices: Any = None,
+        name: str | None = None,
+    ) -> None:
+        label = self._begin(name)
+        lower, upper = read_limits(lower, upper, label)
+        indices = read_indices(indices, f"{label}: indices")
+        self._store(lower=lower, upper=upper, indices=indices)
+        if isinstance(indices, np.ndarray) and indices.dtype != bool:
+            self._layout(len(indices))
+
+    def _matrix(self, n: int) -> Array:
+        rows: Array = np.eye(n)[positions(self.indices, n, f"{self._label}: indices")]
+        return rows
+
+    def _layout(self, size: int) -> Layout:
+        return limits_layout(self.lower, self.upper, size, self._label)

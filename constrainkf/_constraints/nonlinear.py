@@ -1,0 +1,126 @@
+"""Constraints on a function of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import all_finite, flat, numbers, vector
+from .._math.region import UndefinedError
+from .._math.rows import Array
+from .base import Constraint, Layout, equality_layout, limits_layout, read_limits, read_noise
+
+Function = Callable[[Array], Any]
+
+
+class Nonlinear(Constraint):
+    """A constraint on fun(x)."""
+
+    fun: Function
+    jacobian: Function | None
+
+    def _store_functions(self, fun: Any, jacobian: Any) -> None:
+        if not callable(fun) or not (jacobian is None or callable(jacobian)):
+            raise ConstraintError(
+                f"{self._label}: fun and jacobian must be functions of the state. "
+                "For a matrix, use LinearEquality or LinearInequality."
+            )
+        self._store(fun=fun, jacobian=jacobian)
+
+    def _check(self, n: int) -> None:
+        """Raise if the constraint cannot apply to n states. A user's function cannot tell."""
+
+    def _bends(self, n: int) -> Array | None:
+        """Second derivatives along each state, up to a factor, where the geometry is known."""
+        return None
+
+    def evaluate(self, x: Array) -> Array:
+        """fun(x) as a 1-D float array. Raises ``ConstraintError`` unless it is usable."""
+        values = self.fun(x.copy())
+        if isinstance(values, float):
+            values = np.array((values,))
+        elif type(values) is np.ndarray and values.dtype.char == "d" and values.ndim == 1:
+            values = values.copy()  # the function may reuse its buffer
+        else:
+            what = f"{self._label}: the function's result"
+            values = flat(numbers(values, what), what)
+        if not all_finite(values):
+            raise UndefinedError(
+                f"{self._label}: the function returned NaN or infinity at x = {x}. "
+                "Make it finite there, or add Bounds that keep the state where it is defined."
+            )
+        size = self.__dict__.get("_cache")
+        if size is None:
+            self._layout(len(values))
+            size = self.__dict__["_cache"] = len(values)
+        if len(values) != size:
+            raise ConstraintError(
+                f"{self._label}: the function changed size, from {size} value(s) to "
+                f"{len(values)}. Return the same number every time, or make a new constraint."
+            )
+        return values  # type: ignore[no-any-return]
+
+
+class NonlinearEquality(Nonlinear):
+    """fun(x) = b.
+
+    Parameters
+    ----------
+    fun : function
+        Takes a 1-D float array and returns a number, a list, a row or a column.
+    b : (q,) array, or one number for all rows
+    jacobian : function, optional
+        Returns the (q, n) derivative of ``fun``. Without it, plugins are asked, and last of all
+        finite differences.
+    noise : number, (q,) or (q, q) array, optional
+        The variance of fun(x) − b. It makes the constraint soft.
+    name : str, optional
+        Used in errors and reports.
+    """
+
+    _fields = ("fun", "b", "jacobian", "noise")
+    b: Array
+    noise: Array | None
+
+    def __init__(
+        self,
+        fun: Function,
+        b: Any = 0,
+        jacobian: Function | None = None,
+        noise: Any = None,
+        name: str | None = None,
+    ) -> None:
+        label = self._begin(name)
+        self._store_functions(fun, jacobian)
+        self._store(b=vector(b, f"{label}: b"), noise=read_noise(noise, label))
+        if len(self.b) > 1:
+            self._layout(len(self.b))
+
+    def _layout(self, size: int) -> Layout:
+        return equality_layout(self.b, self.noise, size, self._label)
+
+
+class NonlinearInequality(Nonlinear):
+    """lower ≤ fun(x) ≤ upper, with ``fun`` and ``jacobian`` as for ``NonlinearEquality``."""
+
+    _fields = ("fun", "lower", "upper", "jacobian")
+    lower: Array
+    upper: Array
+
+    def __init__(
+        self,
+        fun: Function,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        jacobian: Function | None = None,
+        name: str | None = None,
+    ) -> None:
+        lower, upper = read_limits(lower, upper, self._begin(name))
+        self._store_functions(fun, jacobian)
+        self._store(lower=lower, upper=upper)
+
+    def _layout(self, size: int) -> Layout:
+        return limits_layout(self.lower, self.upper, size, self._label)

@@ -1,0 +1,1 @@
+"""What the constraints did: reports, summaries, NEES and plots."""

@@ -1,0 +1,115 @@
+"""The adapter for filterpy's ExtendedKalmanFilter."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter
+
+from .._constraints.system import System
+from .._inputs import require_finite
+from .._math.rows import Array
+from .adapter import Call
+from .known import KnownUpdate, below, swapped
+from .measurements import blind, read_matrix, require_size
+from .opaque import Function
+from .shared import FilterpyAdapter, tidy
+
+
+class ExtendedUpdate(KnownUpdate):
+    def __init__(
+        self,
+        kf: Any,
+        function: Function,
+        z: Any,
+        HJacobian: Function,
+        Hx: Function,
+        R: Any = None,
+        args: Any = (),
+        hx_args: Any = (),
+        residual: Function = np.subtract,
+    ) -> None:
+        self.kf, self.function, self.given, self.R = kf, function, z, R
+        self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
+        self.extra = {"args": args, "hx_args": hx_args}
+
+    def _skip(self) -> None:
+        self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
+
+    def _jacobian(self, x: Array, *args: Any) -> Array:
+        H = read_matrix(self.HJacobian(x, *args), len(x), "HJacobian's result")
+        require_size(self.z, len(H))
+        H = require_finite(H, "HJacobian's result")
+        self.H = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
+        return self.H
+
+    def _difference(self, z: Array, expected: Any) -> Array:
+        """The user's residual, on two arrays of one shape, laid out like the state."""
+        self._expected = expected = np.atleast_1d(np.asarray(expected))
+        require_size(z, expected.size)
+        residual = self.residual if self.missing is None else blind(self.residual, self.missing)
+        self._y = self._laid_out(np.asarray(residual(z.reshape(expected.shape), expected)))
+        return self._y
+
+    def _measure(self) -> None:
+        R = self._noise(self.z.size)
+        self.result = self.function(
+            self.kf,
+            self.z,
+            HJacobian=self._jacobian,
+            Hx=self.Hx,
+            R=R,
+            residual=self._difference,
+            **self.extra,
+        )
+        self._measured(R)
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        m = self.z.size
+        rows = np.concatenate([self.H, H])
+
+        def difference(a: Array, b: Array) -> Array:
+            real = self._difference(a[:m], b[:m].reshape(self._expected.shape))
+            return np.concatenate([real, a[m:] - b[m:]])
+
+        # The user's model was evaluated at this same prior a moment ago.
+        self.result = function(
+            self.kf,
+            self._laid_out(np.concatenate([self.z.ravel(), z])),
+            HJacobian=lambda x, *args: rows,
+            Hx=lambda x, *args: np.concatenate([self._laid_out(self._expected), H.dot(x)]),
+            R=below(self.R, R),
+            residual=difference,
+        )
+
+    def _model(self) -> tuple[Array, Array, Array]:
+        return self.H, self.R, np.zeros(self.H.T.shape)
+
+
+class ExtendedAdapter(FilterpyAdapter):
+    base = ExtendedKalmanFilter
+    known: ClassVar = {"update": ExtendedUpdate}
+    others: ClassVar = {"predict_update": "predict_update"}
+
+    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
+        tidy(kf, "FQB")
+        return super()._predict(kf, call, system, feasible)
+
+    def _halves(
+        self, kf: Any, z: Any, HJacobian: Function, Hx: Function, args: Any = (), hx_args: Any = (),
+        u: Any = 0,
+    ) -> tuple[Call, Call]:
+        """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""
+        H = HJacobian(self.read(kf)[0], *(args if isinstance(args, tuple) else (args,)))
+        update = (z, lambda x: H, Hx)
+        return (_Linear, "predict", (u,), {}), (self.base, "update", update, {"hx_args": hx_args})
+
+
+class _Linear:
+    """The prediction inside ``predict_update``, which ignores a subclass's ``predict_x``."""
+
+    @staticmethod
+    def predict(kf: Any, u: Any) -> None:
+        with swapped(kf, predict_x=lambda u: ExtendedKalmanFilter.predict_x(kf, u)):
+            ExtendedKalmanFilter.predict(kf, u)

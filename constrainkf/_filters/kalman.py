@@ -1,0 +1,186 @@
+"""The adapter for filterpy's KalmanFilter."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from filterpy.kalman import KalmanFilter
+
+from .._constraints.system import System
+from .._inputs import numbers
+from .._math.roots import generalized_inverse
+from .._math.rows import Array
+from .._step.update import Measurement
+from .adapter import Call
+from .known import KnownUpdate, below, swapped
+from .measurements import read_matrix, read_measurement, read_noise, require_size
+from .opaque import Function, from_gain
+from .shared import FilterpyAdapter, Settle, as_array, tidy
+
+
+class KalmanUpdate(KnownUpdate):
+    def __init__(self, kf: Any, function: Function, z: Any, R: Any = None, H: Any = None) -> None:
+        self.kf, self.function, self.given, self.R, self.H = kf, function, z, R, H
+
+    def _shown_z(self) -> Array:
+        return self._laid_out(self.z.copy())
+
+    def _skip(self) -> None:
+        self.result = self.function(self.kf, None)
+
+    def _measure(self) -> None:
+        kf, z = self.kf, self.z
+        H = self.H = read_matrix(kf.H if self.H is None else self.H, len(self.x_prior), "H")
+        require_size(z, len(H))
+        R = self._noise(len(H))
+        if self.missing is not None:
+            z = np.where(self.missing, 0.0, z.ravel())
+            H = self.H = np.where(self.missing[:, None], 0.0, H)
+        self._call(self.function, z, R, H)
+        self._z = z
+        self._measured(R)
+
+    def _call(self, function: Function, z: Array, R: Array | None, H: Array) -> None:
+        z = self._laid_out(z)
+        if len(H) == self.kf.dim_z:
+            self.result = function(self.kf, z, R=R, H=H)
+        else:
+            with swapped(self.kf, dim_z=len(H)):
+                self.result = function(self.kf, z, R=R, H=H)
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        z = np.concatenate([self._z.ravel(), z])
+        self._call(function, z, below(self.R, R), np.concatenate([self.H, H]))
+
+    def _model(self) -> tuple[Array, Array, Array]:
+        return self.H, self.R, np.zeros(self.H.T.shape)
+
+
+class CorrelatedUpdate(KalmanUpdate):
+    def _measure(self) -> None:
+        kf = self.kf
+        M = np.atleast_2d(numbers(kf.M, "M"))
+        if not M.any():  # filterpy 1.4.5 gives the default the wrong shape
+            M = np.zeros((len(self.x_prior), self.z.size))
+        self.M = M if self.missing is None else np.where(self.missing, 0.0, M)
+        with swapped(kf, M=self.M):
+            super()._measure()
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        with swapped(self.kf, M=np.pad(self.M, ((0, 0), (0, len(z))))):
+            super()._stack(function, z, H, R)
+
+    def _model(self) -> tuple[Array, Array, Array]:
+        return self.H, self.R, self.M
+
+
+class SteadyUpdate(KalmanUpdate):
+    steady = True
+
+    def __init__(self, kf: Any, function: Function, z: Any) -> None:
+        super().__init__(kf, function, z)
+
+    def _measure(self) -> None:
+        kf, z = self.kf, self.z
+        tidy(kf, "HK")
+        require_size(z, len(kf.H))
+        if self.missing is not None:
+            z = np.where(self.missing, kf.H.dot(self.x_prior).ravel(), z.ravel())
+        self.function(kf, z)
+
+
+class SequentialUpdate(KalmanUpdate):
+    def __init__(
+        self, kf: Any, function: Function, start: int, z_i: Any, R_i: Any = None, H_i: Any = None
+    ) -> None:
+        super().__init__(kf, function, z_i, R_i, H_i)
+        self.start = start
+        self._block: Measurement | None = None
+
+    def run(self, x: Array, P: Array) -> None:
+        kf = self.kf
+        self.x_prior, self.P_prior = x, P
+        self.z, missing = read_measurement(np.nan if self.given is None else self.given)
+        self.rows = rows = slice(self.start, self.start + self.z.size)
+        if missing is not None and missing.all():
+            kf.x_post, kf.P_post = x.copy(), P.copy()
+            return
+        self.missing = missing
+        tidy(kf, "H")
+        H = read_matrix(kf.H[rows] if self.H is None else self.H, len(x), "H")
+        require_size(self.z, len(H))
+        if self.R is None:
+            self.R = read_noise(kf.R, kf.dim_z)[rows, rows]
+        z, R = self.z.ravel(), self._noise(len(H))
+        if missing is not None:
+            z, H = np.where(missing, 0.0, z), np.where(missing[:, None], 0.0, H)
+        # filterpy edits these in place, and takes them for columns.
+        y_shape, z_shape = np.shape(kf.y), np.shape(kf.z)
+        kf.x, kf.y, kf.z = (np.array(v).reshape(-1, 1) for v in (x, kf.y, kf.z))
+        kf.K = kf.K.copy()
+        self.function(kf, self.start, z, R, H)
+        kf.z[rows, 0] = self.z.ravel()
+        self._block = from_gain(kf.y[rows], H.dot(P).dot(H.T) + R, kf.K[:, rows].copy())
+        kf.x, kf.x_post = kf.x.reshape(x.shape), kf.x_post.reshape(x.shape)
+        kf.y, kf.z = kf.y.reshape(y_shape), kf.z.reshape(z_shape)
+
+    def measurement(self) -> Measurement | None:
+        return self._block
+
+    def set_gain(self, K: Array) -> None:
+        self.kf.K[:, self.rows] = K
+
+
+def _prediction_arguments(
+    kf: Any, u: Any = None, B: Any = None, F: Any = None, Q: Any = None
+) -> dict[str, Any]:
+    """The arguments that were given, as arrays, with u laid out like the state."""
+    given = {"B": as_array(B, "B"), "F": as_array(F, "F"), "Q": as_array(Q, "Q"), "u": u}
+    B = kf.B if B is None else given["B"]
+    if u is not None and np.ndim(B) == 2:
+        u = numbers(u, "u")
+        if u.size == B.shape[1] or (u.size == 1 and not u.any()):
+            given["u"] = np.resize(u, (B.shape[1], *kf.x.shape[1:]))
+    return {name: value for name, value in given.items() if value is not None}
+
+
+class KalmanAdapter(FilterpyAdapter):
+    base = KalmanFilter
+    predictions = ("predict", "predict_steadystate")
+    known: ClassVar = {
+        "update": KalmanUpdate,
+        "update_correlated": CorrelatedUpdate,
+        "update_sequential": SequentialUpdate,
+        "update_steadystate": SteadyUpdate,
+    }
+    others: ClassVar = {
+        "batch_filter": "batch",
+        "get_prediction": "preview_prediction",
+        "get_update": "preview_update",
+        "rts_smoother": "smooth",
+    }
+
+    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
+        owner, name, args, kwargs = call
+        function = getattr(owner, name)
+        if type(kf.F) is not np.ndarray or type(kf.Q) is not np.ndarray or kf.B is not None:
+            tidy(kf, "FQB")
+        if (args or kwargs) and function is getattr(KalmanFilter, name):
+            return function(kf, **_prediction_arguments(kf, *args, **kwargs))
+        return function(kf, *args, **kwargs)
+
+    def _smooth(
+        self, kf: Any, systems: list[System], feasible: bool, settle: Settle, xs: Array, Ps: Array, /,
+        Fs: Any = None, Qs: Any = None, inv: Function = np.linalg.inv,
+    ) -> tuple[Array, ...]:
+        inv = generalized_inverse if inv is np.linalg.inv else inv
+        gains, predicted = np.zeros(Ps.shape), Ps.copy()
+        for k in reversed(range(len(xs) - 1)):
+            F = as_array(kf.F if Fs is None else Fs[k + 1], "F")
+            Q = as_array(kf.Q if Qs is None else Qs[k + 1], "Q")
+            # filterpy's own smoother, two steps at a time, so that each starts from a feasible one.
+            pair = KalmanFilter.rts_smoother(kf, xs[k : k + 2], Ps[k : k + 2], [F, F], [Q, Q], inv)
+            x, P, gains[k], predicted[k] = (part[0] for part in pair)
+            xs[k], Ps[k] = settle(k, x, P)
+        return xs, Ps, gains, predicted

@@ -1,0 +1,154 @@
+"""What the updates of filterpy's three filters have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._math.rows import Array
+from .._step.update import Measurement, Update
+from .measurements import read_measurement, read_noise, uncouple
+from .opaque import Function, from_gain
+
+# What an update leaves behind about its measurement.
+_TRACES = ("z", "y", "S", "SI", "K", "sigmas_h", "_log_likelihood", "_likelihood", "_mahalanobis")
+
+
+class OverrideDiffers(Exception):
+    """A subclass's update cannot take stacked rows. The step starts again without stacking."""
+
+
+@contextmanager
+def swapped(kf: Any, **values: Any) -> Iterator[None]:
+    """Set attributes for the length of a call."""
+    state = vars(kf)
+    before = {name: state[name] for name in values if name in state}
+    state.update(values)
+    try:
+        yield
+    finally:
+        for name, value in values.items():
+            if state.get(name) is value:
+                del state[name]
+                if name in before:
+                    state[name] = before[name]
+
+
+def below(R: Array, more: Array) -> Array:
+    """The block-diagonal matrix of both."""
+    m = len(R)
+    joined = np.zeros((m + len(more), m + len(more)))
+    joined[:m, :m], joined[m:, m:] = R, more
+    return joined
+
+
+class KnownUpdate(Update):
+    """A call whose arguments are filterpy's, so that gaps can be hidden and rows stacked.
+
+    Subclasses bind the arguments in ``__init__``, with filterpy's names.
+    """
+
+    kf: Any
+    function: Function
+    given: Any  # z as the user passed it
+    z: Array
+    R: Any
+    missing: Array | None = None
+    override: Function | None = None  # a subclass's update, which is owed the stacked call
+    _S: Array | None = None  # with the missing entries still in it
+
+    def run(self, x: Array, P: Array) -> None:
+        self.x_prior, self.P_prior = x, P
+        if self.given is None:
+            self._skip()
+            return
+        self.z, missing = read_measurement(self.given)
+        if missing is None:
+            self._measure()
+            return
+        kf = self.kf
+        if missing.all():
+            self._skip()
+            kf.y = self._laid_out(np.zeros(len(missing)))
+        else:
+            self.missing = missing
+            self._measure()
+            if self._S is not None:
+                # Zero rows make filterpy's likelihood that of the entries that are there.
+                absent = missing | missing[:, None]
+                kf.S = np.where(absent, 0.0, kf.S)
+                if kf.SI.shape == absent.shape:
+                    kf.SI = np.where(absent, 0.0, kf.SI)
+        kf.z = self._shown_z()
+
+    def _laid_out(self, v: Array) -> Array:
+        """A vector, flat or a column as the state is."""
+        return v.reshape(-1, *self.x_prior.shape[1:])
+
+    def _shown_z(self) -> Any:
+        return self.z.copy()
+
+    def _noise(self, size: int) -> Array | None:
+        """R for this call. None leaves it to filterpy, which adds a scalar kf.R to all of S."""
+        R = self.kf.R if self.R is None else self.R
+        if self.missing is not None:
+            return uncouple(read_noise(R, size), self.missing)
+        if self.R is None and size > 1 and np.ndim(R) == 0:
+            return None
+        return read_noise(R, size)
+
+    def _measured(self, R: Array | None) -> None:
+        self.R, self._S = R, self.kf.S
+        self.replaceable = self.stackable = R is not None
+
+    def _skip(self) -> None:
+        raise NotImplementedError
+
+    def _measure(self) -> None:
+        raise NotImplementedError
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        raise NotImplementedError
+
+    def _model(self) -> tuple[Array, Array, Array] | None:
+        """H, R and M of the measurement, if the filter has them."""
+        return None
+
+    def measurement(self) -> Measurement | None:
+        if self._S is None:
+            return None
+        y, S, K = np.ravel(self.kf.y), self._S, self.kf.K
+        model = self._model() if self.replaceable else None
+        return from_gain(y, S, K) if model is None else Measurement(y, S, K, *model)
+
+    def set_gain(self, K: Array) -> None:
+        self.kf.K = K
+
+    def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
+        kf, state = self.kf, vars(self.kf)
+        real = {name: state[name] for name in _TRACES if name in state}
+        override, self.override = self.override, None
+        kf.x, kf.P = self.x_prior.copy(), self.P_prior.copy()
+        if override is None:
+            self._stack(self.function, z, H, R)
+        else:
+            y = np.concatenate([np.ravel(real["y"]), z - H.dot(self.x_prior.ravel())])
+            assert self._S is not None
+            variances = [*self._S.diagonal(), *(H.dot(self.P_prior).dot(H.T) + R).diagonal()]
+            try:
+                self._stack(override, z, H, R)
+                close = np.abs(np.ravel(kf.y) - y) <= 1e-6 * np.sqrt(variances)
+                same = close.all() and np.allclose(kf.S.diagonal(), variances, 1e-6, 0)
+            except Exception as error:
+                raise OverrideDiffers from error
+            if not same:
+                raise OverrideDiffers
+        state.update(real)
+        return np.ravel(kf.x), kf.P
+
+    def conclude(self) -> None:
+        if self.override is not None:
+            raise OverrideDiffers

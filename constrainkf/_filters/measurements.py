@@ -1,0 +1,68 @@
+"""Reading measurements, and hiding their gaps from a filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import all_finite, flat, numbers, square_matrix
+from .._math.rows import Array
+
+Residual = Callable[[Array, Array], Any]
+FLOAT = np.dtype(float)
+
+
+def read_measurement(z: Any) -> tuple[Array, Array | None]:
+    """z as a float array, and a flat mask of its missing entries if it has any."""
+    if type(z) is not np.ndarray or z.dtype is not FLOAT or not z.ndim:
+        z = np.atleast_1d(numbers(z, "the measurement z"))
+    if z.ndim > 1:
+        flat(z, "the measurement z")
+    if all_finite(z):
+        return z, None
+    if np.isinf(z).any():
+        raise ConstraintError(
+            f"the measurement z = {z.ravel()} is infinite. Pass NaN for entries that are missing."
+        )
+    return z, np.isnan(z).ravel()
+
+
+def require_size(z: Array, size: int) -> None:
+    if z.size != size:
+        raise ConstraintError(
+            f"the measurement z has {z.size} entries, but its model gives {size}. "
+            "Pass one entry per row of the model, with NaN for those that are missing."
+        )
+
+
+def read_matrix(H: Any, n: int, what: str) -> Array:
+    if type(H) is not np.ndarray or H.ndim != 2:
+        H = np.atleast_2d(numbers(H, what))
+    if H.ndim != 2 or H.shape[1] != n:
+        raise ConstraintError(f"{what} has shape {H.shape}. It needs {n} columns, one per state.")
+    return H  # type: ignore[no-any-return]
+
+
+def read_noise(R: Any, size: int) -> Array:
+    if type(R) is np.ndarray and R.shape == (size, size):
+        return R
+    return square_matrix(R, size, "the measurement noise R")
+
+
+def uncouple(R: Array, missing: Array) -> Array:
+    """R with its missing entries independent of the rest. Their variance then has no effect."""
+    filler = R.diagonal()[~missing].max() or 1.0
+    return np.where(missing | missing[:, None], 0.0, R) + np.diag(filler * missing)
+
+
+def blind(residual: Residual, missing: Array) -> Residual:
+    """A residual that is zero where z is missing, and never shows the user's function a NaN."""
+
+    def difference(a: Array, b: Array) -> Array:
+        found = np.asarray(residual(np.where(np.isnan(a), b, a), b))
+        return np.where(missing.reshape(found.shape), 0.0, found)
+
+    return difference

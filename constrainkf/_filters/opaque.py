@@ -1,0 +1,75 @@
+"""Updates that are run as the user wrote them, and read afterwards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import numbers
+from .._math.rows import Array
+from .._step.update import Measurement, Update
+from .measurements import read_measurement
+
+Function = Callable[..., Any]
+
+
+def from_gain(y: Array, S: Array, K: Array) -> Measurement:
+    """The measurement of a filter that has no H to show."""
+    return Measurement(y.ravel(), S, K, np.zeros(K.T.shape), S, K.dot(S))
+
+
+def peek(z: Any) -> tuple[Array, Array | None] | None:
+    """``read_measurement``, or None if z is missing or is not a plain measurement."""
+    try:
+        array = None if z is None else numbers(z, "z")
+    except ConstraintError:
+        return None
+    if array is None or (array.ndim > 1 and array.size not in array.shape) or not array.size:
+        return None
+    return read_measurement(array)
+
+
+class OpaqueUpdate(Update):
+    """A subclass's own update, or that of a third-party filter."""
+
+    def __init__(self, kf: Any, x: Array, P: Array) -> None:
+        self.kf, self.x_prior, self.P_prior = kf, x.copy(), P.copy()
+        self._gain = getattr(kf, "K", None)
+
+    def run(self, function: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        kf = self.kf
+
+        def call(z: Any) -> None:
+            if args:
+                self.result = function(kf, z, *args[1:], **kwargs)
+            else:
+                self.result = function(kf, **{**kwargs, "z": z})
+
+        given = args[0] if args else kwargs.get("z")
+        seen = peek(given)
+        if seen is None:
+            self.result = function(kf, *args, **kwargs)
+            return
+        z, missing = seen
+        before = vars(kf).copy()
+        call(given if missing is None else None if missing.all() else z)
+        shape = np.shape(getattr(kf, "x", self.x_prior))
+        if len(shape) == 2 and shape[1] > 1 and z.ndim != self.x_prior.ndim:
+            # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
+            vars(kf).update(before)
+            call(z.reshape(-1, *self.x_prior.shape[1:]))
+
+    def measurement(self) -> Measurement | None:
+        y, S, K = (getattr(self.kf, name, None) for name in ("y", "S", "K"))
+        if K is self._gain:  # the update skipped its measurement, or keeps no gain
+            return None
+        m = np.size(y)
+        if np.size(S) != m * m or np.size(K) != m * self.x_prior.size:
+            return None
+        return from_gain(np.asarray(y), np.reshape(S, (m, m)), np.reshape(K, (-1, m)))
+
+    def set_gain(self, K: Array) -> None:
+        self.kf.K = K.reshape(np.shape(self.kf.K))

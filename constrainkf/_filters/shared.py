@@ -1,0 +1,108 @@
+"""The part of an adapter that is the same for filterpy's KF, EKF and UKF."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._constraints.system import System
+from .._inputs import numbers
+from .._math.rows import Array
+from .._step.update import Update
+from .adapter import Adapter, Call
+from .known import KnownUpdate, OverrideDiffers
+from .opaque import Function, OpaqueUpdate, peek
+
+# Makes step k of a smoothed run feasible: (k, x, P) -> (x, P).
+Settle = Callable[[int, Array, Array], tuple[Array, Array]]
+
+
+@lru_cache(maxsize=256)
+def _passes_through(override: Function, original: Function) -> bool:
+    """Whether an override takes every argument of filterpy's method, with the same defaults."""
+    theirs, ours = (list(inspect.signature(f).parameters.values()) for f in (override, original))
+    theirs, ours = (
+        [p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD][2:]
+        for parameters in (theirs, ours)
+    )
+    same = all(a.name == b.name and a.default is b.default for a, b in zip(theirs, ours, strict=False))
+    takes_any = inspect.getfullargspec(inspect.unwrap(override)).varkw is not None
+    return same and (len(theirs) >= len(ours) or takes_any)
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A model matrix as an array. filterpy has its own rules for plain numbers as Q, R and B."""
+    if type(value) is np.ndarray or value is None or (np.isscalar(value) and name in "QRB"):
+        return value
+    array = numbers(value, name)
+    return np.atleast_2d(array) if name in "FH" else array
+
+
+def tidy(kf: Any, names: str) -> None:
+    for name in names:
+        value = getattr(kf, name)
+        if type(value) is not np.ndarray and (array := as_array(value, name)) is not value:
+            setattr(kf, name, array)
+
+
+class FilterpyAdapter(Adapter):
+    base: ClassVar[type]
+    known: ClassVar[dict[str, Callable[..., KnownUpdate]]]  # by the name of filterpy's method
+    others: ClassVar[dict[str, str]]  # routes that are neither a prediction nor an update
+
+    def _routes(self) -> dict[str, str]:
+        return {**super()._routes(), **dict.fromkeys(self.known, "update"), **self.others}
+
+    def _update(self, kf: Any, call: Call, system: System, feasible: bool, stacks: bool) -> Update:
+        owner, name, args, kwargs = call
+        function, original = getattr(owner, name), getattr(self.base, name)
+        x, P = self.read(kf)
+        if function is original:
+            known = self.known[name](kf, function, *args, **kwargs)
+            known.run(x, P)
+            return known
+        seen = peek(args[0] if args else kwargs.get("z")) if name == "update" else None
+        gap = seen is not None and seen[1] is not None
+        if seen is not None and (gap or stacks) and _passes_through(function, original):
+            try:
+                # To stack, filterpy's own update finds the unconstrained estimate first.
+                known = self.known[name](kf, original if stacks else function, *args, **kwargs)
+            except TypeError:
+                pass
+            else:
+                return _run_overridden(known, x.copy(), P.copy(), function if stacks else None)
+        tidy(kf, "R")
+        opaque = OpaqueUpdate(kf, x, P)
+        if name == "update_sequential":  # its first argument is no measurement
+            opaque.result = function(kf, *args, **kwargs)
+        else:
+            opaque.run(function, args, kwargs)
+        return opaque
+
+    def _batch_rows(self, kf: Any, rows: list[Any]) -> list[Any]:
+        """The measurements in a form that passes the checks of filterpy's ``batch_filter``."""
+        return rows
+
+    def _smooth(
+        self, kf: Any, systems: list[System], feasible: bool, settle: Settle, xs: Array, Ps: Array, /,
+        *args: Any, **kwargs: Any,
+    ) -> tuple[Array, ...]:
+        """Smooth xs and Ps in place, and return what filterpy's ``rts_smoother`` would."""
+        raise NotImplementedError
+
+
+def _run_overridden(known: KnownUpdate, x: Array, P: Array, owed: Function | None) -> KnownUpdate:
+    if owed is None:
+        known.run(x, P)
+        known.replaceable = known.stackable = False
+        return known
+    known.override = owed
+    try:
+        known.run(x, P)
+    except Exception as error:
+        raise OverrideDiffers from error
+    return known

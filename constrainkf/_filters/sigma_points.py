@@ -1,0 +1,63 @@
+"""Sigma points for singular covariances, and models that are only called where feasible."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cholesky
+
+from .._inputs import all_finite, require_finite
+from .._math.extension import Extension
+from .._math.region import Region
+from .._math.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
+from .._math.rows import Array
+from .opaque import Function
+
+
+def _tolerant(sqrt: Function) -> Callable[[Array], Array]:
+    def root(P: Array) -> Array:
+        require_finite(P, "the covariance P")
+        try:
+            U = np.asarray(sqrt(P))
+        except np.linalg.LinAlgError:
+            if sqrt is not cholesky and spectrum(P, deviations(P))[0][0] > CERTAIN:
+                raise  # P is not to blame
+            return semidefinite_cholesky(P)
+        if sqrt is cholesky:
+            return U
+        # Rounding can make the user's root of a singular P slightly complex, or NaN.
+        return U.real if all_finite(U.real) else semidefinite_cholesky(P)
+
+    return root
+
+
+def tolerant_points(points: Any) -> Any:
+    """A copy that accepts a singular P. Users share the original between filters."""
+    if not hasattr(points, "sqrt"):
+        return points
+    points = copy.copy(points)
+    points.sqrt = _tolerant(points.sqrt)
+    return points
+
+
+def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Region) -> Function:
+    """``model``, made to give a value at each of ``sigmas`` from calls within the region."""
+    if not any(region.limits.excess(point).any() for point in sigmas):
+        return model
+    # Points with a heavy weight lie close to the centre, which is then the first of them.
+    reach = float(np.sqrt(0.5 / np.max(kf.Wm[1:])))
+    centre = sigmas[0].copy() if reach < 1 else sigmas.mean(axis=0)
+    offsets = np.array([kf.residual_x(point, centre) for point in sigmas])
+    extension = Extension(region, centre, np.sqrt(np.abs(kf.Wm).dot(offsets**2)), reach)
+
+    def confined(point: Array, *args: Any, **kwargs: Any) -> Array:
+        def call(x: Array) -> Array:
+            return np.array(model(x.copy(), *args, **kwargs), dtype=float, ndmin=1)
+
+        offset = kf.residual_x(point, centre) if reach < 1 else point - centre
+        return extension.evaluate(call, minus, offset)
+
+    return confined

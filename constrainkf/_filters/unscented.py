@@ -1,0 +1,186 @@
+"""The adapter for filterpy's UnscentedKalmanFilter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+from filterpy.kalman import UnscentedKalmanFilter
+
+from .._constraints.system import System
+from .._inputs import numbers
+from .._math.equalities import drop_unresolved
+from .._math.roots import drop_rounding, generalized_inverse
+from .._math.rows import EPS, Array
+from .._step.update import Update
+from .adapter import Call
+from .known import KnownUpdate, below, swapped
+from .measurements import blind, require_size
+from .opaque import Function
+from .shared import FilterpyAdapter, Settle, as_array, tidy
+from .sigma_points import confine, tolerant_points
+
+
+class UnscentedUpdate(KnownUpdate):
+    def __init__(
+        self, kf: Any, function: Function, /, z: Any, R: Any = None, UT: Any = None, hx: Any = None,
+        **hx_args: Any,
+    ) -> None:
+        self.kf, self.function, self.given, self.R = kf, function, z, R
+        self.UT, self.hx, self.hx_args = UT, hx, hx_args
+
+    def _laid_out(self, v: Array) -> Array:
+        return v.ravel()
+
+    def _shown_z(self) -> Any:
+        return self.given if np.isscalar(self.given) else self.z.copy()
+
+    def _skip(self) -> None:
+        self.result = self.function(self.kf, None)
+
+    def _expected(self, x: Array, **hx_args: Any) -> Array:
+        value = np.ravel((self.kf.hx if self.hx is None else self.hx)(x, **hx_args))
+        require_size(self.z, value.size)
+        return value
+
+    def _measure(self) -> None:
+        kf, R = self.kf, self._noise(self.z.size)
+        self._residual = kf.residual_z
+        if self.missing is not None:
+            self._residual = blind(kf.residual_z, self.missing)
+        with swapped(kf, residual_z=self._residual):
+            self.result = self.function(
+                kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
+            )
+        kf.z = self._shown_z()
+        self._measured(R)
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        kf, m, centre = self.kf, self.z.size, self.x_prior.ravel()
+        z_mean, residual = kf.z_mean, self._residual
+        # The user's model was evaluated at these same points a moment ago.
+        seen = {s.tobytes(): value for s, value in zip(kf.sigmas_f, kf.sigmas_h, strict=True)}
+
+        def hx(x: Array, **hx_args: Any) -> Array:
+            # Measured from the centre, since the transform magnifies the rounding of a mean.
+            return np.concatenate([seen[x.tobytes()], H.dot(kf.residual_x(x, centre))])
+
+        def mean(sigmas: Array, weights: Array) -> Array:
+            return np.append(z_mean(sigmas[:, :m], weights), weights.dot(sigmas[:, m:]))
+
+        def difference(a: Array, b: Array) -> Array:
+            return np.append(residual(a[:m], b[:m]), a[m:] - b[m:])
+
+        kf.x = centre.copy()
+        stacked = np.concatenate([self.z.ravel(), z - H.dot(centre)])
+        with swapped(
+            kf,
+            z_mean=z_mean and mean,
+            residual_z=residual if residual is np.subtract else difference,
+        ):
+            self.result = function(kf, stacked, R=below(self.R, R), UT=self.UT, hx=hx, **self.hx_args)
+
+
+@contextmanager
+def _session(kf: Any, system: System, feasible: bool) -> Iterator[None]:
+    """For one call: a flat x, tolerant sigma points, and if asked a confined ``fx``."""
+    shape = kf.x.shape
+    kf.x = kf.x.ravel()
+    kf.sigmas_f = kf.sigmas_f.copy()  # filterpy fills it in place
+    swaps = {"points_fn": tolerant_points(kf.points_fn)}
+    if feasible and system.limited:
+        process = kf.compute_process_sigmas
+
+        def confined(dt: Any, fx: Any = None, **fx_args: Any) -> Any:
+            sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
+            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, system.region)
+            return process(dt, fx, **fx_args)
+
+        swaps["compute_process_sigmas"] = confined
+    with swapped(kf, **swaps):
+        yield
+    if len(shape) > 1:
+        kf.x, kf.x_prior, kf.x_post = (np.reshape(v, shape) for v in (kf.x, kf.x_prior, kf.x_post))
+
+
+def _stale(kf: Any) -> bool:
+    """Whether x or P has changed since ``predict`` drew the sigma points, or it never did."""
+    same = np.array_equal(kf.x, np.ravel(kf.x_prior)) and np.array_equal(kf.P, kf.P_prior)
+    return not (same and kf.sigmas_f.any())
+
+
+class UnscentedAdapter(FilterpyAdapter):
+    base = UnscentedKalmanFilter
+    _has_sigma_points = True
+    known: ClassVar = {"update": UnscentedUpdate}
+    others: ClassVar = {"batch_filter": "batch", "rts_smoother": "smooth"}
+
+    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+        super().write(kf, x, P, stage)
+        if stage == "prior":
+            kf.sigmas_f = tolerant_points(kf.points_fn).sigma_points(x.ravel(), P)
+
+    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
+        tidy(kf, "Q")
+        with _session(kf, system, feasible):
+            result = super()._predict(kf, call, system, feasible)
+            if system.hard is not None:
+                # With a small alpha the mean's rounding would pass for real variance.
+                resolution = 8 * EPS * np.abs(kf.Wm).dot(np.abs(kf.sigmas_f))
+                x, P = drop_unresolved(*self.read(kf), system.hard, resolution)
+                super().write(kf, x, P, "prior")
+        return result
+
+    def _update(self, kf: Any, call: Call, system: System, feasible: bool, stacks: bool) -> Update:
+        owner, name, args, kwargs = call
+        self.read(kf)
+        with _session(kf, system, feasible):
+            if system.has_equality or _stale(kf):
+                kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
+            swaps = {}
+            if feasible and system.limited:
+
+                def confined(hx: Function) -> Function:
+                    return confine(kf, hx, kf.residual_z, kf.sigmas_f, system.region)
+
+                swaps["hx"] = confined(kf.hx)
+                if callable(kwargs.get("hx")):
+                    kwargs = {**kwargs, "hx": confined(kwargs["hx"])}
+                elif len(args) == 4 and callable(args[3]):
+                    args = (*args[:3], confined(args[3]))
+            with swapped(kf, **swaps):
+                update = super()._update(kf, (owner, name, args, kwargs), system, feasible, stacks)
+        # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
+        P = drop_rounding(kf.P, update.P_prior)
+        if P is not kf.P:
+            super().write(kf, kf.x, P, "post")
+        return update
+
+    def _batch_rows(self, kf: Any, rows: list[Any]) -> list[Any]:
+        if rows and not np.isscalar(rows[0]):
+            first = np.full(kf._dim_z, np.nan) if rows[0] is None else rows[0]
+            rows[0] = numbers(first, "the measurement z").ravel()
+        return rows
+
+    def _smooth(
+        self, kf: Any, systems: list[System], feasible: bool, settle: Settle, xs: Array, Ps: Array, /,
+        Qs: Any = None, dts: Any = None, UT: Any = None,
+    ) -> tuple[Array, ...]:
+        gains = np.zeros(Ps.shape)
+        flat = xs.reshape(len(xs), -1)
+        points = tolerant_points(kf.points_fn)
+        inv = generalized_inverse if kf.inv is np.linalg.inv else kf.inv
+        for k in reversed(range(len(xs) - 1)):
+            dt = kf._dt if dts is None else dts if np.isscalar(dts) else dts[k]
+            Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
+            if feasible and systems[k].limited:
+                sigmas = points.sigma_points(flat[k], Ps[k])
+                fx = confine(kf, fx, kf.residual_x, sigmas, systems[k].region)
+            # filterpy's smoother ignores its Qs, and reads kf.Q.
+            with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):
+                pair = self.base.rts_smoother(kf, flat[k : k + 2], Ps[k : k + 2], None, [dt, dt], UT)
+            x, P, gains[k] = (part[0] for part in pair)
+            xs[k], Ps[k] = settle(k, x, P)
+        return xs, Ps, gains

@@ -1,0 +1,6 @@
+"""The decorator that marks a plugin's hooks."""
+
+import pluggy
+
+PROJECT = "constrainkf"
+hookimpl = pluggy.HookimplMarker(PROJECT)

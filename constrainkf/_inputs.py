@@ -1,0 +1,86 @@
+"""Turning what people type into float arrays, or into an error that says what is wrong."""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from ._errors import ConstraintError
+from ._math.roots import deviations, is_indefinite
+from ._math.rows import Array
+
+
+def numbers(value: Any, what: str) -> Array:
+    """A fresh float array. Masked entries, and None among numbers, become NaN."""
+    try:
+        if hasattr(value, "toarray"):
+            value = value.toarray()
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind not in "cSU":
+            return array.astype(float)
+        reason = f"it holds {'complex numbers' if array.dtype.kind == 'c' else 'text'}"
+    except (TypeError, ValueError) as error:
+        reason = str(error)
+    raise ConstraintError(
+        f"{what} is not an array of real numbers ({reason}). "
+        "Pass a number, or lists of numbers that are all of one length."
+    )
+
+
+def all_finite(array: Array) -> bool:
+    # Summing Python floats is much the quickest for small arrays, and never warns.
+    if array.size < 40 and isfinite(sum(array.ravel().tolist())):
+        return True
+    return bool(np.isfinite(array).all())
+
+
+def require_finite(array: Array, what: str) -> Array:
+    if not all_finite(array):
+        raise ConstraintError(f"{what} contains NaN or infinity. Give it finite values.")
+    return array
+
+
+def flat(array: Array, what: str) -> Array:
+    """A scalar, a row or a column, as a 1-D array."""
+    if array.ndim > 1 and array.size not in array.shape:
+        raise ConstraintError(f"{what} has shape {array.shape}. Pass a number, a row or a column.")
+    return array.ravel()
+
+
+def vector(value: Any, what: str) -> Array:
+    return require_finite(flat(numbers(value, what), what), what)
+
+
+def square_matrix(value: Any, n: int, what: str) -> Array:
+    """A finite (n, n) matrix. A number or a vector stands for a diagonal."""
+    array = require_finite(numbers(value, what), what)
+    if array.shape == (n, n):
+        return array
+    if array.size == 1 or (array.size == n and n in array.shape):
+        return np.diag(np.broadcast_to(array.ravel(), n))
+    raise ConstraintError(
+        f"{what} has shape {array.shape}, but must be {n} by {n}. "
+        f"Pass such a matrix, its {n} diagonal entries, or one number."
+    )
+
+
+def require_symmetric(M: Array, what: str) -> None:
+    sigma = deviations(M)
+    if (np.abs(M - M.T) > 1e-6 * sigma * sigma[:, None] + 1e-12 * np.abs(M).max()).any():
+        raise ConstraintError(f"{what} is not symmetric. Pass a symmetric matrix.")
+
+
+def estimate(x: Any, P: Any) -> tuple[Array, Array]:
+    """Checked copies of a mean, made flat, and its covariance."""
+    mean = vector(x, "the state x")
+    covariance = square_matrix(P, len(mean), "the covariance P")
+    if dpotrf(covariance)[1] and is_indefinite(covariance, 1e-6):
+        raise ConstraintError(
+            "the covariance P is not positive semi-definite. Check its signs and correlations."
+        )
+    return mean, covariance

@@ -1,0 +1,181 @@
+"""Projection onto linear equalities.
+
+With Υ = W⁻¹Aᵀ(A W⁻¹Aᵀ)⁻¹, the estimate becomes x + Υ(b − A x) and its covariance the long form
+(I − ΥA) P (I − ΥA)ᵀ. That is computed on a root of P, so it is never indefinite.
+
+Where A P Aᵀ is singular, W = P⁻¹ stands for the limit of W⁻¹ = P + ε diag(P) as ε → 0.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from .roots import CERTAIN, deviations, root, square, thin_root
+from .rows import Array, Equalities, norms
+from .scales import spread
+
+# A state of zero variance counts as this much stiffer than the others in its row.
+_STIFFNESS = 2.0**-20
+# A variance cut to this share is the rounding error of a state that the rows fix.
+_FIXED = 1e-22
+
+
+class Innovation(NamedTuple):
+    """What one row adds to those before it: ``row @ (truth - x) = residual``."""
+
+    row: Array
+    residual: float
+    variance: float  # zero when P is already certain of this row
+    scale: float  # the variance it would have if the states were uncorrelated
+    gain: Array
+
+
+def _direct_gain(M: Array, B: Array, A: Array, variances: Array) -> Array | None:
+    """Υᵀ for W⁻¹ = M Mᵀ and B = A M, by one solve. None unless that is well conditioned."""
+    gram = B.dot(B.T)
+    factor, solved, failed = dposv(gram, B)
+    if failed:
+        return None
+    scales = (A * A).dot(variances).tolist()
+    for i, scale in enumerate(scales):
+        left = factor.item(i, i) ** 2
+        if left < 1e-3 * gram.item(i, i) or left < 1e-9 * scale:
+            return None
+    return solved.dot(M.T)  # type: ignore[no-any-return]
+
+
+def _sweep(
+    x: Array, L: Array, rows: Equalities, M: Array | None
+) -> tuple[Array, Array, list[Innovation]]:
+    """Apply hard rows one by one, each along W⁻¹ = M Mᵀ or, where that is certain, its diagonal."""
+    A, b, _ = rows
+    weight = L if M is None else M
+    n, k = weight.shape
+    sigma = spread(norms(weight), A, np.abs(A).dot(np.abs(x)) + np.abs(b), _STIFFNESS)
+    Z = np.column_stack([weight, np.diag(sigma), *([] if M is None else [L]), x])
+    inverse = np.zeros((n, len(b)))
+    innovations = []
+    for i, a in enumerate(A):
+        seen = a.dot(Z)
+        v, e = seen[:k], seen[k : k + n]
+        variance, scale = v.dot(v), e.dot(e)
+        if variance > CERTAIN * scale:
+            gain = Z[:, :k].dot(v / variance)
+        else:
+            variance, gain = 0.0, Z[:, k : k + n].dot(e / scale)
+        seen[-1] -= b[i]
+        innovations.append(Innovation(e / sigma, -seen[-1], variance, scale, gain))
+        Z -= gain[:, None] * seen
+        inverse -= gain[:, None] * a.dot(inverse)
+        inverse[:, i] = gain
+        # A second pass removes the first one's rounding, which could swamp a small state.
+        left = A.dot(Z)
+        left[:, -1] -= b
+        Z -= inverse.dot(left)
+    if M is None:
+        return Z[:, -1].copy(), Z[:, :k] * L.any(axis=1)[:, None], innovations
+    return Z[:, -1].copy(), Z[:, k + n : -1].copy(), innovations
+
+
+def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tuple[Array, Array]:
+    """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
+    A, b, _ = rows
+    weight = L if M is None else M
+    gain = None
+    if weight.size:
+        gain = _direct_gain(weight, A.dot(weight), A, (weight * weight).sum(axis=1))
+    if gain is None:
+        x, flat, _ = _sweep(x, L, rows, M)
+    else:
+        flat = L
+        for _ in range(2):
+            x, flat = x + (b - A.dot(x)).dot(gain), flat - gain.T.dot(A.dot(flat))
+    return x, flat * (norms(flat) > _FIXED**0.5 * norms(L))[:, None]
+
+
+def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
+    """Soft rows are hard rows on a longer state, which has their noise as further entries."""
+    A, b, noise = rows
+    if noise is None:
+        return x, L, rows
+    (n, k), soft = L.shape, np.flatnonzero(noise)
+    longer = np.zeros((n + len(soft), k + len(soft)))
+    longer[:n, :k], longer[n:, k:] = L, np.diag(np.sqrt(noise[soft]))
+    A = np.concatenate([A, np.eye(len(b))[:, soft]], axis=1)
+    return np.concatenate([x, np.zeros(len(soft))]), longer, Equalities(A, b)
+
+
+def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
+    """Project with W = P⁻¹: the mean and covariance given the rows, hard or soft."""
+    A, b, noise = rows
+    L = root(P)
+    if noise is None and L.size:
+        # The commonest case, written out: it is most of the cost of a step.
+        B, before = A.dot(L), P.diagonal()
+        gain = _direct_gain(L, B, A, before)
+        if gain is not None:
+            flat = L - gain.T.dot(B)
+            after = flat.dot(flat.T)
+            for i, variance in enumerate(before.tolist()):
+                if after.item(i, i) < _FIXED * variance:
+                    after[i] = after[:, i] = 0.0
+            return x + (b - A.dot(x)).dot(gain), after
+    longer, L = flatten(*_harden(x, L, rows))
+    return longer[: len(x)], square(L[: len(x)])
+
+
+def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
+    """The rows, made uncorrelated. Entries past the state's belong to the soft rows' noise."""
+    return _sweep(*_harden(x, root(P), rows), None)[2]
+
+
+def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array]:
+    """Rows (A, b, noise matrix) for which A P Aᵀ + noise is safely invertible, and a shift.
+
+    Conditioning on those rows and then adding the shift is the same as ``condition``.
+    """
+    A, b, noise = rows
+    n = len(x)
+    noise = np.zeros(len(b)) if noise is None else noise
+    _, L, hard = _harden(x, root(P), rows)
+    if L.size and _direct_gain(L, hard.A.dot(L), hard.A, norms(L) ** 2) is not None:
+        return A, b, np.diag(noise), np.zeros(n)
+    found = innovations(x, P, rows)
+    shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))
+    live = [i for i in found if i.variance]
+    mixed = np.array([i.row for i in live]).reshape(len(live), len(L))
+    target = mixed[:, :n].dot(x) + [i.residual for i in live]
+    return mixed[:, :n], target, square(mixed[:, n:] * np.sqrt(noise[noise > 0])), shift
+
+
+def polish(
+    x: Array, P: Array, rows: Equalities | None, P_before: Array, M: Array | None
+) -> tuple[Array, Array]:
+    """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
+    sigma = deviations(P_before)
+    L = thin_root(P, np.maximum(sigma, deviations(P)))
+    if rows is not None:
+        x, L = flatten(x, L, rows, np.diag(sigma) if M is None else M)
+    return x, square(L * (norms(L) > _FIXED**0.5 * sigma)[:, None])
+
+
+def drop_unresolved(x: Array, P: Array, rows: Equalities, resolution: Array) -> tuple[Array, Array]:
+    """Clear variance and violation of the rows that rounding x by ``resolution`` explains."""
+    blur = np.abs(rows.A).dot(resolution)
+    if (blur * blur <= 0.01 * CERTAIN * (rows.A * rows.A).dot(P.diagonal())).all():
+        return x, P
+    A, b = rows.A[blur > 0] / blur[blur > 0, None], rows.b[blur > 0] / blur[blur > 0]
+    if not len(b):
+        return x, P
+    L = root(P)
+    variances, mix = np.linalg.eigh(square(A.dot(L)))
+    mix = mix[:, variances < 1].T
+    if not len(mix):
+        return x, P
+    A, b = mix.dot(A), mix.dot(b)
+    target = np.where(np.abs(A.dot(x) - b) < 1, b, A.dot(x))
+    x, L = flatten(x, L, Equalities(A, target), np.diag(resolution))
+    return x, square(L)

@@ -1,0 +1,238 @@
+"""Finding a point, and the nearest point, of a region that may be curved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .equalities import flatten
+from .quadratic import least_move
+from .rows import EPS, Array, Equalities, Limits, excess, norms, stack
+from .scales import balance, spread
+
+NEWTON_STEPS = 100
+DESCENT_STEPS = 200
+HALVINGS = 30
+REFINEMENTS = 4
+# Violations, as shares of a row's size: the aim, and the most that is accepted.
+_EXACT = 4 * EPS
+TOLERANCE = 1e-11
+
+
+class UndefinedError(ConstraintError):
+    """A constraint's function is not finite at some point."""
+
+
+class Surface(NamedTuple):
+    """lower ≤ values(x) ≤ upper. ``linearize`` gives its tangent limits at a point."""
+
+    values: Callable[[Array], Array]
+    linearize: Callable[[Array], Limits]
+    lower: Array
+    upper: Array
+
+    def excess(self, x: Array) -> Array:
+        return excess(self.values(x), self.lower, self.upper)
+
+
+class Region(NamedTuple):
+    """Linear limits and a surface. The box repeats those limits that must hold exactly."""
+
+    limits: Limits
+    lower: Array
+    upper: Array
+    surface: Surface | None = None
+
+    def clip(self, x: Array) -> Array:
+        inside: Array = np.minimum(np.maximum(x, self.lower), self.upper)
+        return inside
+
+
+class Point(NamedTuple):
+    """A point x = start + L u, found in so many iterations."""
+
+    x: Array
+    u: Array
+    iterations: int
+
+
+def _enter_limits(start: Array, L: Array, region: Region) -> Point | None:
+    """The nearest point within the linear limits."""
+    limits = region.limits
+    x, u, magnitude = start, np.zeros(L.shape[1]), np.abs(start)
+    for _ in range(REFINEMENTS):
+        size = limits.size(magnitude)
+        if (np.abs(limits.excess(x)) <= _EXACT * size).all():
+            break
+        for share in (_EXACT, 100 * _EXACT, TOLERANCE):
+            move = least_move(x, L, limits, share * size)
+            if move is not None:
+                break
+        if move is None:
+            break
+        x, u = x + L.dot(move), u + move
+        magnitude = np.abs(start) + np.abs(L).dot(np.abs(u))
+    if (np.abs(limits.excess(x)) > TOLERANCE * limits.size(magnitude)).any():
+        return None
+    if u.any():
+        for bound in (region.lower, region.upper):
+            x = np.where(np.abs(x - bound) <= _EXACT * magnitude, bound, x)
+    return Point(region.clip(x), u, 1)
+
+
+def _newton_move(x: Array, L: Array, tangent: Limits, off: Array, region: Region) -> Array | None:
+    """The least move that cancels ``off``, or failing that a part of it."""
+    for part in (1.0, 0.5, 0.1, 0.01):
+        left = (1 - part) * off
+        rows = stack(Limits(tangent.G, tangent.lower + left, tangent.upper + left), region.limits)
+        move = least_move(x, L, rows, 100 * _EXACT * rows.size(np.abs(x)))
+        if move is not None:
+            return move
+    return None
+
+
+def _shortened(
+    x: Array, step: Array, off: Array, unit: Array, region: Region, surface: Surface
+) -> tuple[float, Array, Array] | None:
+    """The first of step, step / 2, ... that lowers the violation: its share, end and values."""
+    before = np.linalg.norm(off / unit)
+    for halvings in range(HALVINGS):
+        share = 0.5**halvings
+        end = region.clip(x + share * step)
+        try:
+            with np.errstate(all="ignore"):
+                values = surface.values(end)
+        except UndefinedError:
+            if halvings == HALVINGS - 1:
+                raise
+            continue
+        after = np.linalg.norm(excess(values, surface.lower, surface.upper) / unit)
+        if after < (1 - 1e-4 * share) * before:
+            return share, end, values
+    return None
+
+
+def enter(start: Array, L: Array, region: Region) -> Point | None:
+    """A point of the region close to ``start``, by damped Newton steps along L's columns."""
+    point, surface = _enter_limits(start, L, region), region.surface
+    if point is None or surface is None:
+        return point
+    x, u, _ = point
+    values = surface.values(x)
+    off = excess(values, surface.lower, surface.upper)
+    if not off.any():
+        return point
+    G, fresh = surface.linearize(x).G, True
+    for iteration in range(1, NEWTON_STEPS + 1):
+        size = np.abs(G).dot(np.abs(x)) + np.abs(values)
+        if (np.abs(off) <= _EXACT * size).all():
+            return Point(x, u, iteration)
+        offset = G.dot(x) - values
+        tangent = Limits(G, surface.lower + offset, surface.upper + offset)
+        reach = norms(G.dot(L))
+        unit = np.where(reach > 0, reach, np.maximum(size, np.abs(off)) + (size == 0))
+        move = _newton_move(x, L, tangent, off, region)
+        found = None if move is None else _shortened(x, L.dot(move), off, unit, region, surface)
+        if move is None or found is None:
+            if (np.abs(off) <= TOLERANCE * (size + 0.01 * reach)).all():
+                return Point(x, u, iteration)
+            if fresh:
+                return None
+            G, fresh = surface.linearize(x).G, True
+            continue
+        share, x, values = found
+        u, before, off = u + share * move, off, excess(values, surface.lower, surface.upper)
+        # Jacobians can be dear, so keep one for as long as it serves well.
+        fresh = bool(np.linalg.norm(off / unit) > 0.02 * np.linalg.norm(before / unit))
+        if fresh:
+            G = surface.linearize(x).G
+    return None
+
+
+def _descend(point: Point, L: Array, region: Region, surface: Surface) -> Point | None:
+    """Slide a point of the region to where |u| is least, by BFGS steps that stay in it."""
+    x, u, iterations = point
+    R = np.eye(len(u))  # a root of the inverse Hessian
+    last = None
+    for _ in range(DESCENT_STEPS):
+        rows = stack(surface.linearize(x), region.limits)
+        slack = TOLERANCE * rows.size(np.abs(x) + np.abs(L.dot(u)))
+        aim = least_move(x - L.dot(u), L, rows, slack)
+        if aim is None:
+            return None
+        gradient = u - aim
+        error = np.linalg.norm(gradient) / np.linalg.norm(u)
+        if error < 1e-10 or (np.abs(L.dot(gradient)) <= 10 * _EXACT * np.abs(x)).all():
+            return Point(x, u, iterations)
+        if last is not None:
+            R = _bfgs(R, u - last[0], gradient - last[1])
+        last = u, gradient
+        free = -R.dot(R.T.dot(u))
+        back = least_move(x + L.dot(free), L.dot(R), rows, slack)
+        step = -gradient if back is None else free + R.dot(back)
+        # Close to the end, the distance changes by less than its own rounding.
+        blur = 1e-13 * u.dot(u) + np.abs(u).dot(np.abs(np.linalg.pinv(L)).dot(EPS * np.abs(x)))
+        for halvings in range(HALVINGS):
+            part = step * 0.5**halvings
+            trial = enter(x + L.dot(part), L, region)
+            if trial is not None:
+                moved = part + trial.u
+                gained = -moved.dot(u + 0.5 * moved)
+                if gained > -1e-4 * part.dot(u) - blur:
+                    break
+        else:
+            break
+        stalled = gained < blur and np.linalg.norm(moved) < 1e-9 * np.linalg.norm(u)
+        x, u, iterations = trial.x, u + moved, iterations + 1
+        if stalled:
+            break
+    # The error of a Jacobian can keep the gradient from falling further.
+    return Point(x, u, iterations) if error < 1e-3 else None
+
+
+def _bfgs(R: Array, s: Array, y: Array) -> Array:
+    curvature = s.dot(y)
+    if curvature <= 1e-6 * np.linalg.norm(s) * np.linalg.norm(y):
+        return R
+    w = np.linalg.solve(R, s)
+    w *= np.sqrt(curvature) / np.linalg.norm(w)
+    updated: Array = R + np.outer(s, (w - R.T.dot(y)) / curvature)
+    return updated
+
+
+def _wider_roots(x: Array, L: Array, sigma: Array, rows: Limits) -> Iterator[Array]:
+    """L, and then roots that reach ever further outside it."""
+    yield L
+    size = rows.size(np.abs(x)) + np.abs(rows.excess(x))
+    diagonal = np.diag(spread(sigma, rows.G, size, 1.0))
+    yield np.concatenate([L, 1e-4 * diagonal], axis=1)
+    yield diagonal
+    yield np.diag(balance(rows.G))
+
+
+def nearest(
+    x: Array, L: Array, sigma: Array, rows: Equalities | None, region: Region
+) -> Point | None:
+    """The point of the region, on the hard ``rows``, that is nearest x for W⁻¹ = L Lᵀ.
+
+    If a singular L cannot reach the region, states also move in proportion to ``sigma``.
+    """
+    surface = region.surface
+    known = [region.limits]
+    if rows is not None:
+        x, L = flatten(x, L, rows)
+        known.append(Limits(rows.A, rows.b, rows.b))
+    if surface is not None:
+        known.append(surface.linearize(region.clip(x)))
+    for M in _wider_roots(x, L, sigma, stack(*known)):
+        if rows is not None and M is not L:
+            _, M = flatten(x, M, rows)
+        point = enter(x, M, region)
+        if point is not None and surface is not None and point.u.any():
+            point = _descend(point, M, region, surface)
+        if point is not None:
+            return point
+    return None

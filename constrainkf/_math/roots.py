@@ -1,0 +1,104 @@
+"""Square roots and inverses of covariances that may be singular."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dsyevd
+
+from .._errors import ConstraintError
+from .rows import EPS, Array
+
+# A direction is certain when its variance is below this share of its states' own variances.
+CERTAIN = 1e-13
+# Negative variance, as a share of the positive, that a filter's own rounding can explain.
+_ROUNDING = 1e-2
+
+
+class IndefiniteError(ConstraintError):
+    """A covariance has a clearly negative variance."""
+
+
+def deviations(P: Array) -> Array:
+    sigma: Array = np.sqrt(np.maximum(P.diagonal(), 0.0))
+    return sigma
+
+
+def _reciprocal(sigma: Array) -> Array:
+    inverse: Array = 1.0 / np.where(sigma > 0, sigma, np.inf)
+    return inverse
+
+
+def spectrum(P: Array, sigma: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues, and eigenvectors, of P with each state divided by its ``sigma``."""
+    inverse = _reciprocal(sigma)
+    C = P * inverse * inverse[:, None]
+    # Rounding can give states of almost no variance correlations far beyond one.
+    values, vectors, _ = dsyevd(np.minimum(np.maximum(C + C.T, -2.0), 2.0))
+    return 0.5 * values, vectors
+
+
+def is_indefinite(P: Array, tolerance: float) -> bool:
+    values = np.linalg.eigvalsh(P + P.T)
+    return bool(values[0] < -tolerance * values[-1])
+
+
+def thin_root(P: Array, sigma: Array | None = None) -> Array:
+    """A root with one column for each direction that is not rounding noise.
+
+    Pass ``sigma`` when P was computed from a larger covariance with those deviations, and so
+    carries its rounding.
+    """
+    own = sigma is None
+    if sigma is None:
+        sigma = deviations(P)
+    values, vectors = spectrum(P, sigma)
+    if own and values[0] < CERTAIN and is_indefinite(P, _ROUNDING):
+        raise IndefiniteError(
+            "the covariance P is not positive semi-definite. Check P, Q and R, and for a UKF "
+            "use sigma points whose centre weight is less negative."
+        )
+    keep = values > 8 * len(P) * EPS
+    L: Array = sigma[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+    return L
+
+
+def root(P: Array) -> Array:
+    """Any root of P, found as quickly as possible."""
+    L, failed = dpotrf(P, 1)
+    return thin_root(P) if failed else L  # type: ignore[no-any-return]
+
+
+def square(L: Array) -> Array:
+    """L Lᵀ, which NumPy computes exactly symmetric."""
+    P: Array = L.dot(L.T)
+    return P
+
+
+def semidefinite_cholesky(P: Array) -> Array:
+    """Upper triangular U with Uᵀ U = P: the limit of Cholesky's factor as P turns singular."""
+    rest = thin_root(P)
+    negligible = CERTAIN * CERTAIN**0.5 * np.maximum(P.diagonal(), 0.0)
+    U = np.zeros(P.shape)
+    for i in range(len(P)):
+        variance = rest[i].dot(rest[i])
+        if variance > negligible[i]:
+            direction = rest[i] / np.sqrt(variance)
+            U[i, i:] = rest[i:].dot(direction)
+            rest[i:] -= U[i, i:, None] * direction
+    return U
+
+
+def generalized_inverse(P: Array) -> Array:
+    """The inverse of P, or where there is none a pseudo-inverse that does not depend on units."""
+    sigma = deviations(P)
+    values, vectors = spectrum(P, sigma)
+    if values[0] > CERTAIN:
+        return np.linalg.inv(P)
+    keep = values > CERTAIN
+    return square(_reciprocal(sigma)[:, None] * vectors[:, keep] / np.sqrt(values[keep]))
+
+
+def drop_rounding(P: Array, before: Array) -> Array:
+    """Zero the states whose variance is only what rounding left of their variance ``before``."""
+    keep = np.abs(P.diagonal()) > 16 * EPS * before.diagonal()
+    return P if keep.all() else P * keep * keep[:, None]

@@ -1,0 +1,69 @@
+"""Lengths for the states, and the rank of a set of rows, whatever the units."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from .rows import Array, norms
+
+_BALANCING_PASSES = 8
+
+
+def balance(A: Array) -> Array:
+    """A length for each state that makes the entries of A alike in size.
+
+    Fitting the logarithms (Curtis and Reid's scaling) gives the same balanced matrix in any
+    units. The passes after it undo the pull of entries that are nearly zero.
+    """
+    q, n = A.shape
+    used = A != 0
+    logs = np.log(np.abs(np.where(used, A, 1.0)))
+    normal = np.block([[np.diag(used.sum(1)), used], [used.T, np.diag(used.sum(0))]])
+    fit = np.linalg.lstsq(normal, -np.concatenate([logs.sum(1), logs.sum(0)]), rcond=None)[0]
+    rows, lengths = np.exp(fit[:q]), np.exp(fit[q : q + n])
+    for _ in range(_BALANCING_PASSES):
+        B = np.abs(A) * rows[:, None] * lengths
+        rows = rows / np.sqrt(np.where(used.any(1), B.max(1), 1.0))
+        lengths = lengths / np.sqrt(np.where(used.any(0), B.max(0), 1.0))
+    return lengths  # type: ignore[no-any-return]
+
+
+def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:
+    """``sigma`` with its zeros replaced, so that even a certain state can move if it must.
+
+    Such a state gets ``share`` of the length over which it matters to a row as much as the
+    row's other states do, or failing those as much as the row's ``size``.
+    """
+    if sigma.all():
+        return sigma
+    weight = np.abs(A)
+    effect = weight.dot(sigma)
+    effect = np.where(effect > 0, effect, size)
+    useful = (weight > 0) & (effect > 0)[:, None]
+    lengths = np.where(useful, effect[:, None] / np.where(useful, weight, 1.0), np.inf).min(0)
+    if not np.isfinite(lengths[weight.any(0)]).all():
+        lengths = np.where(np.isfinite(lengths), lengths, balance(A))
+    return np.where(sigma > 0, sigma, share * np.where(np.isfinite(lengths), lengths, 1.0))
+
+
+def plainly_independent(A: Array) -> bool:
+    """A quick proof that the rows are independent. False proves nothing."""
+    gram = A.dot(A.T)
+    factor, failed = dpotrf(gram, 1)
+    pairs = zip(factor.diagonal().tolist(), gram.diagonal().tolist(), strict=True)
+    return not failed and all(pivot * pivot > 1e-4 * whole for pivot, whole in pairs)
+
+
+def independent(A: Array, tolerance: float) -> list[int]:
+    """The rows that are not combinations of earlier rows. The columns must be alike in scale."""
+    basis = np.zeros((0, A.shape[1]))
+    kept = []
+    for i, (row, length) in enumerate(zip(A, norms(A), strict=True)):
+        for _ in range(2):
+            row = row - basis.dot(row).dot(basis)
+        left = np.sqrt(row.dot(row))
+        if left > tolerance * length:
+            basis = np.vstack([basis, row / left])
+            kept.append(i)
+    return kept

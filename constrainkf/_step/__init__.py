@@ -1,0 +1,1 @@
+"""One enforcement of the constraints on one estimate, through a method's hooks."""

@@ -1,0 +1,61 @@
+"""What enforcement may know about, and do to, the measurement update that came before it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._math.rows import Array
+
+
+class Measurement(NamedTuple):
+    """The real measurement as a linear model: y = H (truth − x_prior) + v.
+
+    ``R`` is the covariance of v and ``M`` its covariance with the prior's error. ``S`` and ``K``
+    are the unconstrained filter's. A UKF has no ``H``: there it is zero, R = S and M = K S.
+    """
+
+    y: Array
+    S: Array
+    K: Array
+    H: Array
+    R: Array
+    M: Array
+
+
+class Update:
+    """An update about which only the estimate before it is known. Adapters know more."""
+
+    result: Any = None  # what the filter's method returned
+    replaceable = False  # the prior and the measurement alone reproduce the update
+    stackable = False  # ``stacked`` works
+    steady = False  # a steady-state update, which leaves P alone
+    x_prior: Array
+    P_prior: Array
+
+    def measurement(self) -> Measurement | None:
+        return None
+
+    def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
+        """Run the filter's update again from the prior, with these rows under the real ones."""
+        raise NotImplementedError
+
+    def set_gain(self, K: Array) -> None:
+        raise NotImplementedError
+
+    def conclude(self) -> None:
+        """Called once the constraints hold."""
+
+
+class NoUpdate(Update):
+    def __init__(self, x: Array, P: Array) -> None:
+        self.x_prior, self.P_prior = x, P
+
+
+def gain_for(move: Array, measurement: Measurement) -> Array | None:
+    """The change to K that moves K y by ``move`` and adds least variance. None if y is zero."""
+    y = measurement.y
+    pull = np.linalg.solve(measurement.S, y)
+    surprise = y.dot(pull)
+    return np.outer(move, pull / surprise) if surprise > 1e-200 else None

@@ -1,0 +1,1 @@
+"""The wrapper that users hold, and the driver behind it."""

@@ -1,0 +1,134 @@
+"""The filter's other public methods, in terms of the driver's predict and update."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._constraints.system import System
+from .._errors import ConstraintError
+from .._filters.adapter import Adapter, Call
+from .._math.rows import Array
+from .driver import Driver
+from .smoother import smooth
+
+Route = Callable[[Driver, Any, Call], Any]
+
+
+def refuse(driver: Driver, wrapper: Any, call: Call) -> Any:
+    if driver.constraints:
+        raise ConstraintError(
+            f"{call[1]} cannot respect the constraints on a {type(driver.kf).__name__}. "
+            f"Call unwrap(kf).{call[1]} to run it without them."
+        )
+    return driver.bare(call)
+
+
+def _assigning(call: Call) -> Call:
+    """A method that returns (x, P), as one that stores them."""
+    owner, name, args, kwargs = call
+
+    def store(kf: Any, /, *args: Any, **kwargs: Any) -> None:
+        kf.x, kf.P = getattr(owner, name)(kf, *args, **kwargs)
+
+    return type("Preview", (), {name: staticmethod(store)}), name, args, kwargs
+
+
+def _preview(driver: Driver, step: Callable[[], Any]) -> tuple[Array, Array]:
+    def work() -> tuple[Array, Array]:
+        step()
+        return driver.kf.x.copy(), driver.kf.P.copy()
+
+    return driver.guarded(work, keep=False)  # type: ignore[no-any-return]
+
+
+def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
+    system = driver.system
+    if system is None:
+        return driver.bare(call)
+    adapter: Any = driver.adapter
+    call = (adapter.base, "predict", *call[2:]) if driver.is_filterpys(call) else _assigning(call)
+    return _preview(driver, lambda: driver.run_prediction(call, system))
+
+
+def preview_update(driver: Driver, wrapper: Any, call: Call) -> Any:
+    system = driver.choose(call)
+    if system is None:
+        return driver.bare(call)
+    adapter: Any = driver.adapter
+    if driver.is_filterpys(call):
+        call = adapter.base, "update", (_only_z(*call[2], **call[3]),), {}
+    else:
+        call = _assigning(call)
+    return _preview(driver, lambda: driver.run_update(call, system))
+
+
+def _only_z(z: Any = None) -> Any:
+    return z
+
+
+def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
+    system = driver.choose(call)
+    if system is None:
+        return driver.bare(call)
+    kf = driver.kf
+    adapter: Any = driver.adapter
+
+    def overridden() -> Any:
+        driver.counted = ()
+        return driver.run_update(call, system)
+
+    def halves() -> None:
+        if driver.hidden is not None:
+            driver.resume()
+        x, P = adapter.read(kf)
+        prediction, update = adapter._halves(kf, *call[2], **call[3])
+        driver.run_prediction(prediction, system)
+        driver.run_update(update, system)
+        # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
+        if driver.enforcer.hooks.restrict_gain is None and not driver.settings.constrain_prediction:
+            kf.x_prior, kf.P_prior = x.copy(), P.copy()
+
+    return driver.guarded(halves if driver.is_filterpys(call) else overridden)
+
+
+def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
+    """filterpy's own loop, stepping the wrapper."""
+    owner, name, args, kwargs = call
+    constraints = kwargs.pop("constraints", None)
+    if (driver.system is None and constraints is None) or not (args or "zs" in kwargs):
+        return driver.bare(call)
+    zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
+    systems = driver.per_step(constraints, len(zs))
+    if driver.is_filterpys(call):
+        adapter: Any = driver.adapter
+        rows = adapter._batch_rows(driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs))
+        # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
+        zs = np.fromiter(rows, dtype=object, count=len(rows))
+
+    def work() -> Any:
+        driver.adapter.read(driver.kf)
+        driver.queue = list(reversed(systems))
+        try:
+            return getattr(owner, name)(wrapper, zs, *rest, **kwargs)
+        except ConstraintError as error:
+            step = max(len(systems) - len(driver.queue) - 1, 0)
+            raise type(error)(f"{name}, at or just after step {step}: {error}") from error
+        finally:
+            driver.queue = []
+
+    return driver.guarded(work)
+
+
+ROUTES: dict[str, Route] = {
+    "predict": Driver.predict,
+    "update": Driver.update,
+    "refuse": refuse,
+    "preview_prediction": preview_prediction,
+    "preview_update": preview_update,
+    "predict_update": predict_update,
+    "batch": batch,
+    "smooth": smooth,
+}

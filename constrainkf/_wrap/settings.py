@@ -1,0 +1,45 @@
+"""The arguments of ``constrain``, checked and resolved to plugins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from .._errors import ConstraintError
+from .._hooks.registry import Registry
+from .._step.enforcer import Enforcer, check_linearization
+from .._step.weight import read_weight
+
+
+class Settings(NamedTuple):
+    method: str
+    feedback: bool
+    constrain_prediction: bool
+    linearization: str
+    feasible_sigma_points: bool
+    plugins: tuple[Any, ...]
+    options: Mapping[str, Any]
+
+    def check(self, plugins: Registry) -> None:
+        """Raise on anything that is wrong whatever the filter's size."""
+        method, _ = plugins.method(self.method)
+        check_linearization(self.linearization)
+        for name in ("feedback", "constrain_prediction", "feasible_sigma_points"):
+            if getattr(self, name) not in (True, False):
+                raise ConstraintError(f"{name} is {getattr(self, name)!r}. Pass True or False.")
+        unknown = self.options.keys() - method.options.keys()
+        if unknown:
+            raise ConstraintError(
+                f"unknown option {', '.join(sorted(unknown))}. Method {self.method!r} takes "
+                f"{', '.join(method.options) or 'no options'}, and constrain itself takes "
+                f"{', '.join(self._fields[:-1])}."
+            )
+        if method.check is not None:
+            method.check({**method.options, **self.options})
+
+    def enforcer(self, plugins: Registry, n: int) -> Enforcer:
+        method, hooks = plugins.method(self.method)
+        options = MappingProxyType({**method.options, **self.options})
+        weight = read_weight(options.get("weight", method.weight), n)
+        return Enforcer(hooks, options, weight, self.linearization)

@@ -1,0 +1,41 @@
+"""Putting a filter back as it was, when a call fails."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import numbers, require_finite, square_matrix
+from .._math.rows import Array
+
+Contents = list[tuple[Array, Array]]
+
+
+def contents(state: dict[str, Any]) -> Contents:
+    """Each array with a copy of it. filterpy replaces arrays, but a subclass may edit them."""
+    return [
+        (value, value.copy())
+        for value in state.values()
+        if isinstance(value, np.ndarray) and value.flags.writeable
+    ]
+
+
+def restore(state: dict[str, Any], before: dict[str, Any], arrays: Contents | None) -> None:
+    state.clear()
+    state.update(before)
+    for array, copy in arrays or ():
+        array[...] = copy
+
+
+def check_state(kf: Any, n: int) -> None:
+    """Raise if the filter's own x or P is what made a call fail."""
+    if hasattr(kf, "x") and hasattr(kf, "P"):
+        x = require_finite(numbers(kf.x, "the state x"), "the state x")
+        if x.size != n:
+            raise ConstraintError(
+                f"the state x has shape {x.shape}, but the constraints are for {n} states. "
+                "Restore x, or assign kf.constraints again."
+            )
+        square_matrix(kf.P, n, "the covariance P")

@@ -1,0 +1,65 @@
+"""Pickling and copying a wrapped filter.
+
+A pickle names only ``constrain``, the filter and the constraint classes; the rest is plain data.
+It is restored without reading the filter, which a reference cycle may have left unfinished.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+from types import ModuleType
+from typing import Any
+
+from .._constraints.base import FORMAT, check_format
+from .._constraints.convert import convert
+from .._diagnostics.report import ConstraintReport, Record
+from .driver import Driver, Hidden
+from .settings import Settings
+
+
+class _Module:
+    """Pickles a module by name."""
+
+    def __init__(self, module: ModuleType) -> None:
+        self.name = module.__name__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (self.name,)
+
+
+def portable(plugins: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(_Module(p) if isinstance(p, ModuleType) else p for p in plugins)
+
+
+def state_of(driver: Driver) -> dict[str, Any]:
+    """All of a driver but its filter, its plugins and its record of the last step."""
+    settings = driver.settings._asdict()
+    del settings["plugins"]
+    system = driver.system
+    return {
+        "format": FORMAT,
+        "settings": settings,
+        # As converted: SciPy's classes can be edited after they were read.
+        "constraints": () if system is None else system.constraints,
+        "states": None if system is None else system.n,
+        "hidden": None if driver.hidden is None else driver.hidden._asdict(),
+        "counted": driver.counted,
+    }
+
+
+def last_step_of(driver: Driver) -> dict[str, Any] | None:
+    report = driver.report()
+    return None if report is None else dataclasses.asdict(report)
+
+
+def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
+    check_format(state)
+    driver = Driver(kf, Settings(plugins=plugins, **state["settings"]))
+    if state["states"] is not None:
+        driver.start(tuple(map(convert, state["constraints"])), state["states"])
+    driver.hidden = state["hidden"] and Hidden(**state["hidden"])
+    driver.counted = state["counted"]
+    if state.get("report") is not None:
+        driver.record = Record.of(ConstraintReport(**state["report"]))
+    return driver

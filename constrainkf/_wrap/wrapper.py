@@ -1,0 +1,208 @@
+"""``constrain`` and ``unwrap``.
+
+The wrapper is an instance of a subclass of the filter's class. It shares the filter's
+``__dict__``, so that ``Saver``, ``IMMEstimator`` and edits in place see one state, and keeps
+its driver in a slot.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Iterable
+from types import MemberDescriptorType
+from typing import Any, TypeVar
+
+from .._diagnostics.report import ConstraintReport
+from .._errors import ConstraintError
+from . import storage
+from .driver import Driver
+from .routes import ROUTES, Route
+from .settings import Settings
+
+Filter = TypeVar("Filter")
+_SLOT = "_constrainkf"
+
+
+class _Constraints:
+    """The constraints, which may be read or assigned between steps."""
+
+    # Not a property: Saver would record it, and fail in to_array once their number changed.
+    def __get__(self, wrapper: Any, owner: type | None = None) -> Any:
+        return self if wrapper is None else wrapper._constrainkf.constraints
+
+    def __set__(self, wrapper: Any, constraints: Any) -> None:
+        wrapper._constrainkf.assign(constraints)
+
+
+class _Members:
+    """What every wrapper class gets."""
+
+    _constrainkf: Driver
+    constraints = _Constraints()
+
+    @property
+    def constraint_report(self) -> ConstraintReport | None:
+        """What the constraints did in the last step, or None before the first."""
+        return self._constrainkf.report()
+
+    def __repr__(self) -> str:
+        driver = self._constrainkf
+        if not driver.constraints:
+            return repr(driver.kf)
+        return f"{driver.kf!r}\nmethod = {driver.settings.method}\nconstraints = {driver.constraints}"
+
+    def __copy__(self) -> Any:
+        driver = copy.copy(self._constrainkf)
+        driver.kf, driver.queue = copy.copy(driver.kf), []
+        return _attach(driver)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        driver = self._constrainkf
+        twin = memo[id(self)] = object.__new__(type(self))
+        kf = copy.deepcopy(driver.kf, memo)
+        state = copy.deepcopy(storage.state_of(driver), memo)
+        twin._constrainkf = storage.revive(kf, driver.settings.plugins, state)
+        twin._constrainkf.record = driver.record
+        object.__setattr__(twin, "__dict__", kf.__dict__)
+        return twin
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        driver = self._constrainkf
+        wrap = functools.partial(constrain, plugins=storage.portable(driver.settings.plugins))
+        state = {**storage.state_of(driver), "report": storage.last_step_of(driver)}
+        return wrap, (driver.kf,), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        driver = self._constrainkf
+        object.__setattr__(self, _SLOT, storage.revive(driver.kf, driver.settings.plugins, state))
+
+
+def _method(owner: type, name: str, route: Route) -> Any:
+    @functools.wraps(getattr(owner, name))
+    def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return route(self._constrainkf, self, (owner, name, args, kwargs))
+
+    return method
+
+
+def _methods(owner: type, routes: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    return {name: _method(owner, name, ROUTES[kind]) for name, kind in routes if hasattr(owner, name)}
+
+
+class _Forwarded:
+    """A slot of the user's subclass, which lives in the original filter."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, wrapper: Any, owner: type | None = None) -> Any:
+        return self if wrapper is None else getattr(wrapper._constrainkf.kf, self.name)
+
+    def __set__(self, wrapper: Any, value: Any) -> None:
+        setattr(wrapper._constrainkf.kf, self.name, value)
+
+
+@functools.lru_cache(maxsize=256)
+def _wrapper_class(cls: type, adapter: Any) -> type:
+    routes = adapter._routes().items()
+    members = {k: v for k, v in vars(_Members).items() if callable(v) or not k.startswith("_")}
+    for ancestor in cls.__mro__:
+        for name, value in vars(ancestor).items():
+            if isinstance(value, MemberDescriptorType):
+                members[name] = _Forwarded(name)
+    members.update(_methods(cls, routes), __slots__=(_SLOT,), __module__="constrainkf")
+    members.update(__doc__=cls.__doc__, __new__=lambda _, *args, **kwargs: cls(*args, **kwargs))
+    bases, base = (cls,), getattr(adapter, "base", cls)
+    if base is not cls:
+        # Catches super().update() in a subclass's own methods, such as an update_gps.
+        bases += (type(base.__name__, (base,), _methods(base, routes)),)  # type: ignore[assignment]
+    return type(cls)(f"Constrained{cls.__name__}", bases, members)  # type: ignore[no-any-return, misc]
+
+
+def _attach(driver: Driver) -> Any:
+    wrapper: Any = object.__new__(_wrapper_class(type(driver.kf), driver.adapter))
+    object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
+    object.__setattr__(wrapper, _SLOT, driver)
+    return wrapper
+
+
+def driver_of(kf: Any) -> Driver | None:
+    return kf._constrainkf if hasattr(type(kf), _SLOT) else None
+
+
+def constrain(
+    filter: Any,
+    *constraints: Any,
+    method: str = "projection",
+    feedback: bool = True,
+    constrain_prediction: bool = False,
+    linearization: str = "auto",
+    feasible_sigma_points: bool = False,
+    plugins: Any = (),
+    **method_options: Any,
+) -> Any:
+    """Wrap a filter so that its estimate meets the constraints after every update.
+
+    Parameters
+    ----------
+    filter : KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter
+        If it is wrapped already, its settings are replaced and the same wrapper is returned.
+    *constraints
+        This package's constraints, SciPy's, or lists of them.
+    method : str
+        "projection", "augmentation", "gain", "fusion", "truncation", or a plugin's method.
+    feedback : bool
+        If False, ``x`` and ``P`` show the constrained estimate, but the recursion goes on from
+        the unconstrained one.
+    constrain_prediction : bool
+        Whether the constraints also hold after ``predict``.
+    linearization : "auto", "prediction" or "iterated"
+        Where nonlinear constraints are linearized. "prediction" does not end on the surface.
+    feasible_sigma_points : bool
+        For a UKF: never call ``fx`` or ``hx`` outside the bounds and linear inequalities.
+    plugins : sequence
+        Plugin objects for this filter alone, beside the installed ones.
+    **method_options
+        Projection takes ``weight``: "covariance", "identity", a matrix W or a function of P.
+
+    Returns
+    -------
+    An instance of the filter's own class that shares its state.
+    """
+    old = driver_of(filter)
+    kf = filter if old is None else old.kf
+    plugins = tuple(plugins) if isinstance(plugins, Iterable) else (plugins,) * (plugins is not None)
+    driver = Driver(
+        kf,
+        Settings(
+            method,
+            feedback,
+            constrain_prediction,
+            linearization,
+            feasible_sigma_points,
+            plugins,
+            method_options,
+        ),
+    )
+    replaced = driver.adapter._routes().keys() & vars(kf).keys()
+    if replaced:
+        raise ConstraintError(
+            f"this filter has its own attribute {min(replaced)!r}, which would get past the "
+            "constraints. Override the method in a subclass instead."
+        )
+    driver.assign(constraints)
+    if old is None:
+        return _attach(driver)
+    driver.counted = old.counted
+    if old.system is not None:
+        driver.system_for(None)  # a P that constraints made singular still needs care
+        driver.hidden = None if feedback else old.hidden
+    object.__setattr__(filter, _SLOT, driver)
+    return filter
+
+
+def unwrap(kf: Filter) -> Filter:
+    """The original filter, which shares the wrapper's state. A bare filter is returned as it is."""
+    driver = driver_of(kf)
+    return kf if driver is None else driver.kf

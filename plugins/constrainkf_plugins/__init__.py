@@ -1,0 +1,1 @@
+"""The plugins that ship with constrainkf. They use its public names only."""
