@@ -151,7 +151,9 @@ class Curves:
         """The error to raise if one of the rows is violated at x and has no slope there."""
         x = self.system.region.clip(x)
         values = self.values(x)
-        stuck = rows & ~self.jacobian(x).any(axis=1) & ((values < self.lower) | (values > self.upper))
+        stuck = (
+            rows & ~self.jacobian(x).any(axis=1) & ((values < self.lower) | (values > self.upper))
+        )
         if not stuck.any():
             return None
         return ConstraintError(

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._math.region import Region, nearest
+from .._math.nearest import nearest
+from .._math.region import Region
 from .._math.rows import Array, Equalities, Limits, join, stack
 from .._math.scales import balance
 from .base import Constraint, Layout
@@ -36,7 +37,9 @@ class System:
         for curve in self.curves:
             curve._check(n)
         self.soft_constraints = tuple(
-            c for c in constraints if (noise := getattr(c, "noise", None)) is not None and noise.any()
+            c
+            for c in constraints
+            if (noise := getattr(c, "noise", None)) is not None and noise.any()
         )
         linear = [c for c in constraints if isinstance(c, Linear)]
         self.hard = self._hard_rows(linear)

@@ -80,8 +80,14 @@ class Record:
     __slots__ = ("P", "P_unconstrained", "_facts", "_report")
 
     def __init__(
-        self, system: System, enforcer: Enforcer, x_before: Array, P_before: Array, x: Array,
-        P: Array, iterations: int,
+        self,
+        system: System,
+        enforcer: Enforcer,
+        x_before: Array,
+        P_before: Array,
+        x: Array,
+        P: Array,
+        iterations: int,
     ) -> None:
         self.P_unconstrained, self.P = P_before, P
         self._facts = system, enforcer, x_before, x, iterations
@@ -98,7 +104,9 @@ class Record:
         if self._report is None:
             system, enforcer, x_before, x, iterations = self._facts
             before, P = x_before.flatten(), self.P_unconstrained.copy()
-            self._report = _describe(system, enforcer, before, P, x.flatten(), self.P.copy(), iterations)
+            self._report = _describe(
+                system, enforcer, before, P, x.flatten(), self.P.copy(), iterations
+            )
         return self._report
 
 
@@ -164,14 +172,21 @@ def _sizes(system: System, magnitude: Array) -> Array:
     layouts = iter(system.curve_layouts or ())
     return np.concatenate(
         [
-            np.abs(c._matrix(system.n)).dot(magnitude) if isinstance(c, Linear) else 0 * next(layouts).noise
+            np.abs(c._matrix(system.n)).dot(magnitude)
+            if isinstance(c, Linear)
+            else 0 * next(layouts).noise
             for c in system.constraints
         ]
     )
 
 
 def _describe(
-    system: System, enforcer: Enforcer, x_before: Array, P_before: Array, x: Array, P: Array,
+    system: System,
+    enforcer: Enforcer,
+    x_before: Array,
+    P_before: Array,
+    x: Array,
+    P: Array,
     iterations: int,
 ) -> ConstraintReport:
     jacobian = enforcer.hooks.jacobian
@@ -187,7 +202,9 @@ def _describe(
     near = _ROUNDING * (size + np.abs(resting) + np.abs(before))
     active = (lower != upper) & ((resting - lower <= near) | (upper - resting <= near))
     curves = Curves(system, x_before, deviations(P_before), jacobian) if system.curves else None
-    statistic, dof = chi_square(x_before, P_before, _tested_rows(system, curves, x_before, P_before))
+    statistic, dof = chi_square(
+        x_before, P_before, _tested_rows(system, curves, x_before, P_before)
+    )
     return ConstraintReport(
         x_before,
         P_before,

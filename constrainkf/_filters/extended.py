@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
+from scipy.linalg import inv
 
 from .._constraints.system import System
 from .._inputs import require_finite
@@ -15,6 +16,16 @@ from .known import KnownUpdate, below, swapped
 from .measurements import blind, read_matrix, require_size
 from .opaque import Function
 from .shared import FilterpyAdapter, tidy
+
+
+class _Earlier:
+    """The Jacobian that ``predict_update`` took before predicting."""
+
+    def __init__(self, H: Any) -> None:
+        self.H = H
+
+    def __call__(self, x: Array) -> Any:
+        return self.H
 
 
 class ExtendedUpdate(KnownUpdate):
@@ -63,6 +74,8 @@ class ExtendedUpdate(KnownUpdate):
             residual=self._difference,
             **self.extra,
         )
+        if isinstance(self.HJacobian, _Earlier):  # here filterpy 1.4.5 sets SI too
+            self.kf.SI = inv(self.kf.S)
         self._measured(R)
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
@@ -97,12 +110,18 @@ class ExtendedAdapter(FilterpyAdapter):
         return super()._predict(kf, call, system, feasible)
 
     def _halves(
-        self, kf: Any, z: Any, HJacobian: Function, Hx: Function, args: Any = (), hx_args: Any = (),
+        self,
+        kf: Any,
+        z: Any,
+        HJacobian: Function,
+        Hx: Function,
+        args: Any = (),
+        hx_args: Any = (),
         u: Any = 0,
     ) -> tuple[Call, Call]:
         """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""
         H = HJacobian(self.read(kf)[0], *(args if isinstance(args, tuple) else (args,)))
-        update = (z, lambda x: H, Hx)
+        update = (z, _Earlier(H), Hx)
         return (_Linear, "predict", (u,), {}), (self.base, "update", update, {"hx_args": hx_args})
 
 

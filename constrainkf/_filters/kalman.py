@@ -171,8 +171,17 @@ class KalmanAdapter(FilterpyAdapter):
         return function(kf, *args, **kwargs)
 
     def _smooth(
-        self, kf: Any, systems: list[System], feasible: bool, settle: Settle, xs: Array, Ps: Array, /,
-        Fs: Any = None, Qs: Any = None, inv: Function = np.linalg.inv,
+        self,
+        kf: Any,
+        systems: list[System],
+        feasible: bool,
+        settle: Settle,
+        xs: Array,
+        Ps: Array,
+        /,
+        Fs: Any = None,
+        Qs: Any = None,
+        inv: Function = np.linalg.inv,
     ) -> tuple[Array, ...]:
         inv = generalized_inverse if inv is np.linalg.inv else inv
         gains, predicted = np.zeros(Ps.shape), Ps.copy()

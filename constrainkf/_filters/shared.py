@@ -29,7 +29,9 @@ def _passes_through(override: Function, original: Function) -> bool:
         [p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD][2:]
         for parameters in (theirs, ours)
     )
-    same = all(a.name == b.name and a.default is b.default for a, b in zip(theirs, ours, strict=False))
+    same = all(
+        a.name == b.name and a.default is b.default for a, b in zip(theirs, ours, strict=False)
+    )
     takes_any = inspect.getfullargspec(inspect.unwrap(override)).varkw is not None
     return same and (len(theirs) >= len(ours) or takes_any)
 
@@ -88,8 +90,16 @@ class FilterpyAdapter(Adapter):
         return rows
 
     def _smooth(
-        self, kf: Any, systems: list[System], feasible: bool, settle: Settle, xs: Array, Ps: Array, /,
-        *args: Any, **kwargs: Any,
+        self,
+        kf: Any,
+        systems: list[System],
+        feasible: bool,
+        settle: Settle,
+        xs: Array,
+        Ps: Array,
+        /,
+        *args: Any,
+        **kwargs: Any,
     ) -> tuple[Array, ...]:
         """Smooth xs and Ps in place, and return what filterpy's ``rts_smoother`` would."""
         raise NotImplementedError

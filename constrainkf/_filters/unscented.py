@@ -25,7 +25,14 @@ from .sigma_points import confine, tolerant_points
 
 class UnscentedUpdate(KnownUpdate):
     def __init__(
-        self, kf: Any, function: Function, /, z: Any, R: Any = None, UT: Any = None, hx: Any = None,
+        self,
+        kf: Any,
+        function: Function,
+        /,
+        z: Any,
+        R: Any = None,
+        UT: Any = None,
+        hx: Any = None,
         **hx_args: Any,
     ) -> None:
         self.kf, self.function, self.given, self.R = kf, function, z, R
@@ -80,7 +87,9 @@ class UnscentedUpdate(KnownUpdate):
             z_mean=z_mean and mean,
             residual_z=residual if residual is np.subtract else difference,
         ):
-            self.result = function(kf, stacked, R=below(self.R, R), UT=self.UT, hx=hx, **self.hx_args)
+            self.result = function(
+                kf, stacked, R=below(self.R, R), UT=self.UT, hx=hx, **self.hx_args
+            )
 
 
 @contextmanager
@@ -165,8 +174,17 @@ class UnscentedAdapter(FilterpyAdapter):
         return rows
 
     def _smooth(
-        self, kf: Any, systems: list[System], feasible: bool, settle: Settle, xs: Array, Ps: Array, /,
-        Qs: Any = None, dts: Any = None, UT: Any = None,
+        self,
+        kf: Any,
+        systems: list[System],
+        feasible: bool,
+        settle: Settle,
+        xs: Array,
+        Ps: Array,
+        /,
+        Qs: Any = None,
+        dts: Any = None,
+        UT: Any = None,
     ) -> tuple[Array, ...]:
         gains = np.zeros(Ps.shape)
         flat = xs.reshape(len(xs), -1)
@@ -180,7 +198,9 @@ class UnscentedAdapter(FilterpyAdapter):
                 fx = confine(kf, fx, kf.residual_x, sigmas, systems[k].region)
             # filterpy's smoother ignores its Qs, and reads kf.Q.
             with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):
-                pair = self.base.rts_smoother(kf, flat[k : k + 2], Ps[k : k + 2], None, [dt, dt], UT)
+                pair = self.base.rts_smoother(
+                    kf, flat[k : k + 2], Ps[k : k + 2], None, [dt, dt], UT
+                )
             x, P, gains[k] = (part[0] for part in pair)
             xs[k], Ps[k] = settle(k, x, P)
         return xs, Ps, gains

@@ -79,7 +79,14 @@ class Registry:
             augment, solve, restrict_gain, project = (_caller(manager, h) for h in STEP_HOOKS)
             foreign = bool(helpers) or not owner.shipped
             self._hooks[name] = Hooks(
-                name, augment, solve, restrict_gain, project, self.jacobian, method.inequalities, foreign
+                name,
+                augment,
+                solve,
+                restrict_gain,
+                project,
+                self.jacobian,
+                method.inequalities,
+                foreign,
             )
         return method, self._hooks[name]
 

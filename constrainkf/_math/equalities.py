@@ -14,13 +14,11 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from .roots import CERTAIN, deviations, root, square, thin_root
-from .rows import Array, Equalities, norms
+from .rows import EPS, Array, Equalities, norms
 from .scales import spread
 
 # A state of zero variance counts as this much stiffer than the others in its row.
 _STIFFNESS = 2.0**-20
-# A variance cut to this share is the rounding error of a state that the rows fix.
-_FIXED = 1e-22
 
 
 class Innovation(NamedTuple):
@@ -49,8 +47,11 @@ def _direct_gain(M: Array, B: Array, A: Array, variances: Array) -> Array | None
 
 def _sweep(
     x: Array, L: Array, rows: Equalities, M: Array | None
-) -> tuple[Array, Array, list[Innovation]]:
-    """Apply hard rows one by one, each along W⁻¹ = M Mᵀ or, where that is certain, its diagonal."""
+) -> tuple[Array, Array, Array, list[Innovation]]:
+    """Apply hard rows one by one, each along W⁻¹ = M Mᵀ or, where that is certain, its diagonal.
+
+    Returns x, L, Υᵀ and the innovations.
+    """
     A, b, _ = rows
     weight = L if M is None else M
     n, k = weight.shape
@@ -75,9 +76,8 @@ def _sweep(
         left = A.dot(Z)
         left[:, -1] -= b
         Z -= inverse.dot(left)
-    if M is None:
-        return Z[:, -1].copy(), Z[:, :k] * L.any(axis=1)[:, None], innovations
-    return Z[:, -1].copy(), Z[:, k + n : -1].copy(), innovations
+    flat = Z[:, :k] * L.any(axis=1)[:, None] if M is None else Z[:, k + n : -1]
+    return Z[:, -1].copy(), flat, inverse.T, innovations
 
 
 def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tuple[Array, Array]:
@@ -88,12 +88,15 @@ def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tup
     if weight.size:
         gain = _direct_gain(weight, A.dot(weight), A, (weight * weight).sum(axis=1))
     if gain is None:
-        x, flat, _ = _sweep(x, L, rows, M)
+        x, flat, gain, _ = _sweep(x, L, rows, M)
     else:
         flat = L
         for _ in range(2):
             x, flat = x + (b - A.dot(x)).dot(gain), flat - gain.T.dot(A.dot(flat))
-    return x, flat * (norms(flat) > _FIXED**0.5 * norms(L))[:, None]
+    # A state that the rows fix is left with rounding, which would later pass for correlation.
+    left = norms(flat)
+    rounding = 100 * EPS * np.abs(A).dot(left).dot(np.abs(gain)) + 1e-26 * norms(L)
+    return x, flat * (left > rounding)[:, None]
 
 
 def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
@@ -119,17 +122,18 @@ def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
         if gain is not None:
             flat = L - gain.T.dot(B)
             after = flat.dot(flat.T)
-            for i, variance in enumerate(before.tolist()):
-                if after.item(i, i) < _FIXED * variance:
-                    after[i] = after[:, i] = 0.0
-            return x + (b - A.dot(x)).dot(gain), after
+            for left, whole in zip(after.diagonal().tolist(), before.tolist(), strict=False):
+                if 0 < left < 1e-16 * whole:
+                    break  # perhaps rounding, which flatten can tell
+            else:
+                return x + (b - A.dot(x)).dot(gain), after
     longer, L = flatten(*_harden(x, L, rows))
     return longer[: len(x)], square(L[: len(x)])
 
 
 def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
     """The rows, made uncorrelated. Entries past the state's belong to the soft rows' noise."""
-    return _sweep(*_harden(x, root(P), rows), None)[2]
+    return _sweep(*_harden(x, root(P), rows), None)[3]
 
 
 def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array]:
@@ -156,26 +160,28 @@ def polish(
 ) -> tuple[Array, Array]:
     """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
     sigma = deviations(P_before)
-    L = thin_root(P, np.maximum(sigma, deviations(P)))
+    L = thin_root(P, sigma if M is None else np.maximum(sigma, deviations(P)))
     if rows is not None:
         x, L = flatten(x, L, rows, np.diag(sigma) if M is None else M)
-    return x, square(L * (norms(L) > _FIXED**0.5 * sigma)[:, None])
+    return x, square(L * (sigma > 0)[:, None] if M is None else L)
 
 
 def drop_unresolved(x: Array, P: Array, rows: Equalities, resolution: Array) -> tuple[Array, Array]:
     """Clear variance and violation of the rows that rounding x by ``resolution`` explains."""
-    blur = np.abs(rows.A).dot(resolution)
-    if (blur * blur <= 0.01 * CERTAIN * (rows.A * rows.A).dot(P.diagonal())).all():
+    resolved = P.diagonal() > resolution**2
+    if not resolved.all():
+        P = P * resolved * resolved[:, None]
+    blur = np.abs(rows.A).dot(resolution * resolved)
+    matters = blur * blur > 0.01 * CERTAIN * (rows.A * rows.A).dot(P.diagonal())
+    if not matters.any():
         return x, P
     A, b = rows.A[blur > 0] / blur[blur > 0, None], rows.b[blur > 0] / blur[blur > 0]
-    if not len(b):
-        return x, P
     L = root(P)
-    variances, mix = np.linalg.eigh(square(A.dot(L)))
-    mix = mix[:, variances < 1].T
+    axes, lengths, _ = np.linalg.svd(A.dot(L))
+    mix = axes[:, np.count_nonzero(lengths > 1) :].T
     if not len(mix):
         return x, P
     A, b = mix.dot(A), mix.dot(b)
     target = np.where(np.abs(A.dot(x) - b) < 1, b, A.dot(x))
     x, L = flatten(x, L, Equalities(A, target), np.diag(resolution))
-    return x, square(L)
+    return x, square(L * resolved[:, None])

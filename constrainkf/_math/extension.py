@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .region import Region, nearest
+from .nearest import nearest
+from .region import Region
 from .rows import Array, Limits, norms
 from .scales import spread
 

@@ -1,8 +1,8 @@
-"""Finding a point, and the nearest point, of a region that may be curved."""
+"""A region that may be curved, and how to get into it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from .rows import EPS, Array, Equalities, Limits, excess, norms, stack
 from .scales import balance, spread
 
 NEWTON_STEPS = 100
-DESCENT_STEPS = 200
 HALVINGS = 30
 REFINEMENTS = 4
 # Violations, as shares of a row's size: the aim, and the most that is accepted.
@@ -149,90 +148,4 @@ def enter(start: Array, L: Array, region: Region) -> Point | None:
         fresh = bool(np.linalg.norm(off / unit) > 0.02 * np.linalg.norm(before / unit))
         if fresh:
             G = surface.linearize(x).G
-    return None
-
-
-def _descend(point: Point, L: Array, region: Region, surface: Surface) -> Point | None:
-    """Slide a point of the region to where |u| is least, by BFGS steps that stay in it."""
-    x, u, iterations = point
-    R = np.eye(len(u))  # a root of the inverse Hessian
-    last = None
-    for _ in range(DESCENT_STEPS):
-        rows = stack(surface.linearize(x), region.limits)
-        slack = TOLERANCE * rows.size(np.abs(x) + np.abs(L.dot(u)))
-        aim = least_move(x - L.dot(u), L, rows, slack)
-        if aim is None:
-            return None
-        gradient = u - aim
-        error = np.linalg.norm(gradient) / np.linalg.norm(u)
-        if error < 1e-10 or (np.abs(L.dot(gradient)) <= 10 * _EXACT * np.abs(x)).all():
-            return Point(x, u, iterations)
-        if last is not None:
-            R = _bfgs(R, u - last[0], gradient - last[1])
-        last = u, gradient
-        free = -R.dot(R.T.dot(u))
-        back = least_move(x + L.dot(free), L.dot(R), rows, slack)
-        step = -gradient if back is None else free + R.dot(back)
-        # Close to the end, the distance changes by less than its own rounding.
-        blur = 1e-13 * u.dot(u) + np.abs(u).dot(np.abs(np.linalg.pinv(L)).dot(EPS * np.abs(x)))
-        for halvings in range(HALVINGS):
-            part = step * 0.5**halvings
-            trial = enter(x + L.dot(part), L, region)
-            if trial is not None:
-                moved = part + trial.u
-                gained = -moved.dot(u + 0.5 * moved)
-                if gained > -1e-4 * part.dot(u) - blur:
-                    break
-        else:
-            break
-        stalled = gained < blur and np.linalg.norm(moved) < 1e-9 * np.linalg.norm(u)
-        x, u, iterations = trial.x, u + moved, iterations + 1
-        if stalled:
-            break
-    # The error of a Jacobian can keep the gradient from falling further.
-    return Point(x, u, iterations) if error < 1e-3 else None
-
-
-def _bfgs(R: Array, s: Array, y: Array) -> Array:
-    curvature = s.dot(y)
-    if curvature <= 1e-6 * np.linalg.norm(s) * np.linalg.norm(y):
-        return R
-    w = np.linalg.solve(R, s)
-    w *= np.sqrt(curvature) / np.linalg.norm(w)
-    updated: Array = R + np.outer(s, (w - R.T.dot(y)) / curvature)
-    return updated
-
-
-def _wider_roots(x: Array, L: Array, sigma: Array, rows: Limits) -> Iterator[Array]:
-    """L, and then roots that reach ever further outside it."""
-    yield L
-    size = rows.size(np.abs(x)) + np.abs(rows.excess(x))
-    diagonal = np.diag(spread(sigma, rows.G, size, 1.0))
-    yield np.concatenate([L, 1e-4 * diagonal], axis=1)
-    yield diagonal
-    yield np.diag(balance(rows.G))
-
-
-def nearest(
-    x: Array, L: Array, sigma: Array, rows: Equalities | None, region: Region
-) -> Point | None:
-    """The point of the region, on the hard ``rows``, that is nearest x for W⁻¹ = L Lᵀ.
-
-    If a singular L cannot reach the region, states also move in proportion to ``sigma``.
-    """
-    surface = region.surface
-    known = [region.limits]
-    if rows is not None:
-        x, L = flatten(x, L, rows)
-        known.append(Limits(rows.A, rows.b, rows.b))
-    if surface is not None:
-        known.append(surface.linearize(region.clip(x)))
-    for M in _wider_roots(x, L, sigma, stack(*known)):
-        if rows is not None and M is not L:
-            _, M = flatten(x, M, rows)
-        point = enter(x, M, region)
-        if point is not None and surface is not None and point.u.any():
-            point = _descend(point, M, region, surface)
-        if point is not None:
-            return point
     return None

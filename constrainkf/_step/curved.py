@@ -13,7 +13,8 @@ from .._constraints.curves import Curves
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError
 from .._math.curvature import has_turned, natural_lengths
 from .._math.equalities import condition, flatten
-from .._math.region import DESCENT_STEPS, NEWTON_STEPS, Point, Region, Surface, enter, nearest
+from .._math.nearest import DESCENT_STEPS, nearest
+from .._math.region import NEWTON_STEPS, Point, Region, Surface, enter
 from .._math.roots import deviations, root, square, thin_root
 from .._math.rows import Array, Equalities, Limits, join, stack
 from .._math.scales import independent, plainly_independent, spread
@@ -30,17 +31,25 @@ class CurvedStep:
     """One enforcement on (x, P). ``apply`` runs the method, and M is a root of its W⁻¹."""
 
     def __init__(
-        self, curves: Curves, x: Array, P: Array, M: Array | None, apply: Apply, cuts: bool
+        self,
+        curves: Curves,
+        prediction: Array,
+        x: Array,
+        P: Array,
+        M: Array | None,
+        apply: Apply,
+        cuts: bool,
     ) -> None:
+        self.prediction = prediction
         self.curves, self.system = curves, curves.system
         self.x, self.P, self.M, self.apply = x, P, M, apply
         self.sigma = deviations(P)
         self.cuts = cuts and bool(self.system.limited or curves.ranged.any())
         self.origin = self.system.region.clip(x)
 
-    def at_prediction(self, prediction: Array) -> Outcome:
+    def at_prediction(self) -> Outcome:
         """The paper's step: linearize everything once."""
-        curves, region = self.curves, self.system.region
+        curves, region, prediction = self.curves, self.system.region, self.prediction
         self.origin = region.clip(prediction)
         limits = stack(region.limits, curves.tangent(prediction, curves.ranged))
         error = curves.vanishing(prediction, curves.hard | curves.soft | curves.ranged)
@@ -49,13 +58,13 @@ class CurvedStep:
             raise error or self.system.infeasible()
         return found
 
-    def auto(self, prediction: Array) -> Outcome:
+    def auto(self) -> Outcome:
         """The paper's step and then the way back to the surface, unless the prediction is poor.
 
         Iterating is only the fallback: with feedback it takes the slight turn of the surface
         for a second exact measurement, and P collapses.
         """
-        curves = self.curves
+        curves, prediction = self.curves, self.prediction
         if not (curves.hard | curves.soft).any():
             return self.iterated()
         self.origin = self.system.region.clip(prediction)
@@ -130,7 +139,14 @@ class CurvedStep:
     def _nearest(self, x: Array, P: Array, rows: Equalities | None, region: Region) -> Point | None:
         if rows is None and not self._outside(x, region):
             return Point(x, x[:0], 0)
-        return nearest(x, thin_root(P) if self.M is None else self.M, self.sigma, rows, region)
+        L, inside = thin_root(P) if self.M is None else self.M, region.clip(x)
+        guesses = []
+        if region.surface is not None:
+            # With no slope at the estimate itself, any answer would be an arbitrary one.
+            flat = self.curves.vanishing(x, self.curves.hard | self.curves.ranged)
+            if not flat or (inside != x).any():
+                guesses = [self.prediction, inside + self.sigma, inside - self.sigma]
+        return nearest(x, L, self.sigma, rows, region, guesses)
 
     @staticmethod
     def _outside(x: Array, region: Region) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._constraints.curves import Curves
 from .._constraints.system import System
 from .._errors import ConstraintError
-from .._math.region import nearest
+from .._math.nearest import nearest
 from .._math.roots import IndefiniteError, deviations, drop_rounding, thin_root
 from .._math.rows import Array
 from .curved import CurvedStep
@@ -50,6 +50,7 @@ class Enforcer(NamedTuple):
         if system.curves:
             step = CurvedStep(
                 Curves(system, x, deviations(P), hooks.jacobian),
+                update.x_prior.ravel(),
                 x,
                 P,
                 M,
@@ -58,8 +59,7 @@ class Enforcer(NamedTuple):
             )
             if linearization == "iterated":
                 return step.iterated()
-            prediction = update.x_prior.ravel()
-            return step.auto(prediction) if linearization == "auto" else step.at_prediction(prediction)
+            return step.auto() if linearization == "auto" else step.at_prediction()
         limits = system.region.limits if hooks.inequalities and system.limited else None
         found = apply(hooks, options, x, P, system.equalities, limits, M, update)
         if not system.limited or system.contains(found.x):
@@ -82,7 +82,9 @@ def _settle_gain(found: Outcome, x: Array, update: Update) -> None:
             update.set_gain(K + rest)
 
 
-def direct(jacobian: Hook | None, weight: Weight, linearization: str, cuts: bool = False) -> Enforcer:
+def direct(
+    jacobian: Hook | None, weight: Weight, linearization: str, cuts: bool = False
+) -> Enforcer:
     """An enforcer that projects, or truncates, with no method plugin."""
     work = Step.truncate if cuts else Step.project
     hooks = Hooks("", project=lambda step: work(step), jacobian=jacobian, inequalities=cuts)

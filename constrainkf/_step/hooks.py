@@ -86,7 +86,8 @@ def _augment(hook: Hook, step: Step, update: Update) -> tuple[Array, Array] | No
     z, H, R = _unpack(result, "augment", step.method, (q,), (q, len(step.x)), (q, q))
     if update.stackable:
         after, before = ((H.dot(P) * H).sum(1) + R.diagonal() for P in (step.P, update.P_prior))
-        if (after > _STACKABLE * before).all():
+        rounding = _STACKABLE * (H * H).dot(update.P_prior.diagonal())
+        if (after > _STACKABLE * (before + rounding)).all():
             return update.stacked(z, H, R)
     return _filterpy_update(step, z, H, R)
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._math.equalities import condition, flatten
-from .._math.region import Region, enter, nearest
+from .._math.nearest import nearest
+from .._math.region import Region, enter
 from .._math.roots import deviations, root, square, thin_root
 from .._math.rows import Array, Equalities, Limits
 from .._math.truncation import cut

@@ -192,7 +192,7 @@ class Driver:
                 "Make x, z and u all flat or all columns."
             )
         x, P = self.adapter.read(self.kf)
-        if len(x) != system.n or not (all_finite(x) and all_finite(P)):
+        if not len(x) == len(P) == system.n or not (all_finite(x) and all_finite(P)):
             raise ConstraintError(
                 f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
                 "model's matrices and functions. A subclass's update can only be given a partly "

@@ -50,7 +50,9 @@ class _Members:
         driver = self._constrainkf
         if not driver.constraints:
             return repr(driver.kf)
-        return f"{driver.kf!r}\nmethod = {driver.settings.method}\nconstraints = {driver.constraints}"
+        return (
+            f"{driver.kf!r}\nmethod = {driver.settings.method}\nconstraints = {driver.constraints}"
+        )
 
     def __copy__(self) -> Any:
         driver = copy.copy(self._constrainkf)
@@ -87,7 +89,9 @@ def _method(owner: type, name: str, route: Route) -> Any:
 
 
 def _methods(owner: type, routes: Iterable[tuple[str, str]]) -> dict[str, Any]:
-    return {name: _method(owner, name, ROUTES[kind]) for name, kind in routes if hasattr(owner, name)}
+    return {
+        name: _method(owner, name, ROUTES[kind]) for name, kind in routes if hasattr(owner, name)
+    }
 
 
 class _Forwarded:
@@ -172,7 +176,9 @@ def constrain(
     """
     old = driver_of(filter)
     kf = filter if old is None else old.kf
-    plugins = tuple(plugins) if isinstance(plugins, Iterable) else (plugins,) * (plugins is not None)
+    plugins = (
+        tuple(plugins) if isinstance(plugins, Iterable) else (plugins,) * (plugins is not None)
+    )
     driver = Driver(
         kf,
         Settings(

@@ -1,6 +1,6 @@
 """Augmentation: observe the equalities as further measurements, in the filter's own update.
 
-    z ← [z; b],    H ← [H; A],    R ← diag(R, noise)
+z ← [z; b],    H ← [H; A],    R ← diag(R, noise)
 """
 
 from __future__ import annotations

@@ -31,7 +31,11 @@ def _stack(step: Step) -> tuple[Array, Array, Array]:
         real = slice(n, n + m)
         z[real], H[real], R[real, real] = measurement.y, measurement.H, measurement.R
         R[:n, real], R[real, :n] = -measurement.M, -measurement.M.T
-    z[n + m :], H[n + m :], R[n + m :, n + m :] = step.b - step.A.dot(step.x_prior), step.A, step.noise
+    z[n + m :], H[n + m :], R[n + m :, n + m :] = (
+        step.b - step.A.dot(step.x_prior),
+        step.A,
+        step.noise,
+    )
     return z, H, R
 
 

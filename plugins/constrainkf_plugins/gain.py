@@ -1,6 +1,6 @@
 """The restricted gain: the best K for which x_prior + K y meets the equalities.
 
-    K ← K + Aᵀ (A Aᵀ)⁻¹ (b − A x) (yᵀ S⁻¹ y)⁻¹ yᵀ S⁻¹
+K ← K + Aᵀ (A Aᵀ)⁻¹ (b − A x) (yᵀ S⁻¹ y)⁻¹ yᵀ S⁻¹
 """
 
 from __future__ import annotations

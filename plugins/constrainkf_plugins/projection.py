@@ -1,6 +1,6 @@
 """Projection: move the unconstrained estimate to the nearest state that meets the constraints.
 
-    x ← x + Υ (b − A x),    P ← (I − ΥA) P (I − ΥA)ᵀ,    Υ = W⁻¹Aᵀ (A W⁻¹Aᵀ)⁻¹
+x ← x + Υ (b − A x),    P ← (I − ΥA) P (I − ΥA)ᵀ,    Υ = W⁻¹Aᵀ (A W⁻¹Aᵀ)⁻¹
 """
 
 from __future__ import annotations

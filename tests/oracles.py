@@ -1,0 +1,111 @@
+"""Reference answers, in reduced coordinates and information form, which the package never uses."""
+
+import numpy as np
+from numpy.linalg import inv
+from scipy.linalg import null_space
+from scipy.optimize import minimize, nnls, root
+
+
+def measured(x, P, z, H, R):
+    information = inv(P) + H.T @ inv(R) @ H
+    return np.linalg.solve(information, inv(P) @ x + H.T @ inv(R) @ z), inv(information)
+
+
+def on_plane(x, P, A, b, W=None):
+    """Minimize (s − x)ᵀ W (s − x) over s = origin + N t, and carry P through that map."""
+    A, b = np.atleast_2d(A), np.atleast_1d(b)
+    W = inv(P) if W is None else W
+    N, origin = null_space(A), np.linalg.lstsq(A, b, rcond=None)[0]
+    onto = N @ np.linalg.solve(N.T @ W @ N, N.T @ W)
+    return origin + onto @ (x - origin), onto @ P @ onto.T
+
+
+def weight_of(method, n):
+    return np.eye(n) if method == "gain" else None
+
+
+def predicted(model, x, P):
+    return model.F @ x, model.F @ P @ model.F.T + model.Q
+
+
+def unconstrained_step(model, x, P, z):
+    return measured(*predicted(model, x, P), z, model.H, model.R)
+
+
+def reduced_filter(model, A, b, x, P, zs):
+    """A plain Kalman filter in the plane's own coordinates, for dynamics that stay in it."""
+    N, origin = null_space(A), np.linalg.lstsq(A, b, rcond=None)[0]
+    F, Q, H = N.T @ model.F @ N, N.T @ model.Q @ N, model.H @ N
+    t, C = N.T @ (x - origin), N.T @ P @ N
+    xs, Ps = [], []
+    for z in zs:
+        t, C = F @ t + N.T @ model.F @ origin, F @ C @ F.T + Q
+        t, C = measured(t, C, z - model.H @ origin, H, model.R)
+        xs.append(origin + N @ t)
+        Ps.append(N @ C @ N.T)
+    return np.array(xs), np.array(Ps)
+
+
+def trajectory(model, zs, planes, start_on_plane=False):
+    """Least squares over a whole run, each measured state on its plane (A, b)."""
+    n = len(model.x)
+    frames = [(null_space(A), np.linalg.lstsq(A, b, rcond=None)[0]) for A, b in planes]
+    frames.insert(0, frames[0] if start_on_plane else (np.eye(n), np.zeros(n)))
+    edges = np.cumsum([0] + [N.shape[1] for N, _ in frames])
+    rows, targets = [], []
+
+    def observe(terms, value, noise):
+        row = np.zeros((len(value), edges[-1]))
+        for k, M in terms:
+            row[:, edges[k] : edges[k + 1]] = M @ frames[k][0]
+            value = value - M @ frames[k][1]
+        variances, axes = np.linalg.eigh(noise)
+        white = (axes / np.sqrt(np.maximum(variances, 1e-300)))[:, variances > 1e-12].T
+        rows.append(white @ row)
+        targets.append(white @ value)
+
+    observe([(0, np.eye(n))], model.x, model.P)
+    for k, z in enumerate(zs, 1):
+        observe([(k, np.eye(n)), (k - 1, -model.F)], np.zeros(n), model.Q)
+        observe([(k, model.H)], z, model.R)
+    J = np.vstack(rows)
+    C = inv(J.T @ J)
+    t = C @ J.T @ np.concatenate(targets)
+    parts = [(slice(edges[k], edges[k + 1]), *frames[k]) for k in range(1, len(frames))]
+    return np.array([o + N @ t[s] for s, N, o in parts]), np.array(
+        [N @ C[s, s] @ N.T for s, N, _ in parts]
+    )
+
+
+def least_distance(x, L, G, h):
+    """The nearest x + L u with G (x + L u) ≥ h, by SciPy's NNLS (Lawson and Hanson's reduction)."""
+    B, c = G @ L, h - G @ x
+    E, f = np.vstack([B.T, c]), np.eye(L.shape[1] + 1)[-1]
+    r = E @ nnls(E, f, maxiter=10_000)[0] - f
+    return x - L @ r[:-1] / r[-1]
+
+
+def slsqp(x, P, constraints, start=None, bounds=None):
+    W = inv(P)
+    found = minimize(
+        lambda s: 0.5 * (s - x) @ W @ (s - x),
+        x if start is None else start,
+        jac=lambda s: W @ (s - x),
+        method="SLSQP",
+        bounds=bounds,
+        constraints=constraints,
+        options={"ftol": 1e-15, "maxiter": 1000},
+    )
+    return found.x
+
+
+def sharpened(x, P, rough, rows):
+    """SLSQP stops near 1e-6. Solve the optimality conditions of the rows that it left at zero."""
+    n, tight = len(x), np.abs(rows(rough)[0]) < 1e-4
+
+    def conditions(v):
+        values, J = rows(v[:n])
+        return np.concatenate([v[:n] - x + P @ J[tight].T @ v[n:], values[tight]])
+
+    multipliers = np.linalg.lstsq(P @ rows(rough)[1][tight].T, x - rough, rcond=None)[0]
+    return root(conditions, np.concatenate([rough, multipliers]), tol=1e-14).x[:n]

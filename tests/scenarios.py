@@ -1,0 +1,121 @@
+"""Simulated tracking on curved surfaces, each beside a filter in the surface's own coordinates."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import constrainkf as ck
+from support import Model
+
+TURN, SIGMA = 0.1, 0.1
+CIRCLE_CASES = {  # noise along the circle, whether the filter's Q is isotropic, error at the start
+    "along": (0.03, False, 0.0),
+    "isotropic": (0.001, True, 0.0),
+    "poor start": (0.001, True, 2.8),
+}
+
+
+def on_circle(angle):
+    return np.array([np.cos(angle), np.sin(angle)])
+
+
+def wrapped(angle):
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def circle(case, constraint, kind="KF", runs=12, steps=200, seed=0, units=(1.0, 1.0), **options):
+    """Worst error of the norm, RMS error over that of a filter in the angle, and mean NEES."""
+    noise, isotropic, offset = CIRCLE_CASES[case]
+    rng, D = np.random.default_rng(seed), np.array(units)
+    F = np.column_stack([on_circle(TURN), on_circle(TURN + np.pi / 2)])
+    worst, errors, references, nees = 0.0, [], [], []
+    for _ in range(runs):
+        truth = rng.uniform(0, 2 * np.pi)
+        angle, variance = truth + (offset or SIGMA * rng.normal()), 10.0 if offset else SIGMA**2
+        model = Model(
+            D * on_circle(angle),
+            variance * np.diag(D**2),
+            D[:, None] * F / D,
+            noise**2 * np.diag(D**2),
+            np.diag(1 / D),
+            SIGMA**2 * np.eye(2),
+        )
+        kf = ck.constrain(model.build(kind), constraint, **options)
+        for k in range(steps):
+            truth += TURN + noise * rng.normal()
+            z = on_circle(truth) + SIGMA * rng.normal(size=2)
+            if not isotropic:
+                along = D * (F @ (kf.x / D))[::-1] * [-1, 1]
+                kf.Q = noise**2 * np.outer(along, along)
+            model.step(kf, z)
+            angle, variance = angle + TURN, variance + noise**2
+            if offset and k == 0:
+                angle, variance = np.arctan2(z[1], z[0]), SIGMA**2
+            else:
+                gain = variance / (variance + SIGMA**2)
+                angle, variance = (
+                    angle + gain * z @ on_circle(angle + np.pi / 2),
+                    variance * (1 - gain),
+                )
+            x, P = kf.x / D, kf.P / D / D[:, None]
+            error = wrapped(np.arctan2(x[1], x[0]) - truth)
+            along = x[::-1] * [-1, 1]
+            worst = max(worst, abs(np.linalg.norm(x) - 1))
+            errors.append(error)
+            references.append(wrapped(angle - truth))
+            nees.append(error**2 / (along @ P @ along))
+    return worst, np.linalg.norm(errors) / np.linalg.norm(references), np.mean(nees)
+
+
+def right_product(r):
+    """The matrix M with M q = q ⊗ r, scalar last."""
+    x, y, z, w = r
+    return np.array([[w, z, -y, x], [-z, w, x, y], [y, -x, w, z], [-x, -y, -z, w]])
+
+
+def tangents(q):
+    """dq for small body rotations about each axis."""
+    return 0.5 * np.column_stack([right_product(axis) @ q for axis in np.eye(3, 4)])
+
+
+def quaternion(case, constraint, kind="KF", runs=6, steps=200, seed=0, **options):
+    """As ``circle``, for a measured attitude, against a multiplicative error-state filter."""
+    noise, isotropic, offset = CIRCLE_CASES[case]
+    rng, sigma = np.random.default_rng(seed), SIGMA / 2
+    turn = Rotation.from_rotvec([0.06, -0.03, 0.07])
+    F, back = right_product(turn.as_quat()), turn.as_matrix().T
+
+    def nudged(q, rotation):
+        return right_product(Rotation.from_rotvec(rotation).as_quat()) @ q
+
+    def between(q, truth):
+        return (Rotation.from_quat(q).inv() * Rotation.from_quat(truth)).as_rotvec()
+
+    worst, errors, references, nees = 0.0, [], [], []
+    for _ in range(runs):
+        truth, axis = rng.normal(size=4), rng.normal(size=3)
+        truth /= np.linalg.norm(truth)
+        q = nudged(truth, offset * axis / np.linalg.norm(axis) if offset else SIGMA * axis)
+        C, eye = SIGMA**2 * np.eye(3), np.eye(4)
+        model = Model(
+            q, (10 if offset else sigma**2) * eye, F, noise**2 / 4 * eye, eye, sigma**2 * eye
+        )
+        kf = ck.constrain(model.build(kind), constraint, **options)
+        for k in range(steps):
+            truth = nudged(F @ truth, noise * rng.normal(size=3))
+            z = truth + sigma * rng.normal(size=4)
+            if not isotropic:
+                kf.Q = noise**2 * tangents(F @ kf.x) @ tangents(F @ kf.x).T
+            model.step(kf, z)
+            if offset and k == 0:
+                q = z / np.linalg.norm(z)
+            else:
+                q, C = F @ q, back @ C @ back.T + noise**2 * np.eye(3)
+                H = tangents(q)
+                C = np.linalg.inv(np.linalg.inv(C) + H.T @ H / sigma**2)
+                q = nudged(q, C @ H.T @ (z - q) / sigma**2)
+            error, T = between(kf.x, truth), 4 * tangents(kf.x)
+            worst = max(worst, abs(np.linalg.norm(kf.x) - 1))
+            errors.append(error)
+            references.append(between(q, truth))
+            nees.append(error @ np.linalg.solve(T.T @ kf.P @ T, error) / 3)
+    return worst, np.linalg.norm(errors) / np.linalg.norm(references), np.mean(nees)

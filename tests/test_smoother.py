@@ -1,0 +1,152 @@
+"""``rts_smoother``."""
+
+import numpy as np
+import pytest
+from filterpy.kalman import KalmanFilter
+
+import constrainkf as ck
+import oracles
+from support import (
+    OPTIMAL,
+    Model,
+    close,
+    frozen,
+    is_covariance,
+    random_model,
+    recording,
+    tanks,
+    with_truncation,
+)
+
+both_kinds = pytest.mark.parametrize("kind", ["KF", "UKF"])
+
+
+def smoothed(kf, zs, **kwargs):
+    return kf.rts_smoother(*kf.batch_filter(zs, **kwargs)[:2], **kwargs)
+
+
+@both_kinds
+@pytest.mark.parametrize("method", OPTIMAL)
+@pytest.mark.parametrize("varying", [False, True])
+def test_matches_least_squares_over_the_trajectory(kind, method, varying):
+    model, rng = random_model(1)
+    zs = rng.normal(size=(15, 2))
+    planes = [(rng.normal(size=(2 - k % 2, 4)), rng.normal(size=2 - k % 2)) for k in range(15)]
+    planes = planes if varying else planes[:1] * 15
+    each = {"constraints": [ck.LinearEquality(*plane) for plane in planes]} if varying else {}
+    kf = ck.constrain(
+        model.build(kind), [] if varying else ck.LinearEquality(*planes[0]), method=method
+    )
+    xs, Ps, *rest = smoothed(kf, zs, **each)
+    expected = oracles.trajectory(model, zs, planes)
+    close(xs, expected[0], 1e-9)
+    close(Ps, expected[1], 1e-9)
+    assert [part.shape for part in rest] == [Ps.shape] * (2 if kind == "KF" else 1)
+
+
+@pytest.mark.parametrize(("kind", "alpha"), [("KF", 1), ("UKF", 1), ("UKF", 1e-3)])
+@pytest.mark.parametrize("method", OPTIMAL)
+def test_under_a_conservation_law(kind, alpha, method):
+    model, zs = tanks(False), 10 + np.random.default_rng(2).normal(size=(60, 2))
+    kf = ck.constrain(model.build(kind, alpha), ck.fixed_sum(30), method=method)
+    xs, Ps, *_ = smoothed(kf, zs)
+    # The noise has no part across the plane, so the first state must start on it too.
+    x, P = oracles.on_plane(model.x, model.P, np.ones(3), 30)
+    expected = oracles.trajectory(
+        model.but(x=x, P=P), zs, [(np.ones((1, 3)), [30])] * 60, start_on_plane=True
+    )
+    close(xs, expected[0], 1e-7)
+    close(Ps, expected[1], 1e-7)
+    assert all(map(is_covariance, Ps))
+
+
+def test_soft_constraints_are_not_counted_again():
+    model, rng = random_model(3)
+    zs = rng.normal(size=(10, 2))
+    kf = ck.constrain(model.build(), ck.fixed_sum(1, noise=0.5))
+    R = np.pad(model.R, (0, 1)) + np.diag([0, 0, 0.5])
+    bare = model.but(H=np.vstack([model.H, np.ones(4)]), R=R).build()
+    for ours, theirs in zip(
+        smoothed(kf, zs), smoothed(bare, np.column_stack([zs, np.ones(10)])), strict=True
+    ):
+        close(ours, theirs)
+
+
+@both_kinds
+def test_no_smoothed_position_is_negative(kind):
+    model = Model(
+        np.zeros(2),
+        np.eye(2),
+        np.array([[1.0, 1], [0, 1]]),
+        0.01 * np.eye(2),
+        np.eye(1, 2),
+        0.1 * np.eye(1),
+    )
+    zs = [0.0, 0, 0, 3, 6]
+    assert smoothed(model.build(), zs)[0][0, 0] == pytest.approx(-0.79, abs=0.005)
+    assert (
+        smoothed(ck.constrain(model.build(kind), ck.Bounds(0, indices=0)), zs)[0][:, 0].min() == 0
+    )
+
+
+@both_kinds
+@with_truncation
+@pytest.mark.parametrize("feedback", [True, False])
+def test_every_kind_of_constraint_holds(kind, method, feedback):
+    model, rng = random_model(4, 5)
+    model = model.but(x=model.x[:, None])
+    constraints = (
+        ck.unit_norm([0, 1, 2]),
+        ck.fixed_sum(1, [2, 3, 4]),
+        ck.Bounds(-0.5),
+        ck.LinearInequality([1, 0, 0, 1, 0], upper=1),
+        ck.NonlinearInequality(lambda x: x[3] ** 2 + x[4] ** 2, upper=1),
+    )
+    kf = ck.constrain(model.build(kind), constraints, method=method, feedback=feedback)
+    run = kf.batch_filter(rng.normal(size=(12, 2)))[:2]
+    before, copies = frozen(kf), [part.copy() for part in run]
+    xs, Ps, *_ = kf.rts_smoother(*run)
+    assert xs.shape == (12, 5, 1) and frozen(kf) == before
+    np.testing.assert_equal(run, copies)
+    xs = xs[..., 0]
+    close([np.linalg.norm(xs[:, :3], axis=1), xs[:, 2:].sum(axis=1)], 1, 1e-12)
+    assert xs.min() >= -0.5 and (xs[:, 0] + xs[:, 3]).max() <= 1 + 1e-12
+    assert np.square(xs[:, 3:]).sum(axis=1).max() <= 1 + 1e-12
+    assert all(map(is_covariance, Ps))
+
+
+def test_mismatched_runs():
+    kf = ck.constrain(KalmanFilter(2, 1), ck.Bounds(0))
+    with pytest.raises(ck.ConstraintError, match="one covariance for each step"):
+        kf.rts_smoother(np.zeros((3, 2)), np.zeros((2, 2, 2)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["projection", "fusion", "truncation"])
+def test_molise_recording(method):
+    """Dipartimento della Protezione Civile, pcm-dpc/COVID-19 (CC BY 4.0)."""
+    days = recording("covid_italy/molise.csv")
+    names = ["ward", "icu", "hospital", "home", "active", "recovered", "deaths", "total_cases"]
+    zs = np.column_stack([days[name] for name in names]).astype(float)
+    sums = np.array(
+        [[1, 1, -1, 0, 0, 0, 0, 0], [0, 0, 1, 1, -1, 0, 0, 0], [0, 0, 0, 0, 1, 1, 1, -1]]
+    )
+    scale = np.diag(np.diff(zs, axis=0).var(axis=0))
+    trend = Model(
+        np.zeros(16),
+        100 * np.eye(16),
+        np.eye(16) + np.eye(16, k=8),
+        np.kron(np.diag([0.1, 0.01]), scale),
+        np.eye(8, 16),
+        scale,
+    )
+    assert trend.build().batch_filter(zs)[0][:, :8].min() < -1
+    constraints = (
+        ck.LinearEquality(np.pad(sums, ((0, 0), (0, 8))), 0),
+        ck.Bounds(0, indices=range(8)),
+    )
+    kf = ck.constrain(trend.build(), constraints, method=method)
+    filtered, Ps, *_ = kf.batch_filter(zs)
+    for counts in (filtered[:, :8], kf.rts_smoother(filtered, Ps)[0][:, :8]):
+        assert len(counts) == 1781 and counts.min() >= 0
+        close(counts @ sums.T, 0, 1e-9)
