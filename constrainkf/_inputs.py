@@ -6,6 +6,7 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 from scipy.linalg.lapack import dpotrf
 
 from ._errors import ConstraintError
@@ -33,8 +34,8 @@ def numbers(value: Any, what: str) -> Array:
 
 
 def all_finite(array: Array) -> bool:
-    # Summing Python floats is much the quickest for small arrays, and never warns.
-    if array.size < 40 and isfinite(sum(array.ravel().tolist())):
+    # BLAS's sum is much the quickest test, and never warns. It can overflow, though.
+    if array.size and isfinite(dasum(array.ravel())):
         return True
     return bool(np.isfinite(array).all())
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from .._errors import InfeasibleError
 from .._math.rows import Array, Equalities, norms
@@ -16,7 +17,8 @@ def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities |
     if not len(b):
         return None
     if plainly_independent(A):
-        return Equalities(A, b)
+        in_span = (dposv(A.dot(A.T), A)[1] * A).sum(axis=0)  # of each state's own axis
+        return Equalities(A, b, may_fix=max(in_span.tolist()) > 1 - 1e-6)
     B = A * balance(A)
     lengths = np.where(B.any(axis=1), norms(B), 1.0)
     B, c = B / lengths[:, None], b / lengths

@@ -150,6 +150,8 @@ class Curves:
     def vanishing(self, x: Array, rows: Array) -> ConstraintError | None:
         """The error to raise if one of the rows is violated at x and has no slope there."""
         x = self.system.region.clip(x)
+        if self.jacobian(x).any(axis=1).all():
+            return None
         values = self.values(x)
         stuck = (
             rows & ~self.jacobian(x).any(axis=1) & ((values < self.lower) | (values > self.upper))

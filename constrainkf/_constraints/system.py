@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InfeasibleError
+from .._math.equalities import flatten
 from .._math.nearest import nearest
 from .._math.region import Region
 from .._math.rows import Array, Equalities, Limits, join, stack
@@ -97,6 +98,11 @@ class System:
             self._require_room()
 
     def _require_room(self) -> None:
+        guess = self.region.clip(np.zeros(self.n))
+        if self.hard is not None:
+            guess, _ = flatten(guess, np.eye(self.n), self.hard)
+        if self.contains(guess):
+            return
         G = self.region.limits.G
         lengths = balance(G if self.hard is None else np.concatenate([G, self.hard.A]))
         if nearest(np.zeros(self.n), np.diag(lengths), lengths, self.hard, self.region) is None:

@@ -54,7 +54,7 @@ def tidy(kf: Any, names: str) -> None:
 class FilterpyAdapter(Adapter):
     base: ClassVar[type]
     known: ClassVar[dict[str, Callable[..., KnownUpdate]]]  # by the name of filterpy's method
-    others: ClassVar[dict[str, str]]  # routes that are neither a prediction nor an update
+    others: ClassVar[dict[str, str]]  # methods that have a route of their own
 
     def _routes(self) -> dict[str, str]:
         return {**super()._routes(), **dict.fromkeys(self.known, "update"), **self.others}

@@ -20,7 +20,12 @@ _NOT_INSTALLED = "If constrainkf itself is not installed, its own plugins are mi
 
 def _caller(manager: pluggy.PluginManager, name: str) -> Hook | None:
     caller: pluggy.HookCaller = getattr(manager.hook, f"constrainkf_{name}")
-    return caller if caller.get_hookimpls() else None
+    found = caller.get_hookimpls()
+    if len(found) == 1 and found[0].argnames == ("step",):
+        only = found[0]
+        if not (only.wrapper or only.hookwrapper):
+            return only.function  # pluggy's loop would add a tenth to the cost of a step
+    return caller if found else None
 
 
 class Registry:

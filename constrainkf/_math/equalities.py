@@ -11,6 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dasum, dgemm, dgemv
 from scipy.linalg.lapack import dposv
 
 from .roots import CERTAIN, deviations, root, square, thin_root
@@ -31,18 +32,27 @@ class Innovation(NamedTuple):
     gain: Array
 
 
-def _direct_gain(M: Array, B: Array, A: Array, variances: Array) -> Array | None:
-    """Υᵀ for W⁻¹ = M Mᵀ and B = A M, by one solve. None unless that is well conditioned."""
-    gram = B.dot(B.T)
+def _direct_gain(M: Array, A: Array) -> tuple[Array, Array] | None:
+    """Υ for W⁻¹ = M Mᵀ, by one solve, and A M. None unless that is well conditioned.
+
+    BLAS is called directly, with positional arguments, because at these sizes the overhead of
+    a call is nearly all of its cost.
+    """
+    if not M.size:
+        return None
+    B = dgemm(1.0, A.T, M, 0.0, None, 1)
+    gram = dgemm(1.0, B, B, 0.0, None, 0, 1)
     factor, solved, failed = dposv(gram, B)
     if failed:
         return None
-    scales = (A * A).dot(variances).tolist()
-    for i, scale in enumerate(scales):
-        left = factor.item(i, i) ** 2
-        if left < 1e-3 * gram.item(i, i) or left < 1e-9 * scale:
+    # The first test is quick, and implies the second, which does not depend on units.
+    pivots = factor.diagonal()
+    least = min(pivots.tolist())
+    if least * least < 1e-3 * dasum(gram) or least < 3.2e-5 * dasum(A.T) * dasum(M):
+        scales = (A * A).dot((M * M).sum(axis=1))
+        if (pivots * pivots < np.maximum(1e-3 * gram.diagonal(), 1e-9 * scales)).any():
             return None
-    return solved.dot(M.T)  # type: ignore[no-any-return]
+    return dgemm(1.0, M, solved, 0.0, None, 0, 1), B
 
 
 def _sweep(
@@ -50,9 +60,9 @@ def _sweep(
 ) -> tuple[Array, Array, Array, list[Innovation]]:
     """Apply hard rows one by one, each along W⁻¹ = M Mᵀ or, where that is certain, its diagonal.
 
-    Returns x, L, Υᵀ and the innovations.
+    Returns x, L, Υ and the innovations.
     """
-    A, b, _ = rows
+    A, b = rows.A, rows.b
     weight = L if M is None else M
     n, k = weight.shape
     sigma = spread(norms(weight), A, np.abs(A).dot(np.abs(x)) + np.abs(b), _STIFFNESS)
@@ -77,31 +87,29 @@ def _sweep(
         left[:, -1] -= b
         Z -= inverse.dot(left)
     flat = Z[:, :k] * L.any(axis=1)[:, None] if M is None else Z[:, k + n : -1]
-    return Z[:, -1].copy(), flat, inverse.T, innovations
+    return Z[:, -1].copy(), flat, inverse, innovations
 
 
 def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tuple[Array, Array]:
     """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
-    A, b, _ = rows
+    A, b = rows.A, rows.b
     weight = L if M is None else M
-    gain = None
-    if weight.size:
-        gain = _direct_gain(weight, A.dot(weight), A, (weight * weight).sum(axis=1))
-    if gain is None:
+    direct = _direct_gain(weight, A)
+    if direct is None:
         x, flat, gain, _ = _sweep(x, L, rows, M)
     else:
-        flat = L
+        gain, flat = direct[0], L
         for _ in range(2):
-            x, flat = x + (b - A.dot(x)).dot(gain), flat - gain.T.dot(A.dot(flat))
+            x, flat = x + gain.dot(b - A.dot(x)), flat - gain.dot(A.dot(flat))
     # A state that the rows fix is left with rounding, which would later pass for correlation.
     left = norms(flat)
-    rounding = 100 * EPS * np.abs(A).dot(left).dot(np.abs(gain)) + 1e-26 * norms(L)
+    rounding = 100 * EPS * np.abs(gain).dot(np.abs(A).dot(left)) + 1e-26 * norms(L)
     return x, flat * (left > rounding)[:, None]
 
 
 def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
     """Soft rows are hard rows on a longer state, which has their noise as further entries."""
-    A, b, noise = rows
+    A, b, noise, _ = rows
     if noise is None:
         return x, L, rows
     (n, k), soft = L.shape, np.flatnonzero(noise)
@@ -113,20 +121,16 @@ def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalit
 
 def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
     """Project with W = P⁻¹: the mean and covariance given the rows, hard or soft."""
-    A, b, noise = rows
+    A, b, noise, may_fix = rows
     L = root(P)
-    if noise is None and L.size:
-        # The commonest case, written out: it is most of the cost of a step.
-        B, before = A.dot(L), P.diagonal()
-        gain = _direct_gain(L, B, A, before)
-        if gain is not None:
-            flat = L - gain.T.dot(B)
-            after = flat.dot(flat.T)
-            for left, whole in zip(after.diagonal().tolist(), before.tolist(), strict=False):
-                if 0 < left < 1e-16 * whole:
-                    break  # perhaps rounding, which flatten can tell
-            else:
-                return x + (b - A.dot(x)).dot(gain), after
+    # The commonest case is written out, as it is most of the cost of a step.
+    if noise is None and (direct := _direct_gain(L, A)):
+        gain, B = direct
+        flat = dgemm(-1.0, gain, B, 1.0, L)
+        after = flat.dot(flat.T)
+        # A variance that all but vanished may be rounding, which flatten can tell.
+        if not (may_fix or L.shape[1] < len(x)) or (after.diagonal() >= 1e-16 * P.diagonal()).all():
+            return dgemv(1.0, gain, dgemv(-1.0, A.T, x, 1.0, b, 0, 1, 0, 1, 1), 1.0, x), after
     longer, L = flatten(*_harden(x, L, rows))
     return longer[: len(x)], square(L[: len(x)])
 
@@ -141,11 +145,11 @@ def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Arr
 
     Conditioning on those rows and then adding the shift is the same as ``condition``.
     """
-    A, b, noise = rows
+    A, b, noise, _ = rows
     n = len(x)
     noise = np.zeros(len(b)) if noise is None else noise
     _, L, hard = _harden(x, root(P), rows)
-    if L.size and _direct_gain(L, hard.A.dot(L), hard.A, norms(L) ** 2) is not None:
+    if _direct_gain(L, hard.A):
         return A, b, np.diag(noise), np.zeros(n)
     found = innovations(x, P, rows)
     shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from .._errors import ConstraintError
 from .equalities import flatten
 from .quadratic import least_move
 from .rows import EPS, Array, Equalities, Limits, excess, norms, stack
-from .scales import balance, spread
+from .scales import plainly_independent
 
 NEWTON_STEPS = 100
 HALVINGS = 30
@@ -84,6 +85,10 @@ def _enter_limits(start: Array, L: Array, region: Region) -> Point | None:
 
 def _newton_move(x: Array, L: Array, tangent: Limits, off: Array, region: Region) -> Array | None:
     """The least move that cancels ``off``, or failing that a part of it."""
+    if not len(region.limits.G) and (tangent.lower == tangent.upper).all():
+        B = tangent.G.dot(L)
+        if B.size and (norms(B) > 1e-3 * np.abs(tangent.G).dot(norms(L))).all() and plainly_independent(B):
+            return dposv(B.dot(B.T), -off)[1].dot(B)  # type: ignore[no-any-return]
     for part in (1.0, 0.5, 0.1, 0.01):
         left = (1 - part) * off
         rows = stack(Limits(tangent.G, tangent.lower + left, tangent.upper + left), region.limits)

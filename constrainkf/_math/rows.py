@@ -15,11 +15,13 @@ class Equalities(NamedTuple):
     """A x = b + v, where v has one independent variance a row.
 
     ``noise`` is None when every row is hard. Hard rows are linearly independent.
+    ``may_fix`` is False when the rows are known to leave every single state some freedom.
     """
 
     A: Array
     b: Array
     noise: Array | None = None
+    may_fix: bool = True
 
     def hard(self) -> Equalities | None:
         if self.noise is None:

@@ -54,7 +54,7 @@ class Step:
 
     def _equalities(self) -> tuple[Array, Array, Array]:
         if self._shown is None:
-            A, b, noise = self._rows or (np.zeros((0, len(self.x))), np.zeros(0), None)
+            A, b, noise, _ = self._rows or Equalities(np.zeros((0, len(self.x))), np.zeros(0))
             self._shown = A, b, np.diag(np.zeros(len(b)) if noise is None else noise)
         return self._shown
 

@@ -36,6 +36,7 @@ class Driver:
     """One wrapped filter's constraints, and what it remembers from call to call."""
 
     enforcer: Enforcer
+    states: int
 
     def __init__(self, kf: Any, settings: Settings) -> None:
         self.kf, self.settings = kf, settings
@@ -50,6 +51,7 @@ class Driver:
         self.subclassed = type(kf) is not getattr(self.adapter, "base", None)
         self.constraints: tuple[Any, ...] = ()
         self.system: System | None = None  # None until there have been constraints
+        self.express = False  # whether the settings allow the short cut in express.py
         self.queue: list[System] = []  # of a batch, the next step last
         self.hidden: Hidden | None = None
         self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
@@ -59,7 +61,16 @@ class Driver:
         """Take on constraints for n states."""
         system = build(given, n)
         self.enforcer = self.settings.enforcer(self.plugins, n)
-        self.constraints, self.system = given, system
+        self.constraints, self.system, self.states = given, system, n
+        hooks, _, weight, _ = self.enforcer
+        self.express = (
+            not (self.subclassed or system.curves or system.soft_constraints or callable(weight))
+            and not (hooks.augment or hooks.solve or hooks.restrict_gain)
+            and not (hooks.third_party or hooks.inequalities)
+            and self.settings.feedback
+            and not self.settings.constrain_prediction
+            and bool(given)
+        )
         return system
 
     def _size(self) -> int:
@@ -157,9 +168,9 @@ class Driver:
         kf, adapter, settings = self.kf, self.adapter, self.settings
         if self.hidden is not None:
             self.resume()
-        before, P_before = adapter.read(kf)
+        _, P_before = adapter.read(kf)
         result = adapter._predict(kf, call, system, settings.feasible_sigma_points)
-        x, P = self.checked(before.shape, system, call[1])
+        x, P = self.checked(system, call[1])
         self.counted = ()
         if settings.constrain_prediction:
             update = NoUpdate(x, P_before)
@@ -172,23 +183,23 @@ class Driver:
         kf, adapter = self.kf, self.adapter
         if self.hidden is not None:
             self.resume()
-        shape = adapter.read(kf)[0].shape
         update = adapter._update(kf, call, system, self.settings.feasible_sigma_points, stacks)
         if update.steady and self.enforcer.hooks.restrict_gain is not None:
             raise ConstraintError(
                 f"method {self.settings.method!r} replaces K at every step, so it cannot serve "
                 "update_steadystate. Use method='projection' with weight='identity'."
             )
-        x, P = self.checked(shape, system, call[1])
+        x, P = self.checked(system, call[1])
         self.enforce(system, x, P, update, "post")
         update.conclude()
         return update.result
 
-    def checked(self, shape: tuple[int, ...], system: System, name: str) -> tuple[Array, Array]:
+    def checked(self, system: System, name: str) -> tuple[Array, Array]:
         """The estimate that the filter's own code has just left."""
-        if np.ndim(self.kf.x if hasattr(self.kf, "x") else 0) > 1 and self.kf.x.shape[1] > 1:
+        shape = getattr(getattr(self.kf, "x", None), "shape", ())
+        if len(shape) > 1 and shape[1] > 1:
             raise ConstraintError(
-                f"{name} broadcast the state x to shape {np.shape(self.kf.x)}. "
+                f"{name} broadcast the state x to shape {shape}. "
                 "Make x, z and u all flat or all columns."
             )
         x, P = self.adapter.read(self.kf)

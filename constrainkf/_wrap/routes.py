@@ -11,6 +11,7 @@ from .._constraints.system import System
 from .._errors import ConstraintError
 from .._filters.adapter import Adapter, Call
 from .._math.rows import Array
+from . import express
 from .driver import Driver
 from .smoother import smooth
 
@@ -125,6 +126,8 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
 ROUTES: dict[str, Route] = {
     "predict": Driver.predict,
     "update": Driver.update,
+    "express_predict": express.predict,
+    "express_update": express.update,
     "refuse": refuse,
     "preview_prediction": preview_prediction,
     "preview_update": preview_update,
