@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dasum
-from scipy.linalg.lapack import dpotrf
 
 from ._errors import ConstraintError
+from ._math.dense import cholesky
 from ._math.roots import deviations, is_indefinite
 from ._math.rows import Array
 
@@ -80,7 +80,7 @@ def estimate(x: Any, P: Any) -> tuple[Array, Array]:
     """Checked copies of a mean, made flat, and its covariance."""
     mean = vector(x, "the state x")
     covariance = square_matrix(P, len(mean), "the covariance P")
-    if dpotrf(covariance)[1] and is_indefinite(covariance, 1e-6):
+    if cholesky(covariance) is None and is_indefinite(covariance, 1e-6):
         raise ConstraintError(
             "the covariance P is not positive semi-definite. Check its signs and correlations."
         )

@@ -53,6 +53,11 @@ class Model:
     def but(self, **changes):
         return replace(self, **changes)
 
+    def rescaled(self, D):
+        """The same model, with state i multiplied by D[i]."""
+        P, Q = (np.outer(D, D) * M for M in (self.P, self.Q))
+        return Model(D * self.x, P, D[:, None] * self.F / D, Q, self.H / D, self.R)
+
     def build(self, kind="KF", alpha=0.5, cls=None):
         m, n = self.H.shape
         if kind == "UKF":

@@ -23,7 +23,7 @@ from support import (
 
 @every_kind
 @every_method
-@pytest.mark.parametrize(("n", "m", "q"), [(2, 1, 1), (4, 2, 2), (7, 3, 4), (3, 5, 1)])
+@pytest.mark.parametrize(("n", "m", "q"), [(2, 1, 1), (4, 2, 2), (7, 3, 4), (3, 5, 1), (52, 3, 20)])
 def test_matches_reduced_coordinates(kind, method, n, m, q):
     model, rng = random_model(n, n, m)
     A, b = rng.normal(size=(q, n)), rng.normal(size=q)

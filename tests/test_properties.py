@@ -10,7 +10,6 @@ from support import (
     KINDS,
     METHODS,
     OPTIMAL,
-    Model,
     close,
     covariance,
     every_kind,
@@ -21,18 +20,6 @@ from support import (
 )
 
 seeds = st.integers(0, 2**32 - 1)
-
-
-def rescaled(model, D):
-    outer = np.outer(D, D)
-    return Model(
-        D * model.x,
-        outer * model.P,
-        D[:, None] * model.F / D,
-        outer * model.Q,
-        model.H / D,
-        model.R,
-    )
 
 
 @every_kind
@@ -59,7 +46,7 @@ def test_units_do_not_matter(kind, method, problem):
             method=method,
         )
         rows = ck.LinearEquality(E[:, None] * A / D, E * (A @ inside), E**2 * noise)
-        other = rescaled(model, D)
+        other = model.rescaled(D)
         scaled = ck.constrain(other.build(kind), rows, ck.Bounds(D * lower), method=method)
         for z in rng.normal(size=(10, 2)):
             model.step(plain, z)
@@ -81,7 +68,7 @@ def problems(draw):
     A = rng.normal(size=(draw(st.integers(1, n)), n))
     A = np.round(A) + np.eye(*A.shape) * 4 if draw(st.booleans()) else A
     A = A / D * 10 ** rng.uniform(-7, 7, (len(A), 1))
-    return rescaled(model.but(P=P, Q=Q, F=F), D), A, D * rng.normal(size=n), D
+    return model.but(P=P, Q=Q, F=F).rescaled(D), A, D * rng.normal(size=n), D
 
 
 def holds(A, b, x, D):

@@ -79,7 +79,7 @@ def test_a_steep_model_is_sane_for_any_alpha(alpha, x):
     kf.x, kf.P, kf.Q = np.array(x, float), np.array([[0.25, 0.1], [0.1, 0.25]]), 0.01 * np.eye(2)
     kf = ck.constrain(kf, ck.Bounds(0), feasible_sigma_points=True)
     kf.predict()
-    assert np.abs(kf.x).max() < 2 and 0 < np.linalg.eigvalsh(kf.P)[0] and np.trace(kf.P) < 10
+    assert np.abs(kf.x).max() < 2 and np.linalg.eigvalsh(kf.P)[0] > 0 and np.trace(kf.P) < 10
     kf.update([0.5, 0.5])
     assert 0 <= kf.x.min() <= kf.x.max() < 2
 

@@ -83,11 +83,12 @@ class Curves:
             )
         return found
 
-    def _differentiate(self, constraint: Nonlinear, layout: Layout, x: Array) -> Array:
+    def own_jacobian(self, constraint: Nonlinear, x: Array) -> Array:
+        """Of one constraint's function as it stands, before any mixing of its rows."""
         own = constraint.jacobian
         what = f"{constraint._label}: the Jacobian"
         J = numbers(self._ask_plugins(constraint, x.copy()) if own is None else own(x.copy()), what)
-        shape = len(layout.lower), len(x)
+        shape = len(dict(self.parts)[constraint].lower), len(x)
         if J.shape != shape and not (1 in shape and J.size == max(shape)):
             raise ConstraintError(
                 f"{what} has shape {J.shape}, but must be {shape}. "
@@ -98,13 +99,13 @@ class Curves:
                 f"{what} has NaN or infinity at x = {x}. "
                 "Start from a state where the function has a derivative."
             )
-        return layout.mixed(J.reshape(shape))
+        return J.reshape(shape)
 
     def jacobian(self, x: Array) -> Array:
         key = x.tobytes()
         if key not in self._jacobians:
             self.values(x)  # so that a faulty function is blamed before its Jacobian is
-            parts = [self._differentiate(*part, x) for part in self.parts]
+            parts = [layout.mixed(self.own_jacobian(c, x)) for c, layout in self.parts]
             self._jacobians[key] = np.concatenate(parts)
         return self._jacobians[key]
 

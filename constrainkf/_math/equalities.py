@@ -11,9 +11,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dasum, dgemm, dgemv
-from scipy.linalg.lapack import dposv
+from scipy.linalg.blas import dasum
 
+from .dense import routines
 from .roots import CERTAIN, deviations, root, square, thin_root
 from .rows import EPS, Array, Equalities, norms
 from .scales import spread
@@ -33,16 +33,13 @@ class Innovation(NamedTuple):
 
 
 def _direct_gain(M: Array, A: Array) -> tuple[Array, Array] | None:
-    """Υ for W⁻¹ = M Mᵀ, by one solve, and A M. None unless that is well conditioned.
-
-    BLAS is called directly, with positional arguments, because at these sizes the overhead of
-    a call is nearly all of its cost.
-    """
+    """Υ for W⁻¹ = M Mᵀ, by one solve, and A M. None unless that is well conditioned."""
     if not M.size:
         return None
-    B = dgemm(1.0, A.T, M, 0.0, None, 1)
-    gram = dgemm(1.0, B, B, 0.0, None, 0, 1)
-    factor, solved, failed = dposv(gram, B)
+    gemm, posv = routines(len(M))
+    B = gemm(1.0, A.T, M, 0.0, None, 1)
+    gram = gemm(1.0, B, B, 0.0, None, 0, 1)
+    factor, solved, failed = posv(gram, B)
     if failed:
         return None
     # The first test is quick, and implies the second, which does not depend on units.
@@ -52,7 +49,13 @@ def _direct_gain(M: Array, A: Array) -> tuple[Array, Array] | None:
         scales = (A * A).dot((M * M).sum(axis=1))
         if (pivots * pivots < np.maximum(1e-3 * gram.diagonal(), 1e-9 * scales)).any():
             return None
-    return dgemm(1.0, M, solved, 0.0, None, 0, 1), B
+    return gemm(1.0, M, solved, 0.0, None, 0, 1), B
+
+
+def constant_gain(M: Array, A: Array) -> Array | None:
+    """Υ for W⁻¹ = M Mᵀ, if it is well enough conditioned to be applied as it is."""
+    direct = _direct_gain(M, A)
+    return None if direct is None else direct[0]
 
 
 def _sweep(
@@ -126,11 +129,12 @@ def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
     # The commonest case is written out, as it is most of the cost of a step.
     if noise is None and (direct := _direct_gain(L, A)):
         gain, B = direct
-        flat = dgemm(-1.0, gain, B, 1.0, L)
+        gemm, _ = routines(len(x))
+        flat = gemm(-1.0, gain, B, 1.0, L)
         after = flat.dot(flat.T)
         # A variance that all but vanished may be rounding, which flatten can tell.
         if not (may_fix or L.shape[1] < len(x)) or (after.diagonal() >= 1e-16 * P.diagonal()).all():
-            return dgemv(1.0, gain, dgemv(-1.0, A.T, x, 1.0, b, 0, 1, 0, 1, 1), 1.0, x), after
+            return gemm(1.0, gain, gemm(-1.0, A.T, x, 1.0, b, 1), 1.0, x).ravel(), after
     longer, L = flatten(*_harden(x, L, rows))
     return longer[: len(x)], square(L[: len(x)])
 

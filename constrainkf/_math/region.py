@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
 from .._errors import ConstraintError
-from .equalities import flatten
 from .quadratic import least_move
-from .rows import EPS, Array, Equalities, Limits, excess, norms, stack
+from .rows import EPS, Array, Limits, excess, norms, stack
 from .scales import plainly_independent
 
 NEWTON_STEPS = 100
@@ -87,7 +86,11 @@ def _newton_move(x: Array, L: Array, tangent: Limits, off: Array, region: Region
     """The least move that cancels ``off``, or failing that a part of it."""
     if not len(region.limits.G) and (tangent.lower == tangent.upper).all():
         B = tangent.G.dot(L)
-        if B.size and (norms(B) > 1e-3 * np.abs(tangent.G).dot(norms(L))).all() and plainly_independent(B):
+        if (
+            B.size
+            and (norms(B) > 1e-3 * np.abs(tangent.G).dot(norms(L))).all()
+            and plainly_independent(B)
+        ):
             return dposv(B.dot(B.T), -off)[1].dot(B)  # type: ignore[no-any-return]
     for part in (1.0, 0.5, 0.1, 0.01):
         left = (1 - part) * off

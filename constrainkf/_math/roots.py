@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dsyevd
 
 from .._errors import ConstraintError
+from .dense import cholesky, eigh
 from .rows import EPS, Array
 
 # A direction is certain when its variance is below this share of its states' own variances.
@@ -33,7 +33,7 @@ def spectrum(P: Array, sigma: Array) -> tuple[Array, Array]:
     inverse = _reciprocal(sigma)
     C = P * inverse * inverse[:, None]
     # Rounding can give states of almost no variance correlations far beyond one.
-    values, vectors, _ = dsyevd(np.minimum(np.maximum(C + C.T, -2.0), 2.0))
+    values, vectors = eigh(np.minimum(np.maximum(C + C.T, -2.0), 2.0))
     return 0.5 * values, vectors
 
 
@@ -64,8 +64,8 @@ def thin_root(P: Array, sigma: Array | None = None) -> Array:
 
 def root(P: Array) -> Array:
     """Any root of P, found as quickly as possible."""
-    L, failed = dpotrf(P, 1)
-    return thin_root(P) if failed else L  # type: ignore[no-any-return]
+    L = cholesky(P)
+    return thin_root(P) if L is None else L
 
 
 def square(L: Array) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from .._errors import ConvergenceError
 from .quadratic import whiten
@@ -53,7 +52,7 @@ def _posterior(B: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
     weight = np.sqrt(precision[order])
     sites = np.column_stack([B[order] * weight[:, None], pull[order] / weight])
     R = np.linalg.qr(np.concatenate([sites, np.eye(k, k + 1)]), mode="r")
-    L = solve_triangular(R[:k, :k], np.eye(k), check_finite=False)
+    L = np.linalg.inv(R[:k, :k])
     return L.dot(R[:k, k]), L
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from .._constraints.base import Constraint
 from .._constraints.convert import gather
 from .._constraints.system import System, build
-from .._diagnostics.report import ConstraintReport, Record
+from .._diagnostics.record import Record
+from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._filters.adapter import Call
 from .._filters.known import OverrideDiffers
@@ -222,9 +223,9 @@ class Driver:
             system = system.without(self.counted)
             self.counted += tuple(c for c in soft if c not in system.muted)
         last = self.record
-        if update.steady and last is not None and np.array_equal(P, last.P):
+        if update.steady and last is not None and np.array_equal(P, last.after[1]):
             # The constrained P no longer says how to correct x. The one it came from does.
-            P = last.P_unconstrained
+            P = last.before[1]
         found = self.enforcer.run(system, x, P, update)
         if update.steady and stage == "prior":
             self.adapter.write(self.kf, found.x.reshape(shape), P_kept, stage)
@@ -234,8 +235,16 @@ class Driver:
         x_after, P_after = found.x.copy(), found.P.copy()
         if found.x is not x or found.P is not P_kept or self.subclassed:
             self.adapter.write(self.kf, found.x.reshape(shape), found.P, stage)
-        x = x_after if found.x is x else x
-        P = P_after if found.P is P else P
-        self.record = Record(system, self.enforcer, x, P, x_after, P_after, found.iterations)
+        # Copied, since without a measurement these can be arrays that the user still holds.
+        x = x_after if found.x is x else x.copy()
+        P = P_after if found.P is P else P.copy()
+        prior = (
+            (x, P)
+            if stage == "prior" or update.steady
+            else (update.x_prior.copy(), update.P_prior.copy())
+        )
+        self.record = Record(
+            system, self.enforcer, prior, (x, P), (x_after, P_after), found.iterations
+        )
         if not feedback and (x is not x_after or P is not P_after):
             self.hidden = Hidden(x, P, x_after, P_after)

@@ -12,7 +12,7 @@ from typing import Any
 from numpy import array, ndarray
 from scipy.linalg.blas import dasum
 
-from .._diagnostics.report import Record
+from .._diagnostics.record import Record
 from .._filters.measurements import FLOAT
 from .._step.step import Step
 from .._step.update import Update
@@ -64,7 +64,8 @@ def update(driver: Driver, wrapper: Any, call: Any) -> Any:
 
 def _update(driver: Driver, kf: Any, owner: Any, z: Any) -> bool:
     """Whether the update went through."""
-    x, P, H, R = kf.x, kf.P, kf.H, kf.R
+    prior = x, P = kf.x, kf.P
+    H, R = kf.H, kf.R
     if type(z) is not ndarray or z.dtype is not FLOAT:
         if z is None or isinstance(z, ndarray):
             return False
@@ -98,5 +99,5 @@ def _update(driver: Driver, kf: Any, owner: Any, z: Any) -> bool:
     if x_after is not x:
         kf.x_post = x_after if flat else x_after[:, None]
         kf.x, kf.P, kf.P_post = kf.x_post.copy(), P_after.copy(), P_after
-    driver.record = Record(system, enforcer, x, P, x_after, P_after, 1)
+    driver.record = Record(system, enforcer, prior, (x, P), (x_after, P_after), 1)
     return True

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._constraints.system import System
 from .._errors import ConstraintError
-from .._filters.adapter import Adapter, Call
+from .._filters.adapter import Call
 from .._math.rows import Array
 from . import express
 from .driver import Driver

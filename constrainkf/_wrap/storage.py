@@ -13,7 +13,8 @@ from typing import Any
 
 from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
-from .._diagnostics.report import ConstraintReport, Record
+from .._diagnostics.record import Record
+from .._diagnostics.report import ConstraintReport
 from .driver import Driver, Hidden
 from .settings import Settings
 

@@ -1,0 +1,142 @@
+"""What a step leaves behind, and the report that is worked out from it when one is read."""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._constraints.curves import Curves
+from .._constraints.system import System
+from .._math.equalities import innovations
+from .._math.roots import CERTAIN, deviations
+from .._math.rows import Array, Equalities, excess, join, norms
+from .._math.scales import independent, spread
+from .._step.enforcer import Enforcer, direct
+from .._step.update import NoUpdate
+from .report import ConstraintReport
+from .rows import Stated, measure, slopes
+
+# A residual below this share of its row's terms is taken for rounding.
+_ROUNDING = 1e-9
+Estimate = tuple[Array, Array]
+
+
+class Record:
+    """The estimates before the measurement, after it, and after the constraints.
+
+    Nothing may modify their arrays.
+    """
+
+    __slots__ = ("_facts", "_report", "after", "before", "system")
+
+    def __init__(
+        self,
+        system: System,
+        enforcer: Enforcer,
+        prior: Estimate,
+        before: Estimate,
+        after: Estimate,
+        iterations: int,
+    ) -> None:
+        self.system: System | None = system  # None once it has been through a pickle
+        self.before = before
+        self.after = after
+        self._facts = enforcer, prior, iterations
+        self._report: ConstraintReport | None = None
+
+    @classmethod
+    def of(cls, report: ConstraintReport) -> Record:
+        record = cls.__new__(cls)
+        record.before = report.x_unconstrained.copy(), report.P_unconstrained.copy()
+        record.after = report.x.copy(), report.P.copy()
+        record.system, record._report = None, report
+        return record
+
+    def report(self) -> ConstraintReport:
+        if self._report is None:
+            assert self.system is not None
+            before, after = ((x.flatten(), P.copy()) for x, P in (self.before, self.after))
+            self._report = _describe(self.system, *self._facts, before, after)
+        return self._report
+
+
+def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
+    """rᵀ (A P Aᵀ + noise)⁺ r for r = b − A x, and its degrees of freedom."""
+    if rows is None:
+        return 0.0, 0
+    statistic, dof = 0.0, 0
+    for row, residual, variance, scale, _ in innovations(x, P, rows):
+        if variance:
+            statistic, dof = statistic + residual**2 / variance, dof + 1
+        elif abs(residual) > _ROUNDING * np.abs(row[: len(x)]).dot(np.abs(x)) + (
+            10 * np.sqrt(CERTAIN * scale)
+        ):
+            statistic = np.inf
+    return float(statistic), dof
+
+
+def _tested_rows(system: System, curves: Curves | None, x: Array, P: Array) -> Equalities | None:
+    if curves is None:
+        return system.equalities
+    hard = join(system.hard, curves.equalities(x, curves.hard))
+    if hard is not None:
+        lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
+        keep = independent(hard.A * lengths, 1e-7)
+        hard = Equalities(hard.A[keep], hard.b[keep])
+    return join(system.soft, curves.equalities(x, curves.soft), hard)
+
+
+def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array) -> Array:
+    """Which rows are inequalities that x rests on."""
+    values = measure(system, x).values
+    near = _ROUNDING * (np.abs(G).dot(np.abs(x) + np.abs(x_before)) + np.abs(values))
+    resting = (values - before.lower <= near) | (before.upper - values <= near)
+    return resting & (before.lower != before.upper)  # type: ignore[no-any-return]
+
+
+def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Estimate) -> Array:
+    """Each row's ``change`` over its deviation under C, which rounding cannot push to zero."""
+    x, P = reference
+    floor = _ROUNDING * np.abs(G).dot(np.abs(x)) + np.sqrt(CERTAIN) * norms(G * deviations(P))
+    deviation = np.sqrt(np.maximum((G.dot(C) * G).sum(axis=1) + noise, floor**2))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(change == 0, 0.0, change / deviation)
+
+
+def _describe(
+    system: System,
+    enforcer: Enforcer,
+    prior: Estimate,
+    iterations: int,
+    before: Estimate,
+    after: Estimate,
+) -> ConstraintReport:
+    (x, P), jacobian, edge = before, enforcer.hooks.jacobian, after[0]
+    curves = Curves(system, x, deviations(P), jacobian) if system.curves else None
+    stated, G = measure(system, x), slopes(system, curves, x)
+    names, values, lower, upper, noise, _ = stated
+    if enforcer.hooks.inequalities and (lower != upper).any():
+        # Such a method may end inside the set, away from the limits that moved it.
+        edge = direct(jacobian, enforcer.weight, "iterated").run(system, x, P, NoUpdate(x, P)).x
+
+    def by_name(numbers: Array, rows: Array | None = None) -> dict[str, float]:
+        pairs = zip(names, numbers.tolist(), strict=True)
+        return dict(pairs if rows is None else compress(pairs, rows))
+
+    off, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
+    statistic, dof = _chi_square(x, P, _tested_rows(system, curves, x, P))
+    return ConstraintReport(
+        *before,
+        *after,
+        violation_before=by_name(off),
+        violation_after=by_name(excess(measure(system, after[0]).values, lower, upper)),
+        z_scores=by_name(_standardized(off, G, P, noise, before), lower == upper),
+        pulls=by_name(_standardized(moved, G, prior[1] - P, 0 * noise, before), lower == upper),
+        active=tuple(compress(names, _active(system, stated, G, x, edge))),
+        iterations=max(iterations, 1),
+        statistic=statistic,
+        dof=dof,
+        p_value=float(chdtrc(dof, statistic)) if dof else float(statistic == 0),
+    )

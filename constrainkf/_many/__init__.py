@@ -1,0 +1,1 @@
+"""``filter_many``: many series through one call, compiled where that changes nothing."""

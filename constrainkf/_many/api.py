@@ -1,0 +1,189 @@
+"""``filter_many``: checking its arguments, choosing an engine, and sharing out the series."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import estimate, numbers
+from .._math.rows import Array
+from .._wrap.wrapper import constrain, driver_of
+from . import compiled, stepping
+from .job import Advance, Job, ManyResult
+
+ENGINES = ("auto", "compiled", "stepping")
+
+
+def _floats(value: Any, what: str) -> Array:
+    """Like ``numbers``, but without copying what is large."""
+    return value if type(value) is np.ndarray and value.dtype == float else numbers(value, what)
+
+
+def _per_series(value: Any, series: int, shape: tuple[int, ...], what: str) -> Array:
+    array = _floats(value, what)
+    if len(shape) == 1 and array.shape[-2:] == (*shape, 1) and array.shape != (series, *shape):
+        array = array[..., 0]  # columns
+    if array.shape not in (shape, (series, *shape)):
+        raise ConstraintError(
+            f"{what} has shape {array.shape}. "
+            f"Pass {shape} for all series, or {(series, *shape)} for one each."
+        )
+    array = np.broadcast_to(array, (series, *shape))
+    bad = np.argwhere(~np.isfinite(array))
+    if len(bad):
+        where = f"series {bad[0, 0]}" + (f", step {bad[0, 1]}" if what == "us" else "")
+        raise ConstraintError(f"{where}: {what} contains NaN or infinity. Give it finite values.")
+    return array
+
+
+def _covariances(P0: Any, series: int, n: int) -> Array:
+    Ps = _per_series(P0, series, (n, n), "P0")
+    distinct = Ps if Ps.strides[0] else Ps[:1]
+    values = np.linalg.eigvalsh(distinct)
+    skew = np.abs(distinct - distinct.transpose(0, 2, 1)).max(axis=(1, 2))
+    bad = np.flatnonzero(np.maximum(-values[:, 0], skew) > 1e-6 * values[:, -1])
+    if len(bad):
+        raise ConstraintError(
+            f"series {bad[0]}: P0 is not symmetric and positive semi-definite. Pass a covariance."
+        )
+    return Ps
+
+
+def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs: Any) -> Job:
+    template = copy.deepcopy(kf)
+    if driver_of(template) is None:
+        template = constrain(template)
+    driver = template._constrainkf
+    driver.system_for(None)  # gaps are served even without constraints
+    if driver.hidden is not None:
+        driver.resume()
+    driver.record = None
+    x, P = estimate(*driver.adapter.read(driver.kf))
+    zs = _floats(zs, "zs")
+    if zs.ndim != 3:
+        raise ConstraintError(
+            f"zs has shape {zs.shape}, but must be (series, steps, dim_z). "
+            "For one series pass zs[None], and for one measurement a step zs[..., None]."
+        )
+    series, steps, _ = zs.shape
+    if us is not None:
+        if getattr(template, "B", 0) is None:
+            raise ConstraintError("us was given, but the filter's B is None. Set kf.B.")
+        us = np.atleast_1d(_floats(us, "us"))
+        us = us[:, None] if us.ndim == 1 else us
+        us = _per_series(us, series, (steps, us.shape[-1]), "us")
+    x0 = _per_series(x if x0 is None else x0, series, x.shape, "x0")
+    return Job(
+        template, zs, x0, _covariances(P if P0 is None else P0, series, len(x)), us, keep_P, kwargs
+    )
+
+
+@contextmanager
+def _progress(shown: bool, total: int) -> Iterator[Advance | None]:
+    if not shown:
+        yield None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ConstraintError(
+            "progress=True needs tqdm. Install the extra constrainkf[progress]."
+        ) from error
+    lock = Lock()
+    with tqdm(total=total, unit="step", unit_scale=True) as bar:
+
+        def advance(steps: int) -> None:
+            with lock:
+                bar.update(steps)
+
+        yield advance
+
+
+def _run(
+    job: Job, engine: str, advance: Advance | None = None, threads: int | None = None
+) -> ManyResult:
+    """Choose where the work is done, since a worker may lack Numba or have it."""
+    if engine == "compiled" or (engine == "auto" and compiled.is_faster(job)):
+        obstacle = compiled.obstacle(job)
+        if obstacle is None:
+            return compiled.run(job, advance, threads)
+        if engine == "compiled":
+            raise ConstraintError(
+                f"the compiled engine cannot run this: {obstacle}. Use engine='auto'."
+            )
+    return stepping.run(job, advance)
+
+
+def _distribute(job: Job, engine: str, advance: Advance | None, executor: Executor) -> ManyResult:
+    # An executor does not say how many workers it has, so make parts enough for most.
+    parts = job.split(min(max(len(job.zs) // compiled.LANES, 16), 256))
+    futures = [executor.submit(_run, job.part(*part), engine, None, 1) for part in parts][::-1]
+    result, engines = job.empty_result(""), set()
+    try:
+        for start, stop in parts:
+            done = futures.pop().result()
+            result.x[start:stop], result.log_likelihood[start:stop] = done.x, done.log_likelihood
+            if result.P is not None:
+                result.P[start:stop] = done.P
+            engines.add(done.engine)
+            if advance is not None:
+                advance((stop - start) * job.zs.shape[1])
+    finally:
+        for future in futures:
+            future.cancel()
+    result.engine = engines.pop() if len(engines) == 1 else "mixed"
+    return result
+
+
+def filter_many(
+    kf: Any,
+    zs: Any,
+    *,
+    x0: Any = None,
+    P0: Any = None,
+    us: Any = None,
+    keep_P: bool = True,
+    progress: bool = False,
+    executor: Executor | None = None,
+    engine: str = "auto",
+    **update_kwargs: Any,
+) -> ManyResult:
+    """Run ``predict`` and ``update`` over many series, or one long one.
+
+    Parameters
+    ----------
+    kf : wrapped filter
+        The template for every series. It is left unchanged.
+    zs : (series, steps, dim_z) array
+        NaN, or a mask, marks the gaps.
+    x0, P0 : (n,) and (n, n) arrays, or one for each series, optional
+        Where to start. By default, the template's own estimate.
+    us : (steps, dim_u) or (series, steps, dim_u) array, optional
+        Control inputs, passed as ``predict(u=...)``.
+    keep_P : bool
+        False leaves the covariances out of the result, which saves most of its memory.
+    progress : bool
+        Show a progress bar. It needs tqdm.
+    executor : concurrent.futures.Executor, optional
+        Splits the series among its workers.
+    engine : "auto", "compiled" or "stepping"
+        "auto" compiles where that gives the same answer sooner.
+    **update_kwargs
+        Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
+    """
+    if engine not in ENGINES:
+        raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
+    job = _read_job(kf, zs, x0, P0, us, keep_P, update_kwargs)
+    if not job.zs.shape[0] or not job.zs.shape[1]:
+        return job.empty_result("stepping")
+    with _progress(progress, job.zs.shape[0] * job.zs.shape[1]) as advance:
+        if executor is None:
+            return _run(job, engine, advance)
+        return _distribute(job, engine, advance, executor)

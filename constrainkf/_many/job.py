@@ -1,0 +1,65 @@
+"""The inputs and results of a run, as both engines see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._math.rows import Array
+
+# Told how many steps have just been done.
+Advance = Callable[[int], Any]
+
+
+@dataclass(eq=False)
+class ManyResult:
+    """What ``filter_many`` returns.
+
+    Attributes
+    ----------
+    x : (series, steps, n) array
+    P : (series, steps, n, n) array, or None if it was not kept
+    log_likelihood : (series,) array
+        Of the measurements that were there, summed over the steps.
+    engine : str
+        "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
+    """
+
+    x: Array
+    P: Array | None
+    log_likelihood: Array
+    engine: str
+
+
+class Job(NamedTuple):
+    """A template filter, and arrays whose first axis is the series."""
+
+    template: Any
+    zs: Array
+    x0: Array
+    P0: Array
+    us: Array | None
+    keep_P: bool
+    update_kwargs: dict[str, Any]
+    first: int = 0  # the number, in the whole run, of the first series here
+
+    def part(self, start: int, stop: int) -> Job:
+        rows = slice(start, stop)
+        us = None if self.us is None else self.us[rows]
+        return self._replace(
+            zs=self.zs[rows], x0=self.x0[rows], P0=self.P0[rows], us=us, first=self.first + start
+        )
+
+    def empty_result(self, engine: str) -> ManyResult:
+        shape = (*self.zs.shape[:2], self.x0.shape[1])
+        P = np.empty((*shape, shape[2])) if self.keep_P else None
+        return ManyResult(np.empty(shape), P, np.zeros(shape[0]), engine)
+
+    def split(self, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
+        """At most so many ranges of series, all but the last a multiple of that many long."""
+        series = len(self.zs)
+        size = max(-(-series // (parts * multiple)), 1) * multiple
+        return [(start, min(start + size, series)) for start in range(0, series, size)]

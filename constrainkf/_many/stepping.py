@@ -1,0 +1,71 @@
+"""The engine that serves everything: it steps a copy of the wrapper for each series."""
+
+from __future__ import annotations
+
+import copy
+from math import log, pi
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._math.dense import routines
+from .job import Advance, Job, ManyResult
+
+
+def _log_likelihood(kf: Any) -> float:
+    """As filterpy's, which is slow and drops entries of S that are small beside the rest."""
+    y, S = np.ravel(kf.y), np.atleast_2d(kf.S)
+    there = S.diagonal() != 0
+    if not there.all():
+        y, S = y[there], S[np.ix_(there, there)]
+    _, posv = routines(len(y))
+    factor, solved, failed = posv(S, y)
+    if failed:
+        return float(kf.log_likelihood)
+    half_log_det = sum(map(log, factor.diagonal().tolist()))
+    return float(-0.5 * (y.dot(solved) + len(y) * log(2 * pi)) - half_log_det)
+
+
+def step_series(job: Job, series: int, result: ManyResult, advance: Advance | None) -> None:
+    kf = copy.deepcopy(job.template)
+    driver = kf._constrainkf
+    read = driver.adapter.read
+    shape = read(driver.kf)[0].shape
+    driver.adapter.write(
+        driver.kf, job.x0[series].reshape(shape).copy(), job.P0[series].copy(), None
+    )
+    total, step = 0.0, 0
+    try:
+        for step, z in enumerate(job.zs[series]):
+            if job.us is None:
+                kf.predict()
+            else:
+                kf.predict(u=job.us[series, step].reshape(-1, *shape[1:]).copy())
+            before = getattr(kf, "S", None)
+            kf.update(z.copy(), **job.update_kwargs)
+            if getattr(kf, "S", None) is not before:
+                total += _log_likelihood(kf)
+            elif before is None:
+                total = np.nan  # this filter does not show its innovation
+            x, P = read(driver.kf)
+            result.x[series, step] = x.ravel()
+            if result.P is not None:
+                result.P[series, step] = P
+            if advance is not None:
+                advance(1)
+    except Exception as error:
+        where = f"series {job.first + series}, step {step}"
+        if isinstance(error, ConstraintError):
+            raise type(error)(f"{where}: {error}") from error
+        # The user's own exception stays what it is.
+        error.__notes__ = [*getattr(error, "__notes__", ()), f"in filter_many, at {where}"]
+        raise
+    result.log_likelihood[series] = total
+
+
+def run(job: Job, advance: Advance | None) -> ManyResult:
+    result = job.empty_result("stepping")
+    for series in range(len(job.zs)):
+        step_series(job, series, result, advance)
+    return result

@@ -1,0 +1,35 @@
+"""The architecture that docs/architecture.md describes."""
+
+import ast
+from pathlib import Path
+
+import constrainkf as ck
+
+LAYERS = [
+    "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks", "_diagnostics",
+    "_functions", "_wrap", "_many", "_conformance", "testing", "__main__", "__init__",
+]  # fmt: skip
+PACKAGE = Path(ck.__file__).parent
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.level, (node.module or "").partition(".")[0]
+        elif isinstance(node, ast.Import):
+            yield from ((0, alias.name.partition(".")[0]) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for level, name in imports(path):
+            if level == len(parts):
+                assert LAYERS.index(name) < LAYERS.index(parts[0]), (path, name)
+            assert name != "constrainkf_plugins"
+            assert parts[0] != "_math" or name not in ("filterpy", "pluggy")
+
+
+def test_nothing_is_public_by_accident():
+    visible = {name for name in vars(ck) if not name.startswith("_")}
+    assert visible - {"testing"} == set(ck.__all__)

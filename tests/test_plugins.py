@@ -1,0 +1,269 @@
+"""Finding, isolating and checking plugins."""
+
+import ast
+import os
+import subprocess
+import sys
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from filterpy.kalman import FadingKalmanFilter
+
+import constrainkf as ck
+import constrainkf_plugins
+import oracles
+from constrainkf.testing import check_method
+from support import agree, close, frozen, random_model, with_truncation
+
+MODEL, _ = random_model(1)
+GOOD = """
+import constrainkf as ck
+
+@ck.hookimpl
+def constrainkf_methods():
+    return [ck.Method("mine")]
+
+@ck.hookimpl
+def constrainkf_project(step):
+    return step.project()
+"""
+
+
+def offering(name="mine", **hooks):
+    """A plugin with one method, and the given functions of the step as its hooks."""
+    members = {f"constrainkf_{hook}": staticmethod(ck.hookimpl(f)) for hook, f in hooks.items()}
+    members["constrainkf_methods"] = ck.hookimpl(lambda self: [ck.Method(name)])
+    return type("Mine", (), members)()
+
+
+def stepped(*constraints, **options):
+    kf = ck.constrain(MODEL.build(), *constraints, **options)
+    MODEL.step(kf, [1, 2])
+    return kf
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs Python with a distribution of one good plugin and three bad ones on its path."""
+    sources = {
+        "good": GOOD,
+        "crashing": "import no_such_module",
+        "misspelt": GOOD.replace("mine", "typo").replace("_project(", "_projcet("),
+        "unmarked": GOOD.replace("mine", "plain").replace("@ck.hookimpl\n", ""),
+    }
+    info = tmp_path / "theirs-1.2.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: theirs\nVersion: 1.2\n")
+    (info / "entry_points.txt").write_text(
+        "[constrainkf]\n" + "".join(f"{n} = {n}\n" for n in sources)
+    )
+    for name, source in sources.items():
+        (tmp_path / f"{name}.py").write_text(source)
+
+    def run(*args, **variables):
+        environment = {**os.environ, "PYTHONPATH": str(tmp_path), **variables}
+        done = subprocess.run(
+            [sys.executable, *args], env=environment, cwd=tmp_path, text=True, capture_output=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+def test_each_broken_plugin_warns_once_and_the_rest_work(python):
+    code = """
+        import warnings
+        import constrainkf as ck
+        from filterpy.kalman import KalmanFilter
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for method in ("mine", "fusion", "mine"):
+                kf = ck.constrain(KalmanFilter(2, 1), ck.fixed_sum(2), method=method)
+                kf.update(None)
+                assert abs(kf.x - 1).max() < 1e-12
+        print(*(warning.message for warning in caught if "plugin" in str(warning.message)), sep="\\n")
+        try:
+            ck.constrain(kf, method="typo")
+        except ck.PluginError as error:
+            print(error)
+    """
+    crashing, misspelt, unmarked, error = python("-c", textwrap.dedent(code)).splitlines()
+    assert "'crashing'" in crashing and "no_such_module" in crashing
+    assert "'misspelt'" in misspelt and "constrainkf_projcet" in misspelt
+    assert "'unmarked'" in unmarked and "hookimpl" in unmarked
+    assert "gain, mine, projection" in error and "'misspelt' is not in use" in error
+
+
+def test_the_listing(python):
+    listing = python("-m", "constrainkf", "plugins", CONSTRAINKF_DISABLE_PLUGINS="unmarked, gain")
+    rows = {line.split()[0]: " ".join(line.split()[1:]) for line in listing.splitlines()}
+    assert rows["good"] == "theirs 1.2 mine methods, project"
+    assert rows["fusion"].startswith("constrainkf") and rows["fusion"].endswith(
+        "fusion methods, solve"
+    )
+    assert "No module named 'no_such_module'" in rows["crashing"]
+    assert "disabled" in rows["unmarked"] and "disabled" in rows["gain"]
+
+
+def test_disabling_a_plugin(monkeypatch):
+    monkeypatch.setenv("CONSTRAINKF_DISABLE_PLUGINS", "gain,finite_differences")
+    with pytest.raises(ck.PluginError, match=r"unknown method 'gain'.*disabled"):
+        stepped(method="gain")
+    with pytest.raises(ck.PluginError, match="Pass jacobian="):
+        stepped(ck.NonlinearEquality(np.sum))
+
+
+def test_a_plugin_for_one_filter_reaches_no_other():
+    calls = []
+    plugin = offering(
+        "projection", project=lambda step: calls.append(step.method) or step.project()
+    )
+    agree(stepped(ck.fixed_sum(1), plugins=[plugin]), stepped(ck.fixed_sum(1)), 1e-12)
+    stepped(ck.fixed_sum(1), plugins=[plugin], method="truncation")
+    assert calls == ["projection"]
+
+
+def test_a_misspelt_local_plugin_warns():
+    with pytest.warns(UserWarning, match=r"'Mine'.*constrainkf_slove") as caught:
+        kf = stepped(ck.fixed_sum(1), plugins=[offering(slove=lambda step: None)])
+    assert len(caught) == 1
+    close(kf.x.sum(), 1)
+
+
+def test_the_jacobian_hook_comes_after_the_user_and_before_finite_differences():
+    @dataclass
+    class Slopes:  # holds an array, so == on it raises
+        row: np.ndarray
+        asked: list
+
+        @ck.hookimpl
+        def constrainkf_jacobian(self, constraint, x):
+            self.asked.append(constraint)
+            return self.row if constraint.name == "known" else None
+
+    first, second = Slopes(np.array([1.0, 1, 0, 0]), []), Slopes(np.ones(4), [])
+    known = ck.NonlinearEquality(np.sum, 1, name="known")
+    other = ck.NonlinearEquality(lambda x: x[3], 2)
+    own = ck.NonlinearEquality(lambda x: x[2], 3, lambda x: [0, 0, 1, 0])
+    kf = stepped(known, other, own, plugins=[first, second], linearization="prediction")
+    assert set(first.asked) == {known, other} and set(second.asked) == {other}
+    close([first.row @ (kf.x - kf.x_prior) + kf.x_prior.sum(), kf.x[3], kf.x[2]], [1, 2, 3])
+
+
+@pytest.mark.parametrize("method", ["projection", "augmentation", "gain", "fusion"])
+def test_each_method_computes_through_its_own_hook(method):
+    seen = []
+
+    def watch(name):
+        def hook(step):
+            result = yield
+            seen.append((name, result is not None))
+            return result
+
+        return staticmethod(ck.hookimpl(wrapper=True)(hook))
+
+    own = {
+        "projection": "project",
+        "augmentation": "augment",
+        "gain": "restrict_gain",
+        "fusion": "solve",
+    }
+    watcher = type("Watcher", (), {f"constrainkf_{name}": watch(name) for name in own.values()})
+    kf = stepped(ck.fixed_sum(1), method=method, plugins=[watcher])
+    assert [name for name, answered in seen if answered] == [own[method]]
+    agree(kf, stepped(ck.fixed_sum(1), method=method), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("hook", "result", "message"),
+    [
+        ("project", lambda step: (step.x, step.P), "violates the hard equalities"),
+        ("project", lambda step: (step.project()[0], -step.P), "not positive semi-definite"),
+        ("project", lambda step: None, "must return finite arrays"),
+        ("solve", lambda step: (step.x * np.nan, step.P), "must return finite arrays"),
+        ("augment", lambda step: (step.b, step.A), "must return finite arrays"),
+        ("augment", lambda step: (step.b + 1, step.A, step.noise), "violates"),
+        ("restrict_gain", lambda step: (step.measurement.K, step.P), "violates"),
+    ],
+)
+def test_a_wrong_result_is_refused(hook, result, message):
+    kf = ck.constrain(
+        MODEL.build(), ck.fixed_sum(9), method="mine", plugins=offering(**{hook: result})
+    )
+    before = frozen(kf)
+    with pytest.raises(ck.PluginError, match=f"'mine'.*{message}"):
+        kf.update([1, 2])
+    assert frozen(kf) == before
+
+
+@with_truncation
+@pytest.mark.filterwarnings("ignore:Use KalmanFilter")
+def test_an_adapter_for_another_class(method):
+    class Fading(ck.Adapter):
+        unsupported = ("batch_filter",)
+
+        @ck.hookimpl
+        def constrainkf_adapter(self, filter_class):
+            return self if filter_class is FadingKalmanFilter else None
+
+    kf = MODEL.build(cls=lambda n, m: FadingKalmanFilter(1.0, n, m))
+    kf = ck.constrain(kf, ck.fixed_sum(1), method=method, plugins=[Fading()])
+    MODEL.step(kf, np.array([1.0, 2.0]))
+    x, P = oracles.unconstrained_step(MODEL, MODEL.x, MODEL.P, [1, 2])
+    agree(kf, oracles.on_plane(x, P, np.ones(4), 1, oracles.weight_of(method, 4)))
+    with pytest.raises(ck.ConstraintError, match="batch_filter cannot respect"):
+        kf.batch_filter([[1, 2]])
+
+
+@with_truncation
+def test_shipped_methods_conform(method):
+    check_method(method, optimal=method != "gain")
+
+
+def overconfident(step):
+    x, P = step.project()
+    return x, P / 2
+
+
+def wandering(step):
+    x, P = step.project()
+    return x + 0.01 * P[0], P
+
+
+def meddling(step):
+    step.x += 0.1
+    return step.project()
+
+
+@pytest.mark.parametrize(
+    ("hook", "optimal", "promise"),
+    [
+        (lambda step: (step.x, step.P), False, "violates the hard equalities"),
+        (overconfident, False, "must not claim more"),
+        (wandering, True, "conditional mean"),
+        (wandering, False, "twice must change nothing"),
+        (meddling, False, "must not modify"),
+        (
+            lambda step: ck.project(step.x, step.P, ck.LinearEquality(step.A, step.b)),
+            True,
+            "soft equality",
+        ),
+    ],
+)
+def test_wrong_methods_do_not(hook, optimal, promise):
+    with pytest.raises(AssertionError, match=promise):
+        check_method("mine", plugins=[offering(project=hook)], optimal=optimal)
+
+
+def test_shipped_plugins_use_public_names_only():
+    for path in Path(constrainkf_plugins.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("constrainkf"):
+                assert node.module == "constrainkf"
+                assert {alias.name for alias in node.names} <= set(ck.__all__)
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
+                assert not node.attr.startswith("_"), path
