@@ -20,7 +20,7 @@ def numbers(value: Any, what: str) -> Array:
         if hasattr(value, "toarray"):
             value = value.toarray()
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if array.dtype.kind not in "cSU":
             return array.astype(float)

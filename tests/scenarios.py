@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import constrainkf as ck
-from support import Model
+from models import Model
 
 TURN, SIGMA = 0.1, 0.1
 CIRCLE_CASES = {  # noise along the circle, whether the filter's Q is isotropic, error at the start

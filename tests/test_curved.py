@@ -8,18 +8,16 @@ from scipy.optimize import least_squares
 import constrainkf as ck
 import oracles
 import scenarios
+from models import covariance, random_model, still
 from support import (
     METHODS,
     OPTIMAL,
     agree,
     close,
-    covariance,
     every_kind,
     every_method,
     is_covariance,
-    random_model,
     recording,
-    still,
 )
 
 SQUARED = ck.NonlinearEquality(lambda x: x @ x, 1)

@@ -7,7 +7,8 @@ from scipy.stats import chi2
 
 import constrainkf as ck
 import oracles
-from support import close, every_kind, random_model, recording, road, still, tanks, with_truncation
+from models import random_model, road, road_runs, still, tanks
+from support import close, every_kind, recording, with_truncation
 
 
 def reports_of(kf, model, zs):
@@ -108,17 +109,6 @@ def test_reports_survive_later_steps_and_edits(constraint, z):
     np.testing.assert_equal(vars(kept), vars(expected))
 
 
-def road_runs(rng, runs, steps, start):
-    """Measurements of vehicles that stay on the road."""
-    model, A = road()
-    N = np.eye(4) - np.linalg.pinv(A) @ A
-    truth, zs = np.broadcast_to(start, (runs, 4)), []
-    for _ in range(steps):
-        truth = truth @ model.F.T + rng.normal(size=(runs, 4)) * np.sqrt(np.diag(model.Q)) @ N
-        zs.append(truth[:, :2] + 30 * rng.normal(size=(runs, 2)))
-    return np.stack(zs, axis=1)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("honest", [True, False])
 @pytest.mark.parametrize("feedback", [True, False])
@@ -127,7 +117,7 @@ def test_p_values_are_calibrated(honest, feedback):
     rng, N = np.random.default_rng(4), np.eye(4) - np.linalg.pinv(A) @ A
     filtered, p = model.but(Q=N @ model.Q @ N) if honest else model, []
     # With an honest Q, feedback leaves nothing to test after the first step.
-    for zs in road_runs(rng, 2000, 1 if honest and feedback else 5, model.x):
+    for zs in road_runs(rng, 2000, 1 if honest and feedback else 5)[1]:
         start = rng.multivariate_normal(model.x, model.P)
         kf = ck.constrain(filtered.but(x=start).build(), ck.LinearEquality(A, 0), feedback=feedback)
         for z in zs:
@@ -142,7 +132,7 @@ def test_p_values_are_calibrated(honest, feedback):
 @pytest.mark.parametrize("feedback", [True, False])
 def test_the_summary_tells_a_wrong_road_from_the_right_one(feedback):
     model, A = road()
-    for zs in road_runs(np.random.default_rng(5), 5, 100, model.x):
+    for zs in road_runs(np.random.default_rng(5), 5, 100)[1]:
         for offset in (0, 80):
             rows = ck.LinearEquality(A[0], offset, name="position"), ck.Bounds(-1e9, indices=0)
             kf = ck.constrain(model.build(), rows, feedback=feedback)

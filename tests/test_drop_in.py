@@ -16,18 +16,15 @@ from scipy.stats import multivariate_normal
 
 import constrainkf as ck
 import oracles
+from models import constant, random_model, still, times
 from support import (
     FILTERPY_2,
     OPTIMAL,
     agree,
     close,
-    constant,
     every_kind,
     every_method,
     frozen,
-    random_model,
-    still,
-    times,
     with_truncation,
 )
 

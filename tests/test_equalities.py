@@ -6,19 +6,8 @@ from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
 import oracles
-from support import (
-    OPTIMAL,
-    agree,
-    close,
-    covariance,
-    every_kind,
-    every_method,
-    is_covariance,
-    random_model,
-    road,
-    still,
-    tanks,
-)
+from models import covariance, random_model, road, still, tanks
+from support import OPTIMAL, agree, close, every_kind, every_method, is_covariance
 
 
 @every_kind

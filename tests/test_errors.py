@@ -5,7 +5,8 @@ import pytest
 from filterpy.kalman import KalmanFilter, SquareRootKalmanFilter
 
 import constrainkf as ck
-from support import agree, every_kind, frozen, random_model, still, with_truncation
+from models import random_model, still
+from support import agree, every_kind, frozen, with_truncation
 
 nan, inf = np.nan, np.inf
 

@@ -6,18 +6,8 @@ from scipy import optimize, sparse
 
 import constrainkf as ck
 import oracles
-from support import (
-    Model,
-    agree,
-    close,
-    covariance,
-    every_kind,
-    every_method,
-    frozen,
-    random_model,
-    still,
-    with_truncation,
-)
+from models import Model, covariance, random_model, still
+from support import agree, close, every_kind, every_method, frozen, with_truncation
 
 CORRELATED = [[1, 0.8], [0.8, 1]]
 POSITIVE = ck.Bounds(0)

@@ -14,18 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import constrainkf as ck
-from support import (
-    METHODS,
-    close,
-    constant,
-    covariance,
-    every_kind,
-    frozen,
-    random_model,
-    road,
-    tanks,
-    times,
-)
+from models import constant, covariance, random_model, road, tanks, times
+from support import METHODS, close, every_kind, frozen
 
 needs_numba = pytest.mark.skipif(not find_spec("numba"), reason="needs the extra 'fast'")
 BEST = "compiled" if find_spec("numba") else "stepping"
@@ -203,7 +193,8 @@ def test_without_numba(monkeypatch):
 
 
 def test_importing_is_light():
-    code = "import sys, constrainkf; print(*{'numba', 'matplotlib', 'tqdm', 'daqp'} & set(sys.modules))"
+    heavy = {"numba", "matplotlib", "tqdm", "daqp"}
+    code = f"import sys, constrainkf; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 

@@ -16,7 +16,8 @@ import constrainkf as ck
 import constrainkf_plugins
 import oracles
 from constrainkf.testing import check_method
-from support import agree, close, frozen, random_model, with_truncation
+from models import random_model
+from support import agree, close, frozen, with_truncation
 
 MODEL, _ = random_model(1)
 GOOD = """
@@ -85,7 +86,7 @@ def test_each_broken_plugin_warns_once_and_the_rest_work(python):
                 kf = ck.constrain(KalmanFilter(2, 1), ck.fixed_sum(2), method=method)
                 kf.update(None)
                 assert abs(kf.x - 1).max() < 1e-12
-        print(*(warning.message for warning in caught if "plugin" in str(warning.message)), sep="\\n")
+        print(*(w.message for w in caught if "plugin" in str(w.message)), sep="\\n")
         try:
             ck.constrain(kf, method="typo")
         except ck.PluginError as error:

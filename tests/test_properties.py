@@ -6,18 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import constrainkf as ck
-from support import (
-    KINDS,
-    METHODS,
-    OPTIMAL,
-    close,
-    covariance,
-    every_kind,
-    frozen,
-    is_covariance,
-    random_model,
-    tanks,
-)
+from models import covariance, random_model, tanks
+from support import KINDS, METHODS, OPTIMAL, close, every_kind, frozen, is_covariance
 
 seeds = st.integers(0, 2**32 - 1)
 

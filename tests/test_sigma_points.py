@@ -9,7 +9,8 @@ from filterpy.kalman import (
 )
 
 import constrainkf as ck
-from support import agree, close, random_model, still, with_truncation
+from models import random_model, still
+from support import agree, close, with_truncation
 
 ALPHAS = [1e-3, 0.1, 1.0, 2.0]
 

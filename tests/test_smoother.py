@@ -6,17 +6,8 @@ from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
 import oracles
-from support import (
-    OPTIMAL,
-    Model,
-    close,
-    frozen,
-    is_covariance,
-    random_model,
-    recording,
-    tanks,
-    with_truncation,
-)
+from models import Model, random_model, tanks
+from support import OPTIMAL, close, frozen, is_covariance, recording, with_truncation
 
 both_kinds = pytest.mark.parametrize("kind", ["KF", "UKF"])
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import constrainkf as ck
-from support import is_covariance, tanks
+from models import tanks
+from support import is_covariance
 
 
 @pytest.mark.soak

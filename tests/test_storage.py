@@ -13,7 +13,8 @@ from scipy import optimize
 
 import constrainkf as ck
 import constrainkf_plugins.finite_differences
-from support import agree, close, every_kind, frozen, random_model, with_truncation
+from models import random_model
+from support import agree, close, every_kind, frozen, with_truncation
 
 MODEL, _ = random_model(1)
 CONSTRAINTS = (
@@ -131,8 +132,8 @@ def go_on(kf):
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pickle")), ids=lambda path: path.stem)
 def test_pickles_from_every_release_still_open(path):
-    """Each holds filters stopped between two updates, and what ``go_on`` then gave. Never rewrite one."""
-    cases = pickle.loads(path.read_bytes())
+    """Each holds filters stopped between two updates, and what ``go_on`` then gave."""
+    cases = pickle.loads(path.read_bytes())  # never rewrite these files
     assert len(cases) >= 5
     for kf, names, statistic, expected in cases:
         assert [constraint.name for constraint in kf.constraints] == names

@@ -8,7 +8,8 @@ from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 
 import constrainkf as ck
 import oracles
-from support import agree, close, constant, every_kind, every_method, frozen, random_model, times
+from models import constant, random_model, times
+from support import agree, close, every_kind, every_method, frozen
 
 MODEL, _ = random_model(1)
 PLANE = ck.fixed_sum(1)

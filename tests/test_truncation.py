@@ -6,7 +6,8 @@ from scipy.stats import truncnorm
 
 import constrainkf as ck
 import oracles
-from support import agree, close, covariance, every_kind, is_covariance, still
+from models import covariance, still
+from support import agree, close, every_kind, is_covariance
 
 
 @every_kind

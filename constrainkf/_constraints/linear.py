@@ -46,7 +46,7 @@ class Linear(Constraint):
             A, b = layout.mixed(A)[rows], layout.lower[rows]
             cache = n, distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
             self.__dict__["_cache"] = cache
-        return cache[1]  # type: ignore[no-any-return]
+        return cache[1]
 
 
 def _read_matrix(A: Any, label: str) -> Array:

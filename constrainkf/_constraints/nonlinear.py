@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class NonlinearEquality(Nonlinear):
         Used in errors and reports.
     """
 
-    _fields = ("fun", "b", "jacobian", "noise")
+    _fields: ClassVar[tuple[str, ...]] = ("fun", "b", "jacobian", "noise")
     b: Array
     noise: Array | None
 

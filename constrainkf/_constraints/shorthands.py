@@ -91,7 +91,7 @@ class _Length(NonlinearEquality):
 
 
 class _UnitNorm(_Length):
-    _fields: Any = ("indices", "noise")
+    _fields = ("indices", "noise")
     _kind = "unit_norm"
 
     def __init__(self, indices: Any, noise: Any, name: str | None) -> None:

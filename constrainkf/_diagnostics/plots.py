@@ -45,7 +45,7 @@ def _ellipse(x: Array, P: Array) -> Array:
 def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
     """Where each row meets its limits, in the slice through x, with the infeasible side shaded."""
     across, up = np.meshgrid(
-        *(np.linspace(*ends, _GRID) for ends in (ax.get_xlim(), ax.get_ylim()))
+        *(np.linspace(low, high, _GRID) for low, high in (ax.get_xlim(), ax.get_ylim()))
     )
     rows = measure(system, x)
     values = np.full((_GRID, _GRID, len(rows.names)), np.nan)

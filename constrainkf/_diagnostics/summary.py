@@ -75,7 +75,7 @@ def read_reports(reports: Iterable[ConstraintReport | None]) -> list[ConstraintR
     found = [report for report in reports if report is not None]
     if not found or not all(isinstance(report, ConstraintReport) for report in found):
         raise ConstraintError(
-            "expected the reports of a run. Append kf.constraint_report to a list after each update."
+            "expected the reports of a run. Keep kf.constraint_report after each update."
         )
     return found
 

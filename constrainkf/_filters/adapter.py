@@ -38,11 +38,10 @@ class Adapter:
     def read(self, kf: Any) -> tuple[Array, Array]:
         """The filter's x, flat or a column, and its P, as float arrays."""
         x, P = kf.x, kf.P
-        if type(x) is not np.ndarray or x.dtype is not FLOAT or len(x.shape) != 1:
-            if not (type(x) is np.ndarray and x.dtype is FLOAT and x.shape[1:] == (1,)):
-                x = numbers(x, "the state x")
-                x = kf.x = x if x.shape[1:] == (1,) else flat(x, "the state x")
-        if type(P) is not np.ndarray or P.dtype is not FLOAT or P.ndim != 2:
+        if type(x) is not np.ndarray or x.dtype != FLOAT or x.shape not in ((x.size,), (x.size, 1)):
+            x = numbers(x, "the state x")
+            x = kf.x = x if x.shape[1:] == (1,) else flat(x, "the state x")
+        if type(P) is not np.ndarray or P.dtype != FLOAT or P.ndim != 2:
             P = kf.P = square_matrix(P, len(x), "the covariance P")
         return x, P
 

@@ -55,7 +55,8 @@ def read_noise(R: Any, size: int) -> Array:
 def uncouple(R: Array, missing: Array) -> Array:
     """R with its missing entries independent of the rest. Their variance then has no effect."""
     filler = R.diagonal()[~missing].max() or 1.0
-    return np.where(missing | missing[:, None], 0.0, R) + np.diag(filler * missing)
+    apart: Array = np.where(missing | missing[:, None], 0.0, R) + np.diag(filler * missing)
+    return apart
 
 
 def blind(residual: Residual, missing: Array) -> Residual:

@@ -63,7 +63,8 @@ class OpaqueUpdate(Update):
             call(z.reshape(-1, *self.x_prior.shape[1:]))
 
     def measurement(self) -> Measurement | None:
-        y, S, K = (getattr(self.kf, name, None) for name in ("y", "S", "K"))
+        found: list[Any] = [getattr(self.kf, name, None) for name in ("y", "S", "K")]
+        y, S, K = found
         if K is self._gain:  # the update skipped its measurement, or keeps no gain
             return None
         m = np.size(y)

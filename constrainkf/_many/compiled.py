@@ -14,7 +14,7 @@ from .._inputs import all_finite, numbers
 from .._math.dense import cholesky
 from .._math.equalities import constant_gain, flatten
 from .._math.roots import is_indefinite
-from .._math.rows import Array, Equalities
+from .._math.rows import Array, Equalities, norms
 from .._math.scales import balance
 from .._wrap.driver import Driver
 from .job import Advance, Job, ManyResult
@@ -86,7 +86,7 @@ def _rows(driver: Driver, n: int) -> dict[str, Array]:
     gains, constant, fixed = np.zeros(A.shape), np.zeros(len(b)), np.zeros(n)
     if system.hard is not None:
         if system.hard.may_fix:
-            fixed = ~flatten(fixed, np.diag(balance(system.hard.A)), system.hard)[1].any(axis=1)
+            fixed = norms(flatten(fixed, np.diag(balance(system.hard.A)), system.hard)[1]) == 0
         if isinstance(weight, np.ndarray):
             constant = noise == 0
             gains.T[:, constant] = constant_gain(weight, system.hard.A)

@@ -89,7 +89,7 @@ def _sweep(
         left = A.dot(Z)
         left[:, -1] -= b
         Z -= inverse.dot(left)
-    flat = Z[:, :k] * L.any(axis=1)[:, None] if M is None else Z[:, k + n : -1]
+    flat = Z[:, :k] * L.any(axis=1, keepdims=True) if M is None else Z[:, k + n : -1]
     return Z[:, -1].copy(), flat, inverse, innovations
 
 

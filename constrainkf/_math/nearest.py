@@ -86,7 +86,7 @@ def _descend(point: Point, L: Array, region: Region, surface: Surface) -> Point 
         rows = stack(surface.linearize(x), region.limits)
         step = _newton_step(point, L, R, rows)
         # Second derivatives are dear, so they are taken only when progress is slow.
-        if step is not None and np.linalg.norm(step) > 0.1 * min(last, np.linalg.norm(u)):
+        if step is not None and np.linalg.norm(step) > 0.1 * min(last, float(np.linalg.norm(u))):
             end, pull = x + L.dot(step), u + H.dot(step)
             H, R = _hessian(point, L, rows, end, pull, region, surface)
             step = _newton_step(point, L, R, rows)

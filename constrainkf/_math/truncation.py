@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ def _posterior(B: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
     order = np.argsort(-precision)[: np.count_nonzero(precision)]  # QR wants heavy rows first
     weight = np.sqrt(precision[order])
     sites = np.column_stack([B[order] * weight[:, None], pull[order] / weight])
-    R = np.linalg.qr(np.concatenate([sites, np.eye(k, k + 1)]), mode="r")
+    R: Any = np.linalg.qr(np.concatenate([sites, np.eye(k, k + 1)]), mode="r")
     L = np.linalg.inv(R[:k, :k])
     return L.dot(R[:k, k]), L
 

@@ -197,7 +197,7 @@ class Driver:
 
     def checked(self, system: System, name: str) -> tuple[Array, Array]:
         """The estimate that the filter's own code has just left."""
-        shape = getattr(getattr(self.kf, "x", None), "shape", ())
+        shape: Any = getattr(getattr(self.kf, "x", None), "shape", ())
         if len(shape) > 1 and shape[1] > 1:
             raise ConstraintError(
                 f"{name} broadcast the state x to shape {shape}. "

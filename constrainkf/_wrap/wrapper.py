@@ -121,11 +121,12 @@ def _wrapper_class(cls: type, adapter: Any) -> type:
     if base is not cls:
         # Catches super().update() in a subclass's own methods, such as an update_gps.
         bases += (type(base.__name__, (base,), _methods(base, routes)),)  # type: ignore[assignment]
-    return type(cls)(f"Constrained{cls.__name__}", bases, members)  # type: ignore[no-any-return, misc]
+    return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
 def _attach(driver: Driver) -> Any:
-    wrapper: Any = object.__new__(_wrapper_class(type(driver.kf), driver.adapter))
+    cls: Any = type(driver.kf)
+    wrapper: Any = object.__new__(_wrapper_class(cls, driver.adapter))
     object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
     object.__setattr__(wrapper, _SLOT, driver)
     return wrapper

@@ -1,0 +1,25 @@
+"""Every figure in docs/performance.md and docs/choosing.md: ``python benchmarks/run.py [part]``."""
+
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+# The models are those that the tests use.
+sys.path[:0] = [
+    str(Path(__file__).resolve().parent.parent / folder) for folder in ("tests", "examples")
+]
+
+import accuracy
+import many
+import step
+
+PARTS = {"step": step.main, "many": many.main, "accuracy": accuracy.main}
+
+if __name__ == "__main__":
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("filterpy", "numpy", "scipy", "numba")
+    )
+    print(f"Python {platform.python_version()} on {platform.machine()}; {packages}")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
