@@ -64,7 +64,8 @@ def main():
         found = (
             scenarios.circle(case, squared, linearization=mode) for case in scenarios.CIRCLE_CASES
         )
-        rows.append((mode, *(f"{ratio:.2f} ({nees:.2g})" for _, ratio, nees in found)))
+        with np.errstate(divide="ignore"):  # P can collapse to zero
+            rows.append((mode, *(f"{ratio:.2f} ({nees:.1f})" for _, ratio, nees in found)))
     table(
         "Circle: error over that of a filter in the angle (mean NEES)",
         ("Mode", *scenarios.CIRCLE_CASES),

@@ -2,6 +2,7 @@
 
 import platform
 import sys
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,16 +11,11 @@ sys.path[:0] = [
     str(Path(__file__).resolve().parent.parent / folder) for folder in ("tests", "examples")
 ]
 
-import accuracy
-import many
-import step
-
-PARTS = {"step": step.main, "many": many.main, "accuracy": accuracy.main}
 
 if __name__ == "__main__":
     packages = ", ".join(
         f"{name} {version(name)}" for name in ("filterpy", "numpy", "scipy", "numba")
     )
     print(f"Python {platform.python_version()} on {platform.machine()}; {packages}")
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+    for name in sys.argv[1:] or ("step", "many", "accuracy"):
+        import_module(name).main()

@@ -1,24 +1,29 @@
 """Equality and inequality constraints for filterpy's Kalman filters, in one line."""
 
+import importlib as _importlib
+import typing as _typing
+
 from ._constraints.base import Constraint
 from ._constraints.curves import jacobian_context
 from ._constraints.linear import Bounds, LinearEquality, LinearInequality
 from ._constraints.nonlinear import NonlinearEquality, NonlinearInequality
 from ._constraints.shorthands import fixed_distance, fixed_sum, unit_norm
-from ._diagnostics.nees import nees
-from ._diagnostics.plots import plot_run, plot_step
 from ._diagnostics.report import ConstraintReport
-from ._diagnostics.summary import Summary, summarize
 from ._errors import ConstraintError, ConvergenceError, InfeasibleError, PluginError
 from ._filters.adapter import Adapter
 from ._functions import project, truncate
 from ._hooks.marker import hookimpl
 from ._hooks.method import Method
-from ._many.api import filter_many
-from ._many.job import ManyResult
 from ._step.step import Step
 from ._step.update import Measurement
 from ._wrap.wrapper import constrain, unwrap
+
+if _typing.TYPE_CHECKING:
+    from ._diagnostics.nees import nees
+    from ._diagnostics.plots import plot_run, plot_step
+    from ._diagnostics.summary import Summary, summarize
+    from ._many.api import filter_many
+    from ._many.job import ManyResult
 
 __all__ = [
     "Adapter",
@@ -54,7 +59,31 @@ __all__ = [
     "unwrap",
 ]
 
+# What a filter's loop never needs is imported on first use.
+_LATER = {
+    "ManyResult": "._many.job",
+    "Summary": "._diagnostics.summary",
+    "filter_many": "._many.api",
+    "nees": "._diagnostics.nees",
+    "plot_run": "._diagnostics.plots",
+    "plot_step": "._diagnostics.plots",
+    "summarize": "._diagnostics.summary",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LATER:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_importlib.import_module(_LATER[name], __name__), name)
+
+
 # Pickles then name these by their public path, so the modules behind them are free to move.
-for _name in set(__all__) - {"hookimpl"}:
+for _name in {*__all__} - {"hookimpl", *_LATER}:
     globals()[_name].__module__ = __name__
 del _name

@@ -107,6 +107,15 @@ def test_as_good_as_a_filter_on_the_surface(scenario, case, method, constraint):
     assert 0.5 < nees < 2
 
 
+def test_a_singular_P_that_only_touches_the_circle():
+    for angle in np.linspace(0.1, 6, 20):
+        point = scenarios.on_circle(angle)
+        along = point[::-1] * [-1, 1]
+        x, _ = ck.project(point + 0.03 * along, np.outer(along, along), SQUARED)
+        close(x @ x, 1, 1e-11)
+        close(x, point, 1e-3)
+
+
 @every_kind
 @every_method
 @pytest.mark.parametrize("case", scenarios.CIRCLE_CASES)

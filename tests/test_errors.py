@@ -241,3 +241,14 @@ def test_a_batch_is_all_or_nothing(kind):
     with pytest.raises(ck.ConstraintError, match="each of the 3 steps"):
         kf.batch_filter(np.ones((3, 2)), constraints=[None])
     assert frozen(kf) == before and kf.constraint_report is None
+
+
+@every_kind
+def test_an_exact_measurement_of_what_a_constraint_fixes(kind):
+    model = still([1, 1], np.eye(2), R=0).but(R=np.diag([0.0, 1.0]))
+    kf = ck.constrain(model.build(kind), ck.LinearEquality([1, 0], 0))
+    model.step(kf, None)
+    with pytest.raises(ck.ConstraintError, match="S is singular"):
+        model.update(kf, [0, 1])
+    model.update(kf, [nan, 3])
+    agree(kf, ([0, 2], np.diag([0, 0.5])))

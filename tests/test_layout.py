@@ -31,5 +31,6 @@ def test_imports_point_one_way():
 
 
 def test_nothing_is_public_by_accident():
-    visible = {name for name in vars(ck) if not name.startswith("_")}
+    visible = {name for name in dir(ck) if not name.startswith("_")}
     assert visible - {"testing"} == set(ck.__all__)
+    assert all(callable(getattr(ck, name)) for name in ck.__all__)

@@ -104,3 +104,16 @@ def test_a_set_of_one_point(n):
 def test_a_curved_limit(x):
     found, P = ck.truncate(x, np.eye(2), ck.NonlinearInequality(lambda s: s @ s, upper=1))
     assert found @ found <= 1 + 1e-12 and np.trace(P) <= 2
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_small_sets_hundreds_of_deviations_away(seed):
+    rng = np.random.default_rng(seed)
+    G, inside = rng.normal(size=(6, 3)), rng.normal(size=3)
+    lower = G @ inside - rng.random(6)
+    x, P = inside + 300 * rng.normal(size=3), covariance(rng, 3)
+    found, C = ck.truncate(x, P, ck.LinearInequality(G, lower))
+    assert (G @ found >= lower - 1e-11).all() and is_covariance(C)
+    # So far out, the mass lies against the nearest point.
+    nearest = oracles.least_distance(x, np.linalg.cholesky(P), G, lower)
+    assert (np.abs(found - nearest) <= 4 * np.sqrt(np.diag(C)) + 1e-6).all()

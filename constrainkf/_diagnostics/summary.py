@@ -35,6 +35,8 @@ class Summary:
         By row name, the number of steps in which an inequality was active.
     """
 
+    __module__ = "constrainkf"  # as pickles name it
+
     steps: int
     tested: int
     rejected: int

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import ConstraintError
 from .._math.rows import Array
 from .._step.update import Measurement, Update
 from .measurements import read_measurement, read_noise, uncouple
@@ -67,7 +68,7 @@ class KnownUpdate(Update):
             return
         self.z, missing = read_measurement(self.given)
         if missing is None:
-            self._measure()
+            self._measure_or_explain()
             return
         kf = self.kf
         if missing.all():
@@ -75,7 +76,7 @@ class KnownUpdate(Update):
             kf.y = self._laid_out(np.zeros(len(missing)))
         else:
             self.missing = missing
-            self._measure()
+            self._measure_or_explain()
             if self._S is not None:
                 # Zero rows make filterpy's likelihood that of the entries that are there.
                 absent = missing | missing[:, None]
@@ -83,6 +84,18 @@ class KnownUpdate(Update):
                 if kf.SI.shape == absent.shape:
                     kf.SI = np.where(absent, 0.0, kf.SI)
         kf.z = self._shown_z()
+
+    def _measure_or_explain(self) -> None:
+        S = self.kf.S
+        try:
+            self._measure()
+        except np.linalg.LinAlgError as error:
+            if self.kf.S is S:  # it came from the user's own function
+                raise
+            raise ConstraintError(
+                "S is singular: a measurement without noise repeats what the filter or a "
+                "constraint already fixes. Give it a positive variance in R, or pass it as NaN."
+            ) from error
 
     def _laid_out(self, v: Array) -> Array:
         """A vector, flat or a column as the state is."""

@@ -53,7 +53,7 @@ def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Re
     offsets = np.array([kf.residual_x(point, centre) for point in sigmas])
     extension = Extension(region, centre, np.sqrt(np.abs(kf.Wm).dot(offsets**2)), reach)
 
-    def confined(point: Array, *args: Any, **kwargs: Any) -> Array:
+    def confined(point: Array, /, *args: Any, **kwargs: Any) -> Array:
         def call(x: Array) -> Array:
             return np.array(model(x.copy(), *args, **kwargs), dtype=float, ndmin=1)
 

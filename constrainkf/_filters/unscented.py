@@ -47,7 +47,7 @@ class UnscentedUpdate(KnownUpdate):
     def _skip(self) -> None:
         self.result = self.function(self.kf, None)
 
-    def _expected(self, x: Array, **hx_args: Any) -> Array:
+    def _expected(self, x: Array, /, **hx_args: Any) -> Array:
         value = np.ravel((self.kf.hx if self.hx is None else self.hx)(x, **hx_args))
         require_size(self.z, value.size)
         return value
@@ -70,7 +70,7 @@ class UnscentedUpdate(KnownUpdate):
         # The user's model was evaluated at these same points a moment ago.
         seen = {s.tobytes(): value for s, value in zip(kf.sigmas_f, kf.sigmas_h, strict=True)}
 
-        def hx(x: Array, **hx_args: Any) -> Array:
+        def hx(x: Array, /, **hx_args: Any) -> Array:
             # Measured from the centre, since the transform magnifies the rounding of a mean.
             return np.concatenate([seen[x.tobytes()], H.dot(kf.residual_x(x, centre))])
 

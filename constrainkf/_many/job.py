@@ -28,6 +28,8 @@ class ManyResult:
         "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
     """
 
+    __module__ = "constrainkf"  # as pickles name it
+
     x: Array
     P: Array | None
     log_likelihood: Array

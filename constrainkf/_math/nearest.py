@@ -66,6 +66,7 @@ def _slide(point: Point, step: Array, L: Array, R: Array, region: Region) -> Poi
         1e-12 * u.dot(u)
         + 100 * EPS * np.linalg.norm(u) * (np.abs(x[reach > 0]) / reach[reach > 0]).sum()
     )
+    step = step * min(1.0, 2 * np.linalg.norm(u) / np.linalg.norm(step))  # further is never nearer
     for halvings in range(HALVINGS):
         part = step * 0.5**halvings
         trial = enter(x + L.dot(part), L.dot(R), region)
@@ -84,6 +85,9 @@ def _descend(point: Point, L: Array, region: Region, surface: Surface) -> Point 
     for _ in range(DESCENT_STEPS):
         x, u, _ = point
         rows = stack(surface.linearize(x), region.limits)
+        curved = rows.G[: len(surface.lower)][surface.lower == surface.upper]
+        if (norms(curved.dot(L)) < 1e-5 * norms(np.abs(curved).dot(np.abs(L)))).any():
+            return point  # x + L u only touches the surface, so this is all there is
         step = _newton_step(point, L, R, rows)
         # Second derivatives are dear, so they are taken only when progress is slow.
         if step is not None and np.linalg.norm(step) > 0.1 * min(last, float(np.linalg.norm(u))):
@@ -167,6 +171,7 @@ def nearest(
         if point is not None and surface is not None and M is not L:
             # Perhaps L can reach the region after all, and only lost its way.
             return _search(x, L, region, (point.x,))[1] or point
-        if reached:
+        # The second root is nearly the first. Later ones would answer another question.
+        if point is not None or (reached and M is not L):
             return point
     return None

@@ -132,7 +132,7 @@ def enter(start: Array, L: Array, region: Region) -> Point | None:
     off = excess(values, surface.lower, surface.upper)
     if not off.any():
         return point
-    G, fresh = surface.linearize(x).G, True
+    G, fresh, crawling = surface.linearize(x).G, True, 0
     for iteration in range(1, NEWTON_STEPS + 1):
         size = np.abs(G).dot(np.abs(x)) + np.abs(values)
         if (np.abs(off) <= _EXACT * size).all():
@@ -141,7 +141,7 @@ def enter(start: Array, L: Array, region: Region) -> Point | None:
         tangent = Limits(G, surface.lower + offset, surface.upper + offset)
         reach = norms(G.dot(L))
         unit = np.where(reach > 0, reach, np.maximum(size, np.abs(off)) + (size == 0))
-        move = _newton_move(x, L, tangent, off, region)
+        move = _newton_move(x, L, tangent, off, region) if crawling < 3 else None
         found = None if move is None else _shortened(x, L.dot(move), off, unit, region, surface)
         if move is None or found is None:
             if (np.abs(off) <= TOLERANCE * (size + 0.01 * reach)).all():
@@ -152,8 +152,10 @@ def enter(start: Array, L: Array, region: Region) -> Point | None:
             continue
         share, x, values = found
         u, before, off = u + share * move, off, excess(values, surface.lower, surface.upper)
+        left = np.linalg.norm(off / unit) / np.linalg.norm(before / unit)
+        crawling = crawling + 1 if left > 0.99 else 0
         # Jacobians can be dear, so keep one for as long as it serves well.
-        fresh = bool(np.linalg.norm(off / unit) > 0.02 * np.linalg.norm(before / unit))
+        fresh = bool(left > 0.02)
         if fresh:
             G = surface.linearize(x).G
     return None

@@ -68,7 +68,9 @@ def _propagate(white: Limits) -> tuple[Array, Array]:
     B, lower, upper = white
     precision, pull = np.zeros(len(B)), np.zeros(len(B))
     mean, L = np.zeros(B.shape[1]), np.eye(B.shape[1])
-    for _ in range(SWEEPS):
+    for sweep in range(SWEEPS):
+        # Far in the tails, full steps can go round in circles.
+        pace = 1.0 if sweep < 12 else 0.5 if sweep < 60 else 0.2
         centres, C = B.dot(mean), square(B.dot(L))
         change, fresh = 0.0, False
         for i in range(len(B)):
@@ -88,9 +90,11 @@ def _propagate(white: Limits) -> tuple[Array, Array]:
                 continue
             shift, share = moments(low, high)
             share = min(max(share, 1e-24 / v), 1 - 1e-16)
-            goal, goal_variance = m + s * shift, v * share
-            precision[i] = (1 - share) / goal_variance
-            pull[i] = precision[i] * m + s * shift / goal_variance
+            wanted = (1 - share) / (v * share)
+            precision[i] = (1 - pace) * precision[i] + pace * wanted
+            pull[i] = (1 - pace) * pull[i] + pace * (wanted * m + shift / (s * share))
+            goal_variance = 1 / (1 / v + precision.item(i))
+            goal = (m / v + pull.item(i)) * goal_variance
             off = abs(goal - now) + abs(math.sqrt(goal_variance) - math.sqrt(variance))
             change = max(change, off / (1 + abs(goal)))
             fresh = fresh or goal_variance < 1e-4 * variance

@@ -23,6 +23,8 @@ from .._step.update import NoUpdate, Update
 from .settings import Settings
 from .snapshot import check_state, contents, restore
 
+_GAPS = " A subclass's update can only take a partly missing z if it has filterpy's arguments."
+
 
 class Hidden(NamedTuple):
     """Without feedback: the estimate that the recursion goes on from, and the one on show."""
@@ -207,8 +209,7 @@ class Driver:
         if not len(x) == len(P) == system.n or not (all_finite(x) and all_finite(P)):
             raise ConstraintError(
                 f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
-                "model's matrices and functions. A subclass's update can only be given a partly "
-                "missing z if it takes filterpy's arguments."
+                "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
             )
         return x, P
 

@@ -13,6 +13,8 @@ from collections.abc import Iterable
 from types import MemberDescriptorType
 from typing import Any, TypeVar
 
+from numpy import ndarray
+
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from . import storage
@@ -189,7 +191,11 @@ def constrain(
             linearization,
             feasible_sigma_points,
             plugins,
-            method_options,
+            # Copied, so that later edits to a weight cannot reach a copy of the filter alone.
+            {
+                k: copy.deepcopy(v) if isinstance(v, ndarray | list) else v
+                for k, v in method_options.items()
+            },
         ),
     )
     replaced = driver.adapter._routes().keys() & vars(kf).keys()
