@@ -79,7 +79,7 @@ def main():
         "Wrapping a KF": wrapping(lambda: ROAD),
         "Wrapping a KF, and making the constraint": wrapping(lambda: ck.LinearEquality(A, B)),
     }
-    best = best_times(cases, 30)
+    best = best_times(cases, 60)
     bare, hand = best["KF, bare"], best["KF and a projection by hand"]
     rows = [
         (name, f"{t / len(ZS) * 1e6:.0f}", f"{t / bare:.2f}", f"{t / hand:.2f}")

@@ -24,7 +24,7 @@ def recording(name):
     folder = Path(os.environ.get("CONSTRAINKF_DATA", ROOT.parent / "shared" / "data"))
     if not (folder / name).exists():
         pytest.skip(f"{name} is not distributed; set CONSTRAINKF_DATA to the folder that has it")
-    return np.genfromtxt(folder / name, delimiter=",", names=True, dtype=None, encoding="utf-8")
+    return pytest.importorskip("pandas").read_csv(folder / name).to_records()
 
 
 def close(actual, expected, tolerance=1e-8):

@@ -10,7 +10,6 @@ import oracles
 import scenarios
 from models import covariance, random_model, still
 from support import (
-    METHODS,
     OPTIMAL,
     agree,
     close,
@@ -233,10 +232,8 @@ def separations(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("anchors", "limit", "method"),
-    [*((range(8), 0.037, m) for m in METHODS[:2]), ([0, 2, 5], 0.056, "projection")],
-)
+@pytest.mark.parametrize(("anchors", "limit"), [(range(8), 0.037), ([0, 2, 5], 0.056)])
+@pytest.mark.parametrize("method", ["projection", None])
 def test_trolley_recording(anchors, limit, method):
     """Jiang et al., "Efficient Planar Pose Estimation via UWB Measurements" (MIT licence)."""
     run, links = recording("uwb_trolley/fast.csv"), recording("uwb_trolley/links.csv")
@@ -264,15 +261,17 @@ def test_trolley_recording(anchors, limit, method):
         0.05**2 * np.eye(len(links)),
     )
     distances = [distance for _, _, distance in PAIRS]
-    kf = ck.constrain(kf, ck.NonlinearEquality(separations, distances), method=method)
+    rigid = ck.NonlinearEquality(separations, distances) if method else ck.Bounds()
+    kf = ck.constrain(kf, rigid, method=method or "projection")
     errors = []
     for dt, z, tags in zip(np.diff(run["t"]), ranges[1:], truth[1:], strict=True):
         kf.F = np.kron([[1, dt], [0, 1]], np.eye(6))
         kf.Q = 0.5 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(6))
         kf.predict()
         kf.update(np.where(np.abs(z - expected(kf.x)) > 0.5, np.nan, z), slopes, expected)
-        close(separations(kf.x), distances, 1e-8)
+        if method:
+            close(separations(kf.x), distances, 1e-8)
         errors.append(kf.x[:6] - tags)
     error = np.sqrt(2 * np.mean(np.square(errors)))
     print(f"RMS tag error {100 * error:.2f} cm")
-    assert error < limit
+    assert (error < limit) == bool(method)

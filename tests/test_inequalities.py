@@ -89,6 +89,7 @@ def test_matches_scipy_on_random_programs(n, flaw):
         close(after, C if flaw == "equalities" else P, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from older SLSQP
 @pytest.mark.parametrize("seed", range(0, 29, 2))
 def test_matches_scipy_on_curved_sets(seed):
     rng = np.random.default_rng(seed)

@@ -124,3 +124,20 @@ def test_idempotent_and_independent_of_the_order_of_rows(problem, method, seed):
     for kf in (together, shuffled):
         close(kf.x / D, x, 1e-8 * (1 + np.abs(x).max()))
         close(kf.P / np.outer(D, D), P, 1e-8 * (1 + np.abs(P).max()))
+
+
+@given(problems(), st.booleans(), st.booleans())
+def test_the_short_cut_agrees_with_the_general_path(problem, column, bounded):
+    model, A, inside, D = problem
+    model = model.but(x=model.x[:, None]) if column else model
+    constraints = ck.LinearEquality(A, A @ inside), ck.Bounds(inside - D if bounded else -np.inf)
+    short, general = (ck.constrain(model.build(), constraints) for _ in range(2))
+    for z in np.random.default_rng(0).normal(size=(3, len(model.H))):
+        model.step(short, z)
+        general.predict(F=model.F)
+        general.update(z=z)
+        for ours, theirs in (
+            (short, general),
+            (short.constraint_report, general.constraint_report),
+        ):
+            np.testing.assert_equal(vars(ours), vars(theirs))

@@ -141,3 +141,11 @@ def test_molise_recording(method):
     for counts in (filtered[:, :8], kf.rts_smoother(filtered, Ps)[0][:, :8]):
         assert len(counts) == 1781 and counts.min() >= 0
         close(counts @ sums.T, 0, 1e-9)
+
+
+def test_a_run_filtered_without_the_conservation_law_is_smoothed_exactly():
+    model, zs = tanks(False), 10 + np.random.default_rng(5).normal(size=(20, 2))
+    kf = ck.constrain(model.build(), ck.fixed_sum(30))
+    late = kf.rts_smoother(*model.build().batch_filter(zs)[:2])
+    for ours, expected in zip(late[:2], smoothed(kf, zs), strict=False):
+        close(ours, expected)

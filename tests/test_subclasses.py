@@ -155,3 +155,21 @@ def test_edits_in_place_are_undone_after_an_error():
     with pytest.raises(ZeroDivisionError):
         kf.predict()
     assert frozen(kf) == before
+
+
+@pytest.mark.parametrize("name", ["update", "predict_update"])
+def test_an_override_that_also_predicts_counts_soft_constraints_each_time(name):
+    def update(self, z):
+        self.predict()
+        ExtendedKalmanFilter.update(self, z, H, Hx)
+
+    def predict_update(self, z):
+        ExtendedKalmanFilter.predict_update(self, z, H, Hx)
+
+    cls = type("Both", (ExtendedKalmanFilter,), {name: locals()[name]})
+    soft = ck.fixed_sum(1, noise=0.1)
+    kf, plain = (ck.constrain(MODEL.build("EKF", cls=c), soft) for c in (cls, None))
+    for _ in range(3):
+        getattr(kf, name)(Z)
+        MODEL.step(plain, Z)
+    agree(kf, plain)

@@ -16,7 +16,7 @@ from .adapter import Call
 from .known import KnownUpdate, below, swapped
 from .measurements import read_matrix, read_measurement, read_noise, require_size
 from .opaque import Function, from_gain
-from .shared import FilterpyAdapter, Settle, as_array, tidy
+from .shared import FilterpyAdapter, Run, as_array, tidy
 
 
 class KalmanUpdate(KnownUpdate):
@@ -175,16 +175,13 @@ class KalmanAdapter(FilterpyAdapter):
     def _smooth(
         self,
         kf: Any,
-        systems: list[System],
-        feasible: bool,
-        settle: Settle,
-        xs: Array,
-        Ps: Array,
+        run: Run,
         /,
         Fs: Any = None,
         Qs: Any = None,
         inv: Function = np.linalg.inv,
     ) -> tuple[Array, ...]:
+        xs, Ps, settle, _ = run
         inv = generalized_inverse if inv is np.linalg.inv else inv
         gains, predicted = np.zeros(Ps.shape), Ps.copy()
         for k in reversed(range(len(xs) - 1)):
@@ -193,5 +190,5 @@ class KalmanAdapter(FilterpyAdapter):
             # filterpy's own smoother, two steps at a time, so that each starts from a feasible one.
             pair = KalmanFilter.rts_smoother(kf, xs[k : k + 2], Ps[k : k + 2], [F, F], [Q, Q], inv)
             x, P, gains[k], predicted[k] = (part[0] for part in pair)
-            xs[k], Ps[k] = settle(k, x, P)
+            settle(k, x, P)
         return xs, Ps, gains, predicted

@@ -5,20 +5,27 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._constraints.system import System
 from .._inputs import numbers
+from .._math.region import Region
 from .._math.rows import Array
 from .._step.update import Update
 from .adapter import Adapter, Call
 from .known import KnownUpdate, OverrideDiffers
 from .opaque import Function, OpaqueUpdate, peek
 
-# Makes step k of a smoothed run feasible: (k, x, P) -> (x, P).
-Settle = Callable[[int, Array, Array], tuple[Array, Array]]
+
+class Run(NamedTuple):
+    """Filtered estimates, to be smoothed in place."""
+
+    xs: Array
+    Ps: Array
+    settle: Callable[[int, Array, Array], None]  # stores (x, P) as step k, made feasible
+    regions: list[Region | None]  # where the model may be called, if that is limited
 
 
 @lru_cache(maxsize=256)
@@ -92,16 +99,12 @@ class FilterpyAdapter(Adapter):
     def _smooth(
         self,
         kf: Any,
-        systems: list[System],
-        feasible: bool,
-        settle: Settle,
-        xs: Array,
-        Ps: Array,
+        run: Run,
         /,
         *args: Any,
         **kwargs: Any,
     ) -> tuple[Array, ...]:
-        """Smooth xs and Ps in place, and return what filterpy's ``rts_smoother`` would."""
+        """Smooth the run, and return what filterpy's ``rts_smoother`` would."""
         raise NotImplementedError
 
 

@@ -19,7 +19,7 @@ from .adapter import Call
 from .known import KnownUpdate, below, swapped
 from .measurements import blind, require_size
 from .opaque import Function
-from .shared import FilterpyAdapter, Settle, as_array, tidy
+from .shared import FilterpyAdapter, Run, as_array, tidy
 from .sigma_points import confine, tolerant_points
 
 
@@ -176,16 +176,13 @@ class UnscentedAdapter(FilterpyAdapter):
     def _smooth(
         self,
         kf: Any,
-        systems: list[System],
-        feasible: bool,
-        settle: Settle,
-        xs: Array,
-        Ps: Array,
+        run: Run,
         /,
         Qs: Any = None,
         dts: Any = None,
         UT: Any = None,
     ) -> tuple[Array, ...]:
+        xs, Ps, settle, regions = run
         gains = np.zeros(Ps.shape)
         flat = xs.reshape(len(xs), -1)
         points = tolerant_points(kf.points_fn)
@@ -193,14 +190,14 @@ class UnscentedAdapter(FilterpyAdapter):
         for k in reversed(range(len(xs) - 1)):
             dt = kf._dt if dts is None else dts if np.isscalar(dts) else dts[k]
             Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
-            if feasible and systems[k].limited:
+            if (region := regions[k]) is not None:
                 sigmas = points.sigma_points(flat[k], Ps[k])
-                fx = confine(kf, fx, kf.residual_x, sigmas, systems[k].region)
+                fx = confine(kf, fx, kf.residual_x, sigmas, region)
             # filterpy's smoother ignores its Qs, and reads kf.Q.
             with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):
                 pair = self.base.rts_smoother(
                     kf, flat[k : k + 2], Ps[k : k + 2], None, [dt, dt], UT
                 )
             x, P, gains[k] = (part[0] for part in pair)
-            xs[k], Ps[k] = settle(k, x, P)
+            settle(k, x, P)
         return xs, Ps, gains

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._inputs import all_finite, numbers
 from .._math.dense import cholesky
-from .._math.equalities import constant_gain, flatten
+from .._math.equalities import direct_gain, flatten
 from .._math.roots import is_indefinite
 from .._math.rows import Array, Equalities, norms
 from .._math.scales import balance
@@ -64,7 +64,7 @@ def obstacle(job: Job) -> str | None:
         return "it serves linear equalities only"
     if callable(weight) or driver.kf.inv is not np.linalg.inv:
         return "it cannot call a weight function, or the filter's own inv"
-    if weight is not None and system.hard and constant_gain(weight, system.hard.A) is None:
+    if weight is not None and system.hard and direct_gain(weight, system.hard.A) is None:
         return "the rows are nearly parallel under this weight"
     if _model(job) is None:
         return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
@@ -89,7 +89,7 @@ def _rows(driver: Driver, n: int) -> dict[str, Array]:
             fixed = norms(flatten(fixed, np.diag(balance(system.hard.A)), system.hard)[1]) == 0
         if isinstance(weight, np.ndarray):
             constant = noise == 0
-            gains.T[:, constant] = constant_gain(weight, system.hard.A)
+            gains.T[:, constant] = direct_gain(weight, system.hard.A)
     columns = {"b": b, "noise": noise, "constant": constant, "fixed": fixed}
     rows = {"A": A, "gains": gains, **{name: v[:, None] for name, v in columns.items()}}
     return {name: np.array(value, float, order="C") for name, value in rows.items()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import ConstraintError
-from .._math.dense import routines
+from .._math.dense import solve_positive
 from .job import Advance, Job, ManyResult
 
 
@@ -19,8 +19,7 @@ def _log_likelihood(kf: Any) -> float:
     there = S.diagonal() != 0
     if not there.all():
         y, S = y[there], S[np.ix_(there, there)]
-    _, posv = routines(len(y))
-    factor, solved, failed = posv(S, y)
+    factor, solved, failed = solve_positive(S, y)
     if failed:
         return float(kf.log_likelihood)
     half_log_det = sum(map(log, factor.diagonal().tolist()))

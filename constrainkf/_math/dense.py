@@ -7,10 +7,7 @@ threads, and taking turns between the two made a step twenty times slower.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dposv, dpotrf, dsyevd
 
 from .rows import Array
@@ -34,18 +31,9 @@ def eigh(M: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def _gemm(
-    alpha: float, A: Array, B: Array, beta: float, C: Array | None, turn_A: int = 0, turn_B: int = 0
-) -> Array:
-    product: Array = alpha * (A.T if turn_A else A).dot(B.T if turn_B else B)
-    return product if C is None else product + beta * C
-
-
-def _posv(M: Array, B: Array) -> tuple[Array, Array, bool]:
+def solve_positive(M: Array, B: Array) -> tuple[Array, Array, bool]:
+    """M's triangular root, M⁻¹ B, and whether that failed because M is not positive definite."""
+    if max(B.shape) <= SMALL:
+        return dposv(M, B)  # type: ignore[no-any-return]
     L = cholesky(M)
     return (M, B, True) if L is None else (L, np.linalg.solve(M, B), False)
-
-
-def routines(size: int) -> tuple[Any, Any]:
-    """BLAS's gemm and LAPACK's posv, for matrices of this size."""
-    return (dgemm, dposv) if size <= SMALL else (_gemm, _posv)

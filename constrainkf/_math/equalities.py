@@ -11,9 +11,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dasum
+from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
+from scipy.linalg.lapack import dposv, dpotrf
 
-from .dense import routines
+from .dense import SMALL, solve_positive
 from .roots import CERTAIN, deviations, root, square, thin_root
 from .rows import EPS, Array, Equalities, norms
 from .scales import spread
@@ -32,30 +33,15 @@ class Innovation(NamedTuple):
     gain: Array
 
 
-def _direct_gain(M: Array, A: Array) -> tuple[Array, Array] | None:
-    """Υ for W⁻¹ = M Mᵀ, by one solve, and A M. None unless that is well conditioned."""
+def direct_gain(M: Array, A: Array) -> Array | None:
+    """Υ for W⁻¹ = M Mᵀ, by one solve. None unless that is well conditioned, in any units."""
     if not M.size:
         return None
-    gemm, posv = routines(len(M))
-    B = gemm(1.0, A.T, M, 0.0, None, 1)
-    gram = gemm(1.0, B, B, 0.0, None, 0, 1)
-    factor, solved, failed = posv(gram, B)
-    if failed:
-        return None
-    # The first test is quick, and implies the second, which does not depend on units.
-    pivots = factor.diagonal()
-    least = min(pivots.tolist())
-    if least * least < 1e-3 * dasum(gram) or least < 3.2e-5 * dasum(A.T) * dasum(M):
-        scales = (A * A).dot((M * M).sum(axis=1))
-        if (pivots * pivots < np.maximum(1e-3 * gram.diagonal(), 1e-9 * scales)).any():
-            return None
-    return gemm(1.0, M, solved, 0.0, None, 0, 1), B
-
-
-def constant_gain(M: Array, A: Array) -> Array | None:
-    """Υ for W⁻¹ = M Mᵀ, if it is well enough conditioned to be applied as it is."""
-    direct = _direct_gain(M, A)
-    return None if direct is None else direct[0]
+    B = A.dot(M)
+    gram = B.dot(B.T)
+    factor, solved, failed = solve_positive(gram, B)
+    least = np.maximum(1e-3 * gram.diagonal(), 1e-9 * (A * A).dot((M * M).sum(axis=1)))
+    return None if failed or (factor.diagonal() ** 2 < least).any() else M.dot(solved.T)
 
 
 def _sweep(
@@ -97,11 +83,11 @@ def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tup
     """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
     A, b = rows.A, rows.b
     weight = L if M is None else M
-    direct = _direct_gain(weight, A)
-    if direct is None:
+    gain = direct_gain(weight, A)
+    if gain is None:
         x, flat, gain, _ = _sweep(x, L, rows, M)
     else:
-        gain, flat = direct[0], L
+        flat = L
         for _ in range(2):
             x, flat = x + gain.dot(b - A.dot(x)), flat - gain.dot(A.dot(flat))
     # A state that the rows fix is left with rounding, which would later pass for correlation.
@@ -125,17 +111,24 @@ def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalit
 def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
     """Project with W = P⁻¹: the mean and covariance given the rows, hard or soft."""
     A, b, noise, may_fix = rows
-    L = root(P)
-    # The commonest case is written out, as it is most of the cost of a step.
-    if noise is None and (direct := _direct_gain(L, A)):
-        gain, B = direct
-        gemm, _ = routines(len(x))
-        flat = gemm(-1.0, gain, B, 1.0, L)
-        after = flat.dot(flat.T)
-        # A variance that all but vanished may be rounding, which flatten can tell.
-        if not (may_fix or L.shape[1] < len(x)) or (after.diagonal() >= 1e-16 * P.diagonal()).all():
-            return gemm(1.0, gain, gemm(-1.0, A.T, x, 1.0, b, 1), 1.0, x).ravel(), after
-    longer, L = flatten(*_harden(x, L, rows))
+    if noise is None and not may_fix and len(x) <= SMALL:
+        # The commonest case, in bare BLAS with positional arguments: it is most of a step's cost.
+        L, singular = dpotrf(P, 1)
+        columns = A.T
+        B = dgemm(1.0, columns, L, 0.0, None, 1)
+        _, C, failed = dposv(dgemm(1.0, B, B, 0.0, None, 0, 1), B, 0, 1)
+        # C is B's pseudo-inverse, so these bound the condition number and the least variance.
+        reach = dnrm2(C)
+        if (
+            not (singular or failed)
+            and reach * dnrm2(B) < 100
+            and reach * dasum(columns) * dasum(L) < 3e4
+        ):
+            gain = dgemm(1.0, L, C, 0.0, None, 0, 1)
+            L = dgemm(-1.0, gain, B, 1.0, L, 0, 0, 1)
+            residual = dgemv(-1.0, columns, x, 1.0, b, 0, 1, 0, 1, 1)
+            return dgemv(1.0, gain, residual, 1.0, x), dgemm(1.0, L, L, 0.0, None, 0, 1).T
+    longer, L = flatten(*_harden(x, root(P), rows))
     return longer[: len(x)], square(L[: len(x)])
 
 
@@ -153,7 +146,7 @@ def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Arr
     n = len(x)
     noise = np.zeros(len(b)) if noise is None else noise
     _, L, hard = _harden(x, root(P), rows)
-    if _direct_gain(L, hard.A):
+    if direct_gain(L, hard.A) is not None:
         return A, b, np.diag(noise), np.zeros(n)
     found = innovations(x, P, rows)
     shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))

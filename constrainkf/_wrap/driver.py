@@ -186,7 +186,10 @@ class Driver:
         kf, adapter = self.kf, self.adapter
         if self.hidden is not None:
             self.resume()
+        predicted = vars(kf).get("P_prior")
         update = adapter._update(kf, call, system, self.settings.feasible_sigma_points, stacks)
+        if vars(kf).get("P_prior") is not predicted:  # a subclass's update predicted too
+            self.counted = ()
         if update.steady and self.enforcer.hooks.restrict_gain is not None:
             raise ConstraintError(
                 f"method {self.settings.method!r} replaces K at every step, so it cannot serve "

@@ -33,7 +33,7 @@ def predict(driver: Driver, wrapper: Any, call: Any) -> Any:
                 x, P = kf.x, kf.P
                 if (
                     type(P) is ndarray
-                    and x.size == len(P) == driver.states
+                    and x.size == driver.states
                     and isfinite(dasum(x) + dasum(P.T))
                 ):
                     return None
@@ -98,6 +98,7 @@ def _update(driver: Driver, kf: Any, owner: Any, z: Any) -> bool:
         return False
     if x_after is not x:
         kf.x_post = x_after if flat else x_after[:, None]
-        kf.x, kf.P, kf.P_post = kf.x_post.copy(), P_after.copy(), P_after
+        kf.P_post = P_after
+        kf.x, kf.P = kf.x_post.copy(), P_after.copy()
     driver.record = Record(system, enforcer, prior, (x, P), (x_after, P_after), 1)
     return True

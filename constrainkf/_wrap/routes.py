@@ -76,10 +76,6 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
     kf = driver.kf
     adapter: Any = driver.adapter
 
-    def overridden() -> Any:
-        driver.counted = ()
-        return driver.run_update(call, system)
-
     def halves() -> None:
         if driver.hidden is not None:
             driver.resume()
@@ -91,7 +87,9 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
         if driver.enforcer.hooks.restrict_gain is None and not driver.settings.constrain_prediction:
             kf.x_prior, kf.P_prior = x.copy(), P.copy()
 
-    return driver.guarded(halves if driver.is_filterpys(call) else overridden)
+    if driver.is_filterpys(call):
+        return driver.guarded(halves)
+    return driver.guarded(driver.run_update, call, system)
 
 
 def batch(driver: Driver, wrapper: Any, call: Call) -> Any:

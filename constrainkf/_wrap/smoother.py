@@ -8,8 +8,9 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._filters.adapter import Call
+from .._filters.shared import Run
 from .._inputs import numbers, require_finite
-from .._math.equalities import polish
+from .._math.roots import deviations, square, thin_root
 from .._math.rows import Array
 from .._step.enforcer import direct
 from .._step.update import NoUpdate
@@ -38,33 +39,29 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
     constraints = call[3].pop("constraints", None)
     if driver.system is None and constraints is None:
         return driver.bare(call)
-    own = driver.system_for(None)
+    n, plain = driver.system_for(None).n, driver.is_filterpys(call)
+    # A subclass's own smoother runs as it is, and only its results are made feasible.
+    result = () if plain else driver.bare(call)
+    Xs, Ps, args, kwargs = _split(*call[2], **call[3]) if plain else _split(*result)
+    xs, Ps = _read_run(Xs, Ps, n)
+    systems = [s.without(s.soft_constraints) for s in driver.per_step(constraints, len(xs))]
     enforcer = direct(driver.enforcer.hooks.jacobian, driver.enforcer.weight, "auto")
 
-    def settle(k: int, x: Array, P: Array) -> tuple[Array, Array]:
-        system, x = systems[k].without(systems[k].soft_constraints), x.ravel()
-        if system.has_equality:
+    def settle(k: int, x: Array, P: Array) -> None:
+        if systems[k].has_equality:
             # Smoothing subtracts from the filtered P, whose rounding is left behind.
-            x, P = polish(x, P, system.hard, Ps[k], None)
-        found = enforcer.run(system, x, P, NoUpdate(xs[k].copy(), Ps[k]))
-        return found.x.reshape(xs[k].shape), found.P
+            P = square(thin_root(P, np.maximum(deviations(P), deviations(Ps[k]))))
+        found = enforcer.run(systems[k], x.ravel(), P, NoUpdate(xs[k], Ps[k]))
+        xs[k], Ps[k] = found.x.reshape(xs[k].shape), found.P
 
-    if not driver.is_filterpys(call):
-        result = driver.bare(call)
-        xs, Ps = _read_run(result[0], result[1], own.n)
-        systems = driver.per_step(constraints, len(xs))
-        for k in range(len(xs)):
-            xs[k], Ps[k] = settle(k, xs[k], Ps[k])
-        return xs, Ps, *result[2:]
-
-    Xs, Ps, args, kwargs = _split(*call[2], **call[3])
-    xs, Ps = _read_run(Xs, Ps, own.n)
-    systems = driver.per_step(constraints, len(xs))
-    if len(xs):
-        xs[-1], Ps[-1] = settle(len(xs) - 1, xs[-1].copy(), Ps[-1].copy())
+    for k in range(len(xs)):  # they may come from a filter without these constraints
+        settle(k, xs[k], Ps[k])
+    if not plain:
+        return xs, Ps, *args
+    confined = driver.settings.feasible_sigma_points
+    regions = [s.region if confined and s.limited else None for s in systems]
     adapter: Any = driver.adapter
-    feasible = driver.settings.feasible_sigma_points
-    result = adapter._smooth(driver.kf, systems, feasible, settle, xs, Ps, *args, **kwargs)
+    result = adapter._smooth(driver.kf, Run(xs, Ps, settle, regions), *args, **kwargs)
     if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
         raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
     return result

@@ -66,10 +66,9 @@ class _Members:
         twin = memo[id(self)] = object.__new__(type(self))
         kf = copy.deepcopy(driver.kf, memo)
         state = copy.deepcopy(storage.state_of(driver), memo)
-        twin._constrainkf = storage.revive(kf, driver.settings.plugins, state)
-        twin._constrainkf.record = driver.record
-        object.__setattr__(twin, "__dict__", kf.__dict__)
-        return twin
+        revived = storage.revive(kf, driver.settings.plugins, state)
+        revived.record = driver.record
+        return _attach(revived, twin)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         driver = self._constrainkf
@@ -79,7 +78,7 @@ class _Members:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         driver = self._constrainkf
-        object.__setattr__(self, _SLOT, storage.revive(driver.kf, driver.settings.plugins, state))
+        _attach(storage.revive(driver.kf, driver.settings.plugins, state), self)
 
 
 def _method(owner: type, name: str, route: Route) -> Any:
@@ -126,9 +125,11 @@ def _wrapper_class(cls: type, adapter: Any) -> type:
     return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
-def _attach(driver: Driver) -> Any:
-    cls: Any = type(driver.kf)
-    wrapper: Any = object.__new__(_wrapper_class(cls, driver.adapter))
+def _attach(driver: Driver, wrapper: Any = None) -> Any:
+    """Make a wrapper, or an existing one, share the driver's filter."""
+    if wrapper is None:
+        cls: Any = type(driver.kf)
+        wrapper = object.__new__(_wrapper_class(cls, driver.adapter))
     object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
     object.__setattr__(wrapper, _SLOT, driver)
     return wrapper
@@ -211,8 +212,7 @@ def constrain(
     if old.system is not None:
         driver.system_for(None)  # a P that constraints made singular still needs care
         driver.hidden = None if feedback else old.hidden
-    object.__setattr__(filter, _SLOT, driver)
-    return filter
+    return _attach(driver, filter)
 
 
 def unwrap(kf: Filter) -> Filter:

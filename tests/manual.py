@@ -1,0 +1,13 @@
+"""The code blocks of the README and the docs."""
+
+import re
+
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language=None):
+    """(language, code) for each block, or the code of those in one language."""
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    return found if language is None else [code for kind, code in found if kind == language]

@@ -1,0 +1,64 @@
+"""The README, the docs and the examples do what they say."""
+
+import re
+import runpy
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import constrainkf as ck
+from manual import PAGES, blocks
+from support import ROOT
+
+pytestmark = pytest.mark.slow
+EXAMPLES = {  # what each must print
+    "attitude": r"unit norm  norm off by up to \d\.\de-16",
+    "box_tracker": r"bare .* -\d+.*\nbounded .* 1\.0\n",
+    "employment": r"bare filter +715,945 jobs.*(\n\w+ +0 jobs.*){4}",
+    "pendulum": r"(?s)true energy.*are consistent.*Half.*contradict energy",
+    "reactor": r"truncation +0\.1\d +100% +0%",
+}
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_prints_what_is_shown(page, capsys):
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            capsys.readouterr()
+            exec(code, names)
+        elif language == "text":
+            assert capsys.readouterr().out == code
+        else:  # test_install.py runs these, but for the command that runs the tests
+            assert page.name in ("README.md", "plugins.md")
+    for target in re.findall(r"\]\(([\w/.-]+\.md)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in ck.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path, capsys, tmp_path):
+    runpy.run_path(str(path), run_name="__main__")
+    assert re.search(EXAMPLES[path.stem], capsys.readouterr().out)
+    assert (tmp_path / f"{path.stem}.png").exists()
+
+
+def test_the_reactor():
+    simulate = runpy.run_path(str(ROOT / "examples" / "reactor.py"))["simulate"]
+    truth, bare = np.stack([simulate("bare", seed)[:, -1] for seed in range(100, 200)], axis=1)
+    cut = np.array([simulate("truncation", seed)[1, -1] for seed in range(100, 200)])
+    assert truth[0] == pytest.approx([0.283, 2.358], abs=1e-3)
+    assert np.mean(bare.min(axis=1) < 0) > 0.5
+    assert np.mean(np.linalg.norm(cut - truth, axis=1) < 0.1) >= 0.95
