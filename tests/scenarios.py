@@ -22,7 +22,18 @@ def wrapped(angle):
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
-def circle(case, constraint, kind="KF", runs=12, steps=200, seed=0, units=(1.0, 1.0), **options):
+def circle(
+    case,
+    constraint,
+    kind="KF",
+    runs=12,
+    steps=200,
+    seed=0,
+    units=(1.0, 1.0),
+    growth=1.0,
+    lag=False,
+    **options,
+):
     """Worst error of the norm, RMS error over that of a filter in the angle, and mean NEES."""
     noise, isotropic, offset = CIRCLE_CASES[case]
     rng, D = np.random.default_rng(seed), np.array(units)
@@ -34,7 +45,7 @@ def circle(case, constraint, kind="KF", runs=12, steps=200, seed=0, units=(1.0, 
         model = Model(
             D * on_circle(angle),
             variance * np.diag(D**2),
-            D[:, None] * F / D,
+            growth * D[:, None] * F / D,
             noise**2 * np.diag(D**2),
             np.diag(1 / D),
             SIGMA**2 * np.eye(2),
@@ -44,7 +55,7 @@ def circle(case, constraint, kind="KF", runs=12, steps=200, seed=0, units=(1.0, 
             truth += TURN + noise * rng.normal()
             z = on_circle(truth) + SIGMA * rng.normal(size=2)
             if not isotropic:
-                along = D * (F @ (kf.x / D))[::-1] * [-1, 1]
+                along = D * (kf.x / D if lag else F @ (kf.x / D))[::-1] * [-1, 1]
                 kf.Q = noise**2 * np.outer(along, along)
             model.step(kf, z)
             angle, variance = angle + TURN, variance + noise**2

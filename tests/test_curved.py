@@ -134,6 +134,32 @@ def test_units_do_not_matter_on_a_curve(method, case):
     close(mixed, plain, 1e-7)
 
 
+@every_kind
+@every_method
+@pytest.mark.parametrize("constraint", [ck.unit_norm(), SQUARED], ids=["shorthand", "function"])
+def test_dynamics_that_leave_the_surface(kind, method, constraint):
+    """Each step lengthens the vector, as Euler integration does, while Q is tangent only."""
+    norm, error, _ = scenarios.circle("along", constraint, kind, 1, 100, growth=1.02, method=method)
+    assert norm < 1e-9
+    assert error <= 1.1
+
+
+@pytest.mark.parametrize("constraint", [ck.unit_norm(), SQUARED], ids=["shorthand", "function"])
+def test_noise_that_is_tangent_at_the_previous_estimate(constraint):
+    _, error, nees = scenarios.circle("along", constraint, runs=3, lag=True)
+    assert error <= 1.1
+    assert 0.5 < nees < 2
+
+
+def test_a_function_that_is_linear_acts_like_a_matrix():
+    model, _ = random_model(4)
+    both = ck.NonlinearEquality(np.sum, 500), ck.fixed_sum(500)
+    first, second = (ck.constrain(model.build(), constraint) for constraint in both)
+    for kf in (first, second):
+        model.step(kf, [1, 2])
+    agree(first, second, 1e-6)
+
+
 def test_crossing_the_vertex_of_a_parabola():
     """There y is all but certain, yet it is y that has to give way."""
     rng = np.random.default_rng(0)

@@ -173,3 +173,13 @@ def test_an_override_that_also_predicts_counts_soft_constraints_each_time(name):
         getattr(kf, name)(Z)
         MODEL.step(plain, Z)
     agree(kf, plain)
+
+
+def test_an_overridden_batch_filter_keeps_its_constraints_per_step():
+    class MeansOnly(KalmanFilter):
+        def batch_filter(self, zs):
+            return super().batch_filter(zs)[0]
+
+    kf = ck.constrain(MODEL.build(cls=MeansOnly), PLANE)
+    means = kf.batch_filter([Z, None, Z], constraints=[ck.fixed_sum(5), None, ck.fixed_sum(7)])
+    close(means.sum(axis=1), [5, 1, 7])

@@ -11,8 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .dense import solve_positive
 from .region import Region, UndefinedError
-from .rows import EPS, Array, norms
+from .rows import EPS, Array, Equalities, norms
 
 
 def second_derivatives(
@@ -53,6 +54,32 @@ def natural_lengths(A: Array, bends: Array, sigma: Array) -> Array:
     return lengths
 
 
-def has_turned(A: Array, other: Array, lengths: Array) -> bool:
-    """Whether some row of a Jacobian has changed by more than half its norm."""
-    return bool((norms((other - A) * lengths) > 0.5 * norms(A * lengths)).any())
+def unexplained(x: Array, P: Array, rows: Equalities) -> Array:
+    """Noise for each row that brings its violation down to three deviations, or zeros.
+
+    Dynamics that leave a surface, as Euler steps do, violate it where P has no variance. Blaming
+    that on the state's error would throw the estimate far along the surface.
+    """
+    residual = rows.b - rows.A.dot(x)
+    _, solved, certain = solve_positive(rows.A.dot(P).dot(rows.A.T), residual)
+    statistic, usual = np.inf if certain else residual.dot(solved), 9 * len(residual)
+    noise: Array = residual**2 / 9 * (1 - usual / max(statistic, usual))
+    return noise
+
+
+def glancing(P: Array, A: Array, lengths: Array) -> Array:
+    """Noise for each row that keeps its gain within about 70° of the surface's normal.
+
+    A thin P that almost lies in the surface, as when Q is tangent at the previous estimate, would
+    otherwise be taken to cross it in one exactly known point. ``lengths`` is (q, n), and zero
+    for the states that a row does not involve.
+    """
+    pull = A.dot(P)
+    sideways = norms(pull / np.where(lengths > 0, lengths, np.inf)) * norms(A * lengths)
+    noise: Array = np.maximum(sideways / 3 - (pull * A).sum(axis=1), 0.0)
+    return noise
+
+
+def has_turned(A: Array, other: Array, lengths: Array, share: float) -> bool:
+    """Whether some row of a Jacobian has changed by more than that share of its norm."""
+    return bool((norms((other - A) * lengths) > share * norms(A * lengths)).any())

@@ -144,6 +144,12 @@ def _search(
     return reached, None
 
 
+def _is_thin(L: Array, rows: Equalities | None) -> bool:
+    lengths = norms(L)
+    rank = np.linalg.matrix_rank(L / np.where(lengths > 0, lengths, np.inf)[:, None], 1e-4)
+    return bool(rank < len(L) - (0 if rows is None else len(rows.b)))
+
+
 def nearest(
     x: Array,
     L: Array,
@@ -171,7 +177,7 @@ def nearest(
         if point is not None and surface is not None and M is not L:
             # Perhaps L can reach the region after all, and only lost its way.
             return _search(x, L, region, (point.x,))[1] or point
-        # The second root is nearly the first. Later ones would answer another question.
-        if point is not None or (reached and M is not L):
+        # If L has room to move, a wider root would answer another question.
+        if point is not None or (reached and M is L and not _is_thin(L, rows)):
             return point
     return None

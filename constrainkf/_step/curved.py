@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from .._constraints.curves import Curves
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError
-from .._math.curvature import has_turned, natural_lengths
+from .._math.curvature import glancing, has_turned, natural_lengths, unexplained
 from .._math.equalities import condition, flatten
 from .._math.nearest import DESCENT_STEPS, nearest
 from .._math.region import NEWTON_STEPS, Point, Region, Surface, enter
@@ -29,6 +29,8 @@ class UnreachedError(InfeasibleError, ConvergenceError):
 
 class CurvedStep:
     """One enforcement on (x, P). ``apply`` runs the method, and M is a root of its W⁻¹."""
+
+    bends: Array  # known once ``lengths`` is
 
     def __init__(
         self,
@@ -69,7 +71,7 @@ class CurvedStep:
             return self.iterated()
         self.origin = self.system.region.clip(prediction)
         if not curves.vanishing(prediction, curves.hard | curves.soft) and not self._turned(self.x):
-            found = self._once(prediction, self._region(curves.ranged))
+            found = self._once(prediction, self._region(curves.ranged), lenient=self.M is None)
             found = found and self._way_back(found)
             if found is not None and not self._turned(found.x):
                 return found
@@ -108,13 +110,14 @@ class CurvedStep:
         if hard is not None and not self.sigma.all():
             linear = spread(self.sigma, hard.A, np.abs(hard.A).dot(np.abs(x)), 1e-3)
             sigma = np.where(A.any(axis=0), sigma, linear)
-        return natural_lengths(A, curves.bends(x, sigma)[rows], sigma)
+        self.bends = curves.bends(x, sigma)
+        return natural_lengths(A, self.bends[rows], sigma)
 
-    def _turned(self, x: Array) -> bool:
+    def _turned(self, x: Array, share: float = 0.5) -> bool:
         curves = self.curves
         rows = curves.hard | curves.soft
         before, now = (curves.jacobian(p)[rows] for p in (self.origin, self.system.region.clip(x)))
-        return has_turned(before, now, self.lengths)
+        return has_turned(before, now, self.lengths, share)
 
     def _region(self, rows: Array) -> Region:
         return self.system.region._replace(surface=self.curves.surface(rows))
@@ -131,6 +134,18 @@ class CurvedStep:
         keep = sorted({*independent(scaled, 1e-7), *range(0 if linear is None else len(linear.b))})
         return Equalities(rows.A[keep], rows.b[keep]) if keep else None
 
+    def _eased(self, hard: Equalities) -> Equalities:
+        """The rows, with the curved ones made soft where P cannot be trusted to meet them."""
+        curves, first = self.curves, 0 if self.system.hard is None else len(self.system.hard.b)
+        if first == len(hard.b):
+            return hard
+        rows = Equalities(hard.A[first:], hard.b[first:])
+        lengths = self.lengths * ((rows.A != 0) | self.bends[curves.hard].any(axis=0))
+        noise = unexplained(self.x, self.P, rows) + glancing(self.P, rows.A, lengths)
+        if not noise.any() or not (self.bends[curves.hard].any() or self._turned(self.x, 1e-6)):
+            return hard  # a function that is really linear is treated as such
+        return hard._replace(noise=np.concatenate([np.zeros(first), noise]))
+
     def _limits(self, x: Array) -> Limits | None:
         if not self.cuts:
             return None
@@ -146,7 +161,8 @@ class CurvedStep:
             flat = self.curves.vanishing(x, self.curves.hard | self.curves.ranged)
             if not flat or (inside != x).any():
                 guesses = [self.prediction, inside + self.sigma, inside - self.sigma]
-        return nearest(x, L, self.sigma, rows, region, guesses)
+        sigma = self.lengths if self.curves.hard.any() else self.sigma
+        return nearest(x, L, sigma, rows, region, guesses)
 
     @staticmethod
     def _outside(x: Array, region: Region) -> bool:
@@ -154,10 +170,12 @@ class CurvedStep:
             return True
         return region.surface is not None and bool(region.surface.excess(x).any())
 
-    def _once(self, at: Array, region: Region) -> Outcome | None:
+    def _once(self, at: Array, region: Region, lenient: bool = False) -> Outcome | None:
         """Enforce the equalities as linearized at a point, and then the region on their plane."""
         hard = self._hard_rows(at)
-        rows = join(self.system.soft, self.curves.equalities(at, self.curves.soft), hard)
+        eased = self._eased(hard) if lenient and hard is not None else hard
+        rows = join(self.system.soft, self.curves.equalities(at, self.curves.soft), eased)
+        hard = eased and eased.hard()
         limits = region.limits if self.cuts else None
         if self.cuts and region.surface is not None:
             edge = self._nearest(self.x, self.P, hard, region)

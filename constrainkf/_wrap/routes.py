@@ -99,7 +99,9 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
     if (driver.system is None and constraints is None) or not (args or "zs" in kwargs):
         return driver.bare(call)
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
-    systems = driver.per_step(constraints, len(zs))
+    # A subclass's batch_filter comes back here through super(), with its steps still queued.
+    nested = driver.queue[::-1] if constraints is None else []
+    systems = nested or driver.per_step(constraints, len(zs))
     if driver.is_filterpys(call):
         adapter: Any = driver.adapter
         rows = adapter._batch_rows(driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs))
