@@ -1,9 +1,9 @@
 """The code blocks of the README and the docs."""
 
 import re
+from pathlib import Path
 
-from support import ROOT
-
+ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import inv
 from scipy.linalg import null_space
-from scipy.optimize import minimize, nnls, root
+from scipy.optimize import lsq_linear, minimize, root
 
 
 def measured(x, P, z, H, R):
@@ -78,10 +78,10 @@ def trajectory(model, zs, planes, start_on_plane=False):
 
 
 def least_distance(x, L, G, h):
-    """The nearest x + L u with G (x + L u) ≥ h, by SciPy's NNLS (Lawson and Hanson's reduction)."""
+    """The nearest x + L u with G (x + L u) ≥ h, by SciPy's BVLS (Lawson and Hanson's reduction)."""
     B, c = G @ L, h - G @ x
     E, f = np.vstack([B.T, c]), np.eye(L.shape[1] + 1)[-1]
-    r = E @ nnls(E, f, maxiter=10_000)[0] - f
+    r = E @ lsq_linear(E, f, (0, np.inf), "bvls", tol=1e-15, max_iter=10_000).x - f
     return x - L @ r[:-1] / r[-1]
 
 

@@ -9,7 +9,8 @@ from filterpy.kalman import (
     KalmanFilter,
 )
 
-ROOT = Path(__file__).resolve().parent.parent
+from manual import ROOT
+
 KINDS = ["KF", "EKF", "UKF"]
 METHODS = ["projection", "augmentation", "gain", "fusion"]
 OPTIMAL = ["projection", "augmentation", "fusion"]

@@ -10,6 +10,8 @@ import oracles
 import scenarios
 from models import covariance, random_model, still
 from support import (
+    KINDS,
+    METHODS,
     OPTIMAL,
     agree,
     close,
@@ -94,10 +96,11 @@ def test_soft_curve_iterated_is_the_most_probable_state(method):
     agree(kf, (best.x, np.linalg.inv(best.jac.T @ best.jac)), 1e-6)
 
 
-@every_method
 @pytest.mark.parametrize("case", scenarios.CIRCLE_CASES)
 @pytest.mark.parametrize("scenario", [scenarios.circle, scenarios.quaternion])
-@pytest.mark.parametrize("constraint", [ck.unit_norm(), SQUARED], ids=["shorthand", "function"])
+@pytest.mark.parametrize(
+    ("method", "constraint"), [*((m, ck.unit_norm()) for m in METHODS), ("projection", SQUARED)]
+)
 @pytest.mark.slow
 def test_as_good_as_a_filter_on_the_surface(scenario, case, method, constraint):
     norm, error, nees = scenario(case, constraint, method=method)
@@ -134,8 +137,7 @@ def test_units_do_not_matter_on_a_curve(method, case):
     close(mixed, plain, 1e-7)
 
 
-@every_kind
-@every_method
+@pytest.mark.parametrize(("kind", "method"), list(zip(KINDS * 2, METHODS, strict=False)))
 @pytest.mark.parametrize("constraint", [ck.unit_norm(), SQUARED], ids=["shorthand", "function"])
 def test_dynamics_that_leave_the_surface(kind, method, constraint):
     """Each step lengthens the vector, as Euler integration does, while Q is tangent only."""

@@ -7,8 +7,7 @@ import sys
 
 import pytest
 
-from manual import blocks
-from support import ROOT
+from manual import ROOT, blocks
 
 pytestmark = [pytest.mark.install, pytest.mark.skipif(os.name != "posix", reason="uses sh")]
 (TEN_LINES,) = blocks(ROOT / "README.md", "python")

@@ -8,8 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 import constrainkf as ck
-from manual import PAGES, blocks
-from support import ROOT
+from manual import PAGES, ROOT, blocks
 
 pytestmark = pytest.mark.slow
 EXAMPLES = {  # what each must print

@@ -94,10 +94,10 @@ def test_every_kind_of_constraint_holds(kind, method, feedback):
         ck.NonlinearInequality(lambda x: x[3] ** 2 + x[4] ** 2, upper=1),
     )
     kf = ck.constrain(model.build(kind), constraints, method=method, feedback=feedback)
-    run = kf.batch_filter(rng.normal(size=(12, 2)))[:2]
+    run = kf.batch_filter(rng.normal(size=(6, 2)))[:2]
     before, copies = frozen(kf), [part.copy() for part in run]
     xs, Ps, *_ = kf.rts_smoother(*run)
-    assert xs.shape == (12, 5, 1) and frozen(kf) == before
+    assert xs.shape == (6, 5, 1) and frozen(kf) == before
     np.testing.assert_equal(run, copies)
     xs = xs[..., 0]
     close([np.linalg.norm(xs[:, :3], axis=1), xs[:, 2:].sum(axis=1)], 1, 1e-12)

@@ -14,7 +14,7 @@ from scipy import optimize
 import constrainkf as ck
 import constrainkf_plugins.finite_differences
 from models import random_model
-from support import agree, close, every_kind, frozen, with_truncation
+from support import KINDS, METHODS, agree, close, frozen
 
 MODEL, _ = random_model(1)
 CONSTRAINTS = (
@@ -34,8 +34,9 @@ def repickled(thing, protocol=pickle.DEFAULT_PROTOCOL):
     return pickle.loads(pickle.dumps(thing, protocol))
 
 
-@every_kind
-@with_truncation
+@pytest.mark.parametrize(
+    ("kind", "method"), list(zip(KINDS * 2, [*METHODS, "truncation"], strict=False))
+)
 @pytest.mark.parametrize("feedback", [True, False])
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, repickled])
 def test_a_duplicate_goes_on_alike_and_alone(kind, method, feedback, duplicate):

@@ -13,7 +13,7 @@ from .._inputs import all_finite, require_finite
 from .._math.extension import Extension
 from .._math.region import Region
 from .._math.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
-from .._math.rows import Array
+from .._math.rows import EPS, Array, Limits
 from .opaque import Function
 
 
@@ -43,8 +43,16 @@ def tolerant_points(points: Any) -> Any:
     return points
 
 
+def _tightened(region: Region, magnitude: Array) -> Region:
+    """With a margin, since the model's own sum over a row may round otherwise than ours."""
+    G, lower, upper = region.limits
+    margin = 16 * EPS * region.limits.size(magnitude) * (np.count_nonzero(G, axis=1) > 1)
+    return region._replace(limits=Limits(G, lower + margin, upper - margin))
+
+
 def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Region) -> Function:
     """``model``, made to give a value at each of ``sigmas`` from calls within the region."""
+    region = _tightened(region, np.abs(sigmas).max(axis=0))
     if not any(region.limits.excess(point).any() for point in sigmas):
         return model
     # Points with a heavy weight lie close to the centre, which is then the first of them.

@@ -161,10 +161,11 @@ def polish(
 ) -> tuple[Array, Array]:
     """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
     sigma = deviations(P_before)
-    L = thin_root(P, sigma if M is None else np.maximum(sigma, deviations(P)))
+    free = (sigma > 0) | (M is not None)  # under W = P⁻¹, what was certain stays so
+    L = thin_root(P, free * np.maximum(sigma, deviations(P)))
     if rows is not None:
         x, L = flatten(x, L, rows, np.diag(sigma) if M is None else M)
-    return x, square(L * (sigma > 0)[:, None] if M is None else L)
+    return x, square(L * free[:, None])
 
 
 def drop_unresolved(x: Array, P: Array, rows: Equalities, resolution: Array) -> tuple[Array, Array]:

@@ -156,6 +156,10 @@ class Driver:
             return queued or self.system
         return self.system_for(given)
 
+    def hide(self, x: Array, P: Array) -> None:
+        shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
+        self.hidden = Hidden(x, P, shown[0].flatten(), shown[1].copy())
+
     def resume(self) -> None:
         """Go back to the unconstrained estimate, except where the user has changed x or P."""
         assert self.hidden is not None
@@ -234,7 +238,7 @@ class Driver:
         if update.steady and stage == "prior":
             self.adapter.write(self.kf, found.x.reshape(shape), P_kept, stage)
             if not feedback:
-                self.hidden = Hidden(x, P_kept, found.x.copy(), P_kept.copy())
+                self.hide(x, P_kept)
             return
         x_after, P_after = found.x.copy(), found.P.copy()
         if found.x is not x or found.P is not P_kept or self.subclassed:
@@ -251,4 +255,4 @@ class Driver:
             system, self.enforcer, prior, (x, P), (x_after, P_after), found.iterations
         )
         if not feedback and (x is not x_after or P is not P_after):
-            self.hidden = Hidden(x, P, x_after, P_after)
+            self.hide(x, P)
