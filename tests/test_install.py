@@ -40,7 +40,7 @@ def clone(tmp_path):
 def install_and_try(requirement, tmp_path):
     run(f"python -m venv env && env/bin/pip install {requirement}", tmp_path)
     (tmp_path / "ten.py").write_text(TEN_LINES)
-    assert len(TEN_LINES.splitlines()) == 10
+    assert sum(map(bool, TEN_LINES.splitlines())) == 10
     assert run("python ten.py", tmp_path, tmp_path / "env") == TEN_LINES.rpartition("# ")[2]
     return tmp_path / "env"
 
