@@ -202,3 +202,10 @@ def test_many_bounds():
     kf = ck.constrain(Model(x, *[np.eye(60)] * 5).build(), ck.Bounds(0, 1))
     kf.update(None)
     close(kf.x, np.clip(x, 0, 1), 1e-14)
+
+
+def test_an_arc_on_the_far_side_of_the_circle():
+    """The nearest corner of the box lies inside the circle, where no small move helps."""
+    x, _ = ck.project([-0.1, -0.1], 1e-4 * np.eye(2), ck.unit_norm(), ck.Bounds([-0.3, -0.4]))
+    close(x @ x, 1, 1e-12)
+    assert x[0] == pytest.approx(-0.3) or x[1] == pytest.approx(-0.4)

@@ -21,6 +21,7 @@ from .._math.scales import independent, plainly_independent, spread
 from .hooks import Outcome
 
 Apply = Callable[[Equalities | None, Limits | None], Outcome]
+FURTHER_STARTS = 12
 
 
 class UnreachedError(InfeasibleError, ConvergenceError):
@@ -162,7 +163,13 @@ class CurvedStep:
             if not flat or (inside != x).any():
                 guesses = [self.prediction, inside + self.sigma, inside - self.sigma]
         sigma = self.lengths if self.curves.hard.any() else self.sigma
-        return nearest(x, L, sigma, rows, region, guesses)
+        point = nearest(x, L, sigma, rows, region, guesses)
+        if point is None and guesses and len(region.limits.G):
+            # Limits can cut a surface into pieces, and hold the search in an empty corner.
+            scatter = np.random.default_rng(0).normal(size=(FURTHER_STARTS, len(x)))
+            guesses = list(inside + scatter * (sigma + np.abs(x) + np.abs(self.prediction)))
+            point = nearest(x, L, sigma, rows, region, guesses)
+        return point
 
     @staticmethod
     def _outside(x: Array, region: Region) -> bool:
