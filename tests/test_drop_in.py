@@ -74,6 +74,18 @@ def test_without_constraints_nothing_changes(kind, method):
     assert repr(wrapped) == repr(ck.unwrap(wrapped))
 
 
+@needs_filterpy_2
+@with_truncation
+def test_without_constraints_sequential_updates_do_not_change(method):
+    model, _ = random_model(1)
+    model = model.but(x=model.x[:, None])
+    bare, wrapped = model.build(), ck.constrain(model.build(), method=method)
+    for kf in (bare, wrapped):
+        kf.update_sequential(0, 1.0)
+        kf.update_sequential(1, [2.0])
+    assert values(wrapped) == values(bare)
+
+
 @every_kind
 @pytest.mark.parametrize("feedback", [True, False])
 def test_an_inactive_inequality_changes_nothing(kind, feedback):

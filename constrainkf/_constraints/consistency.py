@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from .._errors import InfeasibleError
+from .._math.dense import solve_positive
 from .._math.rows import Array, Equalities, norms
 from .._math.scales import balance, independent, plainly_independent
 
@@ -17,7 +17,8 @@ def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities |
     if not len(b):
         return None
     if plainly_independent(A):
-        in_span = (dposv(A.dot(A.T), A)[1] * A).sum(axis=0)  # of each state's own axis
+        # The share of each state's own axis that lies in the span of the rows.
+        in_span = (solve_positive(A.dot(A.T), A)[1] * A).sum(axis=0)
         return Equalities(A, b, may_fix=max(in_span.tolist()) > 1 - 1e-6)
     B = A * balance(A)
     lengths = np.where(B.any(axis=1), norms(B), 1.0)

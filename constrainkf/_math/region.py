@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from .._errors import ConstraintError
+from .dense import solve_positive
 from .quadratic import least_move
 from .rows import EPS, Array, Limits, excess, norms, stack
 from .scales import plainly_independent
@@ -91,7 +91,7 @@ def _newton_move(x: Array, L: Array, tangent: Limits, off: Array, region: Region
             and (norms(B) > 1e-3 * np.abs(tangent.G).dot(norms(L))).all()
             and plainly_independent(B)
         ):
-            return dposv(B.dot(B.T), -off)[1].dot(B)  # type: ignore[no-any-return]
+            return solve_positive(B.dot(B.T), -off)[1].dot(B)  # type: ignore[no-any-return]
     for part in (1.0, 0.5, 0.1, 0.01):
         left = (1 - part) * off
         rows = stack(Limits(tangent.G, tangent.lower + left, tangent.upper + left), region.limits)

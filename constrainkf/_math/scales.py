@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
+from .dense import cholesky
 from .rows import Array, norms
 
 _BALANCING_PASSES = 8
@@ -50,9 +50,11 @@ def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:
 def plainly_independent(A: Array) -> bool:
     """A quick proof that the rows are independent. False proves nothing."""
     gram = A.dot(A.T)
-    factor, failed = dpotrf(gram, 1)
+    factor = cholesky(gram)
+    if factor is None:
+        return False
     pairs = zip(factor.diagonal().tolist(), gram.diagonal().tolist(), strict=True)
-    return not failed and all(pivot * pivot > 1e-4 * whole for pivot, whole in pairs)
+    return all(pivot * pivot > 1e-4 * whole for pivot, whole in pairs)
 
 
 def independent(A: Array, tolerance: float) -> list[int]:

@@ -39,7 +39,6 @@ class Driver:
     """One wrapped filter's constraints, and what it remembers from call to call."""
 
     enforcer: Enforcer
-    states: int
 
     def __init__(self, kf: Any, settings: Settings) -> None:
         self.kf, self.settings = kf, settings
@@ -64,7 +63,7 @@ class Driver:
         """Take on constraints for n states."""
         system = build(given, n)
         self.enforcer = self.settings.enforcer(self.plugins, n)
-        self.constraints, self.system, self.states = given, system, n
+        self.constraints, self.system = given, system
         hooks, _, weight, _ = self.enforcer
         self.express = (
             not (self.subclassed or system.curves or system.soft_constraints or callable(weight))

@@ -33,7 +33,7 @@ def predict(driver: Driver, wrapper: Any, call: Any) -> Any:
                 x, P = kf.x, kf.P
                 if (
                     type(P) is ndarray
-                    and x.size == driver.states
+                    and x.size == driver.system.n  # type: ignore[union-attr]
                     and isfinite(dasum(x) + dasum(P.T))
                 ):
                     return None
