@@ -4,16 +4,23 @@ import importlib as _importlib
 import typing as _typing
 
 from ._constraints.base import Constraint
-from ._constraints.curves import jacobian_context
+from ._constraints.functions import jacobian_context
 from ._constraints.linear import Bounds, LinearEquality, LinearInequality
 from ._constraints.nonlinear import NonlinearEquality, NonlinearInequality
 from ._constraints.shorthands import fixed_distance, fixed_sum, unit_norm
 from ._diagnostics.report import ConstraintReport
-from ._errors import ConstraintError, ConvergenceError, InfeasibleError, PluginError
+from ._errors import (
+    ConstraintError,
+    ConstraintWarning,
+    ConvergenceError,
+    InfeasibleError,
+    PluginError,
+)
 from ._filters.adapter import Adapter
 from ._functions import project, truncate
 from ._hooks.marker import hookimpl
 from ._hooks.method import Method
+from ._public import public as _publish
 from ._step.step import Step
 from ._step.update import Measurement
 from ._wrap.wrapper import constrain, unwrap
@@ -31,6 +38,7 @@ __all__ = [
     "Constraint",
     "ConstraintError",
     "ConstraintReport",
+    "ConstraintWarning",
     "ConvergenceError",
     "InfeasibleError",
     "LinearEquality",
@@ -85,5 +93,8 @@ if not _typing.TYPE_CHECKING:
 
 # Pickles then name these by their public path, so the modules behind them are free to move.
 for _name in {*__all__} - {"hookimpl", *_LATER}:
-    globals()[_name].__module__ = __name__
+    if isinstance(globals()[_name], type):
+        _publish(globals()[_name])
+    else:
+        globals()[_name].__module__ = __name__
 del _name

@@ -1,4 +1,7 @@
-"""The errors that constrainkf raises on purpose."""
+"""The errors that constrainkf raises on purpose, and its warning."""
+
+import sys
+import warnings
 
 
 class ConstraintError(ValueError):
@@ -13,5 +16,23 @@ class ConvergenceError(ConstraintError):
     """An iteration stalled, or reached its cap."""
 
 
+class UnreachedError(InfeasibleError, ConvergenceError):
+    """A local search cannot tell an empty set from one that it failed to reach."""
+
+
 class PluginError(ConstraintError):
     """A plugin is missing, malformed, or returned a result that cannot be used."""
+
+
+class ConstraintWarning(UserWarning):
+    """The constraints are not being enforced as they were stated."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("constrainkf.", "filterpy.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConstraintWarning, stacklevel=level)

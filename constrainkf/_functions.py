@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._constraints.convert import gather
+from ._constraints.convert import Constraints, gather
 from ._constraints.system import build
 from ._hooks.registry import registry
 from ._inputs import estimate, require_symmetric
 from ._math.rows import Array
-from ._step.enforcer import direct
+from ._step.plan import Plan, direct
 from ._step.update import NoUpdate
-from ._step.weight import read_weight
+from ._step.weight import WeightLike, read_weight
 
 
-def _enforce(x: Any, P: Any, constraints: Any, weight: Any, cuts: bool) -> tuple[Array, Array]:
+def _enforce(
+    x: ArrayLike, P: ArrayLike, constraints: Constraints, weight: WeightLike, cuts: bool
+) -> tuple[Array, Array]:
     mean, P = estimate(x, P)
     require_symmetric(P, "the covariance P")
     system = build(gather(constraints), len(mean))
     jacobian = registry().jacobian if system.curves else None
-    enforcer = direct(jacobian, read_weight(weight, len(mean)), "iterated", cuts)
-    found = enforcer.run(system, mean, P, NoUpdate(mean, P))
-    return found.x.reshape(-1, 1) if np.shape(x)[1:] == (1,) else found.x, found.P
+    plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, cuts))
+    mean, P, _ = plan.run(mean, P, NoUpdate(mean, P))
+    return mean.reshape(-1, 1) if np.shape(x)[1:] == (1,) else mean, P
 
 
-def project(x: Any, P: Any, *constraints: Any, weight: Any = "covariance") -> tuple[Array, Array]:
+def project(
+    x: ArrayLike, P: ArrayLike, *constraints: Constraints, weight: WeightLike = "covariance"
+) -> tuple[Array, Array]:
     """The feasible state s that minimizes (s − x)ᵀ W (s − x), and its covariance.
 
     ``weight`` is "covariance" (W = P⁻¹), "identity", a matrix W, or a function from P to W.
@@ -35,6 +38,6 @@ def project(x: Any, P: Any, *constraints: Any, weight: Any = "covariance") -> tu
     return _enforce(x, P, constraints, weight, cuts=False)
 
 
-def truncate(x: Any, P: Any, *constraints: Any) -> tuple[Array, Array]:
+def truncate(x: ArrayLike, P: ArrayLike, *constraints: Constraints) -> tuple[Array, Array]:
     """The mean and covariance of N(x, P), given the equalities and cut to the inequalities."""
     return _enforce(x, P, constraints, "covariance", cuts=True)

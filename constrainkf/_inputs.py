@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 from math import isfinite
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg.blas import dasum
 
 from ._errors import ConstraintError
 from ._math.dense import cholesky
 from ._math.roots import deviations, is_indefinite
 from ._math.rows import Array
+
+
+class _Sparse(Protocol):
+    def toarray(self) -> Any: ...
+
+
+Matrix: TypeAlias = "ArrayLike | _Sparse"
 
 
 def numbers(value: Any, what: str) -> Array:
@@ -31,6 +39,11 @@ def numbers(value: Any, what: str) -> Array:
         f"{what} is not an array of real numbers ({reason}). "
         "Pass a number, or lists of numbers that are all of one length."
     )
+
+
+def brief(x: Array) -> str:
+    """A state, short enough for an error."""
+    return np.array2string(x, max_line_width=200, precision=6, threshold=8)
 
 
 def all_finite(array: Array) -> bool:

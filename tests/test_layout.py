@@ -6,7 +6,7 @@ from pathlib import Path
 import constrainkf as ck
 
 LAYERS = [
-    "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks", "_diagnostics",
+    "_public", "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks", "_diagnostics",
     "_functions", "_wrap", "_many", "_conformance", "testing", "__main__", "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent

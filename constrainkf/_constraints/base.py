@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError, InfeasibleError
 from .._inputs import flat, numbers, require_finite, require_symmetric, square_matrix
 from .._math.roots import deviations, spectrum
 from .._math.rows import Array
 
-FORMAT = 1  # of pickled constraints and filters
+FORMAT = 2  # of pickled constraints and filters
+Indices: TypeAlias = "ArrayLike | slice | None"
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -60,6 +62,11 @@ class Constraint:
     @property
     def _label(self) -> str:
         return self._kind if self.name is None else f"{self._kind} {self.name!r}"
+
+    @property
+    def _place(self) -> str:
+        """What tells it from others of its kind in an error, if anything does."""
+        return ""
 
     def _layout(self, size: int) -> Layout:
         raise NotImplementedError

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._errors import ConstraintError
 from .base import Constraint
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearInequality
 
+if TYPE_CHECKING:
+    from scipy import optimize
+
+Constraints: TypeAlias = """(
+    Constraint | optimize.Bounds | optimize.LinearConstraint | optimize.NonlinearConstraint
+    | Iterable[Constraints] | None
+)"""
+
 
 def gather(given: Any) -> tuple[Any, ...]:
     """A flat tuple, from None, one constraint, or lists of them."""
     if given is None:
         return ()
+    if isinstance(given, Constraint):
+        return (given,)
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         return (given,)
     if hasattr(given, "dtype") and given.dtype != object:
@@ -22,7 +32,7 @@ def gather(given: Any) -> tuple[Any, ...]:
     return tuple(item for part in given for item in gather(part))
 
 
-def convert(given: Any) -> Constraint:
+def convert(given: Any) -> Linear | Nonlinear:
     if isinstance(given, Linear | Nonlinear):
         return given
     from scipy import optimize

@@ -1,165 +1,129 @@
-"""A system's nonlinear constraints during one step: their values, Jacobians and tangents."""
+"""All of a system's nonlinear constraints, evaluated as one function."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextvars import ContextVar
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._errors import ConstraintError, PluginError
-from .._inputs import all_finite, numbers
-from .._math.curvature import second_derivatives
-from .._math.region import Surface
-from .._math.rows import Array, Equalities, Limits
+from .._math.rows import Array, Equalities, count
+from .._math.status import Budget
+from .._math.surface import Surface
 from .base import Layout
+from .functions import Function, JacobianHook, Surroundings
 from .nonlinear import Nonlinear
 from .system import System
 
-JacobianHook = Callable[..., Any]
+# Some of the rows: a slice where they are all of them, since that copies nothing.
+Rows = Array | slice
 
 
-class JacobianContext(NamedTuple):
-    """The bounds that a Jacobian plugin must stay within, and the states' standard deviations."""
+class Part(Protocol):
+    """Rows that are evaluated together: the shorthands, or one user's function."""
 
+    def values(self, x: Array, /) -> Array: ...
+    def slopes(self, x: Array, /) -> Array: ...
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array, /) -> Array: ...
+    def hessian(self, x: Array, G: Array, forces: Array, scale: Array, /) -> Array: ...
+
+
+def chosen(mask: Array) -> Rows | None:
+    found = count(mask)
+    return slice(None) if found == len(mask) else mask.nonzero()[0] if found else None
+
+
+class Sorted(NamedTuple):
+    """What each row asks. That is known once the functions have been called."""
+
+    layouts: list[Layout]  # of the users' functions
+    spans: list[slice]  # the rows of each part
+    owners: list[Nonlinear]
     lower: Array
     upper: Array
-    deviations: Array
+    noise: Array  # zero for hard rows and inequalities
+    is_hard: Array
+    is_soft: Array
+    is_ranged: Array
+    hard: Rows | None
+    level: Rows | None  # hard or soft
+    ranged: Rows | None
+    firm: Rows | None  # hard or ranged
 
 
-_context: ContextVar[JacobianContext] = ContextVar("constrainkf_jacobian")
-
-
-def jacobian_context() -> JacobianContext:
-    """The surroundings of the current ``constrainkf_jacobian`` call.
-
-    Outside such a call the fields are scalars that mean no bounds and no known deviation.
-    """
-    return _context.get(JacobianContext(np.array(-np.inf), np.array(np.inf), np.array(0.0)))
+def _sort(system: System, x: Array) -> Sorted:
+    own = [c._layout(len(c.evaluate(x))) for c in system.functions]
+    layouts = [c._layout(1) for c in system.lengths] + own
+    curves = (*system.lengths, *system.functions)
+    owners = [c for c, layout in zip(curves, layouts, strict=True) for _ in layout.lower]
+    lower, upper, noise = map(np.concatenate, zip(*(part[:3] for part in layouts), strict=True))
+    ranged = lower != upper
+    hard = ~ranged & (noise == 0)
+    soft = (noise > 0) & np.array([c not in system.muted for c in owners], bool)
+    sizes = [len(system.lengths)] * bool(system.lengths) + [len(part.lower) for part in own]
+    spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    kinds = map(chosen, (hard, hard | soft, ranged, hard | ranged))
+    return Sorted(own, spans, owners, lower, upper, noise, hard, soft, ranged, *kinds)
 
 
 class Curves:
-    """Evaluates all the functions as one, always within the bounds."""
+    """The functions during one step. They must be called within the bounds."""
 
-    def __init__(self, system: System, x: Array, sigma: Array, hook: JacobianHook | None) -> None:
-        self.system, self.sigma, self.hook = system, sigma, hook
-        self._values: dict[bytes, Array] = {}
-        self._jacobians: dict[bytes, Array] = {}
-        if system.curve_layouts is None:
-            x = system.region.clip(x)
-            system.curve_layouts = [c._layout(len(c.evaluate(x))) for c in system.curves]
-        self.parts = list(zip(system.curves, system.curve_layouts, strict=True))
-        self.owners = [c for c, layout in self.parts for _ in layout.lower]
-        self.lower, self.upper, self.noise = (
-            np.concatenate([layout[field] for _, layout in self.parts]) for field in range(3)
-        )
-        self.ranged = self.lower != self.upper
-        self.hard = ~self.ranged & (self.noise == 0)
-        self.soft = (self.noise > 0) & np.array([c not in system.muted for c in self.owners], bool)
+    def __init__(
+        self, system: System, x: Array, sigma: Array, hook: JacobianHook | None, budget: Budget
+    ) -> None:
+        if system.sorted is None:
+            system.sorted = _sort(system, system.region.clip(x))
+        self.rows: Sorted = system.sorted
+        self.around = Surroundings(system.region, sigma, hook, budget, 1 / len(self.rows.spans))
+        self.parts: list[Part] = [] if system.arms is None else [system.arms]
+        self._cost = self.around.cost * len(self.parts)
+        for constraint, layout in zip(system.functions, self.rows.layouts, strict=True):
+            self.parts.append(Function(constraint, layout, self.around))
+        self.values = self.parts[0].values if len(self.parts) == 1 else self._values
 
-    @staticmethod
-    def _evaluate(constraint: Nonlinear, layout: Layout, x: Array) -> Array:
-        return layout.mixed(constraint.evaluate(x))
+    def _values(self, x: Array) -> Array:
+        return np.concatenate([part.values(x) for part in self.parts])
 
-    def values(self, x: Array) -> Array:
-        key = x.tobytes()
-        if key not in self._values:
-            self._values[key] = np.concatenate([self._evaluate(*part, x) for part in self.parts])
-        return self._values[key]
+    def slopes(self, x: Array) -> Array:
+        self.around.budget.left -= self._cost
+        found = [part.slopes(x) for part in self.parts]
+        return found[0] if len(found) == 1 else np.concatenate(found)
 
-    def _ask_plugins(self, constraint: Nonlinear, x: Array) -> Any:
-        region = self.system.region
-        token = _context.set(JacobianContext(region.lower, region.upper, self.sigma))
-        try:
-            found = None if self.hook is None else self.hook(constraint=constraint, x=x)
-        finally:
-            _context.reset(token)
-        if found is None:
-            raise PluginError(
-                f"{constraint._label} has no Jacobian, and no plugin gave one. "
-                "Pass jacobian=, or enable the finite_differences plugin."
-            )
-        return found
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
+        """|∂²fᵢ/∂xⱼ²| of the equalities, given all the values and slopes at x."""
+        rows = self.rows
+        found = [
+            part.bends(x, values[span], G[span], sigma)
+            if rows.ranged is None or count(~rows.is_ranged[span])
+            else 0 * G[span]
+            for part, span in zip(self.parts, rows.spans, strict=True)
+        ]
+        return found[0] if len(found) == 1 else np.concatenate(found)
 
-    def own_jacobian(self, constraint: Nonlinear, x: Array) -> Array:
-        """Of one constraint's function as it stands, before any mixing of its rows."""
-        own = constraint.jacobian
-        what = f"{constraint._label}: the Jacobian"
-        J = numbers(self._ask_plugins(constraint, x.copy()) if own is None else own(x.copy()), what)
-        shape = len(dict(self.parts)[constraint].lower), len(x)
-        if J.shape != shape and not (1 in shape and J.size == max(shape)):
-            raise ConstraintError(
-                f"{what} has shape {J.shape}, but must be {shape}. "
-                "Return one row per value of the function and one column per state."
-            )
-        if not all_finite(J):
-            raise ConstraintError(
-                f"{what} has NaN or infinity at x = {x}. "
-                "Start from a state where the function has a derivative."
-            )
-        return J.reshape(shape)
+    def equalities(self, x: Array, values: Array, G: Array, rows: Rows) -> Equalities:
+        """Those rows as linearized at x. Hard ones may still depend on each other."""
+        A, noise = G[rows], self.rows.noise[rows]
+        b = (self.rows.lower - values)[rows] + A.dot(x)
+        return Equalities(A, b, noise if count(noise) else None)
 
-    def jacobian(self, x: Array) -> Array:
-        key = x.tobytes()
-        if key not in self._jacobians:
-            self.values(x)  # so that a faulty function is blamed before its Jacobian is
-            parts = [layout.mixed(self.own_jacobian(c, x)) for c, layout in self.parts]
-            self._jacobians[key] = np.concatenate(parts)
-        return self._jacobians[key]
+    def surface(self, rows: Rows) -> Surface:
+        lower, upper = self.rows.lower, self.rows.upper
 
-    def tangent(self, x: Array, rows: Array) -> Limits:
-        x = self.system.region.clip(x)
-        G = self.jacobian(x)[rows]
-        offset = G.dot(x) - self.values(x)[rows]
-        return Limits(G, self.lower[rows] + offset, self.upper[rows] + offset)
+        def hessian(x: Array, G: Array, forces: Array, scale: Array) -> Array:
+            every, H = np.zeros(len(lower)), np.zeros((len(x), len(x)))
+            slopes = np.zeros((len(lower), len(x)))
+            every[rows], slopes[rows] = forces, G
+            for part, span in zip(self.parts, self.rows.spans, strict=True):
+                if count(every[span]):
+                    H += part.hessian(x, slopes[span], every[span], scale)
+            return H
 
-    def equalities(self, x: Array, rows: Array) -> Equalities | None:
-        """The chosen rows, linearized at x. Hard ones may still depend on each other."""
-        if not rows.any():
-            return None
-        A, b, _ = self.tangent(x, rows)
-        noise = self.noise[rows]
-        return Equalities(A, b, noise if noise.any() else None)
-
-    def surface(self, rows: Array) -> Surface | None:
-        if not rows.any():
-            return None
+        if isinstance(rows, slice):
+            return Surface(self.values, self.slopes, hessian, lower, upper)
         return Surface(
             lambda x: self.values(x)[rows],
-            lambda x: self.tangent(x, rows),
-            self.lower[rows],
-            self.upper[rows],
-        )
-
-    def bends(self, x: Array, sigma: Array) -> Array:
-        """Second derivatives of every row along each state."""
-        found = []
-        start = 0
-        for constraint, layout in self.parts:
-            rows = slice(start, start + len(layout.lower))
-            start = rows.stop
-            known = constraint._bends(len(x))
-            if known is None:
-                values = partial(self._evaluate, constraint, layout)
-                A = self.jacobian(x)[rows]
-                known = second_derivatives(values, x, A, sigma, self.system.region)
-            found.append(known)
-        return np.concatenate(found)
-
-    def vanishing(self, x: Array, rows: Array) -> ConstraintError | None:
-        """The error to raise if one of the rows is violated at x and has no slope there."""
-        x = self.system.region.clip(x)
-        if self.jacobian(x).any(axis=1).all():
-            return None
-        values = self.values(x)
-        stuck = (
-            rows & ~self.jacobian(x).any(axis=1) & ((values < self.lower) | (values > self.upper))
-        )
-        if not stuck.any():
-            return None
-        return ConstraintError(
-            f"{self.owners[int(stuck.argmax())]._label}: the Jacobian vanishes at x = {x}, so no "
-            "direction leads to the constraint. Start from a state closer to meeting it."
+            lambda x: self.slopes(x)[rows],
+            hessian,
+            lower[rows],
+            upper[rows],
         )

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
-from .._inputs import numbers, require_finite, vector
+from .._inputs import Matrix, numbers, require_finite, vector
 from .._math.rows import Array, Equalities
 from .base import (
     Constraint,
+    Indices,
     Layout,
     equality_layout,
     limits_layout,
@@ -36,15 +38,18 @@ class Linear(Constraint):
             )
         return self.A
 
+    def _values(self, x: Array) -> Array:
+        values: Array = self._matrix(len(x)).dot(x)
+        return values
+
     def _hard_rows(self, n: int) -> Equalities | None:
         """The independent hard equalities, worked out once."""
         cache = self.__dict__.get("_cache")
         if cache is None or cache[0] != n:
-            A = self._matrix(n)
-            layout = self._layout(len(A))
-            rows = np.flatnonzero((layout.lower == layout.upper) & (layout.noise == 0))
-            A, b = layout.mixed(A)[rows], layout.lower[rows]
-            cache = n, distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
+            layout = self._layout(len(self._values(np.zeros(n))))
+            (rows,) = ((layout.lower == layout.upper) & (layout.noise == 0)).nonzero()
+            A = layout.mixed(self._matrix(n))[rows] if len(rows) else np.zeros((0, n))
+            cache = n, distinct(A, layout.lower[rows], lambda i: f"row {rows[i]} of {self._label}")
             self.__dict__["_cache"] = cache
         return cache[1]
 
@@ -76,7 +81,9 @@ class LinearEquality(Linear):
     b: Array
     noise: Array | None
 
-    def __init__(self, A: Any, b: Any, noise: Any = None, name: str | None = None) -> None:
+    def __init__(
+        self, A: Matrix, b: ArrayLike, noise: ArrayLike | None = None, name: str | None = None
+    ) -> None:
         label = self._begin(name)
         A = _read_matrix(A, label)
         b = sized(vector(b, f"{label}: b"), len(A), f"{label}: b")
@@ -95,7 +102,11 @@ class LinearInequality(Linear):
     upper: Array
 
     def __init__(
-        self, A: Any, lower: Any = -np.inf, upper: Any = np.inf, name: str | None = None
+        self,
+        A: Matrix,
+        lower: ArrayLike | None = -np.inf,
+        upper: ArrayLike | None = np.inf,
+        name: str | None = None,
     ) -> None:
         label = self._begin(name)
         A = _read_matrix(A, label)
@@ -117,9 +128,9 @@ class Bounds(Linear):
 
     def __init__(
         self,
-        lower: Any = -np.inf,
-        upper: Any = np.inf,
-        indices: Any = None,
+        lower: ArrayLike | None = -np.inf,
+        upper: ArrayLike | None = np.inf,
+        indices: Indices = None,
         name: str | None = None,
     ) -> None:
         label = self._begin(name)
@@ -129,8 +140,15 @@ class Bounds(Linear):
         if isinstance(indices, np.ndarray) and indices.dtype != bool:
             self._layout(len(indices))
 
+    def _states(self, n: int) -> Array:
+        return positions(self.indices, n, f"{self._label}: indices")
+
+    def _values(self, x: Array) -> Array:
+        values: Array = x[self._states(len(x))]
+        return values
+
     def _matrix(self, n: int) -> Array:
-        rows: Array = np.eye(n)[positions(self.indices, n, f"{self._label}: indices")]
+        rows: Array = 1.0 * (self._states(n)[:, None] == np.arange(n))
         return rows
 
     def _layout(self, size: int) -> Layout:

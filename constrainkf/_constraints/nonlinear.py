@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
-from .._inputs import all_finite, flat, numbers, vector
-from .._math.region import UndefinedError
+from .._inputs import all_finite, brief, flat, numbers, vector
 from .._math.rows import Array
+from .._math.surface import UndefinedError
 from .base import Constraint, Layout, equality_layout, limits_layout, read_limits, read_noise
 
 Function = Callable[[Array], Any]
@@ -30,29 +32,22 @@ class Nonlinear(Constraint):
             )
         self._store(fun=fun, jacobian=jacobian)
 
-    def _check(self, n: int) -> None:
-        """Raise if the constraint cannot apply to n states. A user's function cannot tell."""
-
-    def _bends(self, n: int) -> Array | None:
-        """Second derivatives along each state, up to a factor, where the geometry is known."""
-        return None
-
     def evaluate(self, x: Array) -> Array:
         """fun(x) as a 1-D float array. Raises ``ConstraintError`` unless it is usable."""
         values = self.fun(x.copy())
-        if isinstance(values, float):
-            values = np.array((values,))
-        elif type(values) is np.ndarray and values.dtype.char == "d" and values.ndim == 1:
+        size = self.__dict__.get("_cache")
+        if size == 1 and isinstance(values, float) and isfinite(values):
+            return np.array((values,))
+        if type(values) is np.ndarray and values.dtype.char == "d" and values.ndim == 1:
             values = values.copy()  # the function may reuse its buffer
         else:
             what = f"{self._label}: the function's result"
             values = flat(numbers(values, what), what)
         if not all_finite(values):
             raise UndefinedError(
-                f"{self._label}: the function returned NaN or infinity at x = {x}. "
+                f"{self._label}: the function returned NaN or infinity at x = {brief(x)}. "
                 "Make it finite there, or add Bounds that keep the state where it is defined."
             )
-        size = self.__dict__.get("_cache")
         if size is None:
             self._layout(len(values))
             size = self.__dict__["_cache"] = len(values)
@@ -88,9 +83,9 @@ class NonlinearEquality(Nonlinear):
     def __init__(
         self,
         fun: Function,
-        b: Any = 0,
+        b: ArrayLike = 0,
         jacobian: Function | None = None,
-        noise: Any = None,
+        noise: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
         label = self._begin(name)
@@ -113,8 +108,8 @@ class NonlinearInequality(Nonlinear):
     def __init__(
         self,
         fun: Function,
-        lower: Any = -np.inf,
-        upper: Any = np.inf,
+        lower: ArrayLike | None = -np.inf,
+        upper: ArrayLike | None = np.inf,
         jacobian: Function | None = None,
         name: str | None = None,
     ) -> None:

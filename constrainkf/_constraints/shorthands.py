@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from math import sqrt
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
 from .._inputs import vector
+from .._math.arms import Arms
 from .._math.rows import Array
-from .base import Constraint, Layout, equality_layout, positions, read_indices, read_noise
+from .base import Constraint, Indices, Layout, equality_layout, positions, read_indices, read_noise
 from .linear import Linear
 from .nonlinear import NonlinearEquality
 
@@ -50,47 +51,44 @@ class _FixedSum(Linear):
         return fixed_sum, (*self._arguments().values(), self.name)
 
 
-class _Length(NonlinearEquality):
-    """|D x| = length, where D picks one set of states and may subtract another."""
+class Length(NonlinearEquality):
+    """|x[first] − x[second]| = length, where there may be no second point."""
 
     def _set_up(self, length: float, noise: Any, **sets: Any) -> None:
         label = self._label
         self._store(**{key: read_indices(value, f"{label}: {key}") for key, value in sets.items()})
-        self._store(fun=self._length, jacobian=self._direction, _sets=tuple(sets), _pickers={})
+        self._store(fun=self._length, jacobian=self._direction, _sets=tuple(sets), _arms={})
         self._store(b=np.array([length]), noise=read_noise(noise, label))
         self._layout(1)
 
-    def _picker(self, n: int) -> Array:
-        known: dict[int, Array] = self.__dict__["_pickers"]
-        if n not in known:
-            first, *second = (
-                np.eye(n)[positions(getattr(self, key), n, f"{self._label}: {key}")]
-                for key in self.__dict__["_sets"]
+    def _points(self, n: int) -> list[Array]:
+        """The states of each point."""
+        first, *second = points = [
+            positions(getattr(self, key), n, f"{self._label}: {key}")
+            for key in self.__dict__["_sets"]
+        ]
+        if second and (first.shape != second[0].shape or (first == second[0]).all()):
+            raise ConstraintError(
+                f"{self._label}: first and second must be two different points, "
+                "with as many indices in one as in the other."
             )
-            if second and (first.shape != second[0].shape or (first == second[0]).all()):
-                raise ConstraintError(
-                    f"{self._label}: first and second must be two different points, "
-                    "with as many indices in one as in the other."
-                )
-            known[n] = first - second[0] if second else first
+        return points
+
+    def _alone(self, n: int) -> Arms:
+        known: dict[int, Arms] = self.__dict__["_arms"]
+        if n not in known:
+            known[n] = Arms([self._points(n)], n)
         return known[n]
 
-    def _check(self, n: int) -> None:
-        self._picker(n)
-
-    def _bends(self, n: int) -> Array:
-        return np.abs(self._picker(n)).max(axis=0, keepdims=True)  # type: ignore[no-any-return]
-
     def _length(self, x: Array) -> float:
-        arm = self._picker(len(x)).dot(x)
-        return sqrt(arm.dot(arm))
+        return float(self._alone(len(x)).values(x)[0])
 
     def _direction(self, x: Array) -> Array:
-        picker = self._picker(len(x))
-        return picker.dot(x).dot(picker) / (self._length(x) or 1.0)  # type: ignore[no-any-return]
+        direction: Array = self._alone(len(x)).slopes(x)[0]
+        return direction
 
 
-class _UnitNorm(_Length):
+class _UnitNorm(Length):
     _fields = ("indices", "noise")
     _kind = "unit_norm"
 
@@ -102,7 +100,7 @@ class _UnitNorm(_Length):
         return unit_norm, (*self._arguments().values(), self.name)
 
 
-class _FixedDistance(_Length):
+class _FixedDistance(Length):
     _fields = ("first", "second", "distance", "noise")
     _kind = "fixed_distance"
 
@@ -119,24 +117,35 @@ class _FixedDistance(_Length):
         self._store(distance=distance)
         self._set_up(distance, noise, first=first, second=second)
 
+    @property
+    def _place(self) -> str:
+        first, second = (np.asarray(self.__dict__[key]).tolist() for key in ("first", "second"))
+        return f" between {first} and {second}"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return fixed_distance, (*self._arguments().values(), self.name)
 
 
-def unit_norm(indices: Any = None, noise: Any = None, name: str | None = None) -> Constraint:
+def unit_norm(
+    indices: Indices = None, noise: ArrayLike | None = None, name: str | None = None
+) -> Constraint:
     """|x[indices]| = 1, as for a quaternion. ``noise`` is the variance of the norm."""
     return _UnitNorm(indices, noise, name)
 
 
 def fixed_sum(
-    total: float, indices: Any = None, noise: Any = None, name: str | None = None
+    total: float, indices: Indices = None, noise: ArrayLike | None = None, name: str | None = None
 ) -> Constraint:
     """sum(x[indices]) = total. ``noise`` is the variance of the sum."""
     return _FixedSum(total, indices, noise, name)
 
 
 def fixed_distance(
-    first: Any, second: Any, distance: float, noise: Any = None, name: str | None = None
+    first: ArrayLike | slice,
+    second: ArrayLike | slice,
+    distance: float,
+    noise: ArrayLike | None = None,
+    name: str | None = None,
 ) -> Constraint:
     """|x[first] − x[second]| = distance. ``noise`` is the variance of the distance."""
     return _FixedDistance(first, second, distance, noise, name)

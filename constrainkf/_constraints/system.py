@@ -2,71 +2,100 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from .._errors import InfeasibleError
+from .._math.arms import Arms
 from .._math.equalities import flatten
-from .._math.nearest import nearest
+from .._math.nearest import within
 from .._math.region import Region
-from .._math.rows import Array, Equalities, Limits, join, stack
+from .._math.rows import Array, Equalities, count, join
 from .._math.scales import balance
-from .base import Constraint, Layout
+from .._math.status import Status
+from .base import Constraint
 from .consistency import distinct
 from .convert import convert
-from .linear import Linear
-from .nonlinear import Nonlinear
+from .linear import Bounds, Linear, LinearInequality
+from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
+from .shorthands import Length
+
+if TYPE_CHECKING:
+    from .curves import Sorted
 
 # Up to this many bounds, a Python loop checks them faster than NumPy does.
 _FEW = 24
+# An error names at most this many constraints.
+_NAMED = 4
 
 
 class System:
     """Constraints on n states. Filters and threads can share one.
 
     The noisy rows of the ``muted`` constraints are left out, having been counted already.
+    If the linear ones contradict each other, ``conflict`` says how.
     """
 
     def __init__(
-        self, constraints: tuple[Constraint, ...], n: int, muted: tuple[Constraint, ...]
+        self, constraints: tuple[Linear | Nonlinear, ...], n: int, muted: tuple[Constraint, ...]
     ) -> None:
         self.constraints, self.n, self.muted = constraints, n, muted
-        self.curves = tuple(c for c in constraints if isinstance(c, Nonlinear))
-        self.curve_layouts: list[Layout] | None = None  # known once the functions have been called
-        for curve in self.curves:
-            curve._check(n)
+        self.linear = [c for c in constraints if isinstance(c, Linear)]
+        self.curves = [c for c in constraints if isinstance(c, Nonlinear)]
+        self.lengths = [c for c in self.curves if isinstance(c, Length)]
+        self.functions = [c for c in self.curves if not isinstance(c, Length)]
+        self.arms = Arms([c._points(n) for c in self.lengths], n) if self.lengths else None
+        self.sorted: Sorted | None = None
         self.soft_constraints = tuple(
             c
             for c in constraints
-            if (noise := getattr(c, "noise", None)) is not None and noise.any()
+            if (noise := getattr(c, "noise", None)) is not None and count(noise)
         )
-        linear = [c for c in constraints if isinstance(c, Linear)]
-        self.hard = self._hard_rows(linear)
-        self.soft: Equalities | None = None
-        limits = [Limits(np.zeros((0, n)), np.zeros(0), np.zeros(0))]
-        for constraint in linear:
-            A = constraint._matrix(n)
-            if hasattr(constraint, "lower"):
-                lower, upper, _, _ = constraint._layout(len(A))
-                # An equality on one state stays here too, so that it holds exactly.
-                keep = np.isfinite(lower) | np.isfinite(upper)
-                keep &= (lower != upper) | ((A != 0).sum(axis=1) == 1)
-                limits.append(Limits(A[keep], lower[keep], upper[keep]))
-            elif constraint in self.soft_constraints and constraint not in muted:
-                layout = constraint._layout(len(A))
-                rows = Equalities(layout.mixed(A), layout.lower, layout.noise)
-                self.soft = join(self.soft, rows.soft())
+        self.soft = join(*(self._soft_rows(c) for c in self.linear if c in self.soft_constraints))
+        self._bounds: list[tuple[Linear, Array, Array, Array]] = []  # states, lower and upper
+        self.region = self.whole = region = self._region()  # the whole includes the equalities
+        self.limited = bool(len(region.lower))
+        self._box = None
+        if not len(region.G) and len(region.lower) <= _FEW:
+            self._box = list(zip(*(v.tolist() for v in (region.states, *region[-2:])), strict=True))
+        self.hard: Equalities | None = None
+        self.conflict: str | None = None
+        try:
+            self.hard = self._hard_rows()
+            self._require_room()
+        except InfeasibleError as error:
+            self.conflict = str(error)
         self.equalities = join(self.soft, self.hard)
-        self._set_region(stack(*limits[len(limits) > 1 :]))
-        self.has_equality = self.equalities is not None or any(
-            not hasattr(c, "lower") or (c.lower == c.upper).any()  # type: ignore[attr-defined]
-            for c in self.curves
+        self.curved_equalities = any(map(self._has_equality, self.curves))
+        self.curved_limits = any(
+            isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in self.curves
+        )
+        self.has_equality = (
+            self.equalities is not None
+            or self.curved_equalities
+            or any(isinstance(c, Nonlinear) for c in muted)
         )
 
-    def _hard_rows(self, linear: list[Linear]) -> Equalities | None:
-        parts = [(c, rows) for c in linear if (rows := c._hard_rows(self.n)) is not None]
+    def _has_equality(self, curve: Nonlinear) -> bool:
+        if isinstance(curve, NonlinearEquality):
+            if curve.noise is None or curve not in self.muted:
+                return True
+            return not curve._layout(max(len(curve.b), len(curve.noise))).noise.all()
+        assert isinstance(curve, NonlinearInequality)
+        return bool(count(curve.lower == curve.upper))
+
+    def _soft_rows(self, constraint: Linear) -> Equalities | None:
+        if constraint in self.muted:
+            return None
+        A = constraint._matrix(self.n)
+        layout = constraint._layout(len(A))
+        return Equalities(layout.mixed(A), layout.lower, layout.noise).soft()
+
+    def _hard_rows(self) -> Equalities | None:
+        parts = [(c, rows) for c in self.linear if (rows := c._hard_rows(self.n)) is not None]
         together = join(*(rows for _, rows in parts))
         if together is None or len(parts) == 1:
             return together
@@ -78,61 +107,114 @@ class System:
 
         return distinct(together.A, together.b, describe)
 
-    def _set_region(self, limits: Limits) -> None:
-        lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
-        self.limited = bool(len(limits.G))
-        self.region = Region(limits, lower, upper)
-        self._box: list[tuple[int, float, float]] | None = []
-        if not self.limited:
-            return
-        simple = ((limits.G != 0).sum(axis=1) == 1).tolist()
-        columns = np.abs(limits.G).argmax(axis=1).tolist()
-        for i, j in enumerate(columns):
-            if simple[i]:
-                slope = limits.G.item(i, j)
-                low, high = sorted((limits.lower.item(i) / slope, limits.upper.item(i) / slope))
-                lower[j], upper[j] = max(lower[j], low + 0.0), min(upper[j], high + 0.0)
-        box = [(j, lower.item(j), upper.item(j)) for j in sorted(set(columns))]
-        self._box = box if all(simple) and len(box) <= _FEW else None
-        if not all(simple) or self.hard is not None or (lower > upper).any():
-            self._require_room()
+    def _region(self) -> Region:
+        """A row on one state is a bound, even an equality, so that it holds exactly."""
+        general = []
+        for c in self.linear:
+            if isinstance(c, Bounds):
+                states = c._states(self.n)
+                self._bounds.append((c, states, *c._layout(len(states))[:2]))
+            elif isinstance(c, LinearInequality):
+                A = c._matrix(self.n)
+                simple = np.count_nonzero(A, axis=1) == 1
+                rows, states = A[simple].nonzero()
+                ends = np.array([c.lower, c.upper])[:, simple] / A[simple][rows, states] + 0.0
+                self._bounds.append((c, states, ends.min(axis=0), ends.max(axis=0)))
+                keep = (
+                    ~simple & (c.lower != c.upper) & (np.isfinite(c.lower) | np.isfinite(c.upper))
+                )
+                general.append((A[keep], c.lower[keep], c.upper[keep]))
+        floor, ceiling = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        for _, states, lower, upper in self._bounds:
+            np.maximum.at(floor, states, lower)
+            np.minimum.at(ceiling, states, upper)
+        region = Region.box(floor, ceiling)
+        return region.plus(*map(np.concatenate, zip(*general, strict=True))) if general else region
 
     def _require_room(self) -> None:
-        guess = self.region.clip(np.zeros(self.n))
-        if self.hard is not None:
-            guess, _ = flatten(guess, np.eye(self.n), self.hard)
-        if self.contains(guess):
+        region, hard = self.region, self.hard
+        if hard is not None:
+            self.whole = region.plus(hard.A, hard.b, hard.b)
+        if not self.limited:
             return
-        G = self.region.limits.G
-        lengths = balance(G if self.hard is None else np.concatenate([G, self.hard.A]))
-        if nearest(np.zeros(self.n), np.diag(lengths), lengths, self.hard, self.region) is None:
-            raise self.infeasible()
+        crossed = 1.0 * (region.lower > region.upper)
+        guilty = self.blame(region, crossed) + self.blame(region, -crossed)
+        guess = region.clip(np.zeros(self.n))
+        if hard is not None:
+            guess, _ = flatten(guess, np.eye(self.n), hard)
+        if not guilty and not region.contains(guess):
+            found = within(np.zeros(self.n), np.diag(balance(self.whole.G)), self.whole)
+            if found.status is Status.INFEASIBLE:
+                guilty = self.blame(self.whole, found.forces) or list(self.linear)
+        if guilty:
+            raise InfeasibleError(
+                f"no state meets these constraints together: {self.names(guilty)}. "
+                "Widen a limit or remove one."
+            )
 
-    def infeasible(self) -> InfeasibleError:
-        labels = ", ".join(c._label for c in self.constraints if c not in self.soft_constraints)
-        return InfeasibleError(
-            f"no state meets these constraints together: {labels}. Widen a limit or remove one."
+    def blame(self, region: Region, forces: Array) -> list[Constraint]:
+        """The constraints behind the rows that push, in its own region or one with more rows."""
+        guilty: list[Constraint] = []
+        for i in forces.nonzero()[0].tolist():
+            if i < len(region.states):
+                j, side = region.states[i], int(forces[i] > 0)
+                limit = (region.lower, region.upper)[side][i]
+                guilty += [
+                    c for c, at, *ends in self._bounds if count((at == j) & (ends[side] == limit))
+                ]
+            else:
+                row = region.G[i - len(region.states)]
+                found = [c for c in self.linear if count((c._matrix(self.n) == row).all(axis=1))]
+                guilty += found or self.curves
+        return guilty
+
+    def names(self, guilty: Iterable[Constraint]) -> str:
+        """For an error. Those that share a label are told apart, as in reports."""
+        wanted, labels, names = set(guilty), [c._label for c in self.constraints], []
+        for i, c in enumerate(self.constraints):
+            if c in wanted:
+                number = f" #{labels[: i + 1].count(c._label)}" * (labels.count(c._label) > 1)
+                names.append(c._label + number + c._place)
+        return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (
+            len(names) > _NAMED
         )
 
     def contains(self, x: Array) -> bool:
         """Whether x is within the bounds and linear inequalities."""
         if self._box is None:
-            return not self.region.limits.excess(x).any()
+            return self.region.contains(x)
         values = x.tolist()
         for j, lower, upper in self._box:  # noqa: SIM110 (a generator is twice as slow)
             if not lower <= values[j] <= upper:
                 return False
         return True
 
+    def linear_part(self) -> System:
+        return _shared(tuple(self.linear), self.n, self.muted)
+
     def without(self, counted: tuple[Constraint, ...]) -> System:
         """The system without the noisy rows of the soft constraints in ``counted``."""
         muted = tuple(c for c in self.soft_constraints if any(map(c._same, counted)))
-        return _system(self.constraints, self.n, muted) if muted else self
+        return _shared(self.constraints, self.n, muted) if muted else self
 
 
-_system = lru_cache(maxsize=64)(System)
+# The systems that some filter still uses. A tracker wraps many filters in the same constraints.
+_in_use: WeakValueDictionary[tuple[object, ...], System] = WeakValueDictionary()
 
 
-def build(given: tuple[Any, ...], n: int) -> System:
-    """Check the constraints against each other and against a state of n entries."""
-    return _system(tuple(map(convert, given)), n, ())
+def _shared(
+    constraints: tuple[Linear | Nonlinear, ...], n: int, muted: tuple[Constraint, ...]
+) -> System:
+    key = (*map(id, constraints), None, n, *map(id, muted))
+    system = _in_use.get(key)
+    if system is None:
+        system = _in_use[key] = System(constraints, n, muted)
+    return system
+
+
+def build(given: tuple[Any, ...], n: int, lenient: bool = False) -> System:
+    """Check the constraints against a state of n entries and, unless lenient, each other."""
+    system = _shared(tuple(map(convert, given)), n, ())
+    if system.conflict and not lenient:
+        raise InfeasibleError(system.conflict)
+    return system

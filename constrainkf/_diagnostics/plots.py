@@ -91,9 +91,9 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
         ax.plot(*x[pair], "o", color=color, label=label)
     ax.margins(0.15)
     ax.set(xlabel=f"x[{pair[0]}]", ylabel=f"x[{pair[1]}]", xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    system = kf._constrainkf.record.system if hasattr(kf, "_constrainkf") else None
-    if system is not None:
-        _draw_constraints(ax, system, report.x, pair)
+    plan = kf._constrainkf.record.plan if hasattr(kf, "_constrainkf") else None
+    if plan is not None:
+        _draw_constraints(ax, plan.system, report.x, pair)
     ax.legend()
     return ax
 

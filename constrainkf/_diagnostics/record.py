@@ -13,52 +13,57 @@ from .._math.equalities import innovations
 from .._math.roots import CERTAIN, deviations
 from .._math.rows import Array, Equalities, excess, join, norms
 from .._math.scales import independent, spread
-from .._step.enforcer import Enforcer, direct
+from .._math.status import Budget
+from .._step.plan import Plan, direct
 from .._step.update import NoUpdate
+from .._step.work import Estimate, Work
 from .report import ConstraintReport
 from .rows import Stated, measure, slopes
 
 # A residual below this share of its row's terms is taken for rounding.
 _ROUNDING = 1e-9
-Estimate = tuple[Array, Array]
 
 
 class Record:
     """The estimates before the measurement, after it, and after the constraints.
 
-    Nothing may modify their arrays.
+    They are kept as bytes, which is the quickest copy.
     """
 
-    __slots__ = ("_facts", "_report", "after", "before", "system")
+    __slots__ = ("_estimates", "_facts", "_report", "plan")
 
-    def __init__(
-        self,
-        system: System,
-        enforcer: Enforcer,
-        prior: Estimate,
-        before: Estimate,
-        after: Estimate,
-        iterations: int,
-    ) -> None:
-        self.system: System | None = system  # None once it has been through a pickle
-        self.before = before
-        self.after = after
-        self._facts = enforcer, prior, iterations
+    def __init__(self, plan: Plan, work: Work, *estimates: Array) -> None:
+        self.plan: Plan | None = plan  # None once it has been through a pickle
+        self._estimates = tuple(map(np.ndarray.tobytes, estimates))
+        self._facts = work.iterations, work.enforced
         self._report: ConstraintReport | None = None
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
         record = cls.__new__(cls)
-        record.before = report.x_unconstrained.copy(), report.P_unconstrained.copy()
-        record.after = report.x.copy(), report.P.copy()
-        record.system, record._report = None, report
+        arrays = report.x_unconstrained, report.P_unconstrained, report.x, report.P
+        record._estimates = (b"", b"", *map(np.ndarray.tobytes, arrays))
+        record.plan, record._report = None, report
         return record
+
+    def _estimate(self, which: int) -> Estimate:
+        x, P = (np.frombuffer(part).copy() for part in self._estimates[2 * which : 2 * which + 2])
+        return x, P.reshape(len(x), len(x))
+
+    @property
+    def before(self) -> Estimate:
+        return self._estimate(1)
+
+    @property
+    def after(self) -> Estimate:
+        return self._estimate(2)
 
     def report(self) -> ConstraintReport:
         if self._report is None:
-            assert self.system is not None
-            before, after = ((x.flatten(), P.copy()) for x, P in (self.before, self.after))
-            self._report = _describe(self.system, *self._facts, before, after)
+            assert self.plan is not None
+            self._report = _describe(
+                self.plan, *self._facts, self._estimate(0), self.before, self.after
+            )
         return self._report
 
 
@@ -80,12 +85,16 @@ def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int
 def _tested_rows(system: System, curves: Curves | None, x: Array, P: Array) -> Equalities | None:
     if curves is None:
         return system.equalities
-    hard = join(system.hard, curves.equalities(x, curves.hard))
+    level, inside = curves.rows.level, system.region.clip(x)
+    if level is None:
+        return system.equalities
+    curved = curves.equalities(inside, curves.values(inside), curves.slopes(inside), level)
+    hard = join(system.hard, curved.hard())
     if hard is not None:
         lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
         keep = independent(hard.A * lengths, 1e-7)
         hard = Equalities(hard.A[keep], hard.b[keep])
-    return join(system.soft, curves.equalities(x, curves.soft), hard)
+    return join(system.soft, curved.soft(), hard)
 
 
 def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array) -> Array:
@@ -106,20 +115,22 @@ def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Es
 
 
 def _describe(
-    system: System,
-    enforcer: Enforcer,
-    prior: Estimate,
+    plan: Plan,
     iterations: int,
+    enforced: bool,
+    prior: Estimate,
     before: Estimate,
     after: Estimate,
 ) -> ConstraintReport:
-    (x, P), jacobian, edge = before, enforcer.hooks.jacobian, after[0]
-    curves = Curves(system, x, deviations(P), jacobian) if system.curves else None
+    (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
+    curves = (
+        Curves(system, x, deviations(P), hooks.jacobian, Budget(len(x))) if system.curves else None
+    )
     stated, G = measure(system, x), slopes(system, curves, x)
     names, values, lower, upper, noise, _ = stated
-    if enforcer.hooks.inequalities and (lower != upper).any():
+    if hooks.inequalities and enforced and (lower != upper).any():
         # Such a method may end inside the set, away from the limits that moved it.
-        edge = direct(jacobian, enforcer.weight, "iterated").run(system, x, P, NoUpdate(x, P)).x
+        edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P, NoUpdate(x, P))[0]
 
     def by_name(numbers: Array, rows: Array | None = None) -> dict[str, float]:
         pairs = zip(names, numbers.tolist(), strict=True)
@@ -139,4 +150,5 @@ def _describe(
         statistic=statistic,
         dof=dof,
         p_value=float(chdtrc(dof, statistic)) if dof else float(statistic == 0),
+        enforced=enforced,
     )

@@ -30,6 +30,8 @@ class ConstraintReport:
     statistic, dof, p_value : float, int, float
         The chi-square test of the equalities against the unconstrained estimate. Rows of which
         the filter is already certain add no degree of freedom; violating one gives p = 0.
+    enforced : bool
+        False if the step gave a warning in place of an error, under ``on_failure="warn"``.
     """
 
     x_unconstrained: Array
@@ -45,6 +47,7 @@ class ConstraintReport:
     statistic: float
     dof: int
     p_value: float
+    enforced: bool = True
 
     def __repr__(self) -> str:
         width = max(map(len, ["violation", *self.violation_before]))
@@ -57,4 +60,5 @@ class ConstraintReport:
             lines.append(f"chi-square test of the equalities: {test}")
         elif self.z_scores:
             lines.append("nothing to test: the filter already knew the equalities")
+        lines += ["NOT ENFORCED: this is the filter's own result"] * (not self.enforced)
         return "\n".join([*lines, f"iterations: {self.iterations}"])

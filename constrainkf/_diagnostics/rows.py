@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._constraints.curves import Curves
+from .._constraints.functions import jacobian
 from .._constraints.linear import Bounds, Linear
 from .._constraints.system import System
 from .._math.rows import Array
@@ -28,19 +29,17 @@ def measure(system: System, x: Array) -> Stated:
     names, parts = [], []
     for constraint in system.constraints:
         c: Any = constraint
-        A = c._matrix(system.n) if isinstance(c, Linear) else None
-        values = c.evaluate(system.region.clip(x)) if A is None else A.dot(x)
+        linear = isinstance(c, Linear)
+        values = c._values(x) if linear else c.evaluate(system.region.clip(x))
         lower, upper, noise, mix = c._layout(len(values))
         if mix is not None:
             lower = upper = np.broadcast_to(c.b, values.shape)
             noise = c.noise.diagonal()
-        parts.append((values, lower, upper, noise, np.full(len(values), A is not None)))
+        parts.append((values, lower, upper, noise, np.full(len(values), linear)))
         name = c._kind if c.name is None else c.name
         seen[name] += 1
         name += f"#{seen[name]}" * (seen[name] > 1)
-        numbers = (
-            A.argmax(axis=1) if A is not None and isinstance(c, Bounds) else range(len(values))
-        )
+        numbers = c._states(system.n) if isinstance(c, Bounds) else range(len(values))
         names += [name] if len(values) == 1 else [f"{name}[{i}]" for i in numbers]
     return Stated(names, *(np.concatenate(field) for field in zip(*parts, strict=True)))
 
@@ -53,5 +52,6 @@ def slopes(system: System, curves: Curves | None, x: Array) -> Array:
             parts.append(c._matrix(system.n))
         else:
             assert curves is not None
-            parts.append(curves.own_jacobian(c, system.region.clip(x)))  # type: ignore[arg-type]
+            size = curves.rows.owners.count(c)
+            parts.append(jacobian(c, size, system.region.clip(x), curves.around))
     return np.concatenate(parts)

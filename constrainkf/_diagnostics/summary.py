@@ -10,6 +10,7 @@ from scipy.special import bdtrc
 
 from .._errors import ConstraintError
 from .._math.rows import Array
+from .._public import public
 from .report import ConstraintReport
 
 LEVEL = 0.01
@@ -17,6 +18,7 @@ LEVEL = 0.01
 _TOO_OFTEN = 0.1
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Summary:
     """What the constraints did over a run.
@@ -34,8 +36,6 @@ class Summary:
     active : dict
         By row name, the number of steps in which an inequality was active.
     """
-
-    __module__ = "constrainkf"  # as pickles name it
 
     steps: int
     tested: int

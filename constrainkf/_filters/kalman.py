@@ -155,8 +155,6 @@ class KalmanAdapter(FilterpyAdapter):
         "update_steadystate": SteadyUpdate,
     }
     others: ClassVar = {
-        "predict": "express_predict",
-        "update": "express_update",
         "batch_filter": "batch",
         "get_prediction": "preview_prediction",
         "get_update": "preview_update",

@@ -13,7 +13,7 @@ from .._inputs import all_finite, require_finite
 from .._math.extension import Extension
 from .._math.region import Region
 from .._math.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
-from .._math.rows import EPS, Array, Limits
+from .._math.rows import EPS, Array
 from .opaque import Function
 
 
@@ -45,15 +45,15 @@ def tolerant_points(points: Any) -> Any:
 
 def _tightened(region: Region, magnitude: Array) -> Region:
     """With a margin, since the model's own sum over a row may round otherwise than ours."""
-    G, lower, upper = region.limits
-    margin = 16 * EPS * region.limits.size(magnitude) * (np.count_nonzero(G, axis=1) > 1)
-    return region._replace(limits=Limits(G, lower + margin, upper - margin))
+    margin = 16 * EPS * region.size(magnitude)
+    margin[: len(region.states)] = 0.0
+    return region.shrunk(margin)
 
 
 def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Region) -> Function:
     """``model``, made to give a value at each of ``sigmas`` from calls within the region."""
     region = _tightened(region, np.abs(sigmas).max(axis=0))
-    if not any(region.limits.excess(point).any() for point in sigmas):
+    if all(map(region.contains, sigmas)):
         return model
     # Points with a heavy weight lie close to the centre, which is then the first of them.
     reach = float(np.sqrt(0.5 / np.max(kf.Wm[1:])))

@@ -5,12 +5,13 @@ from __future__ import annotations
 import warnings
 from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import pluggy
 
 from .._errors import ConstraintError, PluginError
 from .._filters.adapter import Adapter
-from .._step.hooks import Hook, Hooks
+from .._step.work import Hooks
 from .loading import Plugin, environment, installed, load, manager_of
 from .method import Method
 from .specs import STEP_HOOKS
@@ -18,7 +19,7 @@ from .specs import STEP_HOOKS
 _NOT_INSTALLED = "If constrainkf itself is not installed, its own plugins are missing too."
 
 
-def _caller(manager: pluggy.PluginManager, name: str) -> Hook | None:
+def _caller(manager: pluggy.PluginManager, name: str) -> Any:
     caller: pluggy.HookCaller = getattr(manager.hook, f"constrainkf_{name}")
     found = caller.get_hookimpls()
     if len(found) == 1 and found[0].argnames == ("step",):
@@ -31,7 +32,9 @@ def _caller(manager: pluggy.PluginManager, name: str) -> Hook | None:
 class Registry:
     """Installed plugins, and those given to one filter, which are asked first."""
 
-    def __init__(self, found: tuple[Plugin, ...], local: list[Plugin]) -> None:
+    def __init__(self, found: tuple[Plugin, ...], given: tuple[Any, ...]) -> None:
+        self._given = given  # kept alive, since they are known by their ids
+        local = list(map(_local, {id(source): source for source in given}.values()))
         self._problems = "".join(
             f" The plugin {plugin.name!r} is not in use ({plugin.problem})."
             for plugin in (*found, *local)
@@ -92,33 +95,31 @@ class Registry:
                 self.jacobian,
                 method.inequalities,
                 foreign,
+                stacks=augment is not None,
+                sets_gain="restrict_gain" in owner.hooks,
             )
         return method, self._hooks[name]
 
 
-class _Identity:
-    """Makes any object a cache key, by identity."""
-
-    def __init__(self, source: Any) -> None:
-        self.source = source
-
-    def __hash__(self) -> int:
-        return id(self.source)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.source is self.source
+def _local(source: Any) -> Plugin:
+    return load(Plugin(getattr(source, "__name__", type(source).__name__)), lambda: source)
 
 
-@lru_cache(maxsize=64)
-def _local(key: _Identity) -> Plugin:
-    name = getattr(key.source, "__name__", type(key.source).__name__)
-    return load(Plugin(name), lambda: key.source)
+@lru_cache(maxsize=8)
+def _installed(environment: tuple[str, ...]) -> Registry:
+    return Registry(installed(environment), ())
 
 
-@lru_cache(maxsize=64)
-def _registry(environment: tuple[str, ...], keys: tuple[_Identity, ...]) -> Registry:
-    return Registry(installed(environment), [_local(key) for key in dict.fromkeys(keys)])
+# Those with users' own plugins last only as long as their filters.
+_in_use: WeakValueDictionary[tuple[object, ...], Registry] = WeakValueDictionary()
 
 
 def registry(plugins: tuple[Any, ...] = ()) -> Registry:
-    return _registry(environment(), tuple(map(_Identity, plugins)))
+    where = environment()
+    if not plugins:
+        return _installed(where)
+    key = (where, *map(id, plugins))
+    found = _in_use.get(key)
+    if found is None:
+        found = _in_use[key] = Registry(installed(where), plugins)
+    return found

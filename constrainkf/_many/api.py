@@ -61,7 +61,7 @@ def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs:
     if driver_of(template) is None:
         template = constrain(template)
     driver = template._constrainkf
-    driver.system_for(None)  # gaps are served even without constraints
+    driver.plan_for(None)  # gaps are served even without constraints
     if driver.hidden is not None:
         driver.resume()
     driver.record = None

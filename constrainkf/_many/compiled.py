@@ -52,7 +52,8 @@ def obstacle(job: Job) -> str | None:
     from filterpy.kalman import KalmanFilter
 
     driver: Driver = job.template._constrainkf
-    system, (hooks, _, weight, _) = driver.system_for(None), driver.enforcer
+    plan = driver.plan_for(None)
+    system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
     cls = type(driver.kf)
     if not issubclass(cls, KalmanFilter) or job.update_kwargs:
         return "it serves a linear KalmanFilter only, with no arguments to update"
@@ -64,7 +65,7 @@ def obstacle(job: Job) -> str | None:
         return "it serves linear equalities only"
     if callable(weight) or driver.kf.inv is not np.linalg.inv:
         return "it cannot call a weight function, or the filter's own inv"
-    if weight is not None and system.hard and direct_gain(weight, system.hard.A) is None:
+    if weight is not None and system.hard and direct_gain(weight, system.hard.A)[0] is None:
         return "the rows are nearly parallel under this weight"
     if _model(job) is None:
         return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
@@ -80,7 +81,8 @@ def is_faster(job: Job) -> bool:
 
 
 def _rows(driver: Driver, n: int) -> dict[str, Array]:
-    system, weight = driver.system_for(None), driver.enforcer.weight
+    plan = driver.plan_for(None)
+    system, weight = plan.system, plan.choices.weight
     A, b, noise, _ = system.equalities or Equalities(np.zeros((0, n)), np.zeros(0))
     noise = np.zeros(len(b)) if noise is None else noise
     gains, constant, fixed = np.zeros(A.shape), np.zeros(len(b)), np.zeros(n)
@@ -89,7 +91,7 @@ def _rows(driver: Driver, n: int) -> dict[str, Array]:
             fixed = norms(flatten(fixed, np.diag(balance(system.hard.A)), system.hard)[1]) == 0
         if isinstance(weight, np.ndarray):
             constant = noise == 0
-            gains.T[:, constant] = direct_gain(weight, system.hard.A)
+            gains.T[:, constant] = direct_gain(weight, system.hard.A)[0]
     columns = {"b": b, "noise": noise, "constant": constant, "fixed": fixed}
     rows = {"A": A, "gains": gains, **{name: v[:, None] for name, v in columns.items()}}
     return {name: np.array(value, float, order="C") for name, value in rows.items()}

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.rows import Array
+from .._public import public
 
 # Told how many steps have just been done.
 Advance = Callable[[int], Any]
 
 
+@public
 @dataclass(eq=False)
 class ManyResult:
     """What ``filter_many`` returns.
@@ -27,8 +29,6 @@ class ManyResult:
     engine : str
         "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
     """
-
-    __module__ = "constrainkf"  # as pickles name it
 
     x: Array
     P: Array | None

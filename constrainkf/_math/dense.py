@@ -7,12 +7,35 @@ threads, and taking turns between the two made a step twenty times slower.
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf, dsyevd
+from collections.abc import Callable
+from functools import lru_cache
 
-from .rows import Array
+import numpy as np
+from scipy.linalg.blas import dasum, dnrm2
+from scipy.linalg.lapack import dgels, dposv, dpotrf, dpstf2, dsyevd
+
+from .rows import EPS, Array
 
 SMALL = 48
+# Up to this size, LAPACK's unblocked routines start no thread.
+_UNTHREADED = 160
+
+
+@lru_cache(maxsize=16)
+def _triangle(n: int) -> Array:
+    return np.asfortranarray(np.tri(n))
+
+
+# The root of the sum of all the squares in an array that is not empty.
+length: Callable[[Array], float] = dnrm2
+
+
+def diagonal(v: Array) -> Array:
+    """``np.diag``, in a third of the time."""
+    n = len(v)
+    D = np.zeros(n * n)
+    D[:: n + 1] = v
+    return D.reshape(n, n)
 
 
 def cholesky(M: Array) -> Array | None:
@@ -24,6 +47,33 @@ def cholesky(M: Array) -> Array | None:
         return np.linalg.cholesky(M)
     except np.linalg.LinAlgError:
         return None
+
+
+def pivoted_cholesky(C: Array) -> Array | None:
+    """A root of a correlation matrix, with as many columns as its rank.
+
+    None if that does not reproduce C to rounding, or if C is large.
+    """
+    n = len(C)
+    if n > _UNTHREADED:
+        return None
+    least = 16 * n * EPS
+    packed, order, rank, _ = dpstf2(C, least, 1)
+    if packed.item(0) ** 2 <= least:  # LAPACK takes the first pivot, however small
+        rank = 0
+    L: Array = (packed * _triangle(n)).take(order.argsort(), 0)[:, :rank]
+    return L if dasum((C - L.dot(L.T)).ravel()) < 1e-13 * n * n else None
+
+
+def shortest_solution(B: Array, target: Array) -> Array:
+    """The shortest u with B u = target, for independent rows, without squaring B."""
+    q, k = B.shape
+    if not q or q > SMALL or q > k:
+        return np.linalg.lstsq(B, target, rcond=EPS)[0]
+    padded = np.zeros(k)
+    padded[:q] = target
+    u: Array = dgels(B, padded)[1]
+    return u
 
 
 def eigh(M: Array) -> tuple[Array, Array]:

@@ -11,12 +11,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
-from scipy.linalg.lapack import dposv, dpotrf
 
-from .dense import SMALL, solve_positive
+from .dense import diagonal, length, solve_positive
 from .roots import CERTAIN, deviations, root, square, thin_root
-from .rows import EPS, Array, Equalities, norms
+from .rows import EPS, Array, Equalities, count, norms
 from .scales import spread
 
 # A state of zero variance counts as this much stiffer than the others in its row.
@@ -33,15 +31,26 @@ class Innovation(NamedTuple):
     gain: Array
 
 
-def direct_gain(M: Array, A: Array) -> Array | None:
-    """Υ for W⁻¹ = M Mᵀ, by one solve. None unless that is well conditioned, in any units."""
+def direct_gain(M: Array, A: Array) -> tuple[Array | None, bool]:
+    """Υ for W⁻¹ = M Mᵀ by one solve, and whether it is good to the last digits.
+
+    It is None where that solve is ill conditioned in any units.
+    """
     if not M.size:
-        return None
+        return None, False
     B = A.dot(M)
     gram = B.dot(B.T)
-    factor, solved, failed = solve_positive(gram, B)
-    least = np.maximum(1e-3 * gram.diagonal(), 1e-9 * (A * A).dot((M * M).sum(axis=1)))
-    return None if failed or (factor.diagonal() ** 2 < least).any() else M.dot(solved.T)
+    factor, inverse, failed = solve_positive(gram, B)
+    if failed:
+        return None, False
+    # The least deviation that a row has left, given those before it.
+    least = min(factor.diagonal().tolist())
+    exact = 50 * least > length(B) and 1e4 * least > length(A) * length(M)
+    if not exact:
+        floor = np.maximum(1e-3 * gram.diagonal(), 1e-9 * (A * A).dot((M * M).sum(axis=1)))
+        if count(factor.diagonal() ** 2 < floor):
+            return None, False
+    return M.dot(inverse.T), exact
 
 
 def _sweep(
@@ -81,19 +90,26 @@ def _sweep(
 
 def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tuple[Array, Array]:
     """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
-    A, b = rows.A, rows.b
-    weight = L if M is None else M
-    gain = direct_gain(weight, A)
+    A, b, _, may_fix = rows
+    gain, exact = direct_gain(L if M is None else M, A)
     if gain is None:
         x, flat, gain, _ = _sweep(x, L, rows, M)
     else:
-        flat = L
-        for _ in range(2):
-            x, flat = x + gain.dot(b - A.dot(x)), flat - gain.dot(A.dot(flat))
+        x, flat = x + gain.dot(b - A.dot(x)), L - gain.dot(A.dot(L))
+        if exact and not _cancelled(L, flat, may_fix):
+            return x, flat
+        x, flat = x + gain.dot(b - A.dot(x)), flat - gain.dot(A.dot(flat))
     # A state that the rows fix is left with rounding, which would later pass for correlation.
     left = norms(flat)
     rounding = 100 * EPS * np.abs(gain).dot(np.abs(A).dot(left)) + 1e-26 * norms(L)
     return x, flat * (left > rounding)[:, None]
+
+
+def _cancelled(L: Array, flat: Array, may_fix: bool) -> bool:
+    """Whether a state may have so little variance left that rounding shows in it."""
+    if not may_fix and L.shape[1] == len(L):
+        return False
+    return not L.size or bool(min(square(flat).diagonal().tolist()) <= 1e-8 * length(L) ** 2)
 
 
 def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
@@ -110,24 +126,9 @@ def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalit
 
 def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
     """Project with W = P⁻¹: the mean and covariance given the rows, hard or soft."""
-    A, b, noise, may_fix = rows
-    if noise is None and not may_fix and len(x) <= SMALL:
-        # The commonest case, in bare BLAS with positional arguments: it is most of a step's cost.
-        L, singular = dpotrf(P, 1)
-        columns = A.T
-        B = dgemm(1.0, columns, L, 0.0, None, 1)
-        _, C, failed = dposv(dgemm(1.0, B, B, 0.0, None, 0, 1), B, 0, 1)
-        # C is B's pseudo-inverse, so these bound the condition number and the least variance.
-        reach = dnrm2(C)
-        if (
-            not (singular or failed)
-            and reach * dnrm2(B) < 100
-            and reach * dasum(columns) * dasum(L) < 3e4
-        ):
-            gain = dgemm(1.0, L, C, 0.0, None, 0, 1)
-            L = dgemm(-1.0, gain, B, 1.0, L, 0, 0, 1)
-            residual = dgemv(-1.0, columns, x, 1.0, b, 0, 1, 0, 1, 1)
-            return dgemv(1.0, gain, residual, 1.0, x), dgemm(1.0, L, L, 0.0, None, 0, 1).T
+    if rows.noise is None:
+        x, L = flatten(x, root(P), rows)
+        return x, square(L)
     longer, L = flatten(*_harden(x, root(P), rows))
     return longer[: len(x)], square(L[: len(x)])
 
@@ -144,10 +145,10 @@ def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Arr
     """
     A, b, noise, _ = rows
     n = len(x)
-    noise = np.zeros(len(b)) if noise is None else noise
     _, L, hard = _harden(x, root(P), rows)
-    if direct_gain(L, hard.A) is not None:
-        return A, b, np.diag(noise), np.zeros(n)
+    if direct_gain(L, hard.A)[0] is not None:
+        return A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise), np.zeros(n)
+    noise = np.zeros(len(b)) if noise is None else noise
     found = innovations(x, P, rows)
     shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))
     live = [i for i in found if i.variance]
@@ -161,21 +162,26 @@ def polish(
 ) -> tuple[Array, Array]:
     """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
     sigma = deviations(P_before)
-    free = (sigma > 0) | (M is not None)  # under W = P⁻¹, what was certain stays so
-    L = thin_root(P, free * np.maximum(sigma, deviations(P)))
+    scale = np.sqrt(np.maximum(sigma * sigma, P.diagonal()))
+    certain = None if M is not None or count(sigma) == len(x) else sigma == 0
+    if certain is not None:  # under W = P⁻¹, what was certain stays so
+        scale[certain] = 0.0
+    L = thin_root(P, scale)
     if rows is not None:
-        x, L = flatten(x, L, rows, np.diag(sigma) if M is None else M)
-    return x, square(L * free[:, None])
+        x, L = flatten(x, L, rows, diagonal(sigma) if M is None else M)
+    if certain is not None:
+        L[certain] = 0.0
+    return x, square(L)
 
 
 def drop_unresolved(x: Array, P: Array, rows: Equalities, resolution: Array) -> tuple[Array, Array]:
     """Clear variance and violation of the rows that rounding x by ``resolution`` explains."""
     resolved = P.diagonal() > resolution**2
-    if not resolved.all():
+    if count(resolved) < len(x):
         P = P * resolved * resolved[:, None]
     blur = np.abs(rows.A).dot(resolution * resolved)
     matters = blur * blur > 0.01 * CERTAIN * (rows.A * rows.A).dot(P.diagonal())
-    if not matters.any():
+    if not count(matters):
         return x, P
     A, b = rows.A[blur > 0] / blur[blur > 0, None], rows.b[blur > 0] / blur[blur > 0]
     L = root(P)

@@ -13,8 +13,9 @@ import numpy as np
 
 from .nearest import nearest
 from .region import Region
-from .rows import Array, Limits, norms
+from .rows import Array, norms
 from .scales import spread
+from .status import SOLVED
 
 Model = Callable[[Array], Array]
 Difference = Callable[[Array, Array], Array]
@@ -29,50 +30,49 @@ class Extension:
 
     def __init__(self, region: Region, centre: Array, sigma: Array, reach: float) -> None:
         self.region, self.centre, self.reach = region, centre, reach
-        limits = region.limits
-        size = limits.size(np.abs(centre)) + np.abs(limits.excess(centre))
-        self.sigma = spread(sigma, limits.G, size, 1.0)
+        size = region.size(np.abs(centre)) + np.abs(region.excess(centre))
+        self.sigma = spread(sigma, region.matrix(), size, 1.0)
         self.anchor = self._interior_point()
 
-    def _closest(self, x: Array, limits: Limits) -> Array | None:
-        region = self.region._replace(limits=limits)
-        point = nearest(x, np.diag(self.sigma), self.sigma, None, region)
-        return None if point is None else point.x
+    def _closest(self, x: Array, region: Region) -> Array | None:
+        found = nearest(x, np.diag(self.sigma), self.sigma, region)
+        return found.x if found.status is SOLVED else None
 
     def _interior_point(self) -> Array | None:
         """A point near the centre and about one deviation inside every limit."""
-        G, lower, upper = self.region.limits
-        depth = np.maximum(norms(G * self.sigma), np.abs(self.region.limits.excess(self.centre)))
-        depth = np.minimum(depth, 0.4 * (upper - lower))
+        region = self.region
+        depth = np.maximum(
+            norms(region.of(np.diag(self.sigma))), np.abs(region.excess(self.centre))
+        )
+        depth = np.minimum(depth, 0.4 * (region.upper - region.lower))
         for shrinkings in range(_SHRINKINGS):
-            margin = depth * 0.25**shrinkings
-            point = self._closest(self.centre, Limits(G, lower + margin, upper - margin))
-            if point is not None and not self.region.limits.excess(point).any():
+            point = self._closest(self.centre, region.shrunk(depth * 0.25**shrinkings))
+            if point is not None and region.contains(point):
                 return point
         return None
 
     def _continued(self, model: Model, minus: Difference, x: Array) -> Array:
-        limits, anchor = self.region.limits, self.anchor
-        x = np.where(self.region.lower == self.region.upper, self.region.lower, x)
-        off = limits.excess(x)
+        region, anchor = self.region, self.anchor
+        x = np.where(region.floor == region.ceiling, region.floor, x)
+        off = region.excess(x)
         if not off.any():
             return model(x)
         if anchor is None:  # a region with no interior offers no slope to follow
-            closest = self._closest(x, limits)
-            return model(self.region.clip(x) if closest is None else closest)
+            closest = self._closest(x, region)
+            return model(region.clip(x) if closest is None else closest)
         ray = x - anchor
-        outside = (off[off != 0] / limits.G.dot(ray)[off != 0]).max()
+        outside = (off[off != 0] / region.of(ray)[off != 0]).max()
         # Stop just short of the edge, so that rounding cannot cross it.
         for gap in (1e-13, 1e-9, 1e-5, 1.0):
             inside = (1 - outside) * (1 - gap)
-            edge = self.region.clip(anchor + inside * ray)
-            if not limits.excess(edge).any():
+            edge = region.clip(anchor + inside * ray)
+            if region.contains(edge):
                 break
         back = min(inside, max(1 - inside, 1e-3))
         value = model(edge)
         if back <= 0:
             return value
-        behind = model(self.region.clip(anchor + (inside - back) * ray))
+        behind = model(region.clip(anchor + (inside - back) * ray))
         continued: Array = value + minus(value, behind) * ((1 - inside) / back)
         return continued
 

@@ -1,83 +1,101 @@
-"""The quadratic program under every inequality: the shortest move that meets linear limits."""
+"""The quadratic program under every inequality: the shortest move into a linear region."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .rows import EPS, Array, Limits, norms
+from .dense import diagonal, length, shortest_solution
+from .pivoting import dual_active_set
+from .region import Region
+from .rows import EXACT, TOLERANCE, Array, count, norms
+from .scales import plainly_independent
+from .status import SOLVED, Solution, Status
 
-SOLVER_ITERATIONS = 10_000
 # A row whose terms cancel to this share cannot be changed by the move.
 _CANCELLED = 1e-7
-# DAQP reads this as no limit.
-_UNLIMITED = 1e30
+# Changes to the set of active rows, for each unknown.
+PIVOTS = 50
 
 
-def whiten(x: Array, L: Array, limits: Limits) -> tuple[Limits, Array]:
-    """The limits on u in x + L u, as rows of length one, and each row's length before.
+def whiten(x: Array, L: Array, region: Region) -> tuple[Array, Array, Array, Array]:
+    """The rows as lower ≤ B u ≤ upper for x + L u: B, lower, upper, and each row's length.
 
-    A length of zero marks a row that u cannot change. It is left out.
+    B's rows have length one. A row that u cannot change has length zero, and is left out.
     """
-    B = limits.G.dot(L)
-    lengths = norms(B)
-    lengths[lengths <= _CANCELLED * norms(np.abs(limits.G).dot(np.abs(L)))] = 0.0
-    free = lengths > 0
-    value, length = limits.G.dot(x)[free], lengths[free]
-    lower, upper = (limits.lower[free] - value) / length, (limits.upper[free] - value) / length
-    return Limits(B[free] / length[:, None], lower, upper), lengths
+    B, value = region.of(L), region.of(x)
+    lower, upper, lengths = region.lower - value, region.upper - value, norms(B)
+    if len(region.G):
+        general = lengths[len(region.states) :]
+        general *= general > _CANCELLED * np.abs(region.G).dot(norms(L))
+    scale = lengths
+    if count(lengths) < len(lengths):
+        B, lower, upper, scale = (part[lengths > 0] for part in (B, lower, upper, lengths))
+    return B / scale[:, None], lower / scale, upper / scale, lengths
 
 
-def least_move(x: Array, L: Array, limits: Limits, slack: Array) -> Array | None:
-    """The shortest u for which x + L u meets the limits, or None if there is none.
+def least_move(x: Array, L: Array, region: Region) -> Solution:
+    """The shortest u for which x + L u is in the region, with u = −(rows · L)ᵀ forces.
 
-    Each row may be missed by its ``slack``, so that rounding cannot empty a set that is thin.
+    Equalities that depend on each other are met by least squares, since rows that were
+    linearized away from their surface need not quite agree.
     """
-    white, lengths = whiten(x, L, limits)
-    fixed = lengths == 0
-    if fixed.any() and (np.abs(limits.excess(x)) > slack)[fixed].any():
-        return None
-    B, lower, upper = white
+    B, lower, upper, lengths = whiten(x, L, region)
+    if len(B) == len(lengths):
+        status, u, forces = _solve(B, lower, upper, lambda: region.size(np.abs(x)) / lengths)
+        return Solution(status, u, forces / lengths)
+    free, size, off = lengths > 0, region.size(np.abs(x)), region.excess(x)
+    forces = off * (~free & (np.abs(off) > TOLERANCE * size))
+    if count(forces):
+        return Solution(Status.INFEASIBLE, np.zeros(L.shape[1]), forces)
+    status, u, found = _solve(B, lower, upper, lambda: size[free] / lengths[free])
+    forces[free] = found / lengths[free]
+    return Solution(status, u, forces)
+
+
+def _solve(B: Array, lower: Array, upper: Array, size: Callable[[], Array]) -> Solution:
+    unit = max([0.0, *np.maximum(lower, -upper).tolist()])  # DAQP's tolerances are absolute
+    if not unit:
+        return Solution(SOLVED, np.zeros(B.shape[1]), np.zeros(len(B)))
     equal = lower == upper
-    if not equal.any():
-        return _solve(white, slack[~fixed] / lengths[~fixed])
-    # By least squares, as rows linearized away from their surface need not quite agree.
-    left, values, right = np.linalg.svd(B[equal])
-    rank = int((values > _CANCELLED * values[0]).sum())
-    u: Array = (lower[equal].dot(left[:, :rank]) / values[:rank]).dot(right[:rank])
-    if equal.all():
-        return u
-    null = right[rank:].T
-    others = Limits(B[~equal], lower[~equal], upper[~equal])
-    rest = least_move(u, null, others, (slack[~fixed] / lengths[~fixed])[~equal])
-    return None if rest is None else u + null.dot(rest)
+    if count(equal) < 2 or plainly_independent(B[equal]):
+        return _propose(B, lower, upper, unit) or dual_active_set(
+            B, lower, upper, EXACT * size(), PIVOTS
+        )
+    left, values, _ = np.linalg.svd(B[equal], full_matrices=False)
+    keep = values > _CANCELLED * values[0]
+    mix = left[:, keep].T / values[keep, None]
+
+    def mixed(rows: Array, mix: Array = mix) -> Array:
+        return np.concatenate((mix.dot(rows[equal]), rows[~equal]))
+
+    status, u, found = _solve(*map(mixed, (B, lower, upper)), lambda: mixed(size(), np.abs(mix)))
+    forces = np.zeros(len(B))
+    forces[equal], forces[~equal] = found[: len(mix)].dot(mix), found[len(mix) :]
+    return Solution(status, u, forces)
 
 
-def _solve(white: Limits, slack: Array) -> Array | None:
+def _propose(B: Array, lower: Array, upper: Array, unit: float) -> Solution | None:
+    """DAQP's answer, if it stands up. Its verdict of infeasible is not to be trusted."""
     import daqp
 
-    B, lower, upper = white
     k = B.shape[1]
-    if (np.maximum(lower, -upper) <= slack).all():
-        return np.zeros(k)
-    unit = max(lower.max(), -upper.min())  # DAQP's tolerances are absolute
-    for margin in (0.0, 1.0):
-        u, _, status, info = daqp.solve(
-            np.eye(k),
-            np.zeros(k),
-            np.ascontiguousarray(B),
-            np.minimum((upper + margin * slack) / unit, _UNLIMITED),
-            np.maximum((lower - margin * slack) / unit, -_UNLIMITED),
-            np.zeros(len(B), dtype=np.intc),
-            primal_tol=1e-12,
-            iter_limit=SOLVER_ITERATIONS,
-        )
-        if status == 1:
-            break
-    else:
+    rough, _, flag, info = daqp.solve(
+        diagonal(np.ones(k)),
+        np.zeros(k),
+        np.ascontiguousarray(B),
+        upper / unit,
+        lower / unit,
+        np.zeros(len(B), np.intc),
+        primal_tol=1e-12,
+        iter_limit=PIVOTS * (k + 1),
+    )
+    if flag != 1:
         return None
     # DAQP squares the condition number. Solving for its active rows again wins the digits back.
-    active = info["lam"] != 0
-    target = np.where(info["lam"] > 0, upper, lower)[active]
-    exact: Array = np.linalg.lstsq(B[active], target, rcond=EPS)[0]
-    rough: Array = unit * u
-    return min(exact, rough, key=lambda move: np.abs(white.excess(move)).max())
+    forces = info["lam"]
+    (active,) = forces.nonzero()
+    u = shortest_solution(B.take(active, 0), np.where(forces > 0, upper, lower)[active])
+    agree = length(u - unit * rough) <= 1e-6 * length(u)
+    return Solution(SOLVED, u, unit * forces) if agree else None

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from math import sqrt
+
 import numpy as np
 
 from .._errors import ConstraintError
-from .dense import cholesky, eigh
-from .rows import EPS, Array
+from .dense import cholesky, eigh, pivoted_cholesky
+from .rows import EPS, Array, count
 
 # A direction is certain when its variance is below this share of its states' own variances.
 CERTAIN = 1e-13
@@ -24,7 +26,9 @@ def deviations(P: Array) -> Array:
 
 
 def _reciprocal(sigma: Array) -> Array:
-    inverse: Array = 1.0 / np.where(sigma > 0, sigma, np.inf)
+    inverse: Array = np.reciprocal(
+        sigma if count(sigma) == len(sigma) else np.where(sigma > 0, sigma, np.inf)
+    )
     return inverse
 
 
@@ -48,6 +52,12 @@ def thin_root(P: Array, sigma: Array | None = None) -> Array:
     Pass ``sigma`` when P was computed from a larger covariance with those deviations, and so
     carries its rounding.
     """
+    scale = (np.sqrt(np.abs(P.diagonal())) if sigma is None else sigma)[:, None]
+    inverse = _reciprocal(scale)
+    L = pivoted_cholesky(P * inverse.dot(inverse.T))
+    if L is not None:
+        return scale * L
+    # P is too far from a covariance to be factored, so its negative part is cut off.
     own = sigma is None
     if sigma is None:
         sigma = deviations(P)
@@ -58,14 +68,24 @@ def thin_root(P: Array, sigma: Array | None = None) -> Array:
             "use sigma points whose centre weight is less negative."
         )
     keep = values > 8 * len(P) * EPS
-    L: Array = sigma[:, None] * vectors[:, keep] * np.sqrt(values[keep])
-    return L
+    repaired: Array = sigma[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+    return repaired
 
 
 def root(P: Array) -> Array:
     """Any root of P, found as quickly as possible."""
     L = cholesky(P)
     return thin_root(P) if L is None else L
+
+
+def firm_root(P: Array) -> Array:
+    """A root with no column that is rounding noise, and square if P is far from singular."""
+    L = cholesky(P)
+    if L is not None:
+        pivots = zip(L.diagonal().tolist(), P.diagonal().tolist(), strict=True)
+        if all([pivot * pivot > 1e-6 * whole for pivot, whole in pivots]):  # noqa: C419 (quicker)
+            return L
+    return thin_root(P)
 
 
 def square(L: Array) -> Array:
@@ -82,9 +102,9 @@ def semidefinite_cholesky(P: Array) -> Array:
     for i in range(len(P)):
         variance = rest[i].dot(rest[i])
         if variance > negligible[i]:
-            direction = rest[i] / np.sqrt(variance)
-            U[i, i:] = rest[i:].dot(direction)
-            rest[i:] -= U[i, i:, None] * direction
+            direction = rest[i] / sqrt(variance)
+            U[i, i:] = column = rest[i:].dot(direction)
+            rest[i:] -= column[:, None].dot(direction[None])
     return U
 
 
@@ -101,4 +121,4 @@ def generalized_inverse(P: Array) -> Array:
 def drop_rounding(P: Array, before: Array) -> Array:
     """Zero the states whose variance is only what rounding left of their variance ``before``."""
     keep = np.abs(P.diagonal()) > 16 * EPS * before.diagonal()
-    return P if keep.all() else P * keep * keep[:, None]
+    return P if count(keep) == len(keep) else P * keep * keep[:, None]

@@ -1,4 +1,4 @@
-"""Linear constraints as plain arrays."""
+"""Linear equalities as plain arrays, and what all rows share."""
 
 from __future__ import annotations
 
@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+# Violations, as shares of the size of a row's terms: the aim, and the most that is accepted.
+EXACT = 4 * EPS
+TOLERANCE = 1e-11
+# On a small array this takes a quarter of the time of ``any`` or ``all``.
+count = np.count_nonzero
 
 
 class Equalities(NamedTuple):
@@ -36,22 +41,6 @@ class Equalities(NamedTuple):
         return Equalities(self.A[keep], self.b[keep], self.noise[keep])
 
 
-class Limits(NamedTuple):
-    """lower ≤ G x ≤ upper. A row with equal limits is an equality."""
-
-    G: Array
-    lower: Array
-    upper: Array
-
-    def excess(self, x: Array) -> Array:
-        return excess(self.G.dot(x), self.lower, self.upper)
-
-    def size(self, magnitude: Array) -> Array:
-        """The size of each row's terms, to which its rounding error is proportional."""
-        size: Array = np.abs(self.G).dot(magnitude)
-        return size
-
-
 def excess(values: Array, lower: Array, upper: Array) -> Array:
     """How far each value lies above (positive) or below (negative) its interval."""
     beyond: Array = values - np.minimum(np.maximum(values, lower), upper)
@@ -60,8 +49,15 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
 
 def norms(M: Array) -> Array:
     """The length of each row."""
-    lengths: Array = np.sqrt((M * M).sum(axis=1))
+    lengths: Array = np.sqrt(np.add.reduce(M * M, 1))
     return lengths
+
+
+def arbitrary(n: int) -> Array:
+    """A fixed direction that lines up with nothing. Its entries are 0.5 to 1, of either sign."""
+    k = np.arange(1, n + 1)
+    direction: Array = (0.5 + 0.5 * (k * 0.6180339887498949 % 1)) * np.sign(np.sin(2.0 * k))
+    return direction
 
 
 def join(*parts: Equalities | None) -> Equalities | None:
@@ -74,9 +70,3 @@ def join(*parts: Equalities | None) -> Equalities | None:
         np.concatenate([part.b for part in present]),
         noise if noise.any() else None,
     )
-
-
-def stack(*parts: Limits) -> Limits:
-    if len(parts) == 1:
-        return parts[0]
-    return Limits(*(np.concatenate(field) for field in zip(*parts, strict=True)))

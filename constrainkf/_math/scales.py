@@ -5,9 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .dense import cholesky
-from .rows import Array, norms
+from .rows import Array, count, norms
 
 _BALANCING_PASSES = 8
+
+
+def _additive_fit(table: Array, used: Array) -> tuple[Array, Array]:
+    """The r and c for which rᵢ + cⱼ fits the used entries best, in time linear in the rows."""
+    share = used / np.maximum(used.sum(1), 1)[:, None]
+    normal = np.diag(used.sum(0)) - share.T.dot(used)
+    c = np.linalg.lstsq(normal, table.sum(0) - table.sum(1).dot(share), rcond=1e-10)[0]
+    return (share * (table - c)).sum(1), c
 
 
 def balance(A: Array) -> Array:
@@ -16,12 +24,13 @@ def balance(A: Array) -> Array:
     Fitting the logarithms (Curtis and Reid's scaling) gives the same balanced matrix in any
     units. The passes after it undo the pull of entries that are nearly zero.
     """
-    q, n = A.shape
+    if not len(A):
+        return np.ones(A.shape[1])
     used = A != 0
-    logs = np.log(np.abs(np.where(used, A, 1.0)))
-    normal = np.block([[np.diag(used.sum(1)), used], [used.T, np.diag(used.sum(0))]])
-    fit = np.linalg.lstsq(normal, -np.concatenate([logs.sum(1), logs.sum(0)]), rcond=None)[0]
-    rows, lengths = np.exp(fit[:q]), np.exp(fit[q : q + n])
+    logs = -np.log(np.abs(np.where(used, A, 1.0)))
+    tall = len(A) >= A.shape[1]
+    fit = _additive_fit(logs, used) if tall else _additive_fit(logs.T, used.T)[::-1]
+    rows, lengths = map(np.exp, fit)
     for _ in range(_BALANCING_PASSES):
         B = np.abs(A) * rows[:, None] * lengths
         rows = rows / np.sqrt(np.where(used.any(1), B.max(1), 1.0))
@@ -35,7 +44,7 @@ def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:
     Such a state gets ``share`` of the length over which it matters to a row as much as the
     row's other states do, or failing those as much as the row's ``size``.
     """
-    if sigma.all():
+    if count(sigma) == len(sigma):
         return sigma
     weight = np.abs(A)
     effect = weight.dot(sigma)

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ConvergenceError
 from .quadratic import whiten
-from .roots import square, thin_root
-from .rows import Array, Limits
+from .region import Region
+from .roots import square
+from .rows import Array, arbitrary, count
+from .status import SOLVED, Budget, Status
 
-SWEEPS = 500
+# What one sweep over the rows takes from the budget.
+SWEEP = 0.25
 # Past this many deviations a limit changes nothing in double precision.
 _FAR = 9.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -33,17 +35,22 @@ def moments(lower: float, upper: float) -> tuple[float, float]:
     return peak + float(mean), float(mass.dot((t - mean) ** 2))
 
 
-def _merge_parallel(white: Limits) -> Limits:
+def _merge_parallel(B: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """Make one row of rows that point the same way, which would otherwise count twice."""
-    B, lower, upper = white.G, white.lower.copy(), white.upper.copy()
-    cosines = B.dot(B.T)
-    first = (np.abs(cosines) > 1 - 1e-13).argmax(axis=1)
-    keep = first == np.arange(len(B))
-    for i in np.flatnonzero(~keep):
-        j = first[i]
-        low, high = (lower[i], upper[i]) if cosines[i, j] > 0 else (-upper[i], -lower[i])
-        lower[j], upper[j] = max(lower[j], low), min(upper[j], high)
-    return Limits(B[keep], lower[keep], np.maximum(lower, upper)[keep])
+    keys = np.abs(B.dot(arbitrary(B.shape[1])))
+    keep, lower, upper = np.ones(len(B), bool), lower.copy(), upper.copy()
+    alike: list[int] = []  # the kept rows whose keys are close enough to this one's
+    for i in keys.argsort().tolist():
+        alike = [j for j in alike if keys[i] - keys[j] < 1e-6 * B.shape[1]]
+        for j in alike:
+            cosine = B[i].dot(B[j])
+            if abs(cosine) > 1 - 1e-13:
+                low, high = (lower[i], upper[i]) if cosine > 0 else (-upper[i], -lower[i])
+                lower[j], upper[j], keep[i] = max(lower[j], low), min(upper[j], high), False
+                break
+        else:
+            alike.append(i)
+    return B[keep], lower[keep], np.maximum(lower, upper)[keep]
 
 
 def _posterior(B: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
@@ -57,65 +64,58 @@ def _posterior(B: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
     return L.dot(R[:k, k]), L
 
 
-def _cavity(B: Array, precision: Array, pull: Array, i: int) -> tuple[float, float]:
-    """Mean and variance of row i under every site but its own, computed afresh."""
-    others = np.arange(len(B)) != i
-    mean, L = _posterior(B[others], precision[others], pull[others])
-    return float(B[i].dot(mean)), float(np.sum(B[i].dot(L) ** 2))
-
-
-def _propagate(white: Limits) -> tuple[Array, Array]:
-    B, lower, upper = white
+def _propagate(B: Array, lower: Array, upper: Array, budget: Budget) -> tuple[Status, Array, Array]:
+    """The mean and a root of the covariance of N(0, I) cut to lower ≤ B u ≤ upper."""
     precision, pull = np.zeros(len(B)), np.zeros(len(B))
     mean, L = np.zeros(B.shape[1]), np.eye(B.shape[1])
-    for sweep in range(SWEEPS):
+    sweeps = 0
+    while budget.left > 0:
         # Far in the tails, full steps can go round in circles.
-        pace = 1.0 if sweep < 12 else 0.5 if sweep < 60 else 0.2
-        centres, C = B.dot(mean), square(B.dot(L))
-        change, fresh = 0.0, False
-        for i in range(len(B)):
-            now, variance = centres.item(i), C.item(i, i)
-            left = 1 - precision.item(i) * variance
-            # Subtracting a site that holds nearly all the precision would leave only rounding.
-            fresh = fresh or left < 1e-4 or variance <= 0
-            if fresh:
-                m, v = _cavity(B, precision, pull, i)
-                left = 1 / (1 + precision.item(i) * v)
-                now, variance = (m + v * pull.item(i)) * left, v * left
-            else:
-                m, v = (now - variance * pull.item(i)) / left, variance / left
+        pace = 1.0 if sweeps < 12 else 0.5 if sweeps < 60 else 0.2
+        sweeps, change = sweeps + 1, 0.0
+        budget.left -= SWEEP
+        for i, row in enumerate(B):
+            own, own_pull, seen = precision.item(i), pull.item(i), row.dot(L)
+            now, variance = float(row.dot(mean)), float(seen.dot(seen))
+            left = 1 - own * variance
+            m, v = (now - variance * own_pull) / max(left, 1e-4), variance / max(left, 1e-4)
+            if left < 1e-4:  # taking out a site that holds nearly all would leave only rounding
+                precision[i] = 0.0
+                mean, L = _posterior(B, precision, pull)
+                seen = row.dot(L)
+                m, v = float(row.dot(mean)), float(seen.dot(seen))
+                variance = 1 / (1 / v + own)
+                now = (m / v + own_pull) * variance
             s = math.sqrt(v)
             low, high = (lower.item(i) - m) / s, (upper.item(i) - m) / s
-            if low < -_FAR and high > _FAR and not precision.item(i):
+            if low < -_FAR and high > _FAR and not own:
                 continue
             shift, share = moments(low, high)
             share = min(max(share, 1e-24 / v), 1 - 1e-16)
             wanted = (1 - share) / (v * share)
-            precision[i] = (1 - pace) * precision[i] + pace * wanted
-            pull[i] = (1 - pace) * pull[i] + pace * (wanted * m + shift / (s * share))
-            goal_variance = 1 / (1 / v + precision.item(i))
-            goal = (m / v + pull.item(i)) * goal_variance
+            precision[i] = own = (1 - pace) * own + pace * wanted
+            pull[i] = own_pull = (1 - pace) * own_pull + pace * (wanted * m + shift / (s * share))
+            goal_variance = 1 / (1 / v + own)
+            goal = (m / v + own_pull) * goal_variance
             off = abs(goal - now) + abs(math.sqrt(goal_variance) - math.sqrt(variance))
             change = max(change, off / (1 + abs(goal)))
-            fresh = fresh or goal_variance < 1e-4 * variance
-            if not fresh:
-                slope = C[i] / variance
-                centres = centres + slope * (goal - now)
-                C = C - np.outer(slope * (variance - goal_variance), slope)
+            if left < 1e-4:
+                now, variance = m, v
+            slope = L.dot(seen / variance)
+            mean = mean + slope * (goal - now)
+            L = L - slope[:, None].dot(seen[None] * (1 - math.sqrt(goal_variance / variance)))
         mean, L = _posterior(B, precision, pull)
         if change < 1e-10 or len(B) == 1:
-            return mean, L
-    raise ConvergenceError(
-        f"truncation did not settle in {SWEEPS} sweeps: the inequalities leave almost no room. "
-        "State limits that meet as an equality, or use method='projection'."
-    )
+            return SOLVED, mean, L
+    return Status.EXHAUSTED, mean, L
 
 
-def cut(x: Array, P: Array, limits: Limits) -> tuple[Array, Array]:
-    """Truncate N(x, P). Some point of x + range(P) must meet the limits."""
-    L = thin_root(P)
-    white, _ = whiten(x, L, limits)
-    if ((white.lower < -_FAR) & (white.upper > _FAR)).all():
-        return x, P
-    mean, inner = _propagate(_merge_parallel(white))
-    return x + L.dot(mean), square(L.dot(inner))
+def cut(
+    x: Array, P: Array, L: Array, region: Region, budget: Budget
+) -> tuple[Status, Array, Array]:
+    """Truncate N(x, P), where L is a thin root of P. Some x + L u must be in the region."""
+    B, lower, upper, _ = whiten(x, L, region)
+    if not count((lower >= -_FAR) | (upper <= _FAR)):
+        return SOLVED, x, P
+    status, mean, inner = _propagate(*_merge_parallel(B, lower, upper), budget)
+    return status, x + L.dot(mean), square(L.dot(inner))

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .._math.dense import diagonal
 from .._math.equalities import condition, flatten
-from .._math.nearest import nearest
-from .._math.region import Region, enter
-from .._math.roots import deviations, root, square, thin_root
-from .._math.rows import Array, Equalities, Limits
+from .._math.nearest import nearest, within
+from .._math.region import Region
+from .._math.roots import deviations, firm_root, root, square
+from .._math.rows import Array, Equalities
+from .._math.status import SOLVED
 from .._math.truncation import cut
+from .failure import of_truncation
 from .update import Measurement, Update
+from .work import Work
 
 
 class Step:
@@ -29,33 +33,28 @@ class Step:
         The estimate after the real measurement. P may be singular.
     """
 
-    __slots__ = ("P", "_M", "_limits", "_rows", "_shown", "_update", "method", "options", "x")
+    __slots__ = ("P", "_cuts", "_rows", "_shown", "_update", "_work", "method", "options", "x")
 
     def __init__(
-        self,
-        method: str,
-        options: Mapping[str, Any],
-        x: Array,
-        P: Array,
-        rows: Equalities | None,
-        limits: Limits | None,
-        M: Array | None,
-        update: Update,
+        self, work: Work, x: Array, P: Array, rows: Equalities | None, cuts: bool, update: Update
     ) -> None:
-        self.method = method
-        self.options = options
+        self.method: str = work.choices.hooks.method
+        self.options: Mapping[str, Any] = work.choices.options
         self.x = x
         self.P = P
+        self._work = work
         self._rows = rows
-        self._limits = limits
-        self._M = M
+        self._cuts = cuts
         self._update = update
         self._shown: tuple[Array, Array, Array] | None = None
+
+    def _region(self) -> Region:
+        return self._work.region or self._work.system.region
 
     def _equalities(self) -> tuple[Array, Array, Array]:
         if self._shown is None:
             A, b, noise, _ = self._rows or Equalities(np.zeros((0, len(self.x))), np.zeros(0))
-            self._shown = A, b, np.diag(np.zeros(len(b)) if noise is None else noise)
+            self._shown = A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise)
         return self._shown
 
     @property
@@ -76,7 +75,10 @@ class Step:
     @property
     def inequalities(self) -> tuple[Array, Array, Array]:
         """(G, lower, upper), for lower ≤ G x ≤ upper. Empty unless the method asked for them."""
-        return self._limits or (np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0))
+        if not self._cuts:
+            return np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0)
+        region = self._region()
+        return region.matrix(), region.lower, region.upper
 
     @property
     def measurement(self) -> Measurement | None:
@@ -97,23 +99,29 @@ class Step:
         """(x, P) projected onto the equalities with the method's weight."""
         if self._rows is None:
             return self.x, self.P
-        if self._M is None:
+        if self._work.M is None:
             return condition(self.x, self.P, self._rows)
-        x, L = flatten(self.x, root(self.P), self._rows, self._M)
+        x, L = flatten(self.x, root(self.P), self._rows, self._work.M)
         return x, square(L)
 
     def truncate(self) -> tuple[Array, Array]:
         """The mean and covariance of the projected Gaussian, cut to the inequalities."""
         x, P = self.project()
-        if self._limits is None:
+        if not self._cuts:
             return x, P
-        if self._limits.excess(x).any():
-            free = np.full(len(x), np.inf)
-            region, L = Region(self._limits, -free, free), thin_root(P)
-            if enter(x, L, region) is None:
-                # A singular Gaussian can miss the feasible set. Then it has to move first.
-                point = nearest(x, L, deviations(self.P), self._rows and self._rows.hard(), region)
-                if point is None:
-                    return x, P
-                x = point.x
-        return cut(x, P, self._limits)
+        region, L, plane = self._region(), firm_root(P), self._rows and self._rows.hard()
+        if (
+            L.shape[1] < len(x)
+            and not region.contains(x)
+            and within(x, L, region).status is not SOLVED
+        ):
+            # A singular Gaussian can miss the feasible set. Then it has to move first.
+            whole = region if plane is None else region.plus(plane.A, plane.b, plane.b)
+            found = nearest(x, L, deviations(self.P), whole)
+            if found.status is not SOLVED:
+                return x, P  # the stage for limits says why
+            x = found.x
+        status, x, P = cut(x, P, L, region, self._work.budget)
+        if status is not SOLVED:
+            raise of_truncation(self._work)
+        return x, P

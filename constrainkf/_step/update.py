@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from .._math.dense import solve_positive
+from .._math.roots import generalized_inverse
 from .._math.rows import Array
 
 
@@ -56,6 +56,8 @@ class NoUpdate(Update):
 def gain_for(move: Array, measurement: Measurement) -> Array | None:
     """The change to K that moves K y by ``move`` and adds least variance. None if y is zero."""
     y = measurement.y
-    pull = np.linalg.solve(measurement.S, y)
+    _, pull, singular = solve_positive(measurement.S, y)
+    if singular:
+        pull = generalized_inverse(measurement.S).dot(y)
     surprise = y.dot(pull)
-    return np.outer(move, pull / surprise) if surprise > 1e-200 else None
+    return move[:, None].dot(pull[None] / surprise) if surprise > 1e-200 else None

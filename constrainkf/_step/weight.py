@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from .._errors import ConstraintError
 from .._inputs import require_symmetric, square_matrix
 from .._math.rows import Array
 
+# As users state it.
+WeightLike: TypeAlias = (
+    "Literal['covariance', 'identity'] | ArrayLike | Callable[[Array], ArrayLike]"
+)
 # A root of W⁻¹, a function from P to such a root, or None for W = P⁻¹.
 Weight = Array | Callable[[Array], Array] | None
 

@@ -18,11 +18,12 @@ from .._filters.known import OverrideDiffers
 from .._hooks.registry import registry
 from .._inputs import all_finite, estimate
 from .._math.rows import Array
-from .._step.enforcer import Enforcer
+from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
 from .settings import Settings
 from .snapshot import check_state, contents, restore
 
+_RECENT = 4
 _GAPS = " A subclass's update can only take a partly missing z if it has filterpy's arguments."
 
 
@@ -38,8 +39,6 @@ class Hidden(NamedTuple):
 class Driver:
     """One wrapped filter's constraints, and what it remembers from call to call."""
 
-    enforcer: Enforcer
-
     def __init__(self, kf: Any, settings: Settings) -> None:
         self.kf, self.settings = kf, settings
         self.plugins = registry(settings.plugins)
@@ -52,28 +51,18 @@ class Driver:
             )
         self.subclassed = type(kf) is not getattr(self.adapter, "base", None)
         self.constraints: tuple[Any, ...] = ()
-        self.system: System | None = None  # None until there have been constraints
-        self.express = False  # whether the settings allow the short cut in express.py
-        self.queue: list[System] = []  # of a batch, the next step last
+        self.plan: Plan | None = None  # None until there have been constraints
+        self.recent: dict[System, Plan] = {}  # for the constraints that single calls were given
+        self.queue: list[Plan] = []  # of a batch, the next step last
         self.hidden: Hidden | None = None
         self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
         self.record: Record | None = None
 
-    def start(self, given: tuple[Any, ...], n: int) -> System:
+    def start(self, given: tuple[Any, ...], n: int) -> Plan:
         """Take on constraints for n states."""
-        system = build(given, n)
-        self.enforcer = self.settings.enforcer(self.plugins, n)
-        self.constraints, self.system = given, system
-        hooks, _, weight, _ = self.enforcer
-        self.express = (
-            not (self.subclassed or system.curves or system.soft_constraints or callable(weight))
-            and not (hooks.augment or hooks.solve or hooks.restrict_gain)
-            and not (hooks.third_party or hooks.inequalities)
-            and self.settings.feedback
-            and not self.settings.constrain_prediction
-            and bool(given)
-        )
-        return system
+        plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
+        self.constraints, self.plan, self.recent = given, plan, {}
+        return plan
 
     def _size(self) -> int:
         """The number of states, read without changing the filter."""
@@ -81,24 +70,32 @@ class Driver:
 
     def assign(self, constraints: Any) -> None:
         given = gather(constraints)
-        if given or self.system is not None:
+        if given or self.plan is not None:
             self.start(given, self._size())
 
-    def system_for(self, constraints: Any) -> System:
-        """The system for one call's ``constraints=``."""
-        system = self.system or self.start((), self._size())
-        return system if constraints is None else build(gather(constraints), system.n)
-
-    def per_step(self, constraints: Any, steps: int) -> list[System]:
-        """The system for each step of a run's ``constraints=``."""
+    def plan_for(self, constraints: Any) -> Plan:
+        """The plan for one call's ``constraints=``."""
+        own = self.plan or self.start((), self._size())
         if constraints is None:
-            return [self.system_for(None)] * steps
+            return own
+        system = build(gather(constraints), own.system.n, self.settings.on_failure == "warn")
+        plan = self.recent.get(system)
+        if plan is None:
+            if len(self.recent) == _RECENT:
+                del self.recent[next(iter(self.recent))]
+            plan = self.recent[system] = Plan(system, own.choices)
+        return plan
+
+    def per_step(self, constraints: Any, steps: int) -> list[Plan]:
+        """The plan for each step of a run's ``constraints=``."""
+        if constraints is None:
+            return [self.plan_for(None)] * steps
         if not isinstance(constraints, Sized) or len(constraints) != steps:
             raise ConstraintError(
                 f"constraints= needs one entry for each of the {steps} steps: a constraint, "
                 "a list of them, or None for the filter's own."
             )
-        return [self.system_for(entry) for entry in constraints]  # type: ignore[attr-defined]
+        return [self.plan_for(entry) for entry in constraints]  # type: ignore[attr-defined]
 
     def is_filterpys(self, call: Call) -> bool:
         """Whether the call is to filterpy's own code, and not to a subclass's."""
@@ -118,8 +115,8 @@ class Driver:
         except BaseException as error:
             restore(state, before, arrays)
             self.hidden, self.counted, self.record = memory
-            if isinstance(error, ValueError | RuntimeWarning) and self.system is not None:
-                check_state(self.kf, self.system.n)
+            if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
+                check_state(self.kf, self.plan.system.n)
             raise
         if not keep:
             restore(state, before, arrays)
@@ -127,33 +124,33 @@ class Driver:
         return result
 
     def predict(self, wrapper: Any, call: Call) -> Any:
-        system = self.queue[-1] if self.queue else self.system
-        if system is None:
+        plan = self.queue[-1] if self.queue else self.plan
+        if plan is None:
             return self.bare(call)
-        return self.guarded(self.run_prediction, call, system)
+        return self.guarded(self.run_prediction, call, plan)
 
     def update(self, wrapper: Any, call: Call) -> Any:
-        system = self.choose(call)
-        if system is None:
+        plan = self.choose(call)
+        if plan is None:
             return self.bare(call)
-        if self.subclassed and self.enforcer.hooks.augment is not None:
+        if self.subclassed and plan.choices.hooks.stacks:
             try:
-                return self.guarded(self.run_update, call, system, True)
+                return self.guarded(self.run_update, call, plan, True)
             except OverrideDiffers:
                 pass
-        return self.guarded(self.run_update, call, system)
+        return self.guarded(self.run_update, call, plan)
 
     def bare(self, call: Call) -> Any:
         owner, name, args, kwargs = call
         return getattr(owner, name)(self.kf, *args, **kwargs)
 
-    def choose(self, call: Call) -> System | None:
-        """The system for this update, or None if the filter has never had constraints."""
+    def choose(self, call: Call) -> Plan | None:
+        """The plan for this update, or None if the filter has never had constraints."""
         queued = self.queue.pop() if self.queue else None
         given = call[3].pop("constraints", None) if call[3] else None
-        if given is None or (self.system is None and not gather(given)):
-            return queued or self.system
-        return self.system_for(given)
+        if given is None or (self.plan is None and not gather(given)):
+            return queued or self.plan
+        return self.plan_for(given)
 
     def hide(self, x: Array, P: Array) -> None:
         shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
@@ -170,8 +167,8 @@ class Driver:
         self.adapter.write(self.kf, x, P, None)
         self.hidden = None
 
-    def run_prediction(self, call: Call, system: System) -> Any:
-        kf, adapter, settings = self.kf, self.adapter, self.settings
+    def run_prediction(self, call: Call, plan: Plan) -> Any:
+        kf, adapter, settings, system = self.kf, self.adapter, self.settings, plan.system
         if self.hidden is not None:
             self.resume()
         _, P_before = adapter.read(kf)
@@ -181,25 +178,25 @@ class Driver:
         if settings.constrain_prediction:
             update = NoUpdate(x, P_before)
             if call[1] == "predict_steadystate":
-                update.steady, system = True, system.without(system.soft_constraints)
-            self.enforce(system, x, P, update, "prior")
+                update.steady, plan = True, plan.without(system.soft_constraints)
+            self.enforce(plan, x, P, update, "prior")
         return result
 
-    def run_update(self, call: Call, system: System, stacks: bool = False) -> Any:
-        kf, adapter = self.kf, self.adapter
+    def run_update(self, call: Call, plan: Plan, stacks: bool = False) -> Any:
+        kf, system = self.kf, plan.system
         if self.hidden is not None:
             self.resume()
-        predicted = vars(kf).get("P_prior")
-        update = adapter._update(kf, call, system, self.settings.feasible_sigma_points, stacks)
-        if vars(kf).get("P_prior") is not predicted:  # a subclass's update predicted too
+        predicted = kf.__dict__.get("P_prior")
+        update = self.adapter._update(kf, call, system, self.settings.feasible_sigma_points, stacks)
+        if kf.__dict__.get("P_prior") is not predicted:  # a subclass's update predicted too
             self.counted = ()
-        if update.steady and self.enforcer.hooks.restrict_gain is not None:
+        if update.steady and plan.choices.hooks.sets_gain:
             raise ConstraintError(
                 f"method {self.settings.method!r} replaces K at every step, so it cannot serve "
                 "update_steadystate. Use method='projection' with weight='identity'."
             )
         x, P = self.checked(system, call[1])
-        self.enforce(system, x, P, update, "post")
+        self.enforce(plan, x, P, update, "post")
         update.conclude()
         return update.result
 
@@ -219,39 +216,30 @@ class Driver:
             )
         return x, P
 
-    def enforce(self, system: System, x: Array, P: Array, update: Update, stage: str) -> None:
+    def enforce(self, plan: Plan, x: Array, P: Array, update: Update, stage: str) -> None:
+        system, feedback, shape, P_kept = plan.system, self.settings.feedback, x.shape, P
         if not system.constraints:
             self.record = None
             return
-        feedback, shape, P_kept = self.settings.feedback, x.shape, P
         x = x.ravel()
         if system.soft_constraints and feedback and not system.muted:
-            soft = system.soft_constraints
-            system = system.without(self.counted)
-            self.counted += tuple(c for c in soft if c not in system.muted)
-        last = self.record
-        if update.steady and last is not None and np.array_equal(P, last.after[1]):
+            plan = plan.without(self.counted)
+            self.counted += tuple(c for c in system.soft_constraints if c not in plan.system.muted)
+        if update.steady and self.record is not None and np.array_equal(P, self.record.after[1]):
             # The constrained P no longer says how to correct x. The one it came from does.
-            P = last.before[1]
-        found = self.enforcer.run(system, x, P, update)
+            P = self.record.before[1]
+        x_new, P_new, work = plan.run(x, P, update)
         if update.steady and stage == "prior":
-            self.adapter.write(self.kf, found.x.reshape(shape), P_kept, stage)
-            if not feedback:
-                self.hide(x, P_kept)
-            return
-        x_after, P_after = found.x.copy(), found.P.copy()
-        if found.x is not x or found.P is not P_kept or self.subclassed:
-            self.adapter.write(self.kf, found.x.reshape(shape), found.P, stage)
-        # Copied, since without a measurement these can be arrays that the user still holds.
-        x = x_after if found.x is x else x.copy()
-        P = P_after if found.P is P else P.copy()
-        prior = (
-            (x, P)
-            if stage == "prior" or update.steady
-            else (update.x_prior.copy(), update.P_prior.copy())
-        )
-        self.record = Record(
-            system, self.enforcer, prior, (x, P), (x_after, P_after), found.iterations
-        )
-        if not feedback and (x is not x_after or P is not P_after):
-            self.hide(x, P)
+            P = P_new = P_kept
+        else:
+            prior = (
+                (x, P) if stage == "prior" or update.steady else (update.x_prior, update.P_prior)
+            )
+            self.record = Record(plan, work, *prior, x, P, x_new, P_new)
+        changed = x_new is not x or P_new is not P
+        if changed or P is not P_kept or self.subclassed or not work.enforced:
+            self.adapter.write(
+                self.kf, x_new if len(shape) == 1 else x_new.reshape(shape), P_new, stage
+            )
+        if changed and not feedback:
+            self.hide(x.copy(), P.copy())

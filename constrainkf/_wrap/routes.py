@@ -10,7 +10,6 @@ import numpy as np
 from .._errors import ConstraintError
 from .._filters.adapter import Call
 from .._math.rows import Array
-from . import express
 from .driver import Driver
 from .smoother import smooth
 
@@ -45,24 +44,24 @@ def _preview(driver: Driver, step: Callable[[], Any]) -> tuple[Array, Array]:
 
 
 def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
-    system = driver.system
-    if system is None:
+    plan = driver.plan
+    if plan is None:
         return driver.bare(call)
     adapter: Any = driver.adapter
     call = (adapter.base, "predict", *call[2:]) if driver.is_filterpys(call) else _assigning(call)
-    return _preview(driver, lambda: driver.run_prediction(call, system))
+    return _preview(driver, lambda: driver.run_prediction(call, plan))
 
 
 def preview_update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    system = driver.choose(call)
-    if system is None:
+    plan = driver.choose(call)
+    if plan is None:
         return driver.bare(call)
     adapter: Any = driver.adapter
     if driver.is_filterpys(call):
         call = adapter.base, "update", (_only_z(*call[2], **call[3]),), {}
     else:
         call = _assigning(call)
-    return _preview(driver, lambda: driver.run_update(call, system))
+    return _preview(driver, lambda: driver.run_update(call, plan))
 
 
 def _only_z(z: Any = None) -> Any:
@@ -70,8 +69,8 @@ def _only_z(z: Any = None) -> Any:
 
 
 def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    system = driver.choose(call)
-    if system is None:
+    plan = driver.choose(call)
+    if plan is None:
         return driver.bare(call)
     kf = driver.kf
     adapter: Any = driver.adapter
@@ -81,27 +80,27 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
             driver.resume()
         x, P = adapter.read(kf)
         prediction, update = adapter._halves(kf, *call[2], **call[3])
-        driver.run_prediction(prediction, system)
-        driver.run_update(update, system)
+        driver.run_prediction(prediction, plan)
+        driver.run_update(update, plan)
         # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
-        if driver.enforcer.hooks.restrict_gain is None and not driver.settings.constrain_prediction:
+        if not plan.choices.hooks.sets_gain and not driver.settings.constrain_prediction:
             kf.x_prior, kf.P_prior = x.copy(), P.copy()
 
     if driver.is_filterpys(call):
         return driver.guarded(halves)
-    return driver.guarded(driver.run_update, call, system)
+    return driver.guarded(driver.run_update, call, plan)
 
 
 def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
     """filterpy's own loop, stepping the wrapper."""
     owner, name, args, kwargs = call
     constraints = kwargs.pop("constraints", None)
-    if (driver.system is None and constraints is None) or not (args or "zs" in kwargs):
+    if (driver.plan is None and constraints is None) or not (args or "zs" in kwargs):
         return driver.bare(call)
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
     # A subclass's batch_filter comes back here through super(), with its steps still queued.
     nested = driver.queue[::-1] if constraints is None else []
-    systems = nested or driver.per_step(constraints, len(zs))
+    plans = nested or driver.per_step(constraints, len(zs))
     if driver.is_filterpys(call):
         adapter: Any = driver.adapter
         rows = adapter._batch_rows(driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs))
@@ -110,11 +109,11 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
 
     def work() -> Any:
         driver.adapter.read(driver.kf)
-        driver.queue = list(reversed(systems))
+        driver.queue = list(reversed(plans))
         try:
             return getattr(owner, name)(wrapper, zs, *rest, **kwargs)
         except ConstraintError as error:
-            step = max(len(systems) - len(driver.queue) - 1, 0)
+            step = max(len(plans) - len(driver.queue) - 1, 0)
             raise type(error)(f"{name}, at or just after step {step}: {error}") from error
         finally:
             driver.queue = []
@@ -125,8 +124,6 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
 ROUTES: dict[str, Route] = {
     "predict": Driver.predict,
     "update": Driver.update,
-    "express_predict": express.predict,
-    "express_update": express.update,
     "refuse": refuse,
     "preview_prediction": preview_prediction,
     "preview_update": preview_update,

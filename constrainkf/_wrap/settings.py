@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 from .._errors import ConstraintError
 from .._hooks.registry import Registry
-from .._step.enforcer import Enforcer, check_linearization
 from .._step.weight import read_weight
+from .._step.work import Choices
+
+_ALLOWED = {"linearization": ("auto", "prediction", "iterated"), "on_failure": ("raise", "warn")}
 
 
 class Settings(NamedTuple):
@@ -18,13 +20,17 @@ class Settings(NamedTuple):
     constrain_prediction: bool
     linearization: str
     feasible_sigma_points: bool
+    on_failure: str
     plugins: tuple[Any, ...]
     options: Mapping[str, Any]
 
     def check(self, plugins: Registry) -> None:
         """Raise on anything that is wrong whatever the filter's size."""
         method, _ = plugins.method(self.method)
-        check_linearization(self.linearization)
+        for name, allowed in _ALLOWED.items():
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in allowed:
+                raise ConstraintError(f"unknown {name} {value!r}. Use one of {', '.join(allowed)}.")
         for name in ("feedback", "constrain_prediction", "feasible_sigma_points"):
             if getattr(self, name) not in (True, False):
                 raise ConstraintError(f"{name} is {getattr(self, name)!r}. Pass True or False.")
@@ -38,8 +44,8 @@ class Settings(NamedTuple):
         if method.check is not None:
             method.check({**method.options, **self.options})
 
-    def enforcer(self, plugins: Registry, n: int) -> Enforcer:
+    def choices(self, plugins: Registry, n: int) -> Choices:
         method, hooks = plugins.method(self.method)
         options = MappingProxyType({**method.options, **self.options})
         weight = read_weight(options.get("weight", method.weight), n)
-        return Enforcer(hooks, options, weight, self.linearization)
+        return Choices(hooks, options, weight, self.linearization, self.on_failure)

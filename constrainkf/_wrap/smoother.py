@@ -12,7 +12,7 @@ from .._filters.shared import Run
 from .._inputs import numbers, require_finite
 from .._math.roots import deviations, square, thin_root
 from .._math.rows import Array
-from .._step.enforcer import direct
+from .._step.plan import Plan, direct
 from .._step.update import NoUpdate
 from .driver import Driver
 
@@ -37,22 +37,25 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
     It needs an inverse that survives singular covariances, and a projection of each result.
     """
     constraints = call[3].pop("constraints", None)
-    if driver.system is None and constraints is None:
+    if driver.plan is None and constraints is None:
         return driver.bare(call)
-    n, plain = driver.system_for(None).n, driver.is_filterpys(call)
+    n, plain = driver.plan_for(None).system.n, driver.is_filterpys(call)
     # A subclass's own smoother runs as it is, and only its results are made feasible.
     result = () if plain else driver.bare(call)
     Xs, Ps, args, kwargs = _split(*call[2], **call[3]) if plain else _split(*result)
     xs, Ps = _read_run(Xs, Ps, n)
-    systems = [s.without(s.soft_constraints) for s in driver.per_step(constraints, len(xs))]
-    enforcer = direct(driver.enforcer.hooks.jacobian, driver.enforcer.weight, "auto")
+    own = driver.plan_for(None).choices
+    choices = direct(own.weight, "auto", own.hooks.jacobian)._replace(on_failure=own.on_failure)
+    steps = driver.per_step(constraints, len(xs))
+    hard = {p: Plan(p.system.without(p.system.soft_constraints), choices) for p in set(steps)}
+    systems = [hard[plan].system for plan in steps]
 
     def settle(k: int, x: Array, P: Array) -> None:
         if systems[k].has_equality:
             # Smoothing subtracts from the filtered P, whose rounding is left behind.
             P = square(thin_root(P, np.maximum(deviations(P), deviations(Ps[k]))))
-        found = enforcer.run(systems[k], x.ravel(), P, NoUpdate(xs[k], Ps[k]))
-        xs[k], Ps[k] = found.x.reshape(xs[k].shape), found.P
+        x, Ps[k], _ = hard[steps[k]].run(x.ravel(), P, NoUpdate(xs[k], Ps[k]))
+        xs[k] = x.reshape(xs[k].shape)
 
     for k in range(len(xs)):  # they may come from a filter without these constraints
         settle(k, xs[k], Ps[k])

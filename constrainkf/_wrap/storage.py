@@ -37,7 +37,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
     """All of a driver but its filter, its plugins and its record of the last step."""
     settings = driver.settings._asdict()
     del settings["plugins"]
-    system = driver.system
+    system = driver.plan and driver.plan.system
     return {
         "format": FORMAT,
         "settings": settings,
@@ -56,7 +56,8 @@ def last_step_of(driver: Driver) -> dict[str, Any] | None:
 
 def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
     check_format(state)
-    driver = Driver(kf, Settings(plugins=plugins, **state["settings"]))
+    settings = {"on_failure": "raise", **state["settings"]}  # format 1 had no choice
+    driver = Driver(kf, Settings(plugins=plugins, **settings))
     if state["states"] is not None:
         driver.start(tuple(map(convert, state["constraints"])), state["states"])
     driver.hidden = state["hidden"] and Hidden(**state["hidden"])

@@ -11,10 +11,11 @@ import copy
 import functools
 from collections.abc import Iterable
 from types import MemberDescriptorType
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 from numpy import ndarray
 
+from .._constraints.convert import Constraints
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from . import storage
@@ -109,8 +110,7 @@ class _Forwarded:
 
 
 @functools.lru_cache(maxsize=256)
-def _wrapper_class(cls: type, adapter: Any) -> type:
-    routes = adapter._routes().items()
+def _wrapper_class(cls: type, base: type, routes: tuple[tuple[str, str], ...]) -> type:
     members = {k: v for k, v in vars(_Members).items() if callable(v) or not k.startswith("_")}
     for ancestor in cls.__mro__:
         for name, value in vars(ancestor).items():
@@ -118,10 +118,10 @@ def _wrapper_class(cls: type, adapter: Any) -> type:
                 members[name] = _Forwarded(name)
     members.update(_methods(cls, routes), __slots__=(_SLOT,), __module__="constrainkf")
     members.update(__doc__=cls.__doc__, __new__=lambda _, *args, **kwargs: cls(*args, **kwargs))
-    bases, base = (cls,), getattr(adapter, "base", cls)
+    bases: tuple[type, ...] = (cls,)
     if base is not cls:
         # Catches super().update() in a subclass's own methods, such as an update_gps.
-        bases += (type(base.__name__, (base,), _methods(base, routes)),)  # type: ignore[assignment]
+        bases += (type(base.__name__, (base,), _methods(base, routes)),)
     return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
@@ -129,7 +129,8 @@ def _attach(driver: Driver, wrapper: Any = None) -> Any:
     """Make a wrapper, or an existing one, share the driver's filter."""
     if wrapper is None:
         cls: Any = type(driver.kf)
-        wrapper = object.__new__(_wrapper_class(cls, driver.adapter))
+        base, routes = getattr(driver.adapter, "base", cls), tuple(driver.adapter._routes().items())
+        wrapper = object.__new__(_wrapper_class(cls, base, routes))
     object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
     object.__setattr__(wrapper, _SLOT, driver)
     return wrapper
@@ -140,16 +141,17 @@ def driver_of(kf: Any) -> Driver | None:
 
 
 def constrain(
-    filter: Any,
-    *constraints: Any,
+    filter: Filter,
+    *constraints: Constraints,
     method: str = "projection",
     feedback: bool = True,
     constrain_prediction: bool = False,
-    linearization: str = "auto",
+    linearization: Literal["auto", "prediction", "iterated"] = "auto",
     feasible_sigma_points: bool = False,
-    plugins: Any = (),
+    on_failure: Literal["raise", "warn"] = "raise",
+    plugins: Iterable[object] | object = (),
     **method_options: Any,
-) -> Any:
+) -> Filter:
     """Wrap a filter so that its estimate meets the constraints after every update.
 
     Parameters
@@ -169,6 +171,9 @@ def constrain(
         Where nonlinear constraints are linearized. "prediction" does not end on the surface.
     feasible_sigma_points : bool
         For a UKF: never call ``fx`` or ``hx`` outside the bounds and linear inequalities.
+    on_failure : "raise" or "warn"
+        With "warn", a step whose constraints cannot be enforced keeps the filter's own result,
+        within the linear constraints if they can be met, and gives a ``ConstraintWarning``.
     plugins : sequence
         Plugin objects for this filter alone, beside the installed ones.
     **method_options
@@ -191,6 +196,7 @@ def constrain(
             constrain_prediction,
             linearization,
             feasible_sigma_points,
+            on_failure,
             plugins,
             # Copied, so that later edits to a weight cannot reach a copy of the filter alone.
             {
@@ -207,12 +213,13 @@ def constrain(
         )
     driver.assign(constraints)
     if old is None:
-        return _attach(driver)
+        return cast(Filter, _attach(driver))
     driver.counted = old.counted
-    if old.system is not None:
-        driver.system_for(None)  # a P that constraints made singular still needs care
+    if old.plan is not None:
+        driver.plan_for(None)  # a P that constraints made singular still needs care
         driver.hidden = None if feedback else old.hidden
-    return _attach(driver, filter)
+    _attach(driver, filter)
+    return filter
 
 
 def unwrap(kf: Filter) -> Filter:

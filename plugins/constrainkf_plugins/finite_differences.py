@@ -1,10 +1,14 @@
 """Jacobians by finite differences: the last resort.
 
 Each state's step starts from its size or its deviation, grows if rounding hides the response,
-and shrinks while the function bends within it. No step leaves the bounds.
+and shrinks while the function bends within it. On a kink, or so close to one that the step is
+lost in rounding, the slope is taken from one side. No step leaves the bounds.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,70 +23,157 @@ from constrainkf import (
 
 Array = NDArray[np.float64]
 SHRINKINGS = 14
-_EPS = float(np.finfo(float).eps)
-_START = 1e-5
+
+
+class _Precision(NamedTuple):
+    eps: float
+    start: float  # the first step, as a share of a state's size
+    growth: float  # of a step whose response is faint
+
+
+_DOUBLE = _Precision(float(np.finfo(float).eps), 1e-5, 1e3)
+_SINGLE = _Precision(float(np.finfo(np.float32).eps), 1e-2, 8.0)
+
+
+class _Fit(NamedTuple):
+    steps: Array  # (n,), within which the function is finite
+    slopes: Array  # (n, q)
+    bends: Array  # how much the slopes change over the steps
 
 
 class _Probe:
-    def __init__(self, constraint: NonlinearEquality | NonlinearInequality, x: Array) -> None:
-        self.constraint, self.x, self.centre = constraint, x, constraint.evaluate(x)
+    """Parabolas through a function's values, along each state from x."""
+
+    precision = _DOUBLE
+
+    def __init__(self, evaluate: Callable[[Array], Array], x: Array) -> None:
+        self.evaluate, self.x, self.centre = evaluate, x, evaluate(x)
         context = jacobian_context()
-        self.below, self.above = (x - context.lower).tolist(), (context.upper - x).tolist()
+        self.below, self.above = x - context.lower, context.upper - x
+        self.seen = [self.centre]
 
-    def _rise(self, j: int, step: float) -> tuple[float, Array]:
+    def _at(self, j: int, value: float) -> Array:
         moved = self.x.copy()
-        moved[j] += step
-        value = self.constraint.evaluate(moved)
-        return moved.item(j) - self.x.item(j), value - self.centre
+        moved[j] = value
+        try:
+            return self.evaluate(moved)
+        except ConstraintError as error:
+            self.error = error
+            return self.centre * np.nan
 
-    def parabola(self, j: int, step: float) -> tuple[Array, Array]:
-        """Slope along state j, and how much it changes over the step."""
-        below, above = self.below[j], self.above[j]
-        if min(below, above) > 1.01 * step:
-            first, second = step, -step
+    def fit(self, states: NDArray[np.intp], steps: Array) -> _Fit:
+        x, below, above = self.x[states], self.below[states], self.above[states]
+        for _ in range(SHRINKINGS):
+            inward = np.copysign(np.minimum(steps, 0.45 * np.maximum(below, above)), above - below)
+            central = np.minimum(below, above) > 1.01 * steps
+            ends = x + np.where(central, (steps, -steps), (inward, 2 * inward))
+            places = states.tolist()
+            values = np.array([list(map(self._at, places, end)) for end in ends.tolist()])
+            undefined = np.isnan(values).any(axis=(0, 2))
+            if not np.count_nonzero(undefined):
+                break
+            steps = np.where(undefined, steps / 8, steps)
         else:
-            first = min(step, 0.45 * max(below, above)) * (1 if above > below else -1)
-            second = 2 * first
-        (a, rise_a), (b, rise_b) = self._rise(j, first), self._rise(j, second)
-        if not a or not b or a == b:  # the bounds leave no room
-            return 0 * rise_a, 0 * rise_a
-        bend = (rise_b / b - rise_a / a) / (b - a)
-        return rise_a / a - a * bend, bend * abs(a)
+            raise self.error
+        self.seen.append(values.ravel())
+        (a, b), (rise_a, rise_b) = (ends - x)[..., None], values - self.centre
+        room = a * b * (a - b) != 0
+        bends = np.where(room, (rise_b / b - rise_a / a) / (b - a), 0.0)
+        return _Fit(steps, np.where(room, rise_a / a - a * bends, 0.0), bends * np.abs(a))
 
-    def first(self, j: int, step: float) -> tuple[float, Array, Array]:
-        """The first step, from this one down, within which the function is finite."""
-        for _ in range(SHRINKINGS):
-            try:
-                return step, *self.parabola(j, step)
-            except ConstraintError:
-                step /= 8
-        return step, *self.parabola(j, step)
+    def is_single(self) -> bool:
+        """Whether the values so far have no digits beyond single precision."""
+        values = np.concatenate(self.seen)
+        return not np.count_nonzero(values != values.astype(np.float32))
 
-    def refine(self, j: int, step: float, slope: Array, bend: Array, noise: Array) -> Array:
-        """Shrink the step until the slope no longer depends on it."""
-        for _ in range(SHRINKINGS):
-            if (np.abs(bend) <= 1e-4 * np.abs(slope) + noise / step).all():
-                break
-            finer, finer_bend = self.parabola(j, step / 8)
-            if (np.abs(finer - slope) <= 1e-9 * np.abs(slope) + 16 * noise / step).all():
-                break
-            step, slope, bend = step / 8, finer, finer_bend
-        return slope
+
+def _refine(probe: _Probe, fit: _Fit, allowed: Array, noise: Array) -> None:
+    """Shrink each step until its slope no longer depends on it, or rounding takes over."""
+    steps, slopes, bends = fit
+    states, factor = np.arange(len(steps)), np.full(len(steps), 8.0)
+    for _ in range(SHRINKINGS):
+        bent = np.abs(bends) > np.minimum(allowed, 10 * probe.precision.start * np.abs(slopes))
+        blur = noise / steps[:, None]
+        bent &= (np.abs(bends) > 10 * blur) & (blur < 1e-3 * np.abs(bends) + 1e-3 * np.abs(slopes))
+        states = states[bent[states].any(axis=1)]
+        if not len(states):
+            return
+        step, finer, finer_bend = probe.fit(states, steps[states] / factor[states])
+        # A kink within the step bends it as much at any size, so hurry past.
+        kink = (np.abs(finer_bend) > 0.5 * np.abs(bends[states])).any(axis=1)
+        factor[states] = np.where(kink, 24.0, 8.0)
+        doubt = 1e-9 * np.abs(finer) + 2 * noise / step[:, None]
+        changed = (np.abs(finer - slopes[states]) > doubt).any(axis=1)
+        bends[states] = finer_bend * (changed | kink)[:, None]
+        states = states[changed]
+        steps[states], slopes[states] = step[changed], finer[changed]
+
+
+def _from_one_side(probe: _Probe, steps: Array, shift: Array) -> Array:
+    """The slopes extrapolated from x + shift and x + 2 shift, or NaN for a row that strays."""
+    room = np.where(shift > 0, probe.above, probe.below)
+    shift = np.where(room > 2.1 * np.abs(shift), shift, -shift)
+    shift = np.clip(shift, -0.45 * probe.below, 0.45 * probe.above)
+    try:
+        near, far = (_Probe(probe.evaluate, probe.x + times * shift) for times in (1, 2))
+        (_, first, bends), (_, second, _) = (
+            p.fit(np.arange(len(steps)), steps) for p in (near, far)
+        )
+    except ConstraintError:
+        return np.full((len(steps), len(probe.centre)), np.nan)
+    slopes = 2 * first - second
+    missed = near.centre - probe.centre - 0.5 * shift.dot(slopes + first)
+    doubt = np.abs(missed) + 0.01 * np.abs(shift).dot(np.abs(bends))
+    return np.where(doubt <= 1e-3 * np.abs(shift).dot(np.abs(slopes)), slopes, np.nan)
+
+
+def _past_kinks(probe: _Probe, fit: _Fit, first: _Fit, sizes: Array, noise: Array) -> Array:
+    """Rows that still bend are on a kink. Those whose steps shrank into rounding are next to one."""
+    (steps, slopes, bends), (eps, start, _) = fit, probe.precision
+    scale = ((np.abs(slopes) + np.abs(bends)) * sizes[:, None]).max(axis=0) / sizes[:, None]
+    blur, sharp = noise / steps[:, None], np.abs(first.bends) > 1e-2 * np.abs(slopes)
+    on = np.abs(bends) > 0.05 * scale
+    beside = sharp & (steps < first.steps)[:, None] & (blur > 1e3 * eps / start * scale)
+    rows = (on | beside).any(axis=0)
+    if not np.count_nonzero(rows):
+        return slopes
+    short, deviations = 0.1 * start * sizes, jacobian_context().deviations
+    short = np.clip(1e-3 * deviations + (deviations == 0) * short, 1e-4 * short, short)
+    # Away from the kink is along the slope if the function curves up, and against it if down.
+    away = (slopes / scale * np.sign(sizes.dot(first.bends)))[:, rows].sum(axis=1)
+    for turn in (2.4, 4.0, 0.9):  # a direction can happen to run along the kink
+        way = 0.5 * np.sin(1.0 + turn * np.arange(len(sizes)))
+        way += np.copysign(0.5, np.where(on.any(axis=1) | (away == 0), way, away))
+        way = way if np.count_nonzero(on) else away + 0.05 * way
+        aside = _from_one_side(probe, short, min(100.0, 0.1 / start) * short * way)
+        agrees = (np.abs(aside - slopes) <= 10 * blur + np.abs(bends)).all(axis=0)
+        found = rows & ~np.isnan(aside).any(axis=0) & (on.any(axis=0) | agrees)
+        slopes, rows = np.where(found, aside, slopes), rows & ~found & on.any(axis=0)
+        if not np.count_nonzero(rows):
+            break
+    return slopes
 
 
 @hookimpl(trylast=True)
 def constrainkf_jacobian(constraint: NonlinearEquality | NonlinearInequality, x: Array) -> Array:
-    sizes = np.maximum(np.abs(x), jacobian_context().deviations)
+    sizes, every = np.maximum(np.abs(x), jacobian_context().deviations), np.arange(len(x))
     sizes[sizes == 0] = sizes.max() or 1.0
-    probe = _Probe(constraint, x)
+    probe = _Probe(constraint.evaluate, x)
     with np.errstate(all="ignore"):
-        found = [probe.first(j, _START * size) for j, size in enumerate(sizes.tolist())]
-        steps, slopes, bends = (np.array(part) for part in zip(*found, strict=True))
-        noise = _EPS * (np.abs(probe.centre) + np.abs(x).dot(np.abs(slopes)))
-        response = (np.abs(slopes) + np.abs(bends)) * steps[:, None]
-        faint = (response < 1e9 * noise).all(axis=1)
-        bent = (np.abs(bends) > 1e-4 * np.abs(slopes) + noise / steps[:, None]).any(axis=1)
-        for j in np.flatnonzero(faint | bent).tolist():
-            start = probe.first(j, 1e3 * steps[j]) if faint[j] else found[j]
-            slopes[j] = probe.refine(j, *start, noise)
+        fit = probe.fit(every, _DOUBLE.start * sizes)
+        if probe.is_single():
+            wide = probe.fit(every, _SINGLE.start * sizes)
+            if probe.is_single():
+                probe.precision, fit = _SINGLE, wide
+        (steps, slopes, bends), (eps, start, growth) = fit, probe.precision
+        rise = np.abs(slopes) + np.abs(bends)
+        noise = eps * (np.abs(probe.centre) + np.abs(x).dot(rise))
+        faint = every[(rise * steps[:, None] < 0.02 * start / eps * noise).all(axis=1)]
+        if len(faint):
+            steps[faint], slopes[faint], bends[faint] = probe.fit(faint, growth * steps[faint])
+        allowed = min(start, 1e-4) * (rise * sizes[:, None]).max(axis=0) / sizes[:, None]
+        first = _Fit(steps.copy(), slopes, bends.copy())
+        _refine(probe, fit, allowed, noise)
+        if np.count_nonzero(np.abs(first.bends) > 100 * allowed):
+            slopes = _past_kinks(probe, fit, first, sizes, noise)
     return slopes.T

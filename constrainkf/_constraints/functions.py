@@ -1,0 +1,112 @@
+"""A user's function during one step: its values, and its derivatives from whoever has them."""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._errors import ConstraintError, PluginError
+from .._inputs import all_finite, brief, numbers
+from .._math import differences
+from .._math.region import Region
+from .._math.rows import Array
+from .._math.status import Budget
+from .base import Layout
+from .nonlinear import Nonlinear
+
+
+class JacobianHook(Protocol):
+    def __call__(self, *, constraint: Nonlinear, x: Array) -> object: ...
+
+
+class JacobianContext(NamedTuple):
+    """The bounds that a Jacobian plugin must stay within, and the states' standard deviations."""
+
+    lower: Array
+    upper: Array
+    deviations: Array
+
+
+_context: ContextVar[JacobianContext] = ContextVar("constrainkf_jacobian")
+
+
+def jacobian_context() -> JacobianContext:
+    """The surroundings of the current ``constrainkf_jacobian`` call.
+
+    Outside such a call the fields are scalars that mean no bounds and no known deviation.
+    """
+    return _context.get(JacobianContext(np.array(-np.inf), np.array(np.inf), np.array(0.0)))
+
+
+class Surroundings(NamedTuple):
+    """What the functions of one step share."""
+
+    region: Region
+    sigma: Array
+    hook: JacobianHook | None
+    budget: Budget
+    cost: float  # of one function's Jacobian, so that all of them together spend an iteration
+
+
+def jacobian(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -> Array:
+    """The checked (size, n) Jacobian of a function as the user wrote it."""
+    own = constraint.jacobian
+    found = _ask_plugins(constraint, x.copy(), around) if own is None else own(x.copy())
+    shape = size, len(x)
+    if type(found) is np.ndarray and found.dtype.char == "d":
+        J = found.copy()  # the function may reuse its buffer
+    else:
+        J = numbers(found, f"{constraint._label}: the Jacobian")
+    if J.shape != shape and not (1 in shape and J.size == max(shape)):
+        raise ConstraintError(
+            f"{constraint._label}: the Jacobian has shape {J.shape}, but must be {shape}. "
+            "Return one row per value of the function and one column per state."
+        )
+    if not all_finite(J):
+        raise ConstraintError(
+            f"{constraint._label}: the Jacobian has NaN or infinity at x = {brief(x)}. "
+            "Start from a state where the function has a derivative."
+        )
+    return J.reshape(shape)
+
+
+def _ask_plugins(constraint: Nonlinear, x: Array, around: Surroundings) -> object:
+    token = _context.set(JacobianContext(around.region.floor, around.region.ceiling, around.sigma))
+    try:
+        found = None if around.hook is None else around.hook(constraint=constraint, x=x)
+    finally:
+        _context.reset(token)
+    if found is None:
+        raise PluginError(
+            f"{constraint._label} has no Jacobian, and no plugin gave one. "
+            "Pass jacobian=, or enable the finite_differences plugin."
+        )
+    return found
+
+
+class Function:
+    """One constraint's rows, mixed so that their noise is independent."""
+
+    def __init__(self, constraint: Nonlinear, layout: Layout, around: Surroundings) -> None:
+        self.constraint, self.layout, self.around = constraint, layout, around
+        self.values = constraint.evaluate if layout.mix is None else self._mixed
+
+    def _mixed(self, x: Array) -> Array:
+        return self.layout.mixed(self.constraint.evaluate(x))
+
+    def slopes(self, x: Array) -> Array:
+        self.around.budget.left -= self.around.cost
+        return self.layout.mixed(jacobian(self.constraint, len(self.layout.lower), x, self.around))
+
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
+        away = np.copysign(1.0, values - self.layout.lower).dot(G)
+        return differences.bends(self.values, x, values, G, away, sigma, self.around.region)
+
+    def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
+        def gradient(point: Array) -> Array:
+            pull: Array = forces.dot(self.slopes(point))
+            return pull
+
+        return differences.hessian(gradient, x, forces.dot(G), scale, self.around.region)

@@ -1,0 +1,80 @@
+"""The fallback for curved equalities: the method linearizes at the nearest feasible state."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._math.equalities import condition
+from .._math.nearest import nearest
+from .._math.roots import firm_root
+from .._math.rows import Array
+from .._math.search import Problem, search, with_noise
+from .._math.status import SOLVED
+from . import failure
+from .linearize import add_tangents, all_rows, hard_rows, measure
+from .way_back import slopes_at, tangent_covariance, walk
+from .work import Estimate, Work
+
+
+def _most_probable(
+    work: Work, x: Array, L: Array, rows: Array, whole: bool
+) -> tuple[Array, Array, Array]:
+    """The best state given the chosen rows of the curves, and all values and slopes there."""
+    curves, system, n = work.curves, work.system, len(x)
+    plane, hint = system.hard if whole else None, work.update.x_prior.ravel()
+    problem = Problem(x, L, work.lengths, plane, system.region, curves.surface(rows))
+    problem = with_noise(problem, curves.rows.noise[rows])
+    found = search(problem, np.concatenate((hint, problem.x[n:])), work.budget)
+    if found.status is not SOLVED:
+        raise failure.of_search(work, rows, found)
+    work.iterations += found.iterations
+    before = np.zeros((len(rows), n))
+    before[rows] = found.G[:, :n]
+    G = slopes_at(work, found.x[:n], before)
+    G[rows & curves.rows.is_ranged] = before[rows & curves.rows.is_ranged]
+    return found.x[:n], curves.values(found.x[:n]), G
+
+
+def at_nearest(work: Work, x: Array, P: Array) -> Estimate:
+    curves, rows, system = work.curves, work.curves.rows, work.system
+    measure(work, system.region.clip(x))
+    mean, C = (x, P) if system.soft is None else condition(x, P, system.soft)
+    wanted, soft = rows.is_hard | rows.is_soft | rows.is_ranged, None
+    work.iterations = 0
+    if work.M is not None and rows.is_soft.any():
+        # Soft rows are measurements. Another weight moves the estimate only afterwards.
+        found = _most_probable(work, mean, firm_root(C), rows.is_soft, whole=False)
+        soft = curves.equalities(*found, rows.is_soft)
+        (mean, C), wanted = condition(mean, C, soft), wanted & ~rows.is_soft
+    L = firm_root(C) if work.M is None else work.M
+    if wanted.any():
+        found = _most_probable(work, mean, L, wanted, whole=True)
+        work.point = found[0]
+    else:
+        plain = nearest(mean, L, curves.around.sigma, system.whole)
+        if plain.status is not SOLVED:
+            raise failure.of_limits(work, system.whole, plain)
+        work.point = plain.x
+    point, values, work.slopes = found
+    curved = curves.equalities(*found, rows.level)
+    work.rows = all_rows(work, soft or curved, hard_rows(work, curved.hard()))
+    add_tangents(work, point, values, work.slopes[rows.is_ranged])
+    return x, P
+
+
+def to_nearest(work: Work, x: Array, P: Array) -> Estimate:
+    """A projection ends at the state that was found. The method has changed P, once."""
+    return work.point, P
+
+
+def from_inside(work: Work, x: Array, P: Array) -> Estimate:
+    """A method that enforces inequalities ends inside them, and goes back from there."""
+    if work.curves.rows.firm is None:
+        return x, P
+    found, M = walk(work, x)
+    if found.status is not SOLVED:
+        return work.point, P
+    work.iterations += found.iterations - 1
+    if work.curves.rows.hard is not None:
+        P = tangent_covariance(work, found.x, P, slopes_at(work, found.x, work.slopes), M)
+    return found.x, P

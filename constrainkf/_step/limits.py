@@ -1,0 +1,72 @@
+"""The stages for inequalities. They move x within the equalities' plane, and leave P alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._math.nearest import nearest
+from .._math.roots import deviations, firm_root, thin_root
+from .._math.rows import Array, count, norms
+from .._math.search import Problem, search
+from .._math.status import SOLVED
+from .._math.surface import Arrival
+from . import failure
+from .linearize import add_tangents
+from .work import Estimate, Work
+
+
+def linear(work: Work, x: Array, P: Array) -> Estimate:
+    """With the method's projection before it, this solves the joint quadratic program."""
+    system = work.system
+    if system.contains(x) if work.region is None else work.region.contains(x):
+        return x, P
+    region, plane = work.region or system.region, work.rows and work.rows.hard()
+    sigma, L = deviations(work.P), work.M
+    if plane is not None:
+        region = region.plus(plane.A, plane.b, plane.b)
+    if L is None and plane is None:
+        L = firm_root(P)
+    elif L is None:
+        # P has no variance across the plane. These columns take up what rounding left there.
+        across = plane.A * sigma
+        L = np.concatenate((thin_root(P), (across * sigma).T / (norms(across) + 1e-300)), axis=1)
+    found = nearest(x, L, sigma, region)
+    if found.status is not SOLVED:
+        raise failure.of_limits(work, region, found)
+    return found.x, P
+
+
+def _nearest(work: Work, x: Array, P: Array, plane_is_met: bool) -> Arrival | None:
+    """The nearest state on the plane within all the inequalities, or None if that is x."""
+    curves, region, plane = work.curves, work.system.region, work.rows and work.rows.hard()
+    rows = curves.rows.ranged
+    assert rows is not None
+    surface = curves.surface(rows)
+    if (
+        (plane_is_met or plane is None)
+        and region.contains(x)
+        and not count(surface.excess(surface.values(x)))
+    ):
+        return None
+    L = firm_root(P) if work.M is None else work.M
+    hint = work.update.x_prior.ravel() if work.last_resort else None
+    found = search(Problem(x, L, curves.around.sigma, plane, region, surface), hint, work.budget)
+    if found.status is not SOLVED:
+        raise failure.of_search(work, rows, found)
+    return found
+
+
+def curved(work: Work, x: Array, P: Array) -> Estimate:
+    found = _nearest(work, x, P, plane_is_met=True)
+    if found is None:
+        return x, P
+    work.iterations = found.iterations
+    return found.x, P
+
+
+def tangents(work: Work, x: Array, P: Array) -> Estimate:
+    """For a method that enforces inequalities: their tangents at the nearest feasible state."""
+    curves, found = work.curves, _nearest(work, x, P, plane_is_met=False)
+    edge, G = (x, curves.slopes(x)[curves.rows.is_ranged]) if found is None else (found.x, found.G)
+    add_tangents(work, edge, curves.values(edge), G)
+    return x, P

@@ -1,0 +1,136 @@
+"""The order of one enforcement, decided once for a filter's constraints and settings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._constraints.base import Constraint
+from .._constraints.curves import Curves
+from .._constraints.functions import JacobianHook
+from .._constraints.system import System
+from .._errors import ConvergenceError, InfeasibleError, warn
+from .._math.roots import IndefiniteError, deviations, drop_rounding
+from .._math.rows import Array
+from . import failure, iterated, limits, linearize
+from .failure import Unsolved
+from .method import method, settle_gain
+from .step import Step
+from .update import Update
+from .way_back import way_back
+from .weight import Weight
+from .work import Choices, Estimate, Hooks, Work
+
+Stage = Callable[[Work, Array, Array], Estimate]
+Road = tuple[Stage, ...]
+
+
+def roads(system: System, choices: Choices) -> tuple[Road, ...]:
+    """The stages of the common step, and then those of its fallback if it can need one."""
+    if system.conflict:
+        return ((failure.conflict,),)
+    cuts = choices.hooks.inequalities and (system.limited or system.curved_limits)
+    enforce: Road = (method,) if cuts or system.equalities or system.curved_equalities else ()
+    bound: Road = (limits.linear,) if system.limited else ()
+    if not system.curves:
+        return ((*enforce, *bound),)
+    if choices.linearization == "prediction":
+        return ((linearize.at_prediction, *enforce, limits.linear),)
+    middle = (*enforce, *bound)
+    if system.curved_limits:
+        middle = ((limits.tangents,) if cuts else ()) + (*enforce, limits.curved)
+    if not system.curved_equalities:
+        return (middle,)
+    end: Road = (limits.linear, iterated.from_inside) if cuts else (iterated.to_nearest,)
+    fallback = (iterated.at_nearest, method, *end)
+    if choices.linearization == "iterated":
+        return (fallback,)
+    return (linearize.auto, *middle, way_back), fallback
+
+
+class Plan:
+    """How one system of constraints is enforced."""
+
+    def __init__(self, system: System, choices: Choices) -> None:
+        self.system, self.choices, self.roads = system, choices, roads(system, choices)
+        self._muted: Plan | None = None
+
+    def without(self, counted: tuple[Constraint, ...]) -> Plan:
+        """The plan without the noisy rows of the soft constraints in ``counted``."""
+        system = self.system.without(counted) if counted else self.system
+        if system is self.system:
+            return self
+        if self._muted is None or self._muted.system is not system:
+            self._muted = Plan(system, self.choices)
+        return self._muted
+
+    def run(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
+        """The constrained estimate, which is the same arrays if nothing had to change."""
+        try:
+            found = self._attempt(x, P, update)
+        except IndefiniteError:
+            # An exact measurement can leave nothing of P but rounding, of either sign.
+            found = self._attempt(x, drop_rounding(P, update.P_prior), update)
+        work = found[2]
+        if (self.choices.hooks.sets_gain or work.K is not None) and found[0] is not x:
+            settle_gain(work, found[0] - x)
+        return found
+
+    def _attempt(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
+        work = Work(self.system, self.choices, P, update)
+        try:
+            if not self.system.curves:
+                return _follow(self.roads[0], work, x, P)
+            with np.errstate(all="ignore"):
+                jacobian = self.choices.hooks.jacobian
+                work.curves = Curves(self.system, x, deviations(P), jacobian, work.budget)
+                for road in self.roads[:-1]:
+                    try:
+                        return _follow(road, work, x, P)
+                    except Unsolved:
+                        work.region = work.K = None
+                work.last_resort = True
+                return _follow(self.roads[-1], work, x, P)
+        except Unsolved as unsolved:
+            if self.choices.on_failure == "raise":
+                raise unsolved.error() from None
+            cause = unsolved.cause
+        except (InfeasibleError, ConvergenceError) as error:  # a plugin's
+            if self.choices.on_failure == "raise":
+                raise
+            cause = str(error).rstrip(".")
+        return self._salvage(cause, x, P, update)
+
+    def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
+        """The filter's own result, projected onto the linear constraints if it can be."""
+        system = self.system.linear_part()
+        choices = direct(self.choices.weight)
+        work, kept = Work(system, choices, P, update), "within the linear constraints"
+        try:
+            x, P, _ = _follow(roads(system, choices)[0], work, x, P)
+        except Unsolved:
+            kept = "unconstrained"
+        warn(
+            f"{cause}. This step keeps the filter's own result{f', {kept}' * bool(system.linear)}."
+        )
+        work.enforced = False
+        return x, P, work
+
+
+def _follow(road: Road, work: Work, x: Array, P: Array) -> tuple[Array, Array, Work]:
+    for stage in road:
+        x, P = stage(work, x, P)
+    return x, P, work
+
+
+def direct(
+    weight: Weight,
+    linearization: str = "iterated",
+    jacobian: JacobianHook | None = None,
+    cuts: bool = False,
+) -> Choices:
+    """The choices that project, or truncate, with no method plugin."""
+    enforce = Step.truncate if cuts else Step.project
+    hooks = Hooks("", project=lambda step: enforce(step), jacobian=jacobian, inequalities=cuts)
+    return Choices(hooks, {}, weight, linearization)

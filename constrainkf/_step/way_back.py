@@ -1,0 +1,52 @@
+"""The last stage for curved equalities: from their tangent plane back to the surface."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._math.dense import diagonal
+from .._math.equalities import flatten
+from .._math.roots import root, square
+from .._math.rows import Array, Equalities, count
+from .._math.status import SOLVED
+from .._math.surface import Arrival, enter
+from .failure import Unsolved
+from .linearize import hard_rows, turned
+from .work import Estimate, Work
+
+
+def slopes_at(work: Work, x: Array, before: Array) -> Array:
+    """The slopes at x. A function with a kink there may have none, and keeps those ``before``."""
+    G = work.curves.slopes(x)
+    if count(G) and len(G) == 1:
+        return G
+    return np.where(G.any(axis=1, keepdims=True), G, before)
+
+
+def walk(work: Work, x: Array) -> tuple[Arrival, Array]:
+    """The shortest way to the surface, and a root of the metric that says what is short."""
+    system, rows = work.system, work.curves.rows.firm
+    assert rows is not None
+    M = diagonal(work.lengths) if work.M is None else work.M
+    free = M if system.hard is None else flatten(x, M, system.hard)[1]
+    return enter(x, free, system.region, work.curves.surface(rows), work.budget), M
+
+
+def tangent_covariance(work: Work, x: Array, P: Array, G: Array, M: Array) -> Array:
+    """P, turned into the tangent space of the slopes G."""
+    A = G[work.curves.rows.hard]
+    rows = hard_rows(work, Equalities(A, A.dot(x)))
+    return P if rows is None else square(flatten(x, root(P), rows, M)[1])
+
+
+def way_back(work: Work, x: Array, P: Array) -> Estimate:
+    if work.curves.rows.hard is None:
+        turned(work, x, work.curves.slopes(x))
+        return x, P
+    found, M = walk(work, x)
+    if found.status is not SOLVED:
+        raise Unsolved
+    G = slopes_at(work, found.x, work.slopes)
+    turned(work, found.x, G)
+    work.iterations += found.iterations - 1
+    return found.x, tangent_covariance(work, found.x, P, G, M)

@@ -1,0 +1,73 @@
+"""What the stages of one enforcement share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+from .._constraints.curves import Curves
+from .._constraints.functions import JacobianHook
+from .._constraints.system import System
+from .._math.region import Region
+from .._math.rows import Array, Equalities
+from .._math.status import Budget
+from .update import Update
+from .weight import Weight
+
+Estimate = tuple[Array, Array]
+
+
+class Hook(Protocol):
+    def __call__(self, *, step: Any) -> Any: ...
+
+
+class Hooks(NamedTuple):
+    """The hooks that serve one method, each None if nothing implements it, and what it declares."""
+
+    method: str
+    augment: Hook | None = None
+    solve: Hook | None = None
+    restrict_gain: Hook | None = None
+    project: Hook | None = None
+    jacobian: JacobianHook | None = None
+    inequalities: bool = False  # the method enforces them itself
+    third_party: bool = False
+    stacks: bool = False  # the method puts rows under the measurement
+    sets_gain: bool = False  # the method leaves a K with x = x_prior + K y
+
+
+class Choices(NamedTuple):
+    """How constraints are enforced, whichever they are."""
+
+    hooks: Hooks
+    options: Mapping[str, Any]
+    weight: Weight
+    linearization: str
+    on_failure: str = "raise"
+
+
+class Work:
+    """One enforcement. A stage reads what those before it left here, and adds to it."""
+
+    M: Array | None  # a root of W⁻¹, or None for W = P⁻¹
+    curves: Curves
+    region: Region | None = None  # the linear limits, if tangents have joined the system's own
+    iterations = 1
+    K: Array | None = None  # from the gain hook
+    enforced = True
+    last_resort = False  # nothing comes after these stages, so a search tries every start
+    lengths: Array  # of the states, for the shortest way to the surface
+    # Where each row of the curves was linearized, its value and slope there, and that slope's norm.
+    origins: Array
+    values: Array
+    slopes: Array
+    across: Array
+    point: Array  # the nearest feasible state, in the fallback
+
+    def __init__(self, system: System, choices: Choices, P: Array, update: Update) -> None:
+        self.system, self.choices, self.update = system, choices, update
+        self.P = P  # before any stage
+        self.rows: Equalities | None = system.equalities  # for the method to enforce
+        self.budget = Budget(system.n)
+        weight = choices.weight
+        self.M = weight(P) if callable(weight) else weight
