@@ -48,7 +48,7 @@ def brief(x: Array) -> str:
 
 def all_finite(array: Array) -> bool:
     # BLAS's sum is much the quickest test, and never warns. It can overflow, though.
-    if array.size and isfinite(dasum(array.ravel())):
+    if array.size and isfinite(dasum(array if array.ndim == 1 else array.ravel())):
         return True
     return bool(np.isfinite(array).all())
 

@@ -32,9 +32,15 @@ class Record:
 
     __slots__ = ("_estimates", "_facts", "_report", "plan")
 
-    def __init__(self, plan: Plan, work: Work, *estimates: Array) -> None:
+    def __init__(
+        self, plan: Plan, work: Work, prior: Estimate, before: Estimate, after: Estimate
+    ) -> None:
         self.plan: Plan | None = plan  # None once it has been through a pickle
-        self._estimates = tuple(map(np.ndarray.tobytes, estimates))
+        self._estimates: tuple[bytes, ...] = (
+            prior[0].tobytes(), prior[1].tobytes(),
+            before[0].tobytes(), before[1].tobytes(),
+            after[0].tobytes(), after[1].tobytes(),
+        )  # fmt: skip
         self._facts = work.iterations, work.enforced
         self._report: ConstraintReport | None = None
 
@@ -42,7 +48,7 @@ class Record:
     def of(cls, report: ConstraintReport) -> Record:
         record = cls.__new__(cls)
         arrays = report.x_unconstrained, report.P_unconstrained, report.x, report.P
-        record._estimates = (b"", b"", *map(np.ndarray.tobytes, arrays))
+        record._estimates = (b"", b"", *(array.tobytes() for array in arrays))
         record.plan, record._report = None, report
         return record
 

@@ -43,24 +43,26 @@ class ExtendedUpdate(KnownUpdate):
     ) -> None:
         self.kf, self.function, self.given, self.R = kf, function, z, R
         self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
-        self.extra = {"args": args, "hx_args": hx_args}
+        self.args, self.hx_args = args, hx_args
 
     def _skip(self) -> None:
         self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
 
     def _jacobian(self, x: Array, *args: Any) -> Array:
-        H = read_matrix(self.HJacobian(x, *args), len(x), "HJacobian's result")
-        require_size(self.z, len(H))
+        H = read_matrix(self.HJacobian(x, *args), self.z, len(x), "HJacobian's result")
         H = require_finite(H, "HJacobian's result")
         self.H = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
         return self.H
 
     def _difference(self, z: Array, expected: Any) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
-        self._expected = expected = np.atleast_1d(np.asarray(expected))
-        require_size(z, expected.size)
+        if type(expected) is not np.ndarray or expected.shape != z.shape:
+            expected = np.atleast_1d(np.asarray(expected))
+            require_size(z, expected.size)
+            z = z.reshape(expected.shape)
+        self._expected = expected
         residual = self.residual if self.missing is None else blind(self.residual, self.missing)
-        self._y = self._laid_out(np.asarray(residual(z.reshape(expected.shape), expected)))
+        self._y = self._laid_out(np.asarray(residual(z, expected)))
         return self._y
 
     def _measure(self) -> None:
@@ -72,11 +74,11 @@ class ExtendedUpdate(KnownUpdate):
             Hx=self.Hx,
             R=R,
             residual=self._difference,
-            **self.extra,
+            args=self.args,
+            hx_args=self.hx_args,
         )
         if isinstance(self.HJacobian, _Earlier):  # here filterpy 1.4.5 sets SI too
             self.kf.SI = inv(self.kf.S)
-        self._measured(R)
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         m = self.z.size
@@ -106,8 +108,9 @@ class ExtendedAdapter(FilterpyAdapter):
     others: ClassVar = {"predict_update": "predict_update"}
 
     def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
-        tidy(kf, "FQB")
-        return super()._predict(kf, call, system, feasible)
+        if not (type(kf.F) is type(kf.Q) is np.ndarray and type(kf.B) in (np.ndarray, int)):
+            tidy(kf, "FQB")
+        return getattr(call[0], call[1])(kf, *call[2], **call[3])
 
     def _halves(
         self,

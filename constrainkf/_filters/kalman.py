@@ -31,15 +31,13 @@ class KalmanUpdate(KnownUpdate):
 
     def _measure(self) -> None:
         kf, z = self.kf, self.z
-        H = self.H = read_matrix(kf.H if self.H is None else self.H, len(self.x_prior), "H")
-        require_size(z, len(H))
+        H = self.H = read_matrix(kf.H if self.H is None else self.H, z, len(self.x_prior), "H")
         R = self._noise(len(H))
         if self.missing is not None:
             z = np.where(self.missing, 0.0, z.ravel())
             H = self.H = np.where(self.missing[:, None], 0.0, H)
         self._call(self.function, z, R, H)
         self._z = z
-        self._measured(R)
 
     def _call(self, function: Function, z: Array, R: Array | None, H: Array) -> None:
         z = self._laid_out(z)
@@ -108,8 +106,7 @@ class SequentialUpdate(KalmanUpdate):
             return
         self.missing = missing
         tidy(kf, "H")
-        H = read_matrix(kf.H[rows] if self.H is None else self.H, len(x), "H")
-        require_size(self.z, len(H))
+        H = read_matrix(kf.H[rows] if self.H is None else self.H, self.z, len(x), "H")
         if self.R is None:
             self.R = read_noise(kf.R, kf.dim_z)[rows, rows]
         z, R = self.z.ravel(), self._noise(len(H))

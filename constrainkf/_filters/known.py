@@ -66,40 +66,37 @@ class KnownUpdate(Update):
         if self.given is None:
             self._skip()
             return
-        self.z, missing = read_measurement(self.given)
-        if missing is None:
-            self._measure_or_explain()
-            return
         kf = self.kf
-        if missing.all():
+        self.z, missing = read_measurement(self.given)
+        if missing is not None and missing.all():
             self._skip()
-            kf.y = self._laid_out(np.zeros(len(missing)))
-        else:
-            self.missing = missing
-            self._measure_or_explain()
-            if self._S is not None:
-                # Zero rows make filterpy's likelihood that of the entries that are there.
-                absent = missing | missing[:, None]
-                kf.S = np.where(absent, 0.0, kf.S)
-                if kf.SI.shape == absent.shape:
-                    kf.SI = np.where(absent, 0.0, kf.SI)
-        kf.z = self._shown_z()
-
-    def _measure_or_explain(self) -> None:
-        S = self.kf.S
+            kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._shown_z()
+            return
+        self.missing, S = missing, kf.S
         try:
             self._measure()
         except np.linalg.LinAlgError as error:
-            if self.kf.S is S:  # it came from the user's own function
+            if kf.S is S:  # it came from the user's own function
                 raise
             raise ConstraintError(
                 "S is singular: a measurement without noise repeats what the filter or a "
                 "constraint already fixes. Give it a positive variance in R, or pass it as NaN."
             ) from error
+        if not self.steady:
+            self._S, self.replaceable = kf.S, self.R is not None
+        if missing is not None:
+            if self._S is not None:
+                # Zero rows make filterpy's likelihood that of the entries that are there.
+                present = ~missing
+                both = present & present[:, None]
+                kf.S = np.where(both, kf.S, 0.0)
+                if kf.SI.shape == both.shape:
+                    kf.SI = np.where(both, kf.SI, 0.0)
+            kf.z = self._shown_z()
 
     def _laid_out(self, v: Array) -> Array:
         """A vector, flat or a column as the state is."""
-        return v.reshape(-1, *self.x_prior.shape[1:])
+        return v if v.ndim == 1 == self.x_prior.ndim else v.reshape(-1, *self.x_prior.shape[1:])
 
     def _shown_z(self) -> Any:
         return self.z.copy()
@@ -108,14 +105,11 @@ class KnownUpdate(Update):
         """R for this call. None leaves it to filterpy, which adds a scalar kf.R to all of S."""
         R = self.kf.R if self.R is None else self.R
         if self.missing is not None:
-            return uncouple(read_noise(R, size), self.missing)
-        if self.R is None and size > 1 and np.ndim(R) == 0:
-            return None
-        return read_noise(R, size)
-
-    def _measured(self, R: Array | None) -> None:
-        self.R, self._S = R, self.kf.S
-        self.replaceable = self.stackable = R is not None
+            R = uncouple(read_noise(R, size), self.missing)
+        elif type(R) is not np.ndarray or R.shape != (size, size):
+            R = None if self.R is None and size > 1 and np.ndim(R) == 0 else read_noise(R, size)
+        self.R = R
+        return R  # type: ignore[no-any-return]
 
     def _skip(self) -> None:
         raise NotImplementedError
@@ -143,7 +137,7 @@ class KnownUpdate(Update):
     def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
         kf, state = self.kf, vars(self.kf)
         real = {name: state[name] for name in _TRACES if name in state}
-        override, self.override = self.override, None
+        override, self.override, self.owed = self.override, None, False
         kf.x, kf.P = self.x_prior.copy(), self.P_prior.copy()
         if override is None:
             self._stack(self.function, z, H, R)
@@ -161,7 +155,3 @@ class KnownUpdate(Update):
                 raise OverrideDiffers
         state.update(real)
         return np.ravel(kf.x), kf.P
-
-    def conclude(self) -> None:
-        if self.override is not None:
-            raise OverrideDiffers

@@ -38,11 +38,14 @@ def require_size(z: Array, size: int) -> None:
         )
 
 
-def read_matrix(H: Any, n: int, what: str) -> Array:
-    if type(H) is not np.ndarray or H.ndim != 2:
-        H = np.atleast_2d(numbers(H, what))
+def read_matrix(H: Any, z: Array, n: int, what: str) -> Array:
+    """The matrix that maps n states to z."""
+    if type(H) is np.ndarray and H.shape == (z.size, n):
+        return H
+    H = np.atleast_2d(numbers(H, what))
     if H.ndim != 2 or H.shape[1] != n:
         raise ConstraintError(f"{what} has shape {H.shape}. It needs {n} columns, one per state.")
+    require_size(z, len(H))
     return H  # type: ignore[no-any-return]
 
 

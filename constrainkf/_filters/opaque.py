@@ -11,9 +11,10 @@ from .._errors import ConstraintError
 from .._inputs import numbers
 from .._math.rows import Array
 from .._step.update import Measurement, Update
-from .measurements import read_measurement
+from .measurements import FLOAT, read_measurement
 
 Function = Callable[..., Any]
+Seen = tuple[Array, Array | None]
 
 
 def from_gain(y: Array, S: Array, K: Array) -> Measurement:
@@ -21,10 +22,10 @@ def from_gain(y: Array, S: Array, K: Array) -> Measurement:
     return Measurement(y.ravel(), S, K, np.zeros(K.T.shape), S, K.dot(S))
 
 
-def peek(z: Any) -> tuple[Array, Array | None] | None:
+def peek(z: Any) -> Seen | None:
     """``read_measurement``, or None if z is missing or is not a plain measurement."""
     try:
-        array = None if z is None else numbers(z, "z")
+        array = z if z is None or (type(z) is np.ndarray and z.dtype is FLOAT) else numbers(z, "z")
     except ConstraintError:
         return None
     if array is None or (array.ndim > 1 and array.size not in array.shape) or not array.size:
@@ -39,8 +40,14 @@ class OpaqueUpdate(Update):
         self.kf, self.x_prior, self.P_prior = kf, x.copy(), P.copy()
         self._gain = getattr(kf, "K", None)
 
-    def run(self, function: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        kf = self.kf
+    def run(
+        self, function: Function, args: tuple[Any, ...], kwargs: dict[str, Any], seen: Seen | None
+    ) -> None:
+        """``seen`` is the measurement among the arguments, if there is one."""
+        kf, x = self.kf, self.x_prior
+        if seen is None or (seen[1] is None and seen[0].ndim == x.ndim):
+            self.result = function(kf, *args, **kwargs)
+            return
 
         def call(z: Any) -> None:
             if args:
@@ -48,19 +55,19 @@ class OpaqueUpdate(Update):
             else:
                 self.result = function(kf, **{**kwargs, "z": z})
 
-        given = args[0] if args else kwargs.get("z")
-        seen = peek(given)
-        if seen is None:
-            self.result = function(kf, *args, **kwargs)
-            return
-        z, missing = seen
-        before = vars(kf).copy()
-        call(given if missing is None else None if missing.all() else z)
-        shape = np.shape(getattr(kf, "x", self.x_prior))
-        if len(shape) == 2 and shape[1] > 1 and z.ndim != self.x_prior.ndim:
+        (z, missing), before = seen, vars(kf).copy()
+        call(
+            (args[0] if args else kwargs["z"])
+            if missing is None
+            else None
+            if missing.all()
+            else z.copy()
+        )
+        shape = np.shape(getattr(kf, "x", x))
+        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim:
             # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
             vars(kf).update(before)
-            call(z.reshape(-1, *self.x_prior.shape[1:]))
+            call(z.reshape(-1, *x.shape[1:]).copy())
 
     def measurement(self) -> Measurement | None:
         found: list[Any] = [getattr(self.kf, name, None) for name in ("y", "S", "K")]

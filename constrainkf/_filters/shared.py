@@ -74,9 +74,14 @@ class FilterpyAdapter(Adapter):
             known = self.known[name](kf, function, *args, **kwargs)
             known.run(x, P)
             return known
-        seen = peek(args[0] if args else kwargs.get("z")) if name == "update" else None
+        seen = peek(args[0] if args else kwargs.get("z")) if name != "update_sequential" else None
         gap = seen is not None and seen[1] is not None
-        if seen is not None and (gap or stacks) and _passes_through(function, original):
+        if (
+            seen is not None
+            and (gap or stacks)
+            and name == "update"
+            and _passes_through(function, original)
+        ):
             try:
                 # To stack, filterpy's own update finds the unconstrained estimate first.
                 known = self.known[name](kf, original if stacks else function, *args, **kwargs)
@@ -86,10 +91,7 @@ class FilterpyAdapter(Adapter):
                 return _run_overridden(known, x.copy(), P.copy(), function if stacks else None)
         tidy(kf, "R")
         opaque = OpaqueUpdate(kf, x, P)
-        if name == "update_sequential":  # its first argument is no measurement
-            opaque.result = function(kf, *args, **kwargs)
-        else:
-            opaque.run(function, args, kwargs)
+        opaque.run(function, args, kwargs, seen)
         return opaque
 
     def _batch_rows(self, kf: Any, rows: list[Any]) -> list[Any]:
@@ -111,9 +113,9 @@ class FilterpyAdapter(Adapter):
 def _run_overridden(known: KnownUpdate, x: Array, P: Array, owed: Function | None) -> KnownUpdate:
     if owed is None:
         known.run(x, P)
-        known.replaceable = known.stackable = False
+        known.replaceable = False
         return known
-    known.override = owed
+    known.override, known.owed = owed, True
     try:
         known.run(x, P)
     except Exception as error:

@@ -62,7 +62,6 @@ class UnscentedUpdate(KnownUpdate):
                 kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
             )
         kf.z = self._shown_z()
-        self._measured(R)
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         kf, m, centre = self.kf, self.z.size, self.x_prior.ravel()

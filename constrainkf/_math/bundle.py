@@ -49,7 +49,7 @@ class Bundle:
             self.keep(self.gaps(x, values) >= -doubt - noise[self.rows])
 
     def drop_parallel(self, G: Array, L: Array, angle: float) -> None:
-        """Drop those that the present slopes all but repeat, as rounding would choose between them."""
+        """Drop those within that angle of the present slopes. Rounding would choose among them."""
         if len(self.rows):
             now = G.dot(L)[self.rows]
             self.keep(norms(self.G.dot(L) - now) > angle * norms(now))

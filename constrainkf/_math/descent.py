@@ -31,6 +31,7 @@ class _Move(NamedTuple):
     linear: Array  # the forces of the linear rows
     tangents: Array  # those of the tangents
     rows: Array  # those again, summed for each row of the surface
+    wedged: bool  # they all but cancel, as those from the two sides of a curved |d| do
 
 
 class Descent:
@@ -91,6 +92,8 @@ class Descent:
                 if found is not None:
                     return found
                 unfinished += 1
+            if move.wedged:
+                return self._ended(Status.STALLED)
             last, share = step, self._advance(move)
             crawling = crawling + 1 + (not share) if share * move.part < 0.04 else 0
             if crawling > 3 or unfinished > len(self.x) + 4:
@@ -109,7 +112,14 @@ class Descent:
                 rows = forces[first : first + q] + np.bincount(
                     self.bundle.rows, forces[first + q :], q
                 )
-                return _Move(free + R.dot(back), part, forces[:first], forces[first:], rows)
+                return _Move(
+                    free + R.dot(back),
+                    part,
+                    forces[:first],
+                    forces[first:],
+                    rows,
+                    self._is_wedged(forces[first:]),
+                )
         return None
 
     def _bend(self, move: _Move, cautious: bool) -> bool:
@@ -132,6 +142,12 @@ class Descent:
         values = np.maximum(np.abs(values), 1e-3)
         self.H, self.R = (axes * values).dot(axes.T), axes / np.sqrt(values)
         return length(bends) > 1e-2
+
+    def _is_wedged(self, forces: Array) -> bool:
+        if not count(forces[len(self.G) :]):
+            return False
+        pulls = forces[:, None] * self.bundle.tangents(self.G).G.dot(self.L)
+        return bool(norms(pulls).sum() > 1e4 * length(pulls.sum(axis=0)))
 
     def _is_last(self, move: _Move, last: float, idle: bool, stuck: bool) -> bool:
         """Whether the steps have shrunk to nothing, or as far as the slopes' errors let them."""
@@ -171,7 +187,8 @@ class Descent:
         On a set that is not convex, a tangent from afar can cross the surface and fake a corner.
         """
         row, side, old = self.bundle.rows[i], self.bundle.sides[i], self.bundle.G[i]
-        apart = side * (old - self.G[row]).dot(self.L)
+        now, apart = self.G[row].dot(self.L), side * old.dot(self.L)
+        apart -= now * (apart.dot(now) / max(now.dot(now), 1e-300))  # along the present tangent
         if length(apart) <= self.accuracy * length(old.dot(self.L)):
             return True
         doubt = self.noise[row] + abs(self.bundle.gaps(self.x, self.values)[i])

@@ -73,7 +73,7 @@ def _descend(problem: Problem, guess: Array | None, budget: Budget) -> Arrival:
         unit[unit == 0] = np.inf
         u = np.linalg.lstsq(L / unit[:, None], (guess - x) / unit, rcond=1e-7)[0]
     status, move, forces = least_move(x + L.dot(u), L, region)
-    if status is not SOLVED or not L.size:
+    if status is not SOLVED:
         return Arrival(Status.INFEASIBLE, region.clip(x), L.T[:0], 0)
     x = landed(x + L.dot(u + move), forces, region)
     return Descent(x, u + move, L, region, surface, budget).run(0.5 * budget.left)
@@ -85,49 +85,66 @@ def _on_plane(problem: Problem, L: Array) -> Problem:
 
 
 def _is_thin(problem: Problem) -> bool:
+    """Whether L, once it is on the plane, cannot reach all of it."""
     lengths = norms(problem.L)
     unit = problem.L / np.where(lengths > 0, lengths, np.inf)[:, None]
-    rank = np.linalg.matrix_rank(unit, 1e-6) if unit.size else 0
+    rank = np.linalg.matrix_rank(unit, 1e-7) if unit.size else 0
     return bool(rank < len(unit) - (0 if problem.plane is None else len(problem.plane.b)))
 
 
-def _one_sided(problem: Problem, budget: Budget) -> Iterator[tuple[Arrival, bool]]:
-    """Search with each equality as a limit, on the side from which it is approached.
+def _giving_way(problem: Problem) -> Array:
+    x, _, sigma, plane, region, surface = problem
+    inside = region.clip(x)
+    values = surface.values(inside)
+    G = surface.slopes(inside)
+    rows = linearized(region, inside, G, surface.lower - values, surface.upper - values)
+    return giving_way(x, sigma, rows if plane is None else rows.plus(plane.A, plane.b, plane.b))
+
+
+def _one_sided(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
+    """With each equality as a limit, on the side from which x approaches it.
 
     Only limits keep their earlier tangents, so this finds the corners of an equality.
     """
-    x, L, _, _, region, surface = problem
-    off, equal = surface.excess(surface.values(region.clip(x))), surface.lower == surface.upper
+    off, equal = surface.excess(surface.values(x)), surface.lower == surface.upper
     lower = np.where(equal & (off > 0), -np.inf, surface.lower)
-    upper = np.where(equal & (off < 0), np.inf, surface.upper)
-    found = _descend(
-        problem._replace(surface=surface._replace(lower=lower, upper=upper)), None, budget
-    )
-    if found.status is SOLVED and is_met(found.x, L, region, surface):
-        yield found, True
+    return surface._replace(lower=lower, upper=np.where(equal & (off < 0), np.inf, surface.upper))
+
+
+def _signed(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
+    """With each row negative past the valley that it comes down to, as a distance has one."""
+    uphill = surface.slopes(x)
+
+    def values(point: Array) -> Array:
+        found, B = surface.values(point), uphill.dot(L)
+        for i in np.flatnonzero((found > 0) & B.any(axis=1)):
+            back = region.clip(point + L.dot(B[i]) * (1e-3 * found[i] / B[i].dot(B[i])))
+            found[i] *= 1 if surface.values(back)[i] >= found[i] else -1
+        return found
+
+    def slopes(point: Array) -> Array:
+        G = surface.slopes(point)
+        uphill[:] = G = G * np.copysign(1.0, (G.dot(L) * uphill.dot(L)).sum(axis=1))[:, None]
+        return G
+
+    return surface._replace(values=values, slopes=slopes)
 
 
 def _attempts(whole: Problem, hint: Array | None, budget: Budget) -> Iterator[tuple[Arrival, bool]]:
     """The end of each search in turn, and whether the set is known not to be empty."""
-    x, _, sigma, plane, region, surface = problem = _on_plane(whole, whole.L)
-    # One equality always pushes from the side that it is approached from. Several need not.
-    equalities = count(surface.lower == surface.upper)
-    if equalities == 1:
-        yield from _one_sided(problem, budget)
+    x, L, _, _, region, surface = problem = _on_plane(whole, whole.L)
+    if L.shape[1] < len(x) and _is_thin(problem):
+        problem = _on_plane(whole, widened(whole.L, _giving_way(problem)))
     yield _descend(problem, None, budget), False
-    inside = region.clip(x)
-    values = surface.values(inside)
-    rows = linearized(
-        region, inside, surface.slopes(inside), surface.lower - values, surface.upper - values
-    )
-    sigma = giving_way(x, sigma, rows if plane is None else rows.plus(plane.A, plane.b, plane.b))
-    if _is_thin(problem):
-        problem = _on_plane(whole, widened(whole.L, sigma))
-        yield _descend(problem, None, budget), False
     if hint is None:
         return
-    if equalities > 1:
-        yield from _one_sided(problem, budget)
+    # A function with a kink may have a stand-in without one. Its answer counts if it is feasible.
+    for stand_in in (_one_sided, _signed)[not count(surface.lower == surface.upper) :]:
+        other = problem._replace(surface=stand_in(surface, region.clip(x), problem.L, region))
+        found = _descend(other, None, budget)
+        if found.status is SOLVED and is_met(found.x, problem.L, region, surface):
+            yield found, True
+    inside, sigma = region.clip(x), _giving_way(problem)
     even = _on_plane(whole, diagonal(sigma))
     status, start, _ = within(even.x, even.L, region)
     near = enter(region.clip(start), even.L, region, surface, budget)

@@ -63,7 +63,7 @@ def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
         return None
     q = len(result[0]) if isinstance(result, tuple) and result else len(step.b)
     z, H, R = _unpack(result, "augment", step.method, (q,), (q, len(step.x)), (q, q))
-    if update.stackable:
+    if update.replaceable:
         prior = update.P_prior
         kept = H.dot(step.P - _STACKABLE * prior).dot(H.T).diagonal() + R.diagonal()
         if not count(kept <= _STACKABLE**2 * (H * H).dot(prior.diagonal())):

@@ -67,40 +67,38 @@ class Plan:
 
     def run(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
         """The constrained estimate, which is the same arrays if nothing had to change."""
+        work, x_new, P_new = Work(self.system, self.choices, P, update), x, P
         try:
-            found = self._attempt(x, P, update)
+            if self.system.curves:
+                x_new, P_new = self._with_curves(work, x, P)
+            else:
+                for stage in self.roads[0]:
+                    x_new, P_new = stage(work, x_new, P_new)
         except IndefiniteError:
             # An exact measurement can leave nothing of P but rounding, of either sign.
-            found = self._attempt(x, drop_rounding(P, update.P_prior), update)
-        work = found[2]
-        if (self.choices.hooks.sets_gain or work.K is not None) and found[0] is not x:
-            settle_gain(work, found[0] - x)
-        return found
-
-    def _attempt(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
-        work = Work(self.system, self.choices, P, update)
-        try:
-            if not self.system.curves:
-                return _follow(self.roads[0], work, x, P)
-            with np.errstate(all="ignore"):
-                jacobian = self.choices.hooks.jacobian
-                work.curves = Curves(self.system, x, deviations(P), jacobian, work.budget)
-                for road in self.roads[:-1]:
-                    try:
-                        return _follow(road, work, x, P)
-                    except Unsolved:
-                        work.region = work.K = None
-                work.last_resort = True
-                return _follow(self.roads[-1], work, x, P)
-        except Unsolved as unsolved:
-            if self.choices.on_failure == "raise":
-                raise unsolved.error() from None
-            cause = unsolved.cause
-        except (InfeasibleError, ConvergenceError) as error:  # a plugin's
-            if self.choices.on_failure == "raise":
+            cleared = drop_rounding(P, update.P_prior)
+            if np.array_equal(cleared, P):
                 raise
-            cause = str(error).rstrip(".")
-        return self._salvage(cause, x, P, update)
+            return self.run(x, cleared, update)
+        except (Unsolved, InfeasibleError, ConvergenceError) as error:  # or a plugin's
+            if self.choices.on_failure == "raise":
+                raise (error.error() if isinstance(error, Unsolved) else error) from None
+            x_new, P_new, work = self._salvage(getattr(error, "cause", str(error)), x, P, update)
+        if x_new is not x and (self.choices.hooks.sets_gain or work.K is not None):
+            settle_gain(work, x_new - x)
+        return x_new, P_new, work
+
+    def _with_curves(self, work: Work, x: Array, P: Array) -> Estimate:
+        with np.errstate(all="ignore"):
+            jacobian = self.choices.hooks.jacobian
+            work.curves = Curves(self.system, x, deviations(P), jacobian, work.budget)
+            for road in self.roads[:-1]:
+                try:
+                    return _follow(road, work, x, P)
+                except Unsolved:
+                    work.region = work.K = None
+            work.last_resort = True
+            return _follow(self.roads[-1], work, x, P)
 
     def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
         """The filter's own result, projected onto the linear constraints if it can be."""
@@ -108,20 +106,20 @@ class Plan:
         choices = direct(self.choices.weight)
         work, kept = Work(system, choices, P, update), "within the linear constraints"
         try:
-            x, P, _ = _follow(roads(system, choices)[0], work, x, P)
+            x, P = _follow(roads(system, choices)[0], work, x, P)
         except Unsolved:
             kept = "unconstrained"
         warn(
-            f"{cause}. This step keeps the filter's own result{f', {kept}' * bool(system.linear)}."
+            f"{cause.rstrip('.')}. This step keeps the filter's own result{f', {kept}' * bool(system.linear)}."
         )
         work.enforced = False
         return x, P, work
 
 
-def _follow(road: Road, work: Work, x: Array, P: Array) -> tuple[Array, Array, Work]:
+def _follow(road: Road, work: Work, x: Array, P: Array) -> Estimate:
     for stage in road:
         x, P = stage(work, x, P)
-    return x, P, work
+    return x, P
 
 
 def direct(

@@ -28,8 +28,8 @@ class Update:
     """An update about which only the estimate before it is known. Adapters know more."""
 
     result: Any = None  # what the filter's method returned
-    replaceable = False  # the prior and the measurement alone reproduce the update
-    stackable = False  # ``stacked`` works
+    replaceable = False  # the prior and the measurement alone reproduce it, so ``stacked`` works
+    owed = False  # a subclass's update has yet to be called, with the stacked rows
     steady = False  # a steady-state update, which leaves P alone
     x_prior: Array
     P_prior: Array
@@ -43,9 +43,6 @@ class Update:
 
     def set_gain(self, K: Array) -> None:
         raise NotImplementedError
-
-    def conclude(self) -> None:
-        """Called once the constraints hold."""
 
 
 class NoUpdate(Update):

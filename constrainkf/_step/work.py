@@ -53,6 +53,7 @@ class Work:
     curves: Curves
     region: Region | None = None  # the linear limits, if tangents have joined the system's own
     iterations = 1
+    _budget: Budget | None = None
     K: Array | None = None  # from the gain hook
     enforced = True
     last_resort = False  # nothing comes after these stages, so a search tries every start
@@ -68,6 +69,11 @@ class Work:
         self.system, self.choices, self.update = system, choices, update
         self.P = P  # before any stage
         self.rows: Equalities | None = system.equalities  # for the method to enforce
-        self.budget = Budget(system.n)
         weight = choices.weight
         self.M = weight(P) if callable(weight) else weight
+
+    @property
+    def budget(self) -> Budget:
+        if self._budget is None:  # most steps never iterate
+            self._budget = Budget(self.system.n)
+        return self._budget

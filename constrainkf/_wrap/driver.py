@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sized
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from .._constraints.base import Constraint
 from .._constraints.convert import gather
@@ -130,7 +132,7 @@ class Driver:
         return self.guarded(self.run_prediction, call, plan)
 
     def update(self, wrapper: Any, call: Call) -> Any:
-        plan = self.choose(call)
+        plan = self.choose(call) if self.queue or call[3] else self.plan
         if plan is None:
             return self.bare(call)
         if self.subclassed and plan.choices.hooks.stacks:
@@ -197,31 +199,38 @@ class Driver:
             )
         x, P = self.checked(system, call[1])
         self.enforce(plan, x, P, update, "post")
-        update.conclude()
+        if update.owed:
+            raise OverrideDiffers
         return update.result
 
     def checked(self, system: System, name: str) -> tuple[Array, Array]:
         """The estimate that the filter's own code has just left."""
-        shape: Any = getattr(getattr(self.kf, "x", None), "shape", ())
-        if len(shape) > 1 and shape[1] > 1:
+        try:
+            x, P = self.adapter.read(self.kf)
+        except ConstraintError:
+            shape = np.shape(getattr(self.kf, "x", ()))
+            if len(shape) < 2 or shape[1] == 1:
+                raise
             raise ConstraintError(
                 f"{name} broadcast the state x to shape {shape}. "
                 "Make x, z and u all flat or all columns."
-            )
-        x, P = self.adapter.read(self.kf)
-        if not len(x) == len(P) == system.n or not (all_finite(x) and all_finite(P)):
-            raise ConstraintError(
-                f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
-                "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
-            )
-        return x, P
+            ) from None
+        # BLAS's sum is much the quickest test of both.
+        if len(x) == len(P) == system.n and (
+            isfinite(dasum(x) + dasum(P.T)) or (all_finite(x) and all_finite(P))
+        ):
+            return x, P
+        raise ConstraintError(
+            f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
+            "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
+        )
 
     def enforce(self, plan: Plan, x: Array, P: Array, update: Update, stage: str) -> None:
         system, feedback, shape, P_kept = plan.system, self.settings.feedback, x.shape, P
         if not system.constraints:
             self.record = None
             return
-        x = x.ravel()
+        x = x if len(shape) == 1 else x.ravel()
         if system.soft_constraints and feedback and not system.muted:
             plan = plan.without(self.counted)
             self.counted += tuple(c for c in system.soft_constraints if c not in plan.system.muted)
@@ -235,7 +244,7 @@ class Driver:
             prior = (
                 (x, P) if stage == "prior" or update.steady else (update.x_prior, update.P_prior)
             )
-            self.record = Record(plan, work, *prior, x, P, x_new, P_new)
+            self.record = Record(plan, work, prior, (x, P), (x_new, P_new))
         changed = x_new is not x or P_new is not P
         if changed or P is not P_kept or self.subclassed or not work.enforced:
             self.adapter.write(

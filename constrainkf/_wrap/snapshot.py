@@ -10,23 +10,20 @@ from .._errors import ConstraintError
 from .._inputs import numbers, require_finite, square_matrix
 from .._math.rows import Array
 
-Contents = list[tuple[Array, Array]]
+Contents = list[tuple[Array, bytes]]
 
 
 def contents(state: dict[str, Any]) -> Contents:
     """Each array with a copy of it. filterpy replaces arrays, but a subclass may edit them."""
-    return [
-        (value, value.copy())
-        for value in state.values()
-        if isinstance(value, np.ndarray) and value.flags.writeable
-    ]
+    return [(value, value.tobytes()) for value in state.values() if type(value) is np.ndarray]
 
 
 def restore(state: dict[str, Any], before: dict[str, Any], arrays: Contents | None) -> None:
     state.clear()
     state.update(before)
     for array, copy in arrays or ():
-        array[...] = copy
+        if array.tobytes() != copy and not array.dtype.hasobject:
+            array[...] = np.frombuffer(copy, array.dtype).reshape(array.shape)
 
 
 def check_state(kf: Any, n: int) -> None:
