@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -16,7 +17,7 @@ from .._math.scales import independent, spread
 from .._math.status import Budget
 from .._step.plan import Plan, direct
 from .._step.update import NoUpdate
-from .._step.work import Estimate, Work
+from .._step.work import Estimate
 from .report import ConstraintReport
 from .rows import Stated, measure, slopes
 
@@ -24,51 +25,40 @@ from .rows import Stated, measure, slopes
 _ROUNDING = 1e-9
 
 
-class Record:
-    """The estimates before the measurement, after it, and after the constraints.
+class Record(tuple[Any, ...]):
+    """One step's plan, iterations and success, and three estimates as bytes, the quickest copy.
 
-    They are kept as bytes, which is the quickest copy.
+    They are x and P before the measurement, after it, and after the constraints. The plan is
+    None once the record has been through a pickle.
     """
 
-    __slots__ = ("_estimates", "_facts", "_report", "plan")
-
-    def __init__(
-        self, plan: Plan, work: Work, prior: Estimate, before: Estimate, after: Estimate
-    ) -> None:
-        self.plan: Plan | None = plan  # None once it has been through a pickle
-        self._estimates: tuple[bytes, ...] = (
-            prior[0].tobytes(), prior[1].tobytes(),
-            before[0].tobytes(), before[1].tobytes(),
-            after[0].tobytes(), after[1].tobytes(),
-        )  # fmt: skip
-        self._facts = work.iterations, work.enforced
-        self._report: ConstraintReport | None = None
+    _report: ConstraintReport | None = None
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
-        record = cls.__new__(cls)
         arrays = report.x_unconstrained, report.P_unconstrained, report.x, report.P
-        record._estimates = (b"", b"", *(array.tobytes() for array in arrays))
-        record.plan, record._report = None, report
+        record = cls((None, 1, True, b"", b"", *(array.tobytes() for array in arrays)))
+        record._report = report
         return record
 
-    def _estimate(self, which: int) -> Estimate:
-        x, P = (np.frombuffer(part).copy() for part in self._estimates[2 * which : 2 * which + 2])
+    def _estimate(self, first: int) -> Estimate:
+        x, P = (np.frombuffer(part).copy() for part in self[first : first + 2])
         return x, P.reshape(len(x), len(x))
 
     @property
     def before(self) -> Estimate:
-        return self._estimate(1)
+        return self._estimate(5)
 
     @property
     def after(self) -> Estimate:
-        return self._estimate(2)
+        return self._estimate(7)
 
-    def report(self) -> ConstraintReport:
-        if self._report is None:
-            assert self.plan is not None
+    def report(self) -> ConstraintReport | None:
+        """None for a step without constraints."""
+        plan, iterations, enforced = self[:3]
+        if self._report is None and plan.system.constraints:
             self._report = _describe(
-                self.plan, *self._facts, self._estimate(0), self.before, self.after
+                plan, iterations, enforced, self._estimate(3), self.before, self.after
             )
         return self._report
 

@@ -6,16 +6,15 @@ from typing import Any
 
 from numpy import ndarray
 
-from .._constraints.system import System
 from .._inputs import flat, numbers, square_matrix
 from .._math.rows import Array
+from .._step.plan import Plan
 from .._step.update import Update
 from .measurements import FLOAT
 from .opaque import OpaqueUpdate, peek
 
 # The class whose method is called, the method's name, and its arguments.
 Call = tuple[type, str, tuple[Any, ...], dict[str, Any]]
-_DOUBLE = FLOAT.num
 
 
 class Adapter:
@@ -35,18 +34,15 @@ class Adapter:
     updates: tuple[str, ...] = ("update",)
     unsupported: tuple[str, ...] = ()
     _has_sigma_points = False
+    _self_contained = False  # the filter's own methods call nothing that a subclass may override
 
     def read(self, kf: Any) -> tuple[Array, Array]:
         """The filter's x, flat or a column, and its P, as float arrays."""
         x, P = kf.x, kf.P
-        if (
-            type(x) is not ndarray
-            or x.dtype.num != _DOUBLE
-            or (x.ndim != 1 and x.shape[1:] != (1,))
-        ):
+        if type(x) is not ndarray or x.dtype != FLOAT or (x.ndim != 1 and x.shape[1:] != (1,)):
             x = numbers(x, "the state x")
             x = kf.x = x if x.shape[1:] == (1,) else flat(x, "the state x")
-        if type(P) is not ndarray or P.dtype.num != _DOUBLE or P.ndim != 2:
+        if type(P) is not ndarray or P.dtype != FLOAT or P.ndim != 2:
             P = kf.P = square_matrix(P, len(x), "the covariance P")
         return x, P
 
@@ -71,12 +67,14 @@ class Adapter:
             **dict.fromkeys(self.unsupported, "refuse"),
         }
 
-    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
         owner, name, args, kwargs = call
         return getattr(owner, name)(kf, *args, **kwargs)
 
-    def _update(self, kf: Any, call: Call, system: System, feasible: bool, stacks: bool) -> Update:
+    def _update(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool = False
+    ) -> Update:
         owner, name, args, kwargs = call
-        update = OpaqueUpdate(kf, *self.read(kf))
+        update = OpaqueUpdate(kf, x, P)
         update.run(getattr(owner, name), args, kwargs, peek(args[0] if args else kwargs.get("z")))
         return update

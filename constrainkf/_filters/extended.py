@@ -8,9 +8,9 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from scipy.linalg import inv
 
-from .._constraints.system import System
 from .._inputs import require_finite
 from .._math.rows import Array
+from .._step.plan import Plan
 from .adapter import Call
 from .known import KnownUpdate, below, swapped
 from .measurements import blind, read_matrix, require_size
@@ -107,7 +107,7 @@ class ExtendedAdapter(FilterpyAdapter):
     known: ClassVar = {"update": ExtendedUpdate}
     others: ClassVar = {"predict_update": "predict_update"}
 
-    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
         if not (type(kf.F) is type(kf.Q) is np.ndarray and type(kf.B) in (np.ndarray, int)):
             tidy(kf, "FQB")
         return getattr(call[0], call[1])(kf, *call[2], **call[3])

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
+from numpy import ndarray
 
-from .._constraints.system import System
 from .._inputs import numbers
 from .._math.roots import generalized_inverse
 from .._math.rows import Array
+from .._step.plan import Plan
 from .._step.update import Measurement
 from .adapter import Call
 from .known import KnownUpdate, below, swapped
@@ -30,22 +31,26 @@ class KalmanUpdate(KnownUpdate):
         self.result = self.function(self.kf, None)
 
     def _measure(self) -> None:
-        kf, z = self.kf, self.z
-        H = self.H = read_matrix(kf.H if self.H is None else self.H, z, len(self.x_prior), "H")
-        R = self._noise(len(H))
+        kf, z, H, R = self.kf, self.z, self.H, self.R
+        m, H, R = z.size, kf.H if H is None else H, kf.R if R is None else R
+        if type(H) is not ndarray or H.shape != (m, len(self.x_prior)):
+            H = read_matrix(H, z, len(self.x_prior), "H")
         if self.missing is not None:
-            z = np.where(self.missing, 0.0, z.ravel())
-            H = self.H = np.where(self.missing[:, None], 0.0, H)
+            z, H = np.where(self.missing, 0.0, z.ravel()), np.where(self.missing[:, None], 0.0, H)
+        if type(R) is not ndarray or R.shape != (m, m) or z is not self.z:
+            R = self._noise(m)
+        self._z, self.H, self.R = z, H, R
         self._call(self.function, z, R, H)
-        self._z = z
 
     def _call(self, function: Function, z: Array, R: Array | None, H: Array) -> None:
-        z = self._laid_out(z)
-        if len(H) == self.kf.dim_z:
-            self.result = function(self.kf, z, R=R, H=H)
+        kf = self.kf
+        if not z.ndim == self.x_prior.ndim == 1:
+            z = self._laid_out(z)
+        if len(H) == kf.dim_z:
+            self.result = function(kf, z, R=None if R is kf.R else R, H=H)
         else:
-            with swapped(self.kf, dim_z=len(H)):
-                self.result = function(self.kf, z, R=R, H=H)
+            with swapped(kf, dim_z=len(H)):
+                self.result = function(kf, z, R=R, H=H)
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         z = np.concatenate([self._z.ravel(), z])
@@ -144,6 +149,7 @@ def _prediction_arguments(
 
 class KalmanAdapter(FilterpyAdapter):
     base = KalmanFilter
+    _self_contained = True
     predictions = ("predict", "predict_steadystate")
     known: ClassVar = {
         "update": KalmanUpdate,
@@ -158,12 +164,14 @@ class KalmanAdapter(FilterpyAdapter):
         "rts_smoother": "smooth",
     }
 
-    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
         owner, name, args, kwargs = call
         function = getattr(owner, name)
-        if type(kf.F) is not np.ndarray or type(kf.Q) is not np.ndarray or kf.B is not None:
+        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or kf.B is not None:
             tidy(kf, "FQB")
-        if (args or kwargs) and function is getattr(KalmanFilter, name):
+        if not (args or kwargs):
+            return function(kf)
+        if function is getattr(KalmanFilter, name):
             return function(kf, **_prediction_arguments(kf, *args, **kwargs))
         return function(kf, *args, **kwargs)
 

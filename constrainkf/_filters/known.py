@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,20 +20,25 @@ class OverrideDiffers(Exception):
     """A subclass's update cannot take stacked rows. The step starts again without stacking."""
 
 
-@contextmanager
-def swapped(kf: Any, **values: Any) -> Iterator[None]:
-    """Set attributes for the length of a call."""
-    state = vars(kf)
-    before = {name: state[name] for name in values if name in state}
-    state.update(values)
-    try:
-        yield
-    finally:
-        for name, value in values.items():
+class swapped:
+    """Sets attributes for the length of a call. It is a class because that is quicker."""
+
+    def __init__(self, kf: Any, **values: Any) -> None:
+        self.kf, self.values = kf, values
+
+    def __enter__(self) -> None:
+        state = self.kf.__dict__
+        self.before = state.copy()
+        state.update(self.values)
+
+    def __exit__(self, *error: object) -> None:
+        state = self.kf.__dict__
+        for name, value in self.values.items():
             if state.get(name) is value:
-                del state[name]
-                if name in before:
-                    state[name] = before[name]
+                if name in self.before:
+                    state[name] = self.before[name]
+                else:
+                    del state[name]
 
 
 def below(R: Array, more: Array) -> Array:
@@ -127,7 +130,7 @@ class KnownUpdate(Update):
     def measurement(self) -> Measurement | None:
         if self._S is None:
             return None
-        y, S, K = np.ravel(self.kf.y), self._S, self.kf.K
+        y, S, K = self.kf.y.ravel(), self._S, self.kf.K
         model = self._model() if self.replaceable else None
         return from_gain(y, S, K) if model is None else Measurement(y, S, K, *model)
 
@@ -136,7 +139,7 @@ class KnownUpdate(Update):
 
     def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
         kf, state = self.kf, vars(self.kf)
-        real = {name: state[name] for name in _TRACES if name in state}
+        real = state.copy()
         override, self.override, self.owed = self.override, None, False
         kf.x, kf.P = self.x_prior.copy(), self.P_prior.copy()
         if override is None:
@@ -153,5 +156,5 @@ class KnownUpdate(Update):
                 raise OverrideDiffers from error
             if not same:
                 raise OverrideDiffers
-        state.update(real)
-        return np.ravel(kf.x), kf.P
+        state.update([(name, real[name]) for name in _TRACES if name in real])
+        return kf.x.ravel(), kf.P

@@ -17,9 +17,8 @@ FLOAT = np.dtype(float)
 
 def read_measurement(z: Any) -> tuple[Array, Array | None]:
     """z as a float array, and a flat mask of its missing entries if it has any."""
-    if type(z) is not np.ndarray or z.dtype is not FLOAT or not z.ndim:
+    if type(z) is not np.ndarray or z.dtype is not FLOAT or z.ndim != 1:
         z = np.atleast_1d(numbers(z, "the measurement z"))
-    if z.ndim > 1:
         flat(z, "the measurement z")
     if all_finite(z):
         return z, None

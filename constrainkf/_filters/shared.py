@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._constraints.system import System
 from .._inputs import numbers
 from .._math.region import Region
 from .._math.rows import Array
+from .._step.plan import Plan
 from .._step.update import Update
 from .adapter import Adapter, Call
 from .known import KnownUpdate, OverrideDiffers
@@ -66,10 +66,11 @@ class FilterpyAdapter(Adapter):
     def _routes(self) -> dict[str, str]:
         return {**super()._routes(), **dict.fromkeys(self.known, "update"), **self.others}
 
-    def _update(self, kf: Any, call: Call, system: System, feasible: bool, stacks: bool) -> Update:
+    def _update(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool = False
+    ) -> Update:
         owner, name, args, kwargs = call
         function, original = getattr(owner, name), getattr(self.base, name)
-        x, P = self.read(kf)
         if function is original:
             known = self.known[name](kf, function, *args, **kwargs)
             known.run(x, P)
@@ -89,7 +90,8 @@ class FilterpyAdapter(Adapter):
                 pass
             else:
                 return _run_overridden(known, x.copy(), P.copy(), function if stacks else None)
-        tidy(kf, "R")
+        if type(kf.R) is not np.ndarray:
+            tidy(kf, "R")
         opaque = OpaqueUpdate(kf, x, P)
         opaque.run(function, args, kwargs, seen)
         return opaque

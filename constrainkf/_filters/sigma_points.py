@@ -10,11 +10,14 @@ import numpy as np
 from scipy.linalg import cholesky
 
 from .._inputs import all_finite, require_finite
+from .._math import dense
 from .._math.extension import Extension
 from .._math.region import Region
 from .._math.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
 from .._math.rows import EPS, Array
 from .opaque import Function
+
+_FILTERPYS = "filterpy.kalman.sigma_points"
 
 
 def _tolerant(sqrt: Function) -> Callable[[Array], Array]:
@@ -34,13 +37,22 @@ def _tolerant(sqrt: Function) -> Callable[[Array], Array]:
     return root
 
 
-def tolerant_points(points: Any) -> Any:
+def _own_root(P: Array) -> Array:
+    L = dense.cholesky(require_finite(P, "the covariance P"))
+    return semidefinite_cholesky(P) if L is None else L.T
+
+
+def tolerant_points(points: Any, often_singular: bool = False) -> Any:
     """A copy that accepts a singular P. Users share the original between filters."""
     if not hasattr(points, "sqrt"):
         return points
-    points = copy.copy(points)
-    points.sqrt = _tolerant(points.sqrt)
-    return points
+    twin = (
+        object.__new__(type(points)) if type(points).__module__ == _FILTERPYS else copy.copy(points)
+    )
+    twin.__dict__.update(points.__dict__)
+    # SciPy's root takes longer to fail than ours does to finish.
+    twin.sqrt = _own_root if often_singular and points.sqrt is cholesky else _tolerant(points.sqrt)
+    return twin
 
 
 def _tightened(region: Region, magnitude: Array) -> Region:

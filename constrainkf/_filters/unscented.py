@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from filterpy.kalman import UnscentedKalmanFilter
 
-from .._constraints.system import System
 from .._inputs import numbers
 from .._math.equalities import drop_unresolved
+from .._math.region import Region
 from .._math.roots import drop_rounding, generalized_inverse
-from .._math.rows import EPS, Array
+from .._math.rows import Array, count
+from .._step.plan import Plan
 from .._step.update import Update
 from .adapter import Call
 from .known import KnownUpdate, below, swapped
@@ -21,6 +21,8 @@ from .measurements import blind, require_size
 from .opaque import Function
 from .shared import FilterpyAdapter, Run, as_array, tidy
 from .sigma_points import confine, tolerant_points
+
+Result = TypeVar("Result")
 
 
 class UnscentedUpdate(KnownUpdate):
@@ -42,19 +44,21 @@ class UnscentedUpdate(KnownUpdate):
         return v.ravel()
 
     def _shown_z(self) -> Any:
-        return self.given if np.isscalar(self.given) else self.z.copy()
+        return self.given if self.given is not self.z and np.isscalar(self.given) else self.z.copy()
 
     def _skip(self) -> None:
         self.result = self.function(self.kf, None)
 
     def _expected(self, x: Array, /, **hx_args: Any) -> Array:
-        value = np.ravel((self.kf.hx if self.hx is None else self.hx)(x, **hx_args))
-        require_size(self.z, value.size)
-        return value
+        value = self.hx(x, **hx_args)
+        if type(value) is not np.ndarray or value.shape != self._shape:
+            value = np.ravel(value)
+            require_size(self.z, value.size)
+        return value  # type: ignore[no-any-return]
 
     def _measure(self) -> None:
-        kf, R = self.kf, self._noise(self.z.size)
-        self._residual = kf.residual_z
+        kf, R, self._shape = self.kf, self._noise(self.z.size), (self.z.size,)
+        self.hx, self._residual = kf.hx if self.hx is None else self.hx, kf.residual_z
         if self.missing is not None:
             self._residual = blind(kf.residual_z, self.missing)
         with swapped(kf, residual_z=self._residual):
@@ -91,32 +95,37 @@ class UnscentedUpdate(KnownUpdate):
             )
 
 
-@contextmanager
-def _session(kf: Any, system: System, feasible: bool) -> Iterator[None]:
-    """For one call: a flat x, tolerant sigma points, and if asked a confined ``fx``."""
-    shape = kf.x.shape
-    kf.x = kf.x.ravel()
-    kf.sigmas_f = kf.sigmas_f.copy()  # filterpy fills it in place
-    swaps = {"points_fn": tolerant_points(kf.points_fn)}
-    if feasible and system.limited:
+def _session(kf: Any, plan: Plan, work: Callable[[], Result]) -> Result:
+    """Do the work with a flat x, tolerant sigma points, and if asked a confined ``fx``."""
+    shape, region = kf.x.shape, _confinement(plan)
+    kf.x, kf.sigmas_f = kf.x.ravel(), kf.sigmas_f.copy()  # filterpy fills the points in place
+    swaps = {"points_fn": tolerant_points(kf.points_fn, plan.system.has_equality)}
+    if region is not None:
         process = kf.compute_process_sigmas
 
         def confined(dt: Any, fx: Any = None, **fx_args: Any) -> Any:
             sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
-            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, system.region)
+            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, region)
             return process(dt, fx, **fx_args)
 
         swaps["compute_process_sigmas"] = confined
     with swapped(kf, **swaps):
-        yield
+        result = work()
     if len(shape) > 1:
         kf.x, kf.x_prior, kf.x_post = (np.reshape(v, shape) for v in (kf.x, kf.x_prior, kf.x_post))
+    return result
+
+
+def _confinement(plan: Plan) -> Region | None:
+    return (
+        plan.system.region if plan.choices.feasible_sigma_points and plan.system.limited else None
+    )
 
 
 def _stale(kf: Any) -> bool:
     """Whether x or P has changed since ``predict`` drew the sigma points, or it never did."""
-    same = np.array_equal(kf.x, np.ravel(kf.x_prior)) and np.array_equal(kf.P, kf.P_prior)
-    return not (same and kf.sigmas_f.any())
+    x, P = np.asarray(kf.x_prior), np.asarray(kf.P_prior)
+    return kf.x.tobytes() != x.tobytes() or kf.P.tobytes() != P.tobytes() or not count(kf.sigmas_f)
 
 
 class UnscentedAdapter(FilterpyAdapter):
@@ -130,36 +139,46 @@ class UnscentedAdapter(FilterpyAdapter):
         if stage == "prior":
             kf.sigmas_f = tolerant_points(kf.points_fn).sigma_points(x.ravel(), P)
 
-    def _predict(self, kf: Any, call: Call, system: System, feasible: bool) -> Any:
-        tidy(kf, "Q")
-        with _session(kf, system, feasible):
-            result = super()._predict(kf, call, system, feasible)
-            if system.hard is not None:
-                # With a small alpha the mean's rounding would pass for real variance.
-                resolution = 8 * EPS * np.abs(kf.Wm).dot(np.abs(kf.sigmas_f))
-                x, P = drop_unresolved(*self.read(kf), system.hard, resolution)
-                super().write(kf, x, P, "prior")
-        return result
-
-    def _update(self, kf: Any, call: Call, system: System, feasible: bool, stacks: bool) -> Update:
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
         owner, name, args, kwargs = call
-        self.read(kf)
-        with _session(kf, system, feasible):
-            if system.has_equality or _stale(kf):
+        tidy(kf, "Q")
+
+        def work() -> Any:
+            result = getattr(owner, name)(kf, *args, **kwargs)
+            if plan.system.hard is not None:
+                x, P = self.read(kf)
+                cleared = drop_unresolved(x, P, plan.system.hard, kf.Wm, kf.sigmas_f)
+                if cleared[1] is not P:
+                    self.write(kf, *cleared, "prior")
+            return result
+
+        return _session(kf, plan, work)
+
+    def _update(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool = False
+    ) -> Update:
+        owner, name, args, kwargs = call
+        inherited, region = super()._update, _confinement(plan)
+        # filterpy 1.4.5 keeps the points that it moved, and they lack Q.
+        drawn = hasattr(kf, "state_add") and type(kf) is self.base
+
+        def work() -> Update:
+            if (plan.system.has_equality and not drawn) or _stale(kf):
                 kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
-            swaps = {}
-            if feasible and system.limited:
+            if region is None:
+                return inherited(kf, call, plan, kf.x, P, stacks)
 
-                def confined(hx: Function) -> Function:
-                    return confine(kf, hx, kf.residual_z, kf.sigmas_f, system.region)
+            def confined(hx: Any) -> Any:
+                return confine(kf, hx, kf.residual_z, kf.sigmas_f, region) if callable(hx) else hx
 
-                swaps["hx"] = confined(kf.hx)
-                if callable(kwargs.get("hx")):
-                    kwargs = {**kwargs, "hx": confined(kwargs["hx"])}
-                elif len(args) == 4 and callable(args[3]):
-                    args = (*args[:3], confined(args[3]))
-            with swapped(kf, **swaps):
-                update = super()._update(kf, (owner, name, args, kwargs), system, feasible, stacks)
+            given = (*args[:3], *map(confined, args[3:]))
+            named = {
+                key: confined(value) if key == "hx" else value for key, value in kwargs.items()
+            }
+            with swapped(kf, hx=confined(kf.hx)):
+                return inherited(kf, (owner, name, given, named), plan, kf.x, P, stacks)
+
+        update = _session(kf, plan, work)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
         P = drop_rounding(kf.P, update.P_prior)
         if P is not kf.P:

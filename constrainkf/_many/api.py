@@ -62,10 +62,8 @@ def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs:
         template = constrain(template)
     driver = template._constrainkf
     driver.plan_for(None)  # gaps are served even without constraints
-    if driver.hidden is not None:
-        driver.resume()
     driver.record = None
-    x, P = estimate(*driver.adapter.read(driver.kf))
+    x, P = estimate(*driver.resumed())
     zs = _floats(zs, "zs")
     if zs.ndim != 3:
         raise ConstraintError(

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dasum, dnrm2
-from scipy.linalg.lapack import dgels, dposv, dpotrf, dpstf2, dsyevd
+from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
+from scipy.linalg.lapack import dgels, dgeqrf, dposv, dpotrf, dpstf2, dsyevd
 
 from .rows import EPS, Array
 
@@ -36,6 +37,22 @@ def diagonal(v: Array) -> Array:
     D = np.zeros(n * n)
     D[:: n + 1] = v
     return D.reshape(n, n)
+
+
+def _gemm(
+    alpha: float, A: Array, B: Array, beta: float, C: Any, turn_A: int = 0, turn_B: int = 0
+) -> Array:
+    product: Array = alpha * (A.T if turn_A else A).dot(B.T if turn_B else B)
+    return product + beta * C if beta else product
+
+
+def _gemv(alpha: float, A: Array, x: Array, beta: float, y: Array, *layout: int) -> Array:
+    return _gemm(alpha, A, x, beta, y, *layout[4:])
+
+
+# BLAS's α A B + β C for matrices and for vectors, with its flags that transpose A and B.
+# Index it by whether the sizes are past ``SMALL``.
+PRODUCTS: tuple[tuple[Callable[..., Array], ...], ...] = (dgemm, dgemv), (_gemm, _gemv)
 
 
 def cholesky(M: Array) -> Array | None:
@@ -76,6 +93,13 @@ def shortest_solution(B: Array, target: Array) -> Array:
     return u
 
 
+def triangular_factor(M: Array) -> Array:
+    """R of the QR factorization of a matrix that is no taller than it is wide."""
+    k, n = M.shape
+    R: Array = dgeqrf(M)[0] * _triangle(n).T[:k] if n <= SMALL else np.linalg.qr(M, mode="r")
+    return R
+
+
 def eigh(M: Array) -> tuple[Array, Array]:
     values, vectors = dsyevd(M)[:2] if len(M) <= SMALL else np.linalg.eigh(M)
     return values, vectors
@@ -83,7 +107,7 @@ def eigh(M: Array) -> tuple[Array, Array]:
 
 def solve_positive(M: Array, B: Array) -> tuple[Array, Array, bool]:
     """M's triangular root, M⁻¹ B, and whether that failed because M is not positive definite."""
-    if max(B.shape) <= SMALL:
+    if len(M) <= SMALL and B.size <= 1024:  # more would start threads
         return dposv(M, B)  # type: ignore[no-any-return]
     L = cholesky(M)
     return (M, B, True) if L is None else (L, np.linalg.solve(M, B), False)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dense import diagonal, length, solve_positive
-from .roots import CERTAIN, deviations, root, square, thin_root
+from .dense import PRODUCTS, SMALL, diagonal, length, solve_positive
+from .roots import CERTAIN, deviations, firm_cholesky, root, square, thin_root
 from .rows import EPS, Array, Equalities, count, norms
 from .scales import spread
 
@@ -31,26 +31,26 @@ class Innovation(NamedTuple):
     gain: Array
 
 
-def direct_gain(M: Array, A: Array) -> tuple[Array | None, bool]:
-    """Υ for W⁻¹ = M Mᵀ by one solve, and whether it is good to the last digits.
+def direct_gain(M: Array, A: Array) -> tuple[Array | None, Array, bool]:
+    """Υ for W⁻¹ = M Mᵀ by one solve, A M, and whether Υ is good to the last digits.
 
     It is None where that solve is ill conditioned in any units.
     """
     if not M.size:
-        return None, False
-    B = A.dot(M)
-    gram = B.dot(B.T)
+        return None, A.dot(M), False
+    gemm = PRODUCTS[len(M) > SMALL][0]
+    B = gemm(1.0, A.T, M, 0.0, None, 1)
+    gram = gemm(1.0, B, B, 0.0, None, 0, 1)
     factor, inverse, failed = solve_positive(gram, B)
-    if failed:
-        return None, False
     # The least deviation that a row has left, given those before it.
-    least = min(factor.diagonal().tolist())
-    exact = 50 * least > length(B) and 1e4 * least > length(A) * length(M)
+    least = 0.0 if failed else min(factor.diagonal().tolist())
+    most = length(A.T) * length(M)
+    exact = 50 * least > most or (50 * least > length(B) and 1e4 * least > most)
     if not exact:
         floor = np.maximum(1e-3 * gram.diagonal(), 1e-9 * (A * A).dot((M * M).sum(axis=1)))
-        if count(factor.diagonal() ** 2 < floor):
-            return None, False
-    return M.dot(inverse.T), exact
+        if failed or count(factor.diagonal() ** 2 < floor):
+            return None, B, False
+    return gemm(1.0, M, inverse, 0.0, None, 0, 1), B, exact
 
 
 def _sweep(
@@ -91,12 +91,14 @@ def _sweep(
 def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tuple[Array, Array]:
     """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
     A, b, _, may_fix = rows
-    gain, exact = direct_gain(L if M is None else M, A)
+    gain, seen, exact = direct_gain(L if M is None else M, A)
     if gain is None:
         x, flat, gain, _ = _sweep(x, L, rows, M)
     else:
-        x, flat = x + gain.dot(b - A.dot(x)), L - gain.dot(A.dot(L))
-        if exact and not _cancelled(L, flat, may_fix):
+        gemm, gemv = PRODUCTS[len(x) > SMALL]
+        x = gemv(1.0, gain, gemv(-1.0, A.T, x, 1.0, b, 0, 1, 0, 1, 1), 1.0, x)
+        flat = gemm(-1.0, gain, seen if M is None else A.dot(L), 1.0, L) if L.size else L
+        if exact and ((not may_fix and L.shape[1] == len(x)) or _leaves_variance(L, flat)):
             return x, flat
         x, flat = x + gain.dot(b - A.dot(x)), flat - gain.dot(A.dot(flat))
     # A state that the rows fix is left with rounding, which would later pass for correlation.
@@ -105,11 +107,9 @@ def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tup
     return x, flat * (left > rounding)[:, None]
 
 
-def _cancelled(L: Array, flat: Array, may_fix: bool) -> bool:
-    """Whether a state may have so little variance left that rounding shows in it."""
-    if not may_fix and L.shape[1] == len(L):
-        return False
-    return not L.size or bool(min(square(flat).diagonal().tolist()) <= 1e-8 * length(L) ** 2)
+def _leaves_variance(L: Array, flat: Array) -> bool:
+    """Whether every state plainly has too much variance left for rounding to show in it."""
+    return bool(L.size and min(flat.dot(flat.T).diagonal().tolist()) > 1e-8 * length(L) ** 2)
 
 
 def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
@@ -161,6 +161,14 @@ def polish(
     x: Array, P: Array, rows: Equalities | None, P_before: Array, M: Array | None
 ) -> tuple[Array, Array]:
     """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
+    if rows is not None and M is None:
+        # Variance that is put back across the plane comes off again, and lets P be factored.
+        across = rows.A.dot(P_before)
+        _, solved, certain = solve_positive(across.dot(rows.A.T), across)
+        filled = None if certain else firm_cholesky(P + across.T.dot(solved), P_before)
+        if filled is not None:
+            x, L = flatten(x, filled, rows)
+            return x, square(L)
     sigma = deviations(P_before)
     scale = np.sqrt(np.maximum(sigma * sigma, P.diagonal()))
     certain = None if M is not None or count(sigma) == len(x) else sigma == 0
@@ -174,8 +182,17 @@ def polish(
     return x, square(L)
 
 
-def drop_unresolved(x: Array, P: Array, rows: Equalities, resolution: Array) -> tuple[Array, Array]:
-    """Clear variance and violation of the rows that rounding x by ``resolution`` explains."""
+def drop_unresolved(
+    x: Array, P: Array, rows: Equalities, weights: Array, points: Array
+) -> tuple[Array, Array]:
+    """Clear the variance and violation of the rows that the rounding of a weighted mean explains.
+
+    With a small alpha, that of a UKF's mean would pass for real variance.
+    """
+    worst = 8 * EPS * length(weights) * length(points.T)
+    if len(x) * worst * worst < 0.01 * CERTAIN * min(P.diagonal().tolist()):
+        return x, P
+    resolution = 8 * EPS * np.abs(weights).dot(np.abs(points))
     resolved = P.diagonal() > resolution**2
     if count(resolved) < len(x):
         P = P * resolved * resolved[:, None]

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from math import sqrt
-
 import numpy as np
 
 from .._errors import ConstraintError
-from .dense import cholesky, eigh, pivoted_cholesky
+from .dense import cholesky, eigh, pivoted_cholesky, triangular_factor
 from .rows import EPS, Array, count
 
 # A direction is certain when its variance is below this share of its states' own variances.
@@ -78,14 +76,20 @@ def root(P: Array) -> Array:
     return thin_root(P) if L is None else L
 
 
-def firm_root(P: Array) -> Array:
-    """A root with no column that is rounding noise, and square if P is far from singular."""
+def firm_cholesky(P: Array, reference: Array) -> Array | None:
+    """P's triangular root, unless a pivot is so small beside the reference that it may be noise."""
     L = cholesky(P)
     if L is not None:
-        pivots = zip(L.diagonal().tolist(), P.diagonal().tolist(), strict=True)
-        if all([pivot * pivot > 1e-6 * whole for pivot, whole in pivots]):  # noqa: C419 (quicker)
-            return L
-    return thin_root(P)
+        for pivot, whole in zip(L.diagonal().tolist(), reference.diagonal().tolist(), strict=True):
+            if not pivot * pivot > 1e-6 * whole > 0:
+                return None
+    return L
+
+
+def firm_root(P: Array) -> Array:
+    """A root with no column that is rounding noise, and square if P is far from singular."""
+    L = firm_cholesky(P, P)
+    return thin_root(P) if L is None else L
 
 
 def square(L: Array) -> Array:
@@ -96,15 +100,24 @@ def square(L: Array) -> Array:
 
 def semidefinite_cholesky(P: Array) -> Array:
     """Upper triangular U with Uᵀ U = P: the limit of Cholesky's factor as P turns singular."""
-    rest = thin_root(P)
-    negligible = CERTAIN * CERTAIN**0.5 * np.maximum(P.diagonal(), 0.0)
-    U = np.zeros(P.shape)
-    for i in range(len(P)):
-        variance = rest[i].dot(rest[i])
-        if variance > negligible[i]:
-            direction = rest[i] / sqrt(variance)
-            U[i, i:] = column = rest[i:].dot(direction)
-            rest[i:] -= column[:, None].dot(direction[None])
+    L, variances = thin_root(P), P.diagonal().tolist()
+    order, rank = list(range(len(P))), L.shape[1]
+    U, skipped = np.zeros(P.shape), 0
+    while rank:
+        R = triangular_factor(L.take(order, 0).T)
+        pivots = R.diagonal().tolist()[:rank]
+        # A state that follows from those before it gets no row, and is put last.
+        idle = [i for i, p in enumerate(pivots) if p * p <= CERTAIN**1.5 * variances[order[i]]]
+        if not idle:
+            R = R[:rank] * np.sign(R.diagonal()[:rank, None])
+            if not skipped:
+                U[:rank] = R
+                return U
+            U[np.ix_(order[:rank], order)] = R
+            return np.triu(U)
+        order.append(order.pop(idle[0]))
+        skipped += 1
+        rank = min(rank, len(P) - skipped)
     return U
 
 

@@ -21,7 +21,7 @@ _STACKABLE = 1e-6
 
 def _unpack(result: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> list[Array]:
     try:
-        arrays = [np.array(part, dtype=float) for part in result]
+        arrays = [np.array(part, float) for part in result]
     except (TypeError, ValueError):
         arrays = []
     if [array.shape for array in arrays] != list(shapes) or not all(map(all_finite, arrays)):
@@ -71,22 +71,22 @@ def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
     return _filterpy_update(step, z, H, R)
 
 
-def _replace_update(hooks: Hooks, step: Step, rows: Equalities, update: Update) -> Estimate | None:
+def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | None:
     """Ask the hooks that invert A P Aᵀ, on rows for which that is safe."""
-    n = len(step.x)
+    n, update, other = len(step.x), step._update, step._other
     A, b, noise, shift = informative(step.x, step.P, rows)
     if not len(b):
         return step.x + shift, step.P
     step._shown = A, b, noise
     if not update.replaceable:
-        step._update = NoUpdate(step.x, step.P)
+        step._other = NoUpdate(step.x, step.P)
     found = None if hooks.augment is None else _augment(hooks.augment, step, update)
     if found is None and hooks.solve is not None:
         result = hooks.solve(step=step)
         if result is not None:
             x, P = _unpack(result, "solve", step.method, (n,), (n, n))
             found = x, P
-    step._shown, step._update = None, update
+    step._shown, step._other = None, other
     return None if found is None else (found[0] + shift, found[1])
 
 
@@ -95,46 +95,57 @@ def _restrict_gain(hook: Hook, step: Step, work: Work) -> Estimate | None:
     result = None if measurement is None else hook(step=step)
     if measurement is None or result is None:
         return None
-    work.K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
-    return step.x + (work.K - measurement.K).dot(measurement.y), P
+    K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
+    found = step._projected
+    if found is None or result[1] is not found[1] or work.choices.hooks.third_party:
+        found = step.x + (K - measurement.K).dot(measurement.y), P
+    work.gain = K, found[0]
+    return found
+
+
+def project(work: Work, x: Array, P: Array) -> Estimate:
+    """For a shipped method that has this hook alone, and whose result needs no polish."""
+    return work.choices.hooks.project(step=Step(work, x, P, work.rows))  # type: ignore[misc, no-any-return]
 
 
 def method(work: Work, x: Array, P: Array) -> Estimate:
     """Ask the hooks in their order. The first that answers enforces the equalities."""
-    hooks, rows, M, update = work.choices.hooks, work.rows, work.M, work.update
-    replaces = hooks.augment is not None or hooks.solve is not None
-    if M is not None and rows is not None and (soft := rows.soft()) is not None:
+    hooks, rows, step = work.choices.hooks, work.rows, Step(work, x, P, work.rows)
+    replaces, cuts, found = hooks.augment or hooks.solve, step._cuts, None
+    if work.M is not None and rows is not None and (soft := rows.soft()) is not None:
         # A soft row is a measurement, so it gets the Kalman gain whatever the weight.
-        (x, P), rows = condition(x, P, soft), rows.hard()
-        update = NoUpdate(x, P) if replaces else update
-    cuts = hooks.inequalities and (work.system.limited or work.region is not None)
+        step.x, step.P = x, P = condition(x, P, soft)
+        step._rows = rows = rows.hard()
+        step._other = NoUpdate(x, P) if replaces else None
     if rows is None and not cuts:
         return x, P
-    step, found = Step(work, x, P, rows, cuts, update), None
     if rows is not None and replaces:
-        found = _replace_update(hooks, step, rows, update)
+        found = _replace_update(hooks, step, rows)
     if rows is not None and found is None and hooks.restrict_gain is not None:
         found = _restrict_gain(hooks.restrict_gain, step, work)
     if found is None or cuts:
         if found is not None:
             step.x, step.P = found
-        result = None if hooks.project is None else hooks.project(step=step)
-        if not hooks.third_party and result is not None and not (cuts and rows):
-            return result  # type: ignore[no-any-return]
-        x, P = _unpack(result, "project", hooks.method, x.shape, P.shape)
-    else:
-        x, P = found
+        found = None if hooks.project is None else hooks.project(step=step)
+        if hooks.third_party or found is None:
+            x, P = _unpack(found, "project", hooks.method, x.shape, P.shape)
+            found = x, P
+        elif not (cuts and rows):
+            return found
     hard = rows and rows.hard()
     if hooks.third_party:
-        _verify(x, P, step, hard)
-    return polish(x, P, hard, work.P, M)
+        _verify(*found, step, hard)
+    return found if found is step._projected else polish(*found, hard, work.P, work.M)
 
 
-def settle_gain(work: Work, move: Array) -> None:
+def settle_gain(work: Work, x: Array, x_new: Array) -> None:
     """Leave the K for which x_prior + K y is the final estimate, inequalities and all."""
+    if work.gain is not None and work.gain[1] is x_new:
+        return work.update.set_gain(work.gain[0])
     measurement = work.update.measurement()
     if measurement is not None:
-        K = measurement.K if work.K is None else work.K
-        rest = gain_for(move - (K - measurement.K).dot(measurement.y), measurement)
+        K = measurement.K if work.gain is None else work.gain[0]
+        rest = gain_for(x_new - x - (K - measurement.K).dot(measurement.y), measurement)
         if rest is not None:
             work.update.set_gain(K + rest)
+    return None

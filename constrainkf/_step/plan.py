@@ -15,7 +15,7 @@ from .._math.roots import IndefiniteError, deviations, drop_rounding
 from .._math.rows import Array
 from . import failure, iterated, limits, linearize
 from .failure import Unsolved
-from .method import method, settle_gain
+from .method import method, project, settle_gain
 from .step import Step
 from .update import Update
 from .way_back import way_back
@@ -30,8 +30,11 @@ def roads(system: System, choices: Choices) -> tuple[Road, ...]:
     """The stages of the common step, and then those of its fallback if it can need one."""
     if system.conflict:
         return ((failure.conflict,),)
-    cuts = choices.hooks.inequalities and (system.limited or system.curved_limits)
-    enforce: Road = (method,) if cuts or system.equalities or system.curved_equalities else ()
+    hooks, has_rows = choices.hooks, bool(system.equalities or system.curved_equalities)
+    cuts = hooks.inequalities and (system.limited or system.curved_limits)
+    weighs_soft_rows = choices.weight is not None and system.soft_constraints
+    plain = hooks.only_projects and not (weighs_soft_rows or (cuts and has_rows))
+    enforce: Road = ((project if plain else method),) if cuts or has_rows else ()
     bound: Road = (limits.linear,) if system.limited else ()
     if not system.curves:
         return ((*enforce, *bound),)
@@ -43,7 +46,7 @@ def roads(system: System, choices: Choices) -> tuple[Road, ...]:
     if not system.curved_equalities:
         return (middle,)
     end: Road = (limits.linear, iterated.from_inside) if cuts else (iterated.to_nearest,)
-    fallback = (iterated.at_nearest, method, *end)
+    fallback = (iterated.at_nearest, *enforce, *end)
     if choices.linearization == "iterated":
         return (fallback,)
     return (linearize.auto, *middle, way_back), fallback
@@ -84,8 +87,8 @@ class Plan:
             if self.choices.on_failure == "raise":
                 raise (error.error() if isinstance(error, Unsolved) else error) from None
             x_new, P_new, work = self._salvage(getattr(error, "cause", str(error)), x, P, update)
-        if x_new is not x and (self.choices.hooks.sets_gain or work.K is not None):
-            settle_gain(work, x_new - x)
+        if x_new is not x and (self.choices.hooks.sets_gain or work.gain is not None):
+            settle_gain(work, x, x_new)
         return x_new, P_new, work
 
     def _with_curves(self, work: Work, x: Array, P: Array) -> Estimate:
@@ -96,7 +99,7 @@ class Plan:
                 try:
                     return _follow(road, work, x, P)
                 except Unsolved:
-                    work.region = work.K = None
+                    work.region = work.gain = None
             work.last_resort = True
             return _follow(self.roads[-1], work, x, P)
 
@@ -130,5 +133,11 @@ def direct(
 ) -> Choices:
     """The choices that project, or truncate, with no method plugin."""
     enforce = Step.truncate if cuts else Step.project
-    hooks = Hooks("", project=lambda step: enforce(step), jacobian=jacobian, inequalities=cuts)
+    hooks = Hooks(
+        "",
+        project=lambda step: enforce(step),
+        jacobian=jacobian,
+        inequalities=cuts,
+        only_projects=True,
+    )
     return Choices(hooks, {}, weight, linearization)

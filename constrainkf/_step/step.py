@@ -33,20 +33,29 @@ class Step:
         The estimate after the real measurement. P may be singular.
     """
 
-    __slots__ = ("P", "_cuts", "_rows", "_shown", "_update", "_work", "method", "options", "x")
+    _shown: tuple[Array, Array, Array] | None = None
+    _other: Update | None = None  # stands in for the real update
+    _projected: tuple[Array, Array] | None = None
 
-    def __init__(
-        self, work: Work, x: Array, P: Array, rows: Equalities | None, cuts: bool, update: Update
-    ) -> None:
-        self.method: str = work.choices.hooks.method
-        self.options: Mapping[str, Any] = work.choices.options
-        self.x = x
-        self.P = P
-        self._work = work
-        self._rows = rows
-        self._cuts = cuts
-        self._update = update
-        self._shown: tuple[Array, Array, Array] | None = None
+    def __init__(self, work: Work, x: Array, P: Array, rows: Equalities | None) -> None:
+        self._work, self.x, self.P, self._rows = work, x, P, rows
+
+    @property
+    def method(self) -> str:
+        return self._work.choices.hooks.method
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return self._work.choices.options
+
+    @property
+    def _update(self) -> Update:
+        return self._other or self._work.update
+
+    @property
+    def _cuts(self) -> bool:
+        work = self._work
+        return work.choices.hooks.inequalities and (work.system.limited or work.region is not None)
 
     def _region(self) -> Region:
         return self._work.region or self._work.system.region
@@ -102,7 +111,8 @@ class Step:
         if self._work.M is None:
             return condition(self.x, self.P, self._rows)
         x, L = flatten(self.x, root(self.P), self._rows, self._work.M)
-        return x, square(L)
+        self._projected = x, square(L)
+        return self._projected
 
     def truncate(self) -> tuple[Array, Array]:
         """The mean and covariance of the projected Gaussian, cut to the inequalities."""

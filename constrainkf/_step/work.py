@@ -32,6 +32,7 @@ class Hooks(NamedTuple):
     jacobian: JacobianHook | None = None
     inequalities: bool = False  # the method enforces them itself
     third_party: bool = False
+    only_projects: bool = False  # it is shipped, and has no other hook
     stacks: bool = False  # the method puts rows under the measurement
     sets_gain: bool = False  # the method leaves a K with x = x_prior + K y
 
@@ -44,17 +45,18 @@ class Choices(NamedTuple):
     weight: Weight
     linearization: str
     on_failure: str = "raise"
+    feasible_sigma_points: bool = False
 
 
 class Work:
     """One enforcement. A stage reads what those before it left here, and adds to it."""
 
-    M: Array | None  # a root of W⁻¹, or None for W = P⁻¹
+    M: Array | None = None  # a root of W⁻¹, or None for W = P⁻¹
     curves: Curves
     region: Region | None = None  # the linear limits, if tangents have joined the system's own
     iterations = 1
     _budget: Budget | None = None
-    K: Array | None = None  # from the gain hook
+    gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives
     enforced = True
     last_resort = False  # nothing comes after these stages, so a search tries every start
     lengths: Array  # of the states, for the shortest way to the surface
@@ -69,8 +71,8 @@ class Work:
         self.system, self.choices, self.update = system, choices, update
         self.P = P  # before any stage
         self.rows: Equalities | None = system.equalities  # for the method to enforce
-        weight = choices.weight
-        self.M = weight(P) if callable(weight) else weight
+        if choices.weight is not None:
+            self.M = choices.weight(P) if callable(choices.weight) else choices.weight
 
     @property
     def budget(self) -> Budget:

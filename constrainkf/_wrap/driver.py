@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sized
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy import ndarray
 from scipy.linalg.blas import dasum
 
 from .._constraints.base import Constraint
@@ -15,17 +16,20 @@ from .._constraints.system import System, build
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
-from .._filters.adapter import Call
-from .._filters.known import OverrideDiffers
+from .._filters.adapter import Adapter, Call
+from .._filters.measurements import FLOAT
 from .._hooks.registry import registry
 from .._inputs import all_finite, estimate
 from .._math.rows import Array
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
+from .._step.work import Estimate
 from .settings import Settings
 from .snapshot import check_state, contents, restore
 
+First, Second, Result = TypeVar("First"), TypeVar("Second"), TypeVar("Result")
 _RECENT = 4
+_UNSEEN = np.zeros(0)
 _GAPS = " A subclass's update can only take a partly missing z if it has filterpy's arguments."
 
 
@@ -42,16 +46,19 @@ class Driver:
     """One wrapped filter's constraints, and what it remembers from call to call."""
 
     def __init__(self, kf: Any, settings: Settings) -> None:
-        self.kf, self.settings = kf, settings
+        self.kf, self.settings, self.feedback = kf, settings, settings.feedback
         self.plugins = registry(settings.plugins)
-        self.adapter = self.plugins.adapter(type(kf))
+        self.adapter = adapter = self.plugins.adapter(type(kf))
         settings.check(self.plugins)
-        if settings.feasible_sigma_points and not self.adapter._has_sigma_points:
+        if settings.feasible_sigma_points and not adapter._has_sigma_points:
             raise ConstraintError(
                 f"feasible_sigma_points needs an UnscentedKalmanFilter, not a {type(kf).__name__}. "
                 "Leave the option out."
             )
-        self.subclassed = type(kf) is not getattr(self.adapter, "base", None)
+        self.subclassed = type(kf) is not getattr(adapter, "base", None)
+        self.edits_in_place = self.subclassed and not adapter._self_contained
+        self.keeps_x_and_P = type(adapter).read is Adapter.read
+        self.x = self.P = _UNSEEN  # the filter's own arrays, if they have been checked
         self.constraints: tuple[Any, ...] = ()
         self.plan: Plan | None = None  # None until there have been constraints
         self.recent: dict[System, Plan] = {}  # for the constraints that single calls were given
@@ -68,7 +75,13 @@ class Driver:
 
     def _size(self) -> int:
         """The number of states, read without changing the filter."""
-        return len(estimate(*self.guarded(self.adapter.read, self.kf, keep=False))[0])
+        return len(
+            estimate(
+                *self.guarded(
+                    lambda kf, _: self.adapter.read(kf), self.kf, None, False, self.subclassed
+                )
+            )[0]
+        )
 
     def assign(self, constraints: Any) -> None:
         given = gather(constraints)
@@ -99,30 +112,55 @@ class Driver:
             )
         return [self.plan_for(entry) for entry in constraints]  # type: ignore[attr-defined]
 
+    def choose(self, call: Call) -> Plan | None:
+        """The plan for this update, or None if the filter has never had constraints."""
+        queued = self.queue.pop() if self.queue else None
+        given = call[3].pop("constraints", None)
+        if given is None or (self.plan is None and not gather(given)):
+            return queued or self.plan
+        return self.plan_for(given)
+
     def is_filterpys(self, call: Call) -> bool:
         """Whether the call is to filterpy's own code, and not to a subclass's."""
         adapter: Any = self.adapter
         return getattr(call[0], call[1]) is getattr(adapter.base, call[1])
 
     def report(self) -> ConstraintReport | None:
-        return None if self.record is None else self.record.report()
+        return self.record and self.record.report()
 
-    def guarded(self, work: Callable[..., Any], *args: Any, keep: bool = True) -> Any:
-        """Do ``work`` wholly or not at all. Unless ``keep``, undo it afterwards in any case."""
+    def bare(self, call: Call) -> Any:
+        owner, name, args, kwargs = call
+        return getattr(owner, name)(self.kf, *args, **kwargs)
+
+    def guarded(
+        self,
+        work: Callable[[First, Second], Result],
+        first: First,
+        second: Second,
+        keep: bool = True,
+        deep: bool = False,
+    ) -> Result:
+        """Do ``work`` wholly or not at all. Unless ``keep``, undo it afterwards in any case.
+
+        filterpy replaces its arrays. Other code may edit them, so for ``deep`` they are copied.
+        """
         state = self.kf.__dict__
-        before, memory = state.copy(), (self.hidden, self.counted, self.record)
-        arrays = contents(state) if self.subclassed else None
+        before = state.copy(), self.hidden, self.counted, self.record
+        arrays = contents(state) if deep or self.edits_in_place else None
         try:
-            result = work(*args)
+            result = work(first, second)
+            if keep:
+                return result
         except BaseException as error:
-            restore(state, before, arrays)
-            self.hidden, self.counted, self.record = memory
+            restore(state, before[0], arrays)
+            _, self.hidden, self.counted, self.record = before
+            self.x = _UNSEEN
             if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
                 check_state(self.kf, self.plan.system.n)
             raise
-        if not keep:
-            restore(state, before, arrays)
-            self.hidden, self.counted, self.record = memory
+        restore(state, before[0], arrays)
+        _, self.hidden, self.counted, self.record = before
+        self.x = _UNSEEN
         return result
 
     def predict(self, wrapper: Any, call: Call) -> Any:
@@ -132,123 +170,117 @@ class Driver:
         return self.guarded(self.run_prediction, call, plan)
 
     def update(self, wrapper: Any, call: Call) -> Any:
-        plan = self.choose(call) if self.queue or call[3] else self.plan
+        plan = self.choose(call) if call[3] or self.queue else self.plan
         if plan is None:
             return self.bare(call)
-        if self.subclassed and plan.choices.hooks.stacks:
-            try:
-                return self.guarded(self.run_update, call, plan, True)
-            except OverrideDiffers:
-                pass
         return self.guarded(self.run_update, call, plan)
 
-    def bare(self, call: Call) -> Any:
-        owner, name, args, kwargs = call
-        return getattr(owner, name)(self.kf, *args, **kwargs)
-
-    def choose(self, call: Call) -> Plan | None:
-        """The plan for this update, or None if the filter has never had constraints."""
-        queued = self.queue.pop() if self.queue else None
-        given = call[3].pop("constraints", None) if call[3] else None
-        if given is None or (self.plan is None and not gather(given)):
-            return queued or self.plan
-        return self.plan_for(given)
-
-    def hide(self, x: Array, P: Array) -> None:
-        shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
-        self.hidden = Hidden(x, P, shown[0].flatten(), shown[1].copy())
-
-    def resume(self) -> None:
-        """Go back to the unconstrained estimate, except where the user has changed x or P."""
-        assert self.hidden is not None
-        x, P = self.adapter.read(self.kf)
-        if np.array_equal(x.ravel(), self.hidden.x_shown):
-            x = self.hidden.x.reshape(x.shape).copy()
-        if np.array_equal(P, self.hidden.P_shown):
-            P = self.hidden.P.copy()
-        self.adapter.write(self.kf, x, P, None)
-        self.hidden = None
-
     def run_prediction(self, call: Call, plan: Plan) -> Any:
-        kf, adapter, settings, system = self.kf, self.adapter, self.settings, plan.system
-        if self.hidden is not None:
-            self.resume()
-        _, P_before = adapter.read(kf)
-        result = adapter._predict(kf, call, system, settings.feasible_sigma_points)
-        x, P = self.checked(system, call[1])
+        kf = self.kf
+        P_before = (
+            self.P
+            if self.keeps_x_and_P and kf.x is self.x and kf.P is self.P
+            else self.resumed()[1]
+        )
+        result = self.adapter._predict(kf, call, plan)
+        x, P = self.checked(plan, call)
         self.counted = ()
-        if settings.constrain_prediction:
+        if self.settings.constrain_prediction:
             update = NoUpdate(x, P_before)
-            if call[1] == "predict_steadystate":
-                update.steady, plan = True, plan.without(system.soft_constraints)
+            update.steady = call[1] == "predict_steadystate"
             self.enforce(plan, x, P, update, "prior")
         return result
 
-    def run_update(self, call: Call, plan: Plan, stacks: bool = False) -> Any:
-        kf, system = self.kf, plan.system
+    def run_update(self, call: Call, plan: Plan) -> Any:
+        kf, x, P = self.kf, self.x, self.P
+        if not (self.keeps_x_and_P and kf.x is x and kf.P is P):
+            x, P = self.resumed()
+        update = self.adapter._update(kf, call, plan, x, P)
+        x, P = self.checked(plan, call)
+        self.enforce(plan, x, P, update, "post")
+        return update.result
+
+    def resumed(self) -> Estimate:
+        """The estimate to go on from: the unconstrained one, except where the user changed it."""
+        x, P = self.adapter.read(self.kf)
         if self.hidden is not None:
-            self.resume()
-        predicted = kf.__dict__.get("P_prior")
-        update = self.adapter._update(kf, call, system, self.settings.feasible_sigma_points, stacks)
-        if kf.__dict__.get("P_prior") is not predicted:  # a subclass's update predicted too
-            self.counted = ()
-        if update.steady and plan.choices.hooks.sets_gain:
+            if np.array_equal(x.ravel(), self.hidden.x_shown):
+                x = self.hidden.x.reshape(x.shape).copy()
+            if np.array_equal(P, self.hidden.P_shown):
+                P = self.hidden.P.copy()
+            self.adapter.write(self.kf, x, P, None)
+            self.hidden = None
+        return x, P
+
+    def checked(self, plan: Plan, call: Call) -> Estimate:
+        """The estimate that the filter's own code has just left."""
+        x, P = (self.kf.x, self.kf.P) if self.keeps_x_and_P else (None, None)
+        # BLAS's sum is much the quickest test for NaN.
+        if not (
+            type(x) is type(P) is ndarray
+            and x.dtype is P.dtype is FLOAT
+            and x.size == len(x) == len(P) == plan.system.n
+            and isfinite(dasum(x) + dasum(P.T))
+        ):
+            x, P = self._repaired(plan.system.n, call[1])
+        self.x, self.P = x, P
+        return x, P
+
+    def _repaired(self, n: int, name: str) -> Estimate:
+        shape: Any = getattr(getattr(self.kf, "x", None), "shape", ())
+        if len(shape) > 1 and shape[1] > 1:
+            raise ConstraintError(
+                f"{name} broadcast the state x to shape {shape}. "
+                "Make x, z and u all flat or all columns."
+            )
+        x, P = self.adapter.read(self.kf)
+        if not len(x) == len(P) == n or not (all_finite(x) and all_finite(P)):
+            raise ConstraintError(
+                f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
+                "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
+            )
+        return x, P
+
+    def enforce(self, plan: Plan, shaped: Array, kept: Array, update: Update, stage: str) -> None:
+        """Constrain the filter's x and P, which are ``shaped`` and ``kept``, and note what was done."""
+        x, P = shaped if shaped.ndim == 1 else shaped.ravel(), kept
+        if plan.system.soft_constraints or update.steady:
+            plan, P = self._given_the_past(plan, P, update, stage)
+        x_new, P_new, work = plan.run(x, P, update)
+        if update.steady and stage == "prior":
+            P = P_new = kept
+        else:
+            self.record = Record((
+                plan, work.iterations, work.enforced,
+                update.x_prior.tobytes(), update.P_prior.tobytes(),
+                x.tobytes(), P.tobytes(), x_new.tobytes(), P_new.tobytes(),
+            ))  # fmt: skip
+        if x_new is x and P_new is kept and work.enforced and not self.subclassed:
+            return
+        self.x, self.P = x_new if x is shaped else x_new.reshape(shaped.shape), P_new
+        self.adapter.write(self.kf, self.x, P_new, stage)
+        if not self.feedback and (x_new is not x or P_new is not P):
+            shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
+            self.hidden, self.x = (
+                Hidden(x.copy(), P.copy(), shown[0].flatten(), shown[1].copy()),
+                _UNSEEN,
+            )
+
+    def _given_the_past(
+        self, plan: Plan, P: Array, update: Update, stage: str
+    ) -> tuple[Plan, Array]:
+        """Soft constraints count once, and a steady filter keeps its P from step to step."""
+        soft, last = plan.system.soft_constraints, self.record
+        if update.steady and stage == "prior":
+            plan = plan.without(soft)
+        elif update.steady and plan.choices.hooks.sets_gain:
             raise ConstraintError(
                 f"method {self.settings.method!r} replaces K at every step, so it cannot serve "
                 "update_steadystate. Use method='projection' with weight='identity'."
             )
-        x, P = self.checked(system, call[1])
-        self.enforce(plan, x, P, update, "post")
-        if update.owed:
-            raise OverrideDiffers
-        return update.result
-
-    def checked(self, system: System, name: str) -> tuple[Array, Array]:
-        """The estimate that the filter's own code has just left."""
-        try:
-            x, P = self.adapter.read(self.kf)
-        except ConstraintError:
-            shape = np.shape(getattr(self.kf, "x", ()))
-            if len(shape) < 2 or shape[1] == 1:
-                raise
-            raise ConstraintError(
-                f"{name} broadcast the state x to shape {shape}. "
-                "Make x, z and u all flat or all columns."
-            ) from None
-        # BLAS's sum is much the quickest test of both.
-        if len(x) == len(P) == system.n and (
-            isfinite(dasum(x) + dasum(P.T)) or (all_finite(x) and all_finite(P))
-        ):
-            return x, P
-        raise ConstraintError(
-            f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
-            "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
-        )
-
-    def enforce(self, plan: Plan, x: Array, P: Array, update: Update, stage: str) -> None:
-        system, feedback, shape, P_kept = plan.system, self.settings.feedback, x.shape, P
-        if not system.constraints:
-            self.record = None
-            return
-        x = x if len(shape) == 1 else x.ravel()
-        if system.soft_constraints and feedback and not system.muted:
+        elif soft and self.feedback:
             plan = plan.without(self.counted)
-            self.counted += tuple(c for c in system.soft_constraints if c not in plan.system.muted)
-        if update.steady and self.record is not None and np.array_equal(P, self.record.after[1]):
-            # The constrained P no longer says how to correct x. The one it came from does.
-            P = self.record.before[1]
-        x_new, P_new, work = plan.run(x, P, update)
-        if update.steady and stage == "prior":
-            P = P_new = P_kept
-        else:
-            prior = (
-                (x, P) if stage == "prior" or update.steady else (update.x_prior, update.P_prior)
-            )
-            self.record = Record(plan, work, prior, (x, P), (x_new, P_new))
-        changed = x_new is not x or P_new is not P
-        if changed or P is not P_kept or self.subclassed or not work.enforced:
-            self.adapter.write(
-                self.kf, x_new if len(shape) == 1 else x_new.reshape(shape), P_new, stage
-            )
-        if changed and not feedback:
-            self.hide(x.copy(), P.copy())
+            self.counted += tuple(c for c in soft if c not in plan.system.muted)
+        if update.steady and last is not None and np.array_equal(P, last.after[1]):
+            P = last.before[1]  # the constrained P no longer says how to correct x
+        return plan, P

@@ -10,6 +10,8 @@ import numpy as np
 from .._errors import ConstraintError
 from .._filters.adapter import Call
 from .._math.rows import Array
+from .._step.plan import Plan
+from . import overrides
 from .driver import Driver
 from .smoother import smooth
 
@@ -36,11 +38,11 @@ def _assigning(call: Call) -> Call:
 
 
 def _preview(driver: Driver, step: Callable[[], Any]) -> tuple[Array, Array]:
-    def work() -> tuple[Array, Array]:
+    def work(*_: None) -> tuple[Array, Array]:
         step()
         return driver.kf.x.copy(), driver.kf.P.copy()
 
-    return driver.guarded(work, keep=False)  # type: ignore[no-any-return]
+    return driver.guarded(work, None, None, keep=False, deep=driver.subclassed)
 
 
 def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -69,16 +71,16 @@ def _only_z(z: Any = None) -> Any:
 
 
 def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
+    if not driver.is_filterpys(call):
+        return overrides.update(driver, wrapper, call)
     plan = driver.choose(call)
     if plan is None:
         return driver.bare(call)
     kf = driver.kf
     adapter: Any = driver.adapter
 
-    def halves() -> None:
-        if driver.hidden is not None:
-            driver.resume()
-        x, P = adapter.read(kf)
+    def halves(call: Call, plan: Plan) -> None:
+        x, P = driver.resumed()
         prediction, update = adapter._halves(kf, *call[2], **call[3])
         driver.run_prediction(prediction, plan)
         driver.run_update(update, plan)
@@ -86,9 +88,7 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
         if not plan.choices.hooks.sets_gain and not driver.settings.constrain_prediction:
             kf.x_prior, kf.P_prior = x.copy(), P.copy()
 
-    if driver.is_filterpys(call):
-        return driver.guarded(halves)
-    return driver.guarded(driver.run_update, call, plan)
+    return driver.guarded(halves, call, plan)
 
 
 def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -107,7 +107,7 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
 
-    def work() -> Any:
+    def work(zs: Any, plans: list[Plan]) -> Any:
         driver.adapter.read(driver.kf)
         driver.queue = list(reversed(plans))
         try:
@@ -118,12 +118,14 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
         finally:
             driver.queue = []
 
-    return driver.guarded(work)
+    return driver.guarded(work, zs, plans, deep=driver.subclassed)
 
 
 ROUTES: dict[str, Route] = {
     "predict": Driver.predict,
     "update": Driver.update,
+    "own predict": overrides.predict,
+    "own update": overrides.update,
     "refuse": refuse,
     "preview_prediction": preview_prediction,
     "preview_update": preview_update,

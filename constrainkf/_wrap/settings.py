@@ -48,4 +48,6 @@ class Settings(NamedTuple):
         method, hooks = plugins.method(self.method)
         options = MappingProxyType({**method.options, **self.options})
         weight = read_weight(options.get("weight", method.weight), n)
-        return Choices(hooks, options, weight, self.linearization, self.on_failure)
+        return Choices(
+            hooks, options, weight, self.linearization, self.on_failure, self.feasible_sigma_points
+        )

@@ -19,8 +19,9 @@ def contents(state: dict[str, Any]) -> Contents:
 
 
 def restore(state: dict[str, Any], before: dict[str, Any], arrays: Contents | None) -> None:
-    state.clear()
-    state.update(before)
+    state.update(before)  # never emptied, since another thread may be reading it
+    for name in state.keys() - before.keys():
+        del state[name]
     for array, copy in arrays or ():
         if array.tobytes() != copy and not array.dtype.hasobject:
             array[...] = np.frombuffer(copy, array.dtype).reshape(array.shape)

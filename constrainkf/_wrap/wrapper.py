@@ -90,10 +90,13 @@ def _method(owner: type, name: str, route: Route) -> Any:
     return method
 
 
-def _methods(owner: type, routes: Iterable[tuple[str, str]]) -> dict[str, Any]:
-    return {
-        name: _method(owner, name, ROUTES[kind]) for name, kind in routes if hasattr(owner, name)
-    }
+def _methods(owner: type, base: type | None, routes: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    methods = {}
+    for name, kind in routes:
+        if hasattr(owner, name):
+            own = getattr(owner, name) is not getattr(base, name, None)
+            methods[name] = _method(owner, name, ROUTES.get("own " * own + kind) or ROUTES[kind])
+    return methods
 
 
 class _Forwarded:
@@ -110,18 +113,18 @@ class _Forwarded:
 
 
 @functools.lru_cache(maxsize=256)
-def _wrapper_class(cls: type, base: type, routes: tuple[tuple[str, str], ...]) -> type:
+def _wrapper_class(cls: type, base: type | None, routes: tuple[tuple[str, str], ...]) -> type:
     members = {k: v for k, v in vars(_Members).items() if callable(v) or not k.startswith("_")}
     for ancestor in cls.__mro__:
         for name, value in vars(ancestor).items():
             if isinstance(value, MemberDescriptorType):
                 members[name] = _Forwarded(name)
-    members.update(_methods(cls, routes), __slots__=(_SLOT,), __module__="constrainkf")
+    members.update(_methods(cls, base, routes), __slots__=(_SLOT,), __module__="constrainkf")
     members.update(__doc__=cls.__doc__, __new__=lambda _, *args, **kwargs: cls(*args, **kwargs))
     bases: tuple[type, ...] = (cls,)
-    if base is not cls:
+    if base is not None and base is not cls:
         # Catches super().update() in a subclass's own methods, such as an update_gps.
-        bases += (type(base.__name__, (base,), _methods(base, routes)),)
+        bases += (type(base.__name__, (base,), _methods(base, base, routes)),)
     return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
@@ -129,7 +132,10 @@ def _attach(driver: Driver, wrapper: Any = None) -> Any:
     """Make a wrapper, or an existing one, share the driver's filter."""
     if wrapper is None:
         cls: Any = type(driver.kf)
-        base, routes = getattr(driver.adapter, "base", cls), tuple(driver.adapter._routes().items())
+        base, routes = (
+            getattr(driver.adapter, "base", None),
+            tuple(driver.adapter._routes().items()),
+        )
         wrapper = object.__new__(_wrapper_class(cls, base, routes))
     object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
     object.__setattr__(wrapper, _SLOT, driver)

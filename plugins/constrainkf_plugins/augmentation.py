@@ -5,6 +5,8 @@ z ← [z; b],    H ← [H; A],    R ← diag(R, noise)
 
 from __future__ import annotations
 
+from math import log2
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,10 +22,14 @@ def constrainkf_methods() -> list[Method]:
 
 @hookimpl
 def constrainkf_augment(step: Step) -> tuple[Array, Array, Array]:
-    A, measurement = step.A, step.measurement
-    variances = (A.dot(step.P) * A).sum(axis=1) + step.noise.diagonal()
-    usual = 0.0 if measurement is None else np.log2(measurement.S.diagonal()).mean()
+    A, b, noise, measurement = step.A, step.b, step.noise, step.measurement
+    variances = (A.dot(step.P).dot(A.T) + noise).diagonal().tolist()
+    real = [1.0] if measurement is None else measurement.S.diagonal().tolist()
+    usual = sum(log2(variance) for variance in real if variance > 0) / len(real)
     # filterpy inverts S as it stands, so rows far from its scale are brought near it.
     # Powers of two do that without rounding.
-    scale = 2.0 ** (8 * np.round((usual - np.log2(variances)) / 16))
-    return scale * step.b, scale[:, None] * A, scale * step.noise * scale[:, None]
+    powers = [8 * round((usual - log2(variance)) / 16) for variance in variances]
+    if not any(powers):
+        return b, A, noise
+    scale = 2.0 ** np.array(powers)
+    return scale * b, scale[:, None] * A, scale * noise * scale[:, None]

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from constrainkf import Method, Step, hookimpl
 
@@ -21,38 +22,48 @@ def constrainkf_methods() -> list[Method]:
     return [Method("fusion")]
 
 
-def _stack(step: Step) -> tuple[Array, Array, Array]:
-    """z, H and R for the offset from the prior, which keeps large states from costing digits."""
-    n, q, measurement = len(step.x), len(step.b), step.measurement
-    m = 0 if measurement is None else len(measurement.y)
-    z, H, R = np.zeros(n + m + q), np.eye(n + m + q, n), np.zeros((n + m + q, n + m + q))
-    R[:n, :n] = step.P_prior
+def _stack(step: Step, x_prior: Array) -> tuple[Array, Array]:
+    """z and the matrix, for the offset from the prior: large states then cost no digits."""
+    A, measurement, n = step.A, step.measurement, len(x_prior)
+    m = n if measurement is None else n + len(measurement.y)
+    k = m + len(A)
+    z, saddle = np.zeros(k + n), np.zeros((k + n, k + n))
+    R, H = saddle[:k, :k], saddle[:k, k:]
+    R[:n, :n], H.flat[: n * n : n + 1] = step.P_prior, 1.0
     if measurement is not None:
-        real = slice(n, n + m)
-        z[real], H[real], R[real, real] = measurement.y, measurement.H, measurement.R
-        R[:n, real], R[real, :n] = -measurement.M, -measurement.M.T
-    z[n + m :], H[n + m :], R[n + m :, n + m :] = (
-        step.b - step.A.dot(step.x_prior),
-        step.A,
-        step.noise,
-    )
-    return z, H, R
+        z[n:m], H[n:m], R[n:m, n:m] = measurement.y, measurement.H, measurement.R
+        R[:n, n:m] = cross = -measurement.M
+        R[n:m, :n] = cross.T
+    z[m:k], H[m:], R[m:, m:] = step.b - A.dot(x_prior), A, step.noise
+    saddle[k:, :k] = H.T
+    return z, saddle
 
 
 @hookimpl
 def constrainkf_solve(step: Step) -> tuple[Array, Array]:
-    z, H, R = _stack(step)
+    x_prior, variances = step.x_prior, np.maximum(step.P.diagonal(), 0.0)
+    z, saddle = _stack(step, x_prior)
+    n = len(x_prior)
+    H = saddle[:-n, -n:]
+    if np.count_nonzero(variances) < n:  # a state of no variance is known already, and drops out
+        known = np.where(variances > 0, 0.0, step.x - x_prior)
+        z[:-n], x_prior = z[:-n] - H.dot(known), x_prior + known
     # A pseudo-inverse depends on units, so each state and row is scaled to its own deviation.
-    # A state of no variance is known already, and drops out.
-    states = np.sqrt(np.maximum(step.P.diagonal(), 0.0))
-    known = np.where(states > 0, 0.0, step.x - step.x_prior)
-    z, H = z - H.dot(known), H * states
-    sizes = np.sqrt(np.abs(R.diagonal()) + (H * H).sum(axis=1))
-    rows = 1 / np.where(sizes > 0, sizes, np.inf)
-    k, n = H.shape
-    saddle = np.zeros((k + n, k + n))
-    saddle[:k, :k], saddle[:k, k:] = rows * R * rows[:, None], rows[:, None] * H
-    saddle[k:, :k] = saddle[:k, k:].T
-    inverse = np.linalg.pinv(saddle, 1e-15, hermitian=True)
-    x = step.x_prior + known + states * inverse[k:, :k].dot(rows * z)
-    return x, -states * inverse[k:, k:] * states[:, None]
+    sizes = np.abs(saddle.diagonal()[:-n]) + (H * H).dot(variances)
+    if np.count_nonzero(sizes) < len(sizes):
+        sizes[sizes == 0] = np.inf
+    scale = np.sqrt(np.concatenate((1 / sizes, variances)))[:, None]
+    scales = scale.dot(scale.T)
+    last = _last_rows_of_inverse(saddle * scales, n) * scales[-n:]
+    return x_prior + last.dot(z), -last[:, -n:]
+
+
+def _last_rows_of_inverse(M: Array, n: int) -> Array:
+    """Of the pseudo-inverse, which is the inverse unless M is all but singular."""
+    if len(M) <= 96:  # past that, SciPy's threads would fight with NumPy's
+        unit = np.zeros((n, len(M)))
+        unit.flat[len(M) - n :: len(M) + 1] = 1.0
+        factors, _, columns, singular = dgesv(M.T, unit.T)
+        if not singular and min(map(abs, factors.diagonal().tolist())) > 1e-8:
+            return columns.T  # type: ignore[no-any-return]
+    return np.linalg.pinv(M, 1e-15, hermitian=True)[-n:]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dposv
 
 from constrainkf import Method, Step, hookimpl
 
@@ -22,19 +23,17 @@ def constrainkf_methods() -> list[Method]:
 def constrainkf_restrict_gain(step: Step) -> tuple[Array, Array] | None:
     measurement = step.measurement
     assert measurement is not None
-    pull = np.linalg.solve(measurement.S, measurement.y)
+    _, pull, singular = dposv(measurement.S, measurement.y)
+    if singular:
+        pull = np.linalg.pinv(measurement.S, hermitian=True).dot(measurement.y)
     surprise = measurement.y.dot(pull)
-    lengths = np.linalg.norm(step.A, axis=1)
-    A, b = step.A / lengths[:, None], step.b / lengths
-    left, values, right = np.linalg.svd(A, full_matrices=False)
-    if surprise < 1e-200 or values[-1] < 1e-4:
+    if surprise < 1e-200:
         return None
-    move = ((b - A.dot(step.x)).dot(left) / values).dot(right)
-    onto = np.eye(len(step.x)) - right.T.dot(right)
-    return measurement.K + np.outer(move, pull / surprise), onto.dot(step.P).dot(onto.T)
+    x, P = step.project()  # with this method's weight, it moves x by Aᵀ (A Aᵀ)⁻¹ (b − A x)
+    return measurement.K + (x - step.x)[:, None].dot(pull[None] / surprise), P
 
 
 @hookimpl
 def constrainkf_project(step: Step) -> tuple[Array, Array]:
-    """The gain's limit, for when there is no innovation to scale or the formula is unsafe."""
+    """The gain's limit, for when there is no innovation to scale."""
     return step.project()
