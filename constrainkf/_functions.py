@@ -23,7 +23,7 @@ def _enforce(
     system = build(gather(constraints), len(mean))
     jacobian = registry().jacobian if system.curves else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, cuts))
-    mean, P, _ = plan.run(mean, P, NoUpdate(mean, P))
+    mean, P, _, _ = plan.run(mean, P, NoUpdate(mean, P))
     return mean.reshape(-1, 1) if np.shape(x)[1:] == (1,) else mean, P
 
 

@@ -138,7 +138,7 @@ def test_a_flat_measurement_for_a_column_state():
 
 
 def test_a_gap_that_an_override_cannot_take_is_an_error():
-    kf = ck.constrain(MODEL.build("EKF", cls=OwnSignature), PLANE)
+    kf = ck.constrain(MODEL.build("EKF", cls=ByName), PLANE)
     before = frozen(kf)
     with pytest.raises(ck.ConstraintError, match="partly missing"):
         kf.update(np.array([1, np.nan]), 0)

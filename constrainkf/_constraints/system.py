@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from operator import le
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
@@ -26,7 +27,7 @@ from .shorthands import Length
 if TYPE_CHECKING:
     from .curves import Sorted
 
-# Up to this many bounds, a Python loop checks them faster than NumPy does.
+# Up to this many states, Python checks their bounds faster than NumPy does.
 _FEW = 24
 # An error names at most this many constraints.
 _NAMED = 4
@@ -59,8 +60,8 @@ class System:
         self.region = self.whole = region = self._region()  # the whole includes the equalities
         self.limited = bool(len(region.lower))
         self._box = None
-        if not len(region.G) and len(region.lower) <= _FEW:
-            self._box = list(zip(*(v.tolist() for v in (region.states, *region[-2:])), strict=True))
+        if not len(region.G) and n <= _FEW:
+            self._box = region.floor.tolist(), region.ceiling.tolist()
         self.hard: Equalities | None = None
         self.conflict: str | None = None
         try:
@@ -184,10 +185,7 @@ class System:
         if self._box is None:
             return self.region.contains(x)
         values = x.tolist()
-        for j, lower, upper in self._box:  # noqa: SIM110 (a generator is twice as slow)
-            if not lower <= values[j] <= upper:
-                return False
-        return True
+        return all(map(le, self._box[0], values)) and all(map(le, values, self._box[1]))
 
     def linear_part(self) -> System:
         return _shared(tuple(self.linear), self.n, self.muted)

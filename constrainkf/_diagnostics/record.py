@@ -26,39 +26,48 @@ _ROUNDING = 1e-9
 
 
 class Record(tuple[Any, ...]):
-    """One step's plan, iterations and success, and three estimates as bytes, the quickest copy.
+    """One step's plan, iterations and success, and then three estimates.
 
-    They are x and P before the measurement, after it, and after the constraints. The plan is
-    None once the record has been through a pickle.
+    The first is the prior, or None if there was no measurement. Those before and after the
+    constraints are kept as bytes, which is the quickest copy. A pickle loses the plan.
     """
 
     _report: ConstraintReport | None = None
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
-        arrays = report.x_unconstrained, report.P_unconstrained, report.x, report.P
-        record = cls((None, 1, True, b"", b"", *(array.tobytes() for array in arrays)))
+        before = report.x_unconstrained.tobytes(), report.P_unconstrained.tobytes()
+        record = cls((None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes())))
         record._report = report
         return record
 
-    def _estimate(self, first: int) -> Estimate:
-        x, P = (np.frombuffer(part).copy() for part in self[first : first + 2])
+    def _estimate(self, which: int) -> Estimate:
+        x, P = (np.frombuffer(part).copy() for part in self[which])
         return x, P.reshape(len(x), len(x))
 
     @property
     def before(self) -> Estimate:
-        return self._estimate(5)
+        return self._estimate(4)
 
     @property
     def after(self) -> Estimate:
-        return self._estimate(7)
+        return self._estimate(5)
+
+    def undone_by(self, P: Array) -> bool:
+        """Whether a filter with this P has been put back to where it was before the step."""
+        prior = self[3]
+        return prior is not None and bool(prior[1].tobytes() == P.tobytes() != self[5][1])
+
+    def followed_by(self, later: Record) -> Record:
+        """This step, with the end of a later correction."""
+        return Record((self[0], self[1], self[2] and later[2], self[3], self[4], later[5]))
 
     def report(self) -> ConstraintReport | None:
         """None for a step without constraints."""
-        plan, iterations, enforced = self[:3]
+        plan, iterations, enforced, prior = self[:4]
         if self._report is None and plan.system.constraints:
             self._report = _describe(
-                plan, iterations, enforced, self._estimate(3), self.before, self.after
+                plan, iterations, enforced, prior or self.before, self.before, self.after
             )
         return self._report
 

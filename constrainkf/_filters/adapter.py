@@ -71,9 +71,14 @@ class Adapter:
         owner, name, args, kwargs = call
         return getattr(owner, name)(kf, *args, **kwargs)
 
-    def _update(
-        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool = False
+    def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
+        """Run an update of the class that the adapter was written for, from the prior x and P."""
+        return self._override(kf, call, plan, x.copy(), P.copy(), False)
+
+    def _override(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
     ) -> Update:
+        """Run an update of which nothing is known. x and P are copies."""
         owner, name, args, kwargs = call
         update = OpaqueUpdate(kf, x, P)
         update.run(getattr(owner, name), args, kwargs, peek(args[0] if args else kwargs.get("z")))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
+from numpy import ndarray
 from scipy.linalg import inv
 
 from .._inputs import require_finite
@@ -49,36 +50,46 @@ class ExtendedUpdate(KnownUpdate):
         self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
 
     def _jacobian(self, x: Array, *args: Any) -> Array:
-        H = read_matrix(self.HJacobian(x, *args), self.z, len(x), "HJacobian's result")
-        H = require_finite(H, "HJacobian's result")
-        self.H = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
+        H = self.HJacobian(x, *args)
+        if type(H) is not ndarray or H.shape != (self.z.size, len(x)):
+            H = read_matrix(H, self.z, len(x), "HJacobian's result")
+        self.H: Array = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
         return self.H
 
     def _difference(self, z: Array, expected: Any) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
-        if type(expected) is not np.ndarray or expected.shape != z.shape:
+        if type(expected) is not ndarray or expected.shape != z.shape:
             expected = np.atleast_1d(np.asarray(expected))
             require_size(z, expected.size)
             z = z.reshape(expected.shape)
         self._expected = expected
         residual = self.residual if self.missing is None else blind(self.residual, self.missing)
-        self._y = self._laid_out(np.asarray(residual(z, expected)))
-        return self._y
+        y: Array = residual(z, expected)
+        return (
+            y
+            if type(y) is ndarray and y.ndim + self.x_prior.ndim == 2
+            else self._laid_out(np.asarray(y))
+        )
 
     def _measure(self) -> None:
-        R = self._noise(self.z.size)
-        self.result = self.function(
-            self.kf,
-            self.z,
-            HJacobian=self._jacobian,
-            Hx=self.Hx,
-            R=R,
-            residual=self._difference,
-            args=self.args,
-            hx_args=self.hx_args,
-        )
-        if isinstance(self.HJacobian, _Earlier):  # here filterpy 1.4.5 sets SI too
-            self.kf.SI = inv(self.kf.S)
+        kf, R = self.kf, self._noise(self.z.size)
+        try:
+            self.result = self.function(
+                kf,
+                self.z,
+                HJacobian=self._jacobian,
+                Hx=self.Hx,
+                R=None if R is kf.R else R,
+                args=self.args,
+                hx_args=self.hx_args,
+                residual=self._difference,
+            )
+        except ValueError:
+            if hasattr(self, "H"):
+                require_finite(self.H, "HJacobian's result")
+            raise
+        if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too
+            kf.SI = inv(kf.S)
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         m = self.z.size
@@ -108,7 +119,7 @@ class ExtendedAdapter(FilterpyAdapter):
     others: ClassVar = {"predict_update": "predict_update"}
 
     def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
-        if not (type(kf.F) is type(kf.Q) is np.ndarray and type(kf.B) in (np.ndarray, int)):
+        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or type(kf.B) is not int:
             tidy(kf, "FQB")
         return getattr(call[0], call[1])(kf, *call[2], **call[3])
 

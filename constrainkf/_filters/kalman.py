@@ -31,20 +31,24 @@ class KalmanUpdate(KnownUpdate):
         self.result = self.function(self.kf, None)
 
     def _measure(self) -> None:
-        kf, z, H, R = self.kf, self.z, self.H, self.R
-        m, H, R = z.size, kf.H if H is None else H, kf.R if R is None else R
+        kf, z = self.kf, self.z
+        m = z.size
+        H = kf.H if self.H is None else self.H
+        R = kf.R if self.R is None else self.R
         if type(H) is not ndarray or H.shape != (m, len(self.x_prior)):
             H = read_matrix(H, z, len(self.x_prior), "H")
         if self.missing is not None:
             z, H = np.where(self.missing, 0.0, z.ravel()), np.where(self.missing[:, None], 0.0, H)
         if type(R) is not ndarray or R.shape != (m, m) or z is not self.z:
             R = self._noise(m)
-        self._z, self.H, self.R = z, H, R
+        self._z = z
+        self.H = H
+        self.R = R
         self._call(self.function, z, R, H)
 
     def _call(self, function: Function, z: Array, R: Array | None, H: Array) -> None:
         kf = self.kf
-        if not z.ndim == self.x_prior.ndim == 1:
+        if z.ndim + self.x_prior.ndim > 2:
             z = self._laid_out(z)
         if len(H) == kf.dim_z:
             self.result = function(kf, z, R=None if R is kf.R else R, H=H)

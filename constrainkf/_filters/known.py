@@ -64,6 +64,12 @@ class KnownUpdate(Update):
     override: Function | None = None  # a subclass's update, which is owed the stacked call
     _S: Array | None = None  # with the missing entries still in it
 
+    own = False  # it is a subclass's, and only its arguments are known
+
+    @property
+    def replaceable(self) -> bool:
+        return not (self._S is None or self.R is None or self.steady or self.own)
+
     def run(self, x: Array, P: Array) -> None:
         self.x_prior, self.P_prior = x, P
         if self.given is None:
@@ -85,10 +91,9 @@ class KnownUpdate(Update):
                 "S is singular: a measurement without noise repeats what the filter or a "
                 "constraint already fixes. Give it a positive variance in R, or pass it as NaN."
             ) from error
-        if not self.steady:
-            self._S, self.replaceable = kf.S, self.R is not None
+        self._S = kf.S
         if missing is not None:
-            if self._S is not None:
+            if not self.steady:
                 # Zero rows make filterpy's likelihood that of the entries that are there.
                 present = ~missing
                 both = present & present[:, None]
@@ -128,7 +133,7 @@ class KnownUpdate(Update):
         return None
 
     def measurement(self) -> Measurement | None:
-        if self._S is None:
+        if self._S is None or self.steady:
             return None
         y, S, K = self.kf.y.ravel(), self._S, self.kf.K
         model = self._model() if self.replaceable else None
@@ -140,7 +145,7 @@ class KnownUpdate(Update):
     def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
         kf, state = self.kf, vars(self.kf)
         real = state.copy()
-        override, self.override, self.owed = self.override, None, False
+        override, self.override, self.owed, self.disturbed = self.override, None, False, True
         kf.x, kf.P = self.x_prior.copy(), self.P_prior.copy()
         if override is None:
             self._stack(self.function, z, H, R)

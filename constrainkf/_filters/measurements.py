@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from .._errors import ConstraintError
 from .._inputs import all_finite, flat, numbers, square_matrix
@@ -20,7 +22,7 @@ def read_measurement(z: Any) -> tuple[Array, Array | None]:
     if type(z) is not np.ndarray or z.dtype is not FLOAT or z.ndim != 1:
         z = np.atleast_1d(numbers(z, "the measurement z"))
         flat(z, "the measurement z")
-    if all_finite(z):
+    if (z.size and isfinite(dasum(z))) or all_finite(z):
         return z, None
     if np.isinf(z).any():
         raise ConstraintError(

@@ -37,7 +37,7 @@ class OpaqueUpdate(Update):
     """A subclass's own update, or that of a third-party filter."""
 
     def __init__(self, kf: Any, x: Array, P: Array) -> None:
-        self.kf, self.x_prior, self.P_prior = kf, x.copy(), P.copy()
+        self.kf, self.x_prior, self.P_prior = kf, x, P
         self._gain = getattr(kf, "K", None)
 
     def run(

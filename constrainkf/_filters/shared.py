@@ -66,20 +66,26 @@ class FilterpyAdapter(Adapter):
     def _routes(self) -> dict[str, str]:
         return {**super()._routes(), **dict.fromkeys(self.known, "update"), **self.others}
 
-    def _update(
-        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool = False
+    def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
+        owner, name, args, kwargs = call
+        if owner is not self.base and getattr(owner, name) is not getattr(self.base, name):
+            return self._override(kf, call, plan, x.copy(), P.copy(), False)
+        known = self.known[name](kf, getattr(owner, name), *args, **kwargs)
+        known.run(x, P)
+        return known
+
+    def _override(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
     ) -> Update:
         owner, name, args, kwargs = call
         function, original = getattr(owner, name), getattr(self.base, name)
         if function is original:
-            known = self.known[name](kf, function, *args, **kwargs)
-            known.run(x, P)
-            return known
-        seen = peek(args[0] if args else kwargs.get("z")) if name != "update_sequential" else None
-        gap = seen is not None and seen[1] is not None
+            return FilterpyAdapter._update(self, kf, call, plan, x, P)
+        # The first argument of update_sequential is no measurement.
+        seen = None if name == "update_sequential" else peek(args[0] if args else kwargs.get("z"))
         if (
-            seen is not None
-            and (gap or stacks)
+            seen
+            and (stacks or seen[1] is not None)
             and name == "update"
             and _passes_through(function, original)
         ):
@@ -89,7 +95,9 @@ class FilterpyAdapter(Adapter):
             except TypeError:
                 pass
             else:
-                return _run_overridden(known, x.copy(), P.copy(), function if stacks else None)
+                return _run_overridden(known, x, P, function if stacks else None)
+        if stacks:
+            raise OverrideDiffers
         if type(kf.R) is not np.ndarray:
             tidy(kf, "R")
         opaque = OpaqueUpdate(kf, x, P)
@@ -115,7 +123,7 @@ class FilterpyAdapter(Adapter):
 def _run_overridden(known: KnownUpdate, x: Array, P: Array, owed: Function | None) -> KnownUpdate:
     if owed is None:
         known.run(x, P)
-        known.replaceable = False
+        known.own = True
         return known
     known.override, known.owed = owed, True
     try:

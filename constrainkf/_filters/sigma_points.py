@@ -64,6 +64,8 @@ def _tightened(region: Region, magnitude: Array) -> Region:
 
 def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Region) -> Function:
     """``model``, made to give a value at each of ``sigmas`` from calls within the region."""
+    if hasattr(model, "_confined"):  # an override's call to super() comes through here again
+        return model
     region = _tightened(region, np.abs(sigmas).max(axis=0))
     if all(map(region.contains, sigmas)):
         return model
@@ -80,4 +82,5 @@ def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Re
         offset = kf.residual_x(point, centre) if reach < 1 else point - centre
         return extension.evaluate(call, minus, offset)
 
+    confined._confined = True  # type: ignore[attr-defined]
     return confined

@@ -154,11 +154,14 @@ class UnscentedAdapter(FilterpyAdapter):
 
         return _session(kf, plan, work)
 
-    def _update(
-        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool = False
+    def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
+        return self._override(kf, call, plan, x, P, False)
+
+    def _override(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
     ) -> Update:
         owner, name, args, kwargs = call
-        inherited, region = super()._update, _confinement(plan)
+        inherited, region, x = super()._override, _confinement(plan), x.ravel()
         # filterpy 1.4.5 keeps the points that it moved, and they lack Q.
         drawn = hasattr(kf, "state_add") and type(kf) is self.base
 
@@ -166,7 +169,7 @@ class UnscentedAdapter(FilterpyAdapter):
             if (plan.system.has_equality and not drawn) or _stale(kf):
                 kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
             if region is None:
-                return inherited(kf, call, plan, kf.x, P, stacks)
+                return inherited(kf, call, plan, x, P, stacks)
 
             def confined(hx: Any) -> Any:
                 return confine(kf, hx, kf.residual_z, kf.sigmas_f, region) if callable(hx) else hx
@@ -176,7 +179,7 @@ class UnscentedAdapter(FilterpyAdapter):
                 key: confined(value) if key == "hx" else value for key, value in kwargs.items()
             }
             with swapped(kf, hx=confined(kf.hx)):
-                return inherited(kf, (owner, name, given, named), plan, kf.x, P, stacks)
+                return inherited(kf, (owner, name, given, named), plan, x, P, stacks)
 
         update = _session(kf, plan, work)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.

@@ -57,6 +57,8 @@ class Plan:
 
     def __init__(self, system: System, choices: Choices) -> None:
         self.system, self.choices, self.roads = system, choices, roads(system, choices)
+        self.soft = system.soft_constraints
+        self._only_limits = self.roads == ((limits.linear,),)
         self._muted: Plan | None = None
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
@@ -68,8 +70,16 @@ class Plan:
             self._muted = Plan(system, self.choices)
         return self._muted
 
-    def run(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
-        """The constrained estimate, which is the same arrays if nothing had to change."""
+    def projection(self) -> Plan:
+        """The plan that only projects onto the hard constraints, in the same metric."""
+        hooks, _, weight, _, on_failure, _ = self.choices
+        choices = direct(weight, "auto", hooks.jacobian)._replace(on_failure=on_failure)
+        return Plan(self.system.without(self.soft), choices)
+
+    def run(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, int, bool]:
+        """x and P, which are the same arrays if nothing had to change, the iterations, and success."""
+        if self._only_limits and self.system.contains(x):
+            return x, P, 1, True
         work, x_new, P_new = Work(self.system, self.choices, P, update), x, P
         try:
             if self.system.curves:
@@ -89,7 +99,7 @@ class Plan:
             x_new, P_new, work = self._salvage(getattr(error, "cause", str(error)), x, P, update)
         if x_new is not x and (self.choices.hooks.sets_gain or work.gain is not None):
             settle_gain(work, x, x_new)
-        return x_new, P_new, work
+        return x_new, P_new, work.iterations, work.enforced
 
     def _with_curves(self, work: Work, x: Array, P: Array) -> Estimate:
         with np.errstate(all="ignore"):

@@ -28,11 +28,16 @@ class Update:
     """An update about which only the estimate before it is known. Adapters know more."""
 
     result: Any = None  # what the filter's method returned
-    replaceable = False  # the prior and the measurement alone reproduce it, so ``stacked`` works
     owed = False  # a subclass's update has yet to be called, with the stacked rows
+    disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone
     x_prior: Array
     P_prior: Array
+
+    @property
+    def replaceable(self) -> bool:
+        """Whether the prior and the measurement alone reproduce it, so that ``stacked`` works."""
+        return False
 
     def measurement(self) -> Measurement | None:
         return None

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sized
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
 from math import isfinite
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -25,12 +26,15 @@ from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
 from .._step.work import Estimate
 from .settings import Settings
-from .snapshot import check_state, contents, restore
+from .snapshot import Contents, check_state, contents, restore
 
-First, Second, Result = TypeVar("First"), TypeVar("Second"), TypeVar("Result")
 _RECENT = 4
 _UNSEEN = np.zeros(0)
-_GAPS = " A subclass's update can only take a partly missing z if it has filterpy's arguments."
+_GAPS = " An override can take a partly missing z by passing it on to super().update."
+
+
+class _Unseen:
+    x = P = None
 
 
 class Hidden(NamedTuple):
@@ -40,6 +44,16 @@ class Hidden(NamedTuple):
     P: Array
     x_shown: Array
     P_shown: Array
+
+
+Snapshot = tuple[
+    dict[str, Any],
+    dict[str, Any],
+    Hidden | None,
+    tuple[Constraint, ...],
+    Record | None,
+    Contents | None,
+]
 
 
 class Driver:
@@ -56,9 +70,10 @@ class Driver:
                 "Leave the option out."
             )
         self.subclassed = type(kf) is not getattr(adapter, "base", None)
-        self.edits_in_place = self.subclassed and not adapter._self_contained
-        self.keeps_x_and_P = type(adapter).read is Adapter.read
+        # Where x and P can be seen without asking the adapter, if they can.
+        self.view = kf if type(adapter).read is Adapter.read else _Unseen
         self.x = self.P = _UNSEEN  # the filter's own arrays, if they have been checked
+        self.shape: tuple[int, ...] = ()  # of x, once it has been checked
         self.constraints: tuple[Any, ...] = ()
         self.plan: Plan | None = None  # None until there have been constraints
         self.recent: dict[System, Plan] = {}  # for the constraints that single calls were given
@@ -70,18 +85,13 @@ class Driver:
     def start(self, given: tuple[Any, ...], n: int) -> Plan:
         """Take on constraints for n states."""
         plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
-        self.constraints, self.plan, self.recent = given, plan, {}
+        self.constraints, self.plan, self.recent, self.shape = given, plan, {}, ()
         return plan
 
     def _size(self) -> int:
         """The number of states, read without changing the filter."""
-        return len(
-            estimate(
-                *self.guarded(
-                    lambda kf, _: self.adapter.read(kf), self.kf, None, False, self.subclassed
-                )
-            )[0]
-        )
+        with self.trial():
+            return len(estimate(*self.adapter.read(self.kf))[0])
 
     def assign(self, constraints: Any) -> None:
         given = gather(constraints)
@@ -132,56 +142,35 @@ class Driver:
         owner, name, args, kwargs = call
         return getattr(owner, name)(self.kf, *args, **kwargs)
 
-    def guarded(
-        self,
-        work: Callable[[First, Second], Result],
-        first: First,
-        second: Second,
-        keep: bool = True,
-        deep: bool = False,
-    ) -> Result:
-        """Do ``work`` wholly or not at all. Unless ``keep``, undo it afterwards in any case.
-
-        filterpy replaces its arrays. Other code may edit them, so for ``deep`` they are copied.
-        """
+    def snapshot(self) -> Snapshot:
+        """filterpy replaces its arrays. Other code may edit them, so then they are copied too."""
         state = self.kf.__dict__
-        before = state.copy(), self.hidden, self.counted, self.record
-        arrays = contents(state) if deep or self.edits_in_place else None
+        arrays = contents(state) if self.subclassed else None
+        return state, state.copy(), self.hidden, self.counted, self.record, arrays
+
+    def undo(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
+        state, before, self.hidden, self.counted, self.record, arrays = snapshot
+        restore(state, before, arrays)
+        self.forget()
+        if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
+            check_state(self.kf, self.plan.system.n)
+
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """Whatever is done inside is undone afterwards."""
+        snapshot = self.snapshot()
         try:
-            result = work(first, second)
-            if keep:
-                return result
-        except BaseException as error:
-            restore(state, before[0], arrays)
-            _, self.hidden, self.counted, self.record = before
-            self.x = _UNSEEN
-            if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
-                check_state(self.kf, self.plan.system.n)
-            raise
-        restore(state, before[0], arrays)
-        _, self.hidden, self.counted, self.record = before
-        self.x = _UNSEEN
-        return result
+            yield
+        finally:
+            self.undo(snapshot)
 
-    def predict(self, wrapper: Any, call: Call) -> Any:
-        plan = self.queue[-1] if self.queue else self.plan
+    def predict(self, wrapper: Any, call: Call, plan: Plan | None = None) -> Any:
+        kf, P_before = self.kf, self.P
+        plan = plan or (self.queue[-1] if self.queue else self.plan)
         if plan is None:
             return self.bare(call)
-        return self.guarded(self.run_prediction, call, plan)
-
-    def update(self, wrapper: Any, call: Call) -> Any:
-        plan = self.choose(call) if call[3] or self.queue else self.plan
-        if plan is None:
-            return self.bare(call)
-        return self.guarded(self.run_update, call, plan)
-
-    def run_prediction(self, call: Call, plan: Plan) -> Any:
-        kf = self.kf
-        P_before = (
-            self.P
-            if self.keeps_x_and_P and kf.x is self.x and kf.P is self.P
-            else self.resumed()[1]
-        )
+        if self.view.x is not self.x or kf.P is not P_before:
+            P_before = self.resumed()[1]
         result = self.adapter._predict(kf, call, plan)
         x, P = self.checked(plan, call)
         self.counted = ()
@@ -191,9 +180,12 @@ class Driver:
             self.enforce(plan, x, P, update, "prior")
         return result
 
-    def run_update(self, call: Call, plan: Plan) -> Any:
+    def update(self, wrapper: Any, call: Call, plan: Plan | None = None) -> Any:
         kf, x, P = self.kf, self.x, self.P
-        if not (self.keeps_x_and_P and kf.x is x and kf.P is P):
+        plan = plan or (self.choose(call) if call[3] or self.queue else self.plan)
+        if plan is None:
+            return self.bare(call)
+        if self.view.x is not x or kf.P is not P:
             x, P = self.resumed()
         update = self.adapter._update(kf, call, plan, x, P)
         x, P = self.checked(plan, call)
@@ -203,6 +195,8 @@ class Driver:
     def resumed(self) -> Estimate:
         """The estimate to go on from: the unconstrained one, except where the user changed it."""
         x, P = self.adapter.read(self.kf)
+        if len(P) != len(x):
+            self.shape = ()
         if self.hidden is not None:
             if np.array_equal(x.ravel(), self.hidden.x_shown):
                 x = self.hidden.x.reshape(x.shape).copy()
@@ -212,19 +206,25 @@ class Driver:
             self.hidden = None
         return x, P
 
+    def forget(self) -> None:
+        """Have the next step read the filter afresh."""
+        self.x = _UNSEEN
+
     def checked(self, plan: Plan, call: Call) -> Estimate:
         """The estimate that the filter's own code has just left."""
-        x, P = (self.kf.x, self.kf.P) if self.keeps_x_and_P else (None, None)
+        x, P = self.view.x, self.view.P
         # BLAS's sum is much the quickest test for NaN.
-        if not (
-            type(x) is type(P) is ndarray
+        if (
+            type(x) is ndarray
+            and type(P) is ndarray
             and x.dtype is P.dtype is FLOAT
-            and x.size == len(x) == len(P) == plan.system.n
+            and x.shape == self.shape
             and isfinite(dasum(x) + dasum(P.T))
         ):
-            x, P = self._repaired(plan.system.n, call[1])
-        self.x, self.P = x, P
-        return x, P
+            self.x = x
+            self.P = P
+            return x, P
+        return self._repaired(plan.system.n, call[1])
 
     def _repaired(self, n: int, name: str) -> Estimate:
         shape: Any = getattr(getattr(self.kf, "x", None), "shape", ())
@@ -239,32 +239,34 @@ class Driver:
                 f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
                 "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
             )
+        self.shape = x.shape
         return x, P
 
     def enforce(self, plan: Plan, shaped: Array, kept: Array, update: Update, stage: str) -> None:
         """Constrain the filter's x and P, which are ``shaped`` and ``kept``, and note what was done."""
         x, P = shaped if shaped.ndim == 1 else shaped.ravel(), kept
-        if plan.system.soft_constraints or update.steady:
+        if plan.soft or update.steady:
             plan, P = self._given_the_past(plan, P, update, stage)
-        x_new, P_new, work = plan.run(x, P, update)
+        x_new, P_new, iterations, enforced = plan.run(x, P, update)
+        changed = x_new is not x or P_new is not kept
         if update.steady and stage == "prior":
             P = P_new = kept
         else:
-            self.record = Record((
-                plan, work.iterations, work.enforced,
-                update.x_prior.tobytes(), update.P_prior.tobytes(),
-                x.tobytes(), P.tobytes(), x_new.tobytes(), P_new.tobytes(),
-            ))  # fmt: skip
-        if x_new is x and P_new is kept and work.enforced and not self.subclassed:
-            return
-        self.x, self.P = x_new if x is shaped else x_new.reshape(shaped.shape), P_new
-        self.adapter.write(self.kf, self.x, P_new, stage)
-        if not self.feedback and (x_new is not x or P_new is not P):
-            shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
-            self.hidden, self.x = (
-                Hidden(x.copy(), P.copy(), shown[0].flatten(), shown[1].copy()),
-                _UNSEEN,
-            )
+            before = x.tobytes(), P.tobytes()
+            after = (x_new.tobytes(), P_new.tobytes()) if changed else before
+            # A prior that the filter has replaced needs no copy.
+            prior = None if update.x_prior is shaped else (update.x_prior, update.P_prior)
+            self.record = Record((plan, iterations, enforced, prior, before, after))
+        if changed or update.disturbed:
+            self.x = shaped = x_new if x is shaped else x_new.reshape(shaped.shape)
+            self.P = P_new
+            self.adapter.write(self.kf, shaped, P_new, stage)
+            if not self.feedback and (x_new is not x or P_new is not P):
+                self.hide(x.copy(), P.copy())
+
+    def hide(self, x: Array, P: Array) -> None:
+        shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
+        self.hidden, self.x = Hidden(x, P, shown[0].flatten(), shown[1].copy()), _UNSEEN
 
     def _given_the_past(
         self, plan: Plan, P: Array, update: Update, stage: str
@@ -279,6 +281,8 @@ class Driver:
                 "update_steadystate. Use method='projection' with weight='identity'."
             )
         elif soft and self.feedback:
+            if stage == "post" and last is not None and last.undone_by(update.P_prior):
+                self.counted = ()
             plan = plan.without(self.counted)
             self.counted += tuple(c for c in soft if c not in plan.system.muted)
         if update.steady and last is not None and np.array_equal(P, last.after[1]):

@@ -1,40 +1,112 @@
-"""A subclass's own ``predict`` and ``update``, which may take any arguments and do anything."""
+"""A subclass's own ``predict`` and ``update``, which may take any arguments and do anything.
+
+They run on the wrapper, whose class has a constraining one between theirs and filterpy's. So the
+constraints hold as soon as ``super().update`` returns. What gets past that, such as a call to
+``KalmanFilter.update(self, z)`` or a later edit of x, is caught when the override ends.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+from numpy import ndarray
+
+from .._diagnostics.record import Record
 from .._filters.adapter import Call
 from .._filters.known import OverrideDiffers
+from .._step.plan import Plan
+from .._step.update import NoUpdate, Update
 from .driver import Driver
 
 
+def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any, Call], Any]:
+    """The route, for code that may edit the filter's arrays in place or replace its ``__dict__``."""
+
+    def run(driver: Driver, wrapper: Any, call: Call) -> Any:
+        snapshot = driver.snapshot()
+        try:
+            return route(driver, wrapper, call)
+        except BaseException:
+            wrapper.__dict__ = snapshot[0]
+            driver.undo(snapshot)
+            raise
+        finally:
+            if driver.kf.__dict__ is not snapshot[0]:
+                wrapper.__dict__ = driver.kf.__dict__
+
+    return run
+
+
+def _conclude(
+    driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Record | None
+) -> None:
+    """Enforce the constraints, unless that was done inside the override and still stands."""
+    inner, kf = driver.record, driver.view
+    if inner is not earlier and inner is not None and type(kf.x) is type(kf.P) is ndarray:
+        if (kf.x.tobytes(), kf.P.tobytes()) == inner[5]:
+            return
+    hidden, (x, P) = driver.hidden, driver.checked(plan, call)
+    driver.hidden = None
+    if inner is earlier or inner is None or inner.undone_by(P):
+        update.disturbed = True
+        driver.enforce(plan, x, P, update, stage)
+        return
+    # Truncation and soft constraints must not count twice, so an edit is only projected.
+    edit = NoUpdate(x, P)
+    edit.disturbed = True
+    driver.enforce(plan.projection(), x, P, edit, stage)
+    driver.record = driver.record and inner.followed_by(driver.record)
+    if hidden is not None:
+        driver.hide(hidden.x + x.ravel() - hidden.x_shown, hidden.P + P - hidden.P_shown)
+
+
 def predict(driver: Driver, wrapper: Any, call: Call) -> Any:
+    # A class that only its adapter knows has no constraining class beneath it.
+    kf = wrapper if hasattr(driver.adapter, "base") else driver.kf
     plan = driver.queue[-1] if driver.queue else driver.plan
     if plan is None:
-        return driver.bare(call)
-    return driver.guarded(driver.run_prediction, call, plan, deep=True)
+        return getattr(call[0], call[1])(kf, *call[2], **call[3])
+    earlier, (_, P) = driver.record, driver.resumed()
+    result = driver.adapter._predict(kf, call, plan)
+    if driver.record is earlier:
+        driver.counted, (x, _) = (), driver.checked(plan, call)
+    if driver.settings.constrain_prediction:
+        update = NoUpdate(x if driver.record is earlier else driver.x, P)
+        update.steady = call[1] == "predict_steadystate"
+        _conclude(driver, plan, call, update, "prior", earlier)
+    return result
 
 
 def update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    plan = driver.choose(call)
+    kf = wrapper if hasattr(driver.adapter, "base") else driver.kf
+    own, queue = driver.plan, driver.queue
+    plan = driver.choose(call) if call[3] or queue else own
     if plan is None:
-        return driver.bare(call)
+        return getattr(call[0], call[1])(kf, *call[2], **call[3])
+    driver.plan, driver.queue = plan, []  # for the steps that it takes inside
+    try:
+        if plan.choices.hooks.stacks and not (plan.system.limited or plan.system.curves):
+            snapshot = driver.snapshot()
+            try:
+                return _update(driver, driver.kf, call, plan, True)
+            except OverrideDiffers:
+                wrapper.__dict__ = snapshot[0]
+                driver.undo(snapshot)
+        return _update(driver, kf, call, plan, False)
+    finally:
+        driver.plan, driver.queue = own if driver.plan is plan else driver.plan, queue
 
-    def run(call: Call, stacks: bool) -> Any:
-        kf, (x, P) = driver.kf, driver.resumed()
-        predicted = vars(kf).get("P_prior")
-        update = driver.adapter._update(kf, call, plan, x, P, stacks)
-        if vars(kf).get("P_prior") is not predicted:  # it predicted too
-            driver.counted = ()
-        driver.enforce(plan, *driver.checked(plan, call), update, "post")
-        if update.owed:
-            raise OverrideDiffers
-        return update.result
 
-    if plan.choices.hooks.stacks:
-        try:
-            return driver.guarded(run, call, True, deep=True)
-        except OverrideDiffers:
-            pass
-    return driver.guarded(run, call, False, deep=True)
+def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> Any:
+    earlier, x, P, state = driver.record, driver.x, driver.P, driver.kf.__dict__
+    if driver.view.x is not x or kf.P is not P:
+        x, P = driver.resumed()
+    predicted = state.get("P_prior")
+    update = driver.adapter._override(kf, call, plan, x.copy(), P.copy(), stacks)
+    if state.get("P_prior") is not predicted:  # it predicted too
+        driver.counted = ()
+    _conclude(driver, plan, call, update, "post", earlier)
+    if update.owed:
+        raise OverrideDiffers
+    return update.result

@@ -37,12 +37,12 @@ def _assigning(call: Call) -> Call:
     return type("Preview", (), {name: staticmethod(store)}), name, args, kwargs
 
 
-def _preview(driver: Driver, step: Callable[[], Any]) -> tuple[Array, Array]:
-    def work(*_: None) -> tuple[Array, Array]:
-        step()
+def _preview(
+    driver: Driver, step: Callable[..., Any], call: Call, plan: Plan
+) -> tuple[Array, Array]:
+    with driver.trial():
+        step(None, call, plan)
         return driver.kf.x.copy(), driver.kf.P.copy()
-
-    return driver.guarded(work, None, None, keep=False, deep=driver.subclassed)
 
 
 def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -51,7 +51,7 @@ def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
         return driver.bare(call)
     adapter: Any = driver.adapter
     call = (adapter.base, "predict", *call[2:]) if driver.is_filterpys(call) else _assigning(call)
-    return _preview(driver, lambda: driver.run_prediction(call, plan))
+    return _preview(driver, driver.predict, call, plan)
 
 
 def preview_update(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -63,7 +63,7 @@ def preview_update(driver: Driver, wrapper: Any, call: Call) -> Any:
         call = adapter.base, "update", (_only_z(*call[2], **call[3]),), {}
     else:
         call = _assigning(call)
-    return _preview(driver, lambda: driver.run_update(call, plan))
+    return _preview(driver, driver.update, call, plan)
 
 
 def _only_z(z: Any = None) -> Any:
@@ -76,19 +76,15 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
     plan = driver.choose(call)
     if plan is None:
         return driver.bare(call)
-    kf = driver.kf
     adapter: Any = driver.adapter
-
-    def halves(call: Call, plan: Plan) -> None:
-        x, P = driver.resumed()
-        prediction, update = adapter._halves(kf, *call[2], **call[3])
-        driver.run_prediction(prediction, plan)
-        driver.run_update(update, plan)
-        # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
-        if not plan.choices.hooks.sets_gain and not driver.settings.constrain_prediction:
-            kf.x_prior, kf.P_prior = x.copy(), P.copy()
-
-    return driver.guarded(halves, call, plan)
+    kf, (x, P) = driver.kf, driver.resumed()
+    prediction, update = adapter._halves(kf, *call[2], **call[3])
+    driver.predict(wrapper, prediction, plan)
+    driver.update(wrapper, update, plan)
+    # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
+    if not plan.choices.hooks.sets_gain and not driver.settings.constrain_prediction:
+        kf.x_prior, kf.P_prior = x.copy(), P.copy()
+    return None
 
 
 def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -106,30 +102,29 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
         rows = adapter._batch_rows(driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs))
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
-
-    def work(zs: Any, plans: list[Plan]) -> Any:
-        driver.adapter.read(driver.kf)
-        driver.queue = list(reversed(plans))
-        try:
-            return getattr(owner, name)(wrapper, zs, *rest, **kwargs)
-        except ConstraintError as error:
-            step = max(len(plans) - len(driver.queue) - 1, 0)
-            raise type(error)(f"{name}, at or just after step {step}: {error}") from error
-        finally:
-            driver.queue = []
-
-    return driver.guarded(work, zs, plans, deep=driver.subclassed)
+    driver.adapter.read(driver.kf)
+    driver.queue = plans[::-1]
+    try:
+        return getattr(owner, name)(wrapper, zs, *rest, **kwargs)
+    except ConstraintError as error:
+        step = max(len(plans) - len(driver.queue) - 1, 0)
+        raise type(error)(f"{name}, at or just after step {step}: {error}") from error
+    finally:
+        driver.queue = []
 
 
 ROUTES: dict[str, Route] = {
     "predict": Driver.predict,
     "update": Driver.update,
-    "own predict": overrides.predict,
-    "own update": overrides.update,
     "refuse": refuse,
     "preview_prediction": preview_prediction,
     "preview_update": preview_update,
     "predict_update": predict_update,
     "batch": batch,
     "smooth": smooth,
+}
+# For code that is not filterpy's own.
+OWN_ROUTES = {
+    kind: overrides.watched(route)
+    for kind, route in {**ROUTES, "predict": overrides.predict, "update": overrides.update}.items()
 }

@@ -12,7 +12,6 @@ from .._filters.shared import Run
 from .._inputs import numbers, require_finite
 from .._math.roots import deviations, square, thin_root
 from .._math.rows import Array
-from .._step.plan import Plan, direct
 from .._step.update import NoUpdate
 from .driver import Driver
 
@@ -44,17 +43,15 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
     result = () if plain else driver.bare(call)
     Xs, Ps, args, kwargs = _split(*call[2], **call[3]) if plain else _split(*result)
     xs, Ps = _read_run(Xs, Ps, n)
-    own = driver.plan_for(None).choices
-    choices = direct(own.weight, "auto", own.hooks.jacobian)._replace(on_failure=own.on_failure)
     steps = driver.per_step(constraints, len(xs))
-    hard = {p: Plan(p.system.without(p.system.soft_constraints), choices) for p in set(steps)}
+    hard = {plan: plan.projection() for plan in set(steps)}
     systems = [hard[plan].system for plan in steps]
 
     def settle(k: int, x: Array, P: Array) -> None:
         if systems[k].has_equality:
             # Smoothing subtracts from the filtered P, whose rounding is left behind.
             P = square(thin_root(P, np.maximum(deviations(P), deviations(Ps[k]))))
-        x, Ps[k], _ = hard[steps[k]].run(x.ravel(), P, NoUpdate(xs[k], Ps[k]))
+        x, Ps[k], _, _ = hard[steps[k]].run(x.ravel(), P, NoUpdate(xs[k], Ps[k]))
         xs[k] = x.reshape(xs[k].shape)
 
     for k in range(len(xs)):  # they may come from a filter without these constraints

@@ -10,21 +10,22 @@ from .._errors import ConstraintError
 from .._inputs import numbers, require_finite, square_matrix
 from .._math.rows import Array
 
-Contents = list[tuple[Array, bytes]]
+Contents = tuple[tuple[Array, ...], tuple[bytes, ...]]
 
 
 def contents(state: dict[str, Any]) -> Contents:
-    """Each array with a copy of it. filterpy replaces arrays, but a subclass may edit them."""
-    return [(value, value.tobytes()) for value in state.values() if type(value) is np.ndarray]
+    """The arrays, and a copy of each."""
+    arrays = tuple(filter(np.ndarray.__instancecheck__, state.values()))
+    return arrays, tuple(map(np.ndarray.tobytes, arrays))
 
 
 def restore(state: dict[str, Any], before: dict[str, Any], arrays: Contents | None) -> None:
     state.update(before)  # never emptied, since another thread may be reading it
     for name in state.keys() - before.keys():
         del state[name]
-    for array, copy in arrays or ():
-        if array.tobytes() != copy and not array.dtype.hasobject:
-            array[...] = np.frombuffer(copy, array.dtype).reshape(array.shape)
+    for array, copy in zip(*arrays or (), strict=True):
+        if np.ndarray.tobytes(array) != copy and not array.dtype.hasobject:
+            np.asarray(array)[...] = np.frombuffer(copy, array.dtype).reshape(array.shape)
 
 
 def check_state(kf: Any, n: int) -> None:

@@ -20,7 +20,7 @@ from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from . import storage
 from .driver import Driver
-from .routes import ROUTES, Route
+from .routes import OWN_ROUTES, ROUTES, Route
 from .settings import Settings
 
 Filter = TypeVar("Filter")
@@ -36,6 +36,20 @@ class _Constraints:
 
     def __set__(self, wrapper: Any, constraints: Any) -> None:
         wrapper._constrainkf.assign(constraints)
+
+
+class _State:
+    """The ``__dict__``, which stays the original filter's even when it is replaced."""
+
+    def __init__(self, cls: type) -> None:
+        self.real = next(vars(c)["__dict__"] for c in cls.__mro__ if "__dict__" in vars(c))
+
+    def __get__(self, wrapper: Any, owner: type | None = None) -> Any:
+        return self.real.__get__(wrapper, owner)
+
+    def __set__(self, wrapper: Any, state: dict[str, Any]) -> None:
+        self.real.__set__(wrapper, state)
+        self.real.__set__(wrapper._constrainkf.kf, state)
 
 
 class _Members:
@@ -59,7 +73,9 @@ class _Members:
 
     def __copy__(self) -> Any:
         driver = copy.copy(self._constrainkf)
-        driver.kf, driver.queue = copy.copy(driver.kf), []
+        twin = copy.copy(driver.kf)
+        driver.view = twin if driver.view is driver.kf else driver.view
+        driver.kf, driver.queue = twin, []
         return _attach(driver)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
@@ -83,19 +99,31 @@ class _Members:
 
 
 def _method(owner: type, name: str, route: Route) -> Any:
+    """The wrapper's method, which is done wholly or not at all."""
+
     @functools.wraps(getattr(owner, name))
     def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        return route(self._constrainkf, self, (owner, name, args, kwargs))
+        driver = self._constrainkf
+        state = driver.kf.__dict__
+        before = state, state.copy(), driver.hidden, driver.counted, driver.record, None
+        try:
+            return route(driver, self, (owner, name, args, kwargs))
+        except BaseException as error:
+            driver.undo(before, error)
+            raise
 
     return method
 
 
-def _methods(owner: type, base: type | None, routes: Iterable[tuple[str, str]]) -> dict[str, Any]:
+def _methods(
+    owner: type, routes: Iterable[tuple[str, str]], base: type | None, leaky: bool
+) -> dict[str, Any]:
+    """If the base is ``leaky``, even its own methods run code that a subclass may have changed."""
     methods = {}
     for name, kind in routes:
         if hasattr(owner, name):
-            own = getattr(owner, name) is not getattr(base, name, None)
-            methods[name] = _method(owner, name, ROUTES.get("own " * own + kind) or ROUTES[kind])
+            own = leaky or getattr(owner, name) is not getattr(base, name, None)
+            methods[name] = _method(owner, name, (OWN_ROUTES if own else ROUTES)[kind])
     return methods
 
 
@@ -113,18 +141,28 @@ class _Forwarded:
 
 
 @functools.lru_cache(maxsize=256)
-def _wrapper_class(cls: type, base: type | None, routes: tuple[tuple[str, str], ...]) -> type:
+def _wrapper_class(
+    cls: type, base: type | None, routes: tuple[tuple[str, str], ...], leaky: bool
+) -> type:
     members = {k: v for k, v in vars(_Members).items() if callable(v) or not k.startswith("_")}
     for ancestor in cls.__mro__:
         for name, value in vars(ancestor).items():
             if isinstance(value, MemberDescriptorType):
                 members[name] = _Forwarded(name)
-    members.update(_methods(cls, base, routes), __slots__=(_SLOT,), __module__="constrainkf")
-    members.update(__doc__=cls.__doc__, __new__=lambda _, *args, **kwargs: cls(*args, **kwargs))
+    members.update(
+        _methods(cls, routes, base, leaky and cls is not base),
+        __slots__=(_SLOT,),
+        __module__="constrainkf",
+    )
+    members.update(
+        __dict__=_State(cls),
+        __doc__=cls.__doc__,
+        __new__=lambda _, *args, **kwargs: cls(*args, **kwargs),
+    )
     bases: tuple[type, ...] = (cls,)
     if base is not None and base is not cls:
         # Catches super().update() in a subclass's own methods, such as an update_gps.
-        bases += (type(base.__name__, (base,), _methods(base, base, routes)),)
+        bases += (type(base.__name__, (base,), _methods(base, routes, base, False)),)
     return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
@@ -136,9 +174,11 @@ def _attach(driver: Driver, wrapper: Any = None) -> Any:
             getattr(driver.adapter, "base", None),
             tuple(driver.adapter._routes().items()),
         )
-        wrapper = object.__new__(_wrapper_class(cls, base, routes))
-    object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
+        wrapper = object.__new__(
+            _wrapper_class(cls, base, routes, not driver.adapter._self_contained)
+        )
     object.__setattr__(wrapper, _SLOT, driver)
+    object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
     return wrapper
 
 
