@@ -76,29 +76,32 @@ class Curves:
         self.rows: Sorted = system.sorted
         self.around = Surroundings(system.region, sigma, hook, budget, 1 / len(self.rows.spans))
         self.parts: list[Part] = [] if system.arms is None else [system.arms]
-        self._cost = self.around.cost * len(self.parts)
         for constraint, layout in zip(system.functions, self.rows.layouts, strict=True):
             self.parts.append(Function(constraint, layout, self.around))
         self.values = self.parts[0].values if len(self.parts) == 1 else self._values
+        self._cost = self.around.cost * (system.arms is not None)
 
     def _values(self, x: Array) -> Array:
         return np.concatenate([part.values(x) for part in self.parts])
 
     def slopes(self, x: Array) -> Array:
-        self.around.budget.left -= self._cost
-        found = [part.slopes(x) for part in self.parts]
-        return found[0] if len(found) == 1 else np.concatenate(found)
+        self.around.budget.left -= self._cost  # a user's function pays for itself
+        if len(self.parts) == 1:
+            return self.parts[0].slopes(x)
+        return np.concatenate([part.slopes(x) for part in self.parts])
 
     def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
         """|∂²fᵢ/∂xⱼ²| of the equalities, given all the values and slopes at x."""
-        rows = self.rows
-        found = [
-            part.bends(x, values[span], G[span], sigma)
-            if rows.ranged is None or count(~rows.is_ranged[span])
-            else 0 * G[span]
-            for part, span in zip(self.parts, rows.spans, strict=True)
-        ]
-        return found[0] if len(found) == 1 else np.concatenate(found)
+        if len(self.parts) == 1:
+            return self.parts[0].bends(x, values, G, sigma)
+        return np.concatenate(
+            [
+                part.bends(x, values[span], G[span], sigma)
+                if count(~self.rows.is_ranged[span])
+                else 0 * G[span]
+                for part, span in zip(self.parts, self.rows.spans, strict=True)
+            ]
+        )
 
     def equalities(self, x: Array, values: Array, G: Array, rows: Rows) -> Equalities:
         """Those rows as linearized at x. Hard ones may still depend on each other."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -40,7 +41,8 @@ def jacobian_context() -> JacobianContext:
     return _context.get(JacobianContext(np.array(-np.inf), np.array(np.inf), np.array(0.0)))
 
 
-class Surroundings(NamedTuple):
+@dataclass(slots=True)
+class Surroundings:
     """What the functions of one step share."""
 
     region: Region
@@ -69,7 +71,7 @@ def jacobian(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -
             f"{constraint._label}: the Jacobian has NaN or infinity at x = {brief(x)}. "
             "Start from a state where the function has a derivative."
         )
-    return J.reshape(shape)
+    return J if J.ndim == 2 and len(J) == size else J.reshape(shape)
 
 
 def _ask_plugins(constraint: Nonlinear, x: Array, around: Surroundings) -> object:
@@ -98,11 +100,14 @@ class Function:
 
     def slopes(self, x: Array) -> Array:
         self.around.budget.left -= self.around.cost
-        return self.layout.mixed(jacobian(self.constraint, len(self.layout.lower), x, self.around))
+        lower, _, _, mix = self.layout
+        J = jacobian(self.constraint, len(lower), x, self.around)
+        return J if mix is None else mix.dot(J)
 
     def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
-        away = np.copysign(1.0, values - self.layout.lower).dot(G)
-        return differences.bends(self.values, x, values, G, away, sigma, self.around.region)
+        return differences.bends(
+            self.values, x, values, G, self.layout.lower, sigma, self.around.region
+        )
 
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
         def gradient(point: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import compress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -25,51 +25,42 @@ from .rows import Stated, measure, slopes
 _ROUNDING = 1e-9
 
 
-class Record(tuple[Any, ...]):
-    """One step's plan, iterations and success, and then three estimates.
+# x and P as bytes, which is the quickest copy.
+Frozen = tuple[bytes, bytes]
+# A step leaves a plain tuple, which is the quickest object. ``Record`` names its fields.
+Facts = tuple[Plan | None, int, bool, Estimate | None, Frozen, Frozen]
 
-    The first is the prior, or None if there was no measurement. Those before and after the
-    constraints are kept as bytes, which is the quickest copy. A pickle loses the plan.
-    """
 
-    _report: ConstraintReport | None = None
+def thawed(frozen: Frozen) -> Estimate:
+    x, P = (np.frombuffer(part).copy() for part in frozen)
+    return x, P.reshape(len(x), len(x))
+
+
+class Record(NamedTuple):
+    plan: Plan | None  # a pickle loses it
+    iterations: int
+    enforced: bool
+    prior: Estimate | None  # None if there was no measurement
+    before: Frozen  # the constraints
+    after: Frozen
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
         before = report.x_unconstrained.tobytes(), report.P_unconstrained.tobytes()
-        record = cls((None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes())))
-        record._report = report
-        return record
-
-    def _estimate(self, which: int) -> Estimate:
-        x, P = (np.frombuffer(part).copy() for part in self[which])
-        return x, P.reshape(len(x), len(x))
-
-    @property
-    def before(self) -> Estimate:
-        return self._estimate(4)
-
-    @property
-    def after(self) -> Estimate:
-        return self._estimate(5)
+        return cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
 
     def undone_by(self, P: Array) -> bool:
         """Whether a filter with this P has been put back to where it was before the step."""
-        prior = self[3]
-        return prior is not None and bool(prior[1].tobytes() == P.tobytes() != self[5][1])
-
-    def followed_by(self, later: Record) -> Record:
-        """This step, with the end of a later correction."""
-        return Record((self[0], self[1], self[2] and later[2], self[3], self[4], later[5]))
+        return self.prior is not None and self.prior[1].tobytes() == P.tobytes() != self.after[1]
 
     def report(self) -> ConstraintReport | None:
         """None for a step without constraints."""
-        plan, iterations, enforced, prior = self[:4]
-        if self._report is None and plan.system.constraints:
-            self._report = _describe(
-                plan, iterations, enforced, prior or self.before, self.before, self.after
-            )
-        return self._report
+        if self.plan is None or not self.plan.system.constraints:
+            return None
+        before, after = thawed(self.before), thawed(self.after)
+        return _describe(
+            self.plan, self.iterations, self.enforced, self.prior or before, before, after
+        )
 
 
 def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:

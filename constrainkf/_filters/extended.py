@@ -50,7 +50,7 @@ class ExtendedUpdate(KnownUpdate):
         self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
 
     def _jacobian(self, x: Array, *args: Any) -> Array:
-        H = self.HJacobian(x, *args)
+        H = self.HJacobian(x, *args) if args else self.HJacobian(x)
         if type(H) is not ndarray or H.shape != (self.z.size, len(x)):
             H = read_matrix(H, self.z, len(x), "HJacobian's result")
         self.H: Array = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
@@ -72,7 +72,8 @@ class ExtendedUpdate(KnownUpdate):
         )
 
     def _measure(self) -> None:
-        kf, R = self.kf, self._noise(self.z.size)
+        kf = self.kf
+        R = self._noise(self.z.size)
         try:
             self.result = self.function(
                 kf,
@@ -121,7 +122,9 @@ class ExtendedAdapter(FilterpyAdapter):
     def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
         if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or type(kf.B) is not int:
             tidy(kf, "FQB")
-        return getattr(call[0], call[1])(kf, *call[2], **call[3])
+        owner, name, args, kwargs = call
+        function = getattr(owner, name)
+        return function(kf, *args, **kwargs) if args or kwargs else function(kf)
 
     def _halves(
         self,

@@ -53,12 +53,13 @@ class KalmanUpdate(KnownUpdate):
         if len(H) == kf.dim_z:
             self.result = function(kf, z, R=None if R is kf.R else R, H=H)
         else:
-            with swapped(kf, dim_z=len(H)):
-                self.result = function(kf, z, R=R, H=H)
+            own, kf.dim_z = kf.dim_z, len(H)  # an error puts all of kf back
+            self.result = function(kf, z, R=R, H=H)
+            kf.dim_z = own
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         z = np.concatenate([self._z.ravel(), z])
-        self._call(function, z, below(self.R, R), np.concatenate([self.H, H]))
+        self._call(function, z, below(self.R, R), np.concatenate((self.H, H)))
 
     def _model(self) -> tuple[Array, Array, Array]:
         return self.H, self.R, np.zeros(self.H.T.shape)

@@ -5,15 +5,28 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
 from .._errors import ConstraintError
+from .._math.dense import inverse
 from .._math.rows import Array
 from .._step.update import Measurement, Update
 from .measurements import read_measurement, read_noise, uncouple
 from .opaque import Function, from_gain
 
 # What an update leaves behind about its measurement.
-_TRACES = ("z", "y", "S", "SI", "K", "sigmas_h", "_log_likelihood", "_likelihood", "_mahalanobis")
+_TRACES = (
+    "inv",
+    "z",
+    "y",
+    "S",
+    "SI",
+    "K",
+    "sigmas_h",
+    "_log_likelihood",
+    "_likelihood",
+    "_mahalanobis",
+)
 
 
 class OverrideDiffers(Exception):
@@ -76,12 +89,12 @@ class KnownUpdate(Update):
             self._skip()
             return
         kf = self.kf
-        self.z, missing = read_measurement(self.given)
+        self.z, self.missing = _, missing = read_measurement(self.given)
         if missing is not None and missing.all():
             self._skip()
             kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._shown_z()
             return
-        self.missing, S = missing, kf.S
+        S = kf.S
         try:
             self._measure()
         except np.linalg.LinAlgError as error:
@@ -114,7 +127,7 @@ class KnownUpdate(Update):
         R = self.kf.R if self.R is None else self.R
         if self.missing is not None:
             R = uncouple(read_noise(R, size), self.missing)
-        elif type(R) is not np.ndarray or R.shape != (size, size):
+        elif type(R) is not ndarray or R.shape != (size, size):
             R = None if self.R is None and size > 1 and np.ndim(R) == 0 else read_noise(R, size)
         self.R = R
         return R  # type: ignore[no-any-return]
@@ -146,7 +159,11 @@ class KnownUpdate(Update):
         kf, state = self.kf, vars(self.kf)
         real = state.copy()
         override, self.override, self.owed, self.disturbed = self.override, None, False, True
-        kf.x, kf.P = self.x_prior.copy(), self.P_prior.copy()
+        kf.x, kf.P = self.x_prior, self.P_prior
+        if override is not None:  # it may edit them
+            kf.x, kf.P = kf.x.copy(), kf.P.copy()
+        if "inv" in state:  # the user's own may rely on a form of S that stacking does not keep
+            kf.inv = inverse if kf.inv is not np.linalg.pinv else kf.inv
         if override is None:
             self._stack(self.function, z, H, R)
         else:
@@ -161,5 +178,7 @@ class KnownUpdate(Update):
                 raise OverrideDiffers from error
             if not same:
                 raise OverrideDiffers
-        state.update([(name, real[name]) for name in _TRACES if name in real])
+        for name in _TRACES:
+            if name in real:
+                state[name] = real[name]
         return kf.x.ravel(), kf.P

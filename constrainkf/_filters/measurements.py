@@ -7,6 +7,7 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 from scipy.linalg.blas import dasum
 
 from .._errors import ConstraintError
@@ -19,7 +20,7 @@ FLOAT = np.dtype(float)
 
 def read_measurement(z: Any) -> tuple[Array, Array | None]:
     """z as a float array, and a flat mask of its missing entries if it has any."""
-    if type(z) is not np.ndarray or z.dtype is not FLOAT or z.ndim != 1:
+    if type(z) is not ndarray or z.dtype is not FLOAT or z.ndim != 1:
         z = np.atleast_1d(numbers(z, "the measurement z"))
         flat(z, "the measurement z")
     if (z.size and isfinite(dasum(z))) or all_finite(z):

@@ -24,8 +24,10 @@ def from_gain(y: Array, S: Array, K: Array) -> Measurement:
 
 def peek(z: Any) -> Seen | None:
     """``read_measurement``, or None if z is missing or is not a plain measurement."""
+    if type(z) is np.ndarray and z.dtype is FLOAT and z.ndim == 1 and len(z):
+        return read_measurement(z)
     try:
-        array = z if z is None or (type(z) is np.ndarray and z.dtype is FLOAT) else numbers(z, "z")
+        array = None if z is None else numbers(z, "z")
     except ConstraintError:
         return None
     if array is None or (array.ndim > 1 and array.size not in array.shape) or not array.size:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._inputs import numbers
+from .._math.dense import inverse
 from .._math.region import Region
 from .._math.rows import Array
 from .._step.plan import Plan
@@ -17,6 +18,8 @@ from .._step.update import Update
 from .adapter import Adapter, Call
 from .known import KnownUpdate, OverrideDiffers
 from .opaque import Function, OpaqueUpdate, peek
+
+_INV = np.linalg.inv
 
 
 class Run(NamedTuple):
@@ -71,7 +74,15 @@ class FilterpyAdapter(Adapter):
         if owner is not self.base and getattr(owner, name) is not getattr(self.base, name):
             return self._override(kf, call, plan, x.copy(), P.copy(), False)
         known = self.known[name](kf, getattr(owner, name), *args, **kwargs)
-        known.run(x, P)
+        # Without an equality, an estimate within its limits must be filterpy's to the last digit.
+        if plan.system.has_equality and kf.__dict__.get("inv") is _INV:
+            kf.inv = inverse
+            try:
+                known.run(x, P)
+            finally:
+                kf.inv = _INV
+        else:
+            known.run(x, P)
         return known
 
     def _override(

@@ -22,9 +22,8 @@ _FILTERPYS = "filterpy.kalman.sigma_points"
 
 def _tolerant(sqrt: Function) -> Callable[[Array], Array]:
     def root(P: Array) -> Array:
-        require_finite(P, "the covariance P")
         try:
-            U = np.asarray(sqrt(P))
+            U = np.asarray(sqrt(require_finite(P, "the covariance P")))
         except np.linalg.LinAlgError:
             if sqrt is not cholesky and spectrum(P, deviations(P))[0][0] > CERTAIN:
                 raise  # P is not to blame

@@ -50,7 +50,7 @@ class UnscentedUpdate(KnownUpdate):
         self.result = self.function(self.kf, None)
 
     def _expected(self, x: Array, /, **hx_args: Any) -> Array:
-        value = self.hx(x, **hx_args)
+        value = self.hx(x, **hx_args) if hx_args else self.hx(x)
         if type(value) is not np.ndarray or value.shape != self._shape:
             value = np.ravel(value)
             require_size(self.z, value.size)
@@ -61,10 +61,11 @@ class UnscentedUpdate(KnownUpdate):
         self.hx, self._residual = kf.hx if self.hx is None else self.hx, kf.residual_z
         if self.missing is not None:
             self._residual = blind(kf.residual_z, self.missing)
-        with swapped(kf, residual_z=self._residual):
-            self.result = self.function(
-                kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
-            )
+        own, kf.residual_z = kf.residual_z, self._residual  # an error puts all of kf back
+        self.result = self.function(
+            kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
+        )
+        kf.residual_z = own
         kf.z = self._shown_z()
 
     def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
@@ -166,7 +167,7 @@ class UnscentedAdapter(FilterpyAdapter):
         drawn = hasattr(kf, "state_add") and type(kf) is self.base
 
         def work() -> Update:
-            if (plan.system.has_equality and not drawn) or _stale(kf):
+            if redraws:
                 kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
             if region is None:
                 return inherited(kf, call, plan, x, P, stacks)
@@ -181,7 +182,9 @@ class UnscentedAdapter(FilterpyAdapter):
             with swapped(kf, hx=confined(kf.hx)):
                 return inherited(kf, (owner, name, given, named), plan, x, P, stacks)
 
-        update = _session(kf, plan, work)
+        redraws = (plan.system.has_equality and not drawn) or _stale(kf)
+        plain = not (redraws or region) and type(kf) is self.base and kf.x.ndim == 1
+        update = work() if plain else _session(kf, plan, work)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
         P = drop_rounding(kf.P, update.P_prior)
         if P is not kf.P:

@@ -29,7 +29,9 @@ class Arms:
         self._bends[self.rows, self.states] = 1.0
 
     def _measure(self, x: Array) -> tuple[Array, Array]:
-        arms = np.bincount(self.coordinates, x[self.states] * self.signs)
+        arms = x[self.states]
+        if len(arms) > len(self.owners):  # some have a second point
+            arms = np.bincount(self.coordinates, arms * self.signs)
         return arms, np.sqrt(np.bincount(self.owners, arms * arms))
 
     def values(self, x: Array) -> Array:

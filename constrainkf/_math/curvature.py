@@ -18,12 +18,13 @@ def natural_lengths(A: Array, bends: Array, sigma: Array) -> Array:
 
     ``bends`` is |∂²fᵢ/∂xⱼ²| for the rows whose slopes are A.
     """
-    sag = np.maximum.reduce(bends * (sigma * sigma), 1)[:, None]
-    curvature = np.fmax.reduce(bends / sag, 0)  # NaN where a row is linear
-    straight = ~(curvature > 0)
+    sag = np.maximum.reduce(bends * (sigma * sigma), 1, keepdims=True, initial=1e-300)
+    curvature = bends / sag
+    curvature = curvature[0] if len(A) == 1 else np.maximum.reduce(curvature, 0)
+    straight = curvature == 0
     lengths: Array = curvature**-0.5
-    lengths[straight] = sigma[straight]
-    if count(A[:, straight]):
+    np.putmask(lengths, straight, sigma)
+    if count(np.logical_and(A, straight)):
         # At the vertex of y = x², only the straight state can take up the sag.
         stuck = (norms(A * lengths)[:, None] < 5 * sag) & (A != 0) & straight
         lengths = np.maximum(lengths, np.where(stuck, 25 * sag / np.abs(A), 0.0).max(axis=0))
@@ -44,7 +45,10 @@ def leeway(P: Array, A: Array, residual: Array, across: Array, scales: Array) ->
     """
     pull = A.dot(P)
     S = pull.dot(A.T)
-    noise: Array = np.maximum(norms(pull * scales) * across / 3 - S.diagonal(), 0.0)
+    rows = zip(norms(pull * scales).tolist(), across.tolist(), S.diagonal().tolist(), strict=True)
+    noise = np.array(
+        [max(sideways * norm / 3 - variance, 0.0) for sideways, norm, variance in rows]
+    )
     _, solved, certain = solve_positive(S, residual)
     statistic, usual = np.inf if certain else residual.dot(solved), 9 * len(residual)
     if statistic > usual:

@@ -13,13 +13,19 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
-from scipy.linalg.lapack import dgels, dgeqrf, dposv, dpotrf, dpstf2, dsyevd
+from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
 
 from .rows import EPS, Array
 
 SMALL = 48
 # Up to this size, LAPACK's unblocked routines start no thread.
 _UNTHREADED = 160
+
+
+@lru_cache(maxsize=SMALL)
+def identity(n: int) -> Array:
+    """For small sizes only, as it is kept. Do not modify it."""
+    return np.eye(n, order="F")
 
 
 @lru_cache(maxsize=16)
@@ -82,15 +88,22 @@ def pivoted_cholesky(C: Array) -> Array | None:
     return L if dasum((C - L.dot(L.T)).ravel()) < 1e-13 * n * n else None
 
 
-def shortest_solution(B: Array, target: Array) -> Array:
+def shortest_solution(B: Array, target: list[float]) -> Array:
     """The shortest u with B u = target, for independent rows, without squaring B."""
     q, k = B.shape
     if not q or q > SMALL or q > k:
         return np.linalg.lstsq(B, target, rcond=EPS)[0]
-    padded = np.zeros(k)
-    padded[:q] = target
-    u: Array = dgels(B, padded)[1]
+    u: Array = dgels(B.T, target + [0.0] * (k - q), "T")[1]
     return u
+
+
+def inverse(M: Array) -> Array:
+    """``np.linalg.inv``, in a third of the time for a small matrix. The last digit may differ."""
+    if len(M) <= 16:
+        _, _, found, singular = dgesv(M.T, identity(len(M)))
+        if not singular:
+            return found.T  # type: ignore[no-any-return]
+    return np.linalg.inv(M)
 
 
 def triangular_factor(M: Array) -> Array:

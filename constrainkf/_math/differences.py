@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from ctypes import c_float
+from math import copysign
+from operator import mul
 
 import numpy as np
 
 from .region import Region
-from .rows import EPS, Array, arbitrary, count
+from .rows import EPS, Array, arbitrary
 from .surface import UndefinedError
 
 
@@ -24,32 +27,38 @@ def bends(
     x: Array,
     values: Array,
     G: Array,
-    away: Array,
+    target: Array,
     sigma: Array,
     region: Region,
 ) -> Array:
     """|∂²fᵢ/∂xⱼ²| as a (q, n) array, with zero where rounding hides it or no row has a slope.
 
-    Each state steps the way that ``away`` points, since the surface itself may be a kink.
+    Each state steps away from the ``target`` values, since the surface itself may be a kink.
+    The arithmetic is Python's, as there is a call of the function for every column anyway.
     """
-    size = np.abs(x)
-    steps = _inward(np.copysign(1e-3 * np.maximum(size, sigma), away), x, region)
-    (states,) = (np.logical_or.reduce(G != 0, 0) * steps).nonzero()
-    found = np.empty(G.T.shape)
-    found[:] = values
-    for j in states.tolist():
+    place, centre, found = x.tolist(), values.tolist(), np.zeros(G.shape)
+    sides = [1.0 if value >= b else -1.0 for value, b in zip(centre, target.tolist(), strict=True)]
+    terms = np.abs(G).dot(np.abs(x)).tolist()
+    for j, slopes in enumerate(G.T.tolist()):
+        if not any(slopes):
+            continue
+        step = copysign(1e-3 * max(abs(place[j]), sigma.item(j)), sum(map(mul, sides, slopes)))
+        low, high = region.floor.item(j) - place[j], region.ceiling.item(j) - place[j]
+        if not low < step < high:
+            step = 0.99 * (min(abs(step), high) if high > -low else max(-abs(step), low))
         probe = x.copy()
-        probe[j] += steps[j]
+        probe[j] = place[j] + step
         try:
-            found[j] = function(probe)
+            there = function(probe).tolist()
         except UndefinedError:
-            found[j] += G[:, j] * steps[j]
-    rise = np.abs(found.T - values[:, None] - G * steps)
-    coarse = len(states) and not count(found[states] != found[states].astype(np.float32))
-    terms = np.abs(G).dot(size + np.abs(steps)) + np.abs(values)
-    rise *= rise > (3e-7 if coarse else 1e4 * EPS) * terms[:, None]
-    second: Array = np.fmax(2 * rise / (steps * steps), 0.0)
-    return second
+            continue
+        for i, value in enumerate(there):
+            change = slopes[i] * step
+            rounding = 3e-7 if c_float(value).value == value else 1e4 * EPS
+            rise = abs(value - centre[i] - change)
+            if step and rise > rounding * (terms[i] + abs(change) + abs(centre[i])):
+                found[i, j] = 2 * rise / (step * step)
+    return found
 
 
 def hessian(

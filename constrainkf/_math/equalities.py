@@ -14,7 +14,7 @@ import numpy as np
 
 from .dense import PRODUCTS, SMALL, diagonal, length, solve_positive
 from .roots import CERTAIN, deviations, firm_cholesky, root, square, thin_root
-from .rows import EPS, Array, Equalities, count, norms
+from .rows import EPS, Array, Equalities, count, norms, squares
 from .scales import spread
 
 # A state of zero variance counts as this much stiffer than the others in its row.
@@ -36,15 +36,17 @@ def direct_gain(M: Array, A: Array) -> tuple[Array | None, Array, bool]:
 
     It is None where that solve is ill conditioned in any units.
     """
-    if not M.size:
+    n, k = M.shape
+    if not k:
         return None, A.dot(M), False
-    gemm = PRODUCTS[len(M) > SMALL][0]
-    B = gemm(1.0, A.T, M, 0.0, None, 1)
+    gemm = PRODUCTS[n > SMALL][0]
+    columns = A.T
+    B = gemm(1.0, columns, M, 0.0, None, 1)
     gram = gemm(1.0, B, B, 0.0, None, 0, 1)
     factor, inverse, failed = solve_positive(gram, B)
     # The least deviation that a row has left, given those before it.
     least = 0.0 if failed else min(factor.diagonal().tolist())
-    most = length(A.T) * length(M)
+    most = length(columns) * length(M)
     exact = 50 * least > most or (50 * least > length(B) and 1e4 * least > most)
     if not exact:
         floor = np.maximum(1e-3 * gram.diagonal(), 1e-9 * (A * A).dot((M * M).sum(axis=1)))
@@ -109,7 +111,7 @@ def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tup
 
 def _leaves_variance(L: Array, flat: Array) -> bool:
     """Whether every state plainly has too much variance left for rounding to show in it."""
-    return bool(L.size and min(flat.dot(flat.T).diagonal().tolist()) > 1e-8 * length(L) ** 2)
+    return bool(L.size and min(squares(flat, flat).tolist()) > 1e-8 * length(L) ** 2)
 
 
 def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
@@ -124,13 +126,17 @@ def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalit
     return np.concatenate([x, np.zeros(len(soft))]), longer, Equalities(A, b)
 
 
-def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
-    """Project with W = P⁻¹: the mean and covariance given the rows, hard or soft."""
+def conditioned_root(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
+    """Project with W = P⁻¹: the mean and a root of the covariance given the rows, hard or soft."""
     if rows.noise is None:
-        x, L = flatten(x, root(P), rows)
-        return x, square(L)
+        return flatten(x, root(P), rows)
     longer, L = flatten(*_harden(x, root(P), rows))
-    return longer[: len(x)], square(L[: len(x)])
+    return longer[: len(x)], L[: len(x)]
+
+
+def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
+    x, L = conditioned_root(x, P, rows)
+    return x, square(L)
 
 
 def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
@@ -138,7 +144,7 @@ def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
     return _sweep(*_harden(x, root(P), rows), None)[3]
 
 
-def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array]:
+def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array | None]:
     """Rows (A, b, noise matrix) for which A P Aᵀ + noise is safely invertible, and a shift.
 
     Conditioning on those rows and then adding the shift is the same as ``condition``.
@@ -147,7 +153,7 @@ def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Arr
     n = len(x)
     _, L, hard = _harden(x, root(P), rows)
     if direct_gain(L, hard.A)[0] is not None:
-        return A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise), np.zeros(n)
+        return A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise), None
     noise = np.zeros(len(b)) if noise is None else noise
     found = innovations(x, P, rows)
     shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))

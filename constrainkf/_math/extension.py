@@ -35,7 +35,7 @@ class Extension:
         self.anchor = self._interior_point()
 
     def _closest(self, x: Array, region: Region) -> Array | None:
-        found = nearest(x, np.diag(self.sigma), self.sigma, region)
+        found = nearest(x, np.diag(self.sigma), np.diag(self.sigma**2), region)
         return found.x if found.status is SOLVED else None
 
     def _interior_point(self) -> Array | None:

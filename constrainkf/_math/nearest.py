@@ -6,6 +6,7 @@ import numpy as np
 
 from .quadratic import least_move
 from .region import Region
+from .roots import deviations
 from .rows import EXACT, TOLERANCE, Array, count, excess, norms
 from .scales import spread
 from .status import SOLVED, Solution, Status
@@ -20,20 +21,21 @@ def landed(x: Array, forces: Array, region: Region) -> Array:
     states = region.states
     for state, force in zip(states.tolist(), forces.tolist(), strict=False):
         if force:
-            x[state] = region.ceiling[state] if force > 0 else region.floor[state]
+            x[state] = (region.ceiling if force > 0 else region.floor).item(state)
     return region.clip(x)
 
 
 def within(start: Array, L: Array, region: Region) -> Solution:
     """The nearest start + L u. Each pass after the first removes the rounding of the last."""
-    x, general = start, slice(len(region.states), None)
-    for left in reversed(range(REFINEMENTS)):
+    x = start
+    for left in range(REFINEMENTS - 1, -1, -1):
         status, u, forces = least_move(x, L, region)
         if status is not SOLVED:
             return Solution(status, x, forces)
         x = landed(x + L.dot(u), forces, region)
         if not len(region.G):
             return Solution(SOLVED, x, forces)
+        general = slice(len(region.states), None)
         off = excess(region.G.dot(x), region.lower[general], region.upper[general])
         size = np.abs(region.G).dot(np.abs(start) + np.abs(x))
         if not count(np.abs(off) > (EXACT if left and count(u) else TOLERANCE) * size):
@@ -60,9 +62,9 @@ def widened(L: Array, sigma: Array) -> Array:
     return np.concatenate((L / max(1.0, (norms(L) / sigma).max()), np.diag(_STIFF * sigma)), axis=1)
 
 
-def nearest(x: Array, L: Array, sigma: Array, region: Region) -> Solution:
-    """As ``within``, but where L provably cannot reach the region, the states move beyond it."""
+def nearest(x: Array, L: Array, P: Array, region: Region) -> Solution:
+    """As ``within``, but where L provably cannot reach the region, states give way by P's deviations."""
     found = within(x, L, region)
     if found.status is Status.INFEASIBLE:
-        return within(x, widened(L, giving_way(x, sigma, region)), region)
+        return within(x, widened(L, giving_way(x, deviations(P), region)), region)
     return found

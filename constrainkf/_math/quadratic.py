@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from operator import eq
 
 import numpy as np
 
-from .dense import diagonal, length, shortest_solution
+from .dense import SMALL, identity, length, shortest_solution
 from .pivoting import dual_active_set
 from .region import Region
 from .rows import EXACT, TOLERANCE, Array, count, norms
@@ -54,15 +55,16 @@ def least_move(x: Array, L: Array, region: Region) -> Solution:
     return Solution(status, u, forces)
 
 
-def _solve(B: Array, lower: Array, upper: Array, size: Callable[[], Array]) -> Solution:
-    unit = max([0.0, *np.maximum(lower, -upper).tolist()])  # DAQP's tolerances are absolute
-    if not unit:
-        return Solution(SOLVED, np.zeros(B.shape[1]), np.zeros(len(B)))
+def _solve(
+    B: Array, lower: Array, upper: Array, size: Callable[[], Array]
+) -> tuple[Status, Array, Array]:
+    lows, highs = lower.tolist(), upper.tolist()
+    if not lows or max(lows) <= 0 <= min(highs):
+        return SOLVED, np.zeros(B.shape[1]), np.zeros(len(B))
+    if sum(map(eq, lows, highs)) < 2 or plainly_independent(B[lower == upper]):
+        found = _propose(B, lower, upper, max(max(lows), -min(highs)))
+        return found or dual_active_set(B, lower, upper, EXACT * size(), PIVOTS)
     equal = lower == upper
-    if count(equal) < 2 or plainly_independent(B[equal]):
-        return _propose(B, lower, upper, unit) or dual_active_set(
-            B, lower, upper, EXACT * size(), PIVOTS
-        )
     left, values, _ = np.linalg.svd(B[equal], full_matrices=False)
     keep = values > _CANCELLED * values[0]
     mix = left[:, keep].T / values[keep, None]
@@ -70,32 +72,39 @@ def _solve(B: Array, lower: Array, upper: Array, size: Callable[[], Array]) -> S
     def mixed(rows: Array, mix: Array = mix) -> Array:
         return np.concatenate((mix.dot(rows[equal]), rows[~equal]))
 
-    status, u, found = _solve(*map(mixed, (B, lower, upper)), lambda: mixed(size(), np.abs(mix)))
+    status, u, pushes = _solve(
+        mixed(B), mixed(lower), mixed(upper), lambda: mixed(size(), np.abs(mix))
+    )
     forces = np.zeros(len(B))
-    forces[equal], forces[~equal] = found[: len(mix)].dot(mix), found[len(mix) :]
-    return Solution(status, u, forces)
+    forces[equal], forces[~equal] = pushes[: len(mix)].dot(mix), pushes[len(mix) :]
+    return status, u, forces
 
 
-def _propose(B: Array, lower: Array, upper: Array, unit: float) -> Solution | None:
+def _propose(
+    B: Array, lower: Array, upper: Array, unit: float
+) -> tuple[Status, Array, Array] | None:
     """DAQP's answer, if it stands up. Its verdict of infeasible is not to be trusted."""
     import daqp
 
     k = B.shape[1]
+    # DAQP's tolerances are absolute, so ``unit``, the worst violation, should be near one.
+    scale = 1.0 if 1e-3 < unit < 1e3 else unit
     rough, _, flag, info = daqp.solve(
-        diagonal(np.ones(k)),
+        identity(k).T if k <= SMALL else np.eye(k),
         np.zeros(k),
         np.ascontiguousarray(B),
-        upper / unit,
-        lower / unit,
+        upper if scale == 1 else upper / scale,
+        lower if scale == 1 else lower / scale,
         np.zeros(len(B), np.intc),
-        primal_tol=1e-12,
+        primal_tol=1e-12 * unit / scale,
         iter_limit=PIVOTS * (k + 1),
     )
     if flag != 1:
         return None
     # DAQP squares the condition number. Solving for its active rows again wins the digits back.
-    forces = info["lam"]
+    forces = info["lam"] if scale == 1 else scale * info["lam"]
     (active,) = forces.nonzero()
-    u = shortest_solution(B.take(active, 0), np.where(forces > 0, upper, lower)[active])
-    agree = length(u - unit * rough) <= 1e-6 * length(u)
-    return Solution(SOLVED, u, unit * forces) if agree else None
+    edges = [(upper if forces.item(i) > 0 else lower).item(i) for i in active.tolist()]
+    u = shortest_solution(B.take(active, 0), edges)
+    agree = length(u - (rough if scale == 1 else scale * rough)) <= 1e-6 * length(u)
+    return (SOLVED, u, forces) if agree else None

@@ -45,7 +45,7 @@ class Region(NamedTuple):
     def of(self, x: Array) -> Array:
         """The rows, applied to a state or to the columns of a matrix."""
         if not len(self.G):
-            return x.take(self.states, 0)
+            return x if len(self.states) == len(x) else x.take(self.states, 0)
         values: Array = self.G.dot(x)
         return np.concatenate((x.take(self.states, 0), values)) if len(self.states) else values
 

@@ -93,7 +93,7 @@ def firm_root(P: Array) -> Array:
 
 
 def square(L: Array) -> Array:
-    """L Lᵀ, which NumPy computes exactly symmetric."""
+    """L Lᵀ, exactly symmetric."""
     P: Array = L.dot(L.T)
     return P
 
@@ -133,5 +133,7 @@ def generalized_inverse(P: Array) -> Array:
 
 def drop_rounding(P: Array, before: Array) -> Array:
     """Zero the states whose variance is only what rounding left of their variance ``before``."""
+    if min(P.diagonal().tolist()) > 16 * EPS * max(before.diagonal().tolist()):
+        return P
     keep = np.abs(P.diagonal()) > 16 * EPS * before.diagonal()
     return P if count(keep) == len(keep) else P * keep * keep[:, None]

@@ -14,6 +14,8 @@ EXACT = 4 * EPS
 TOLERANCE = 1e-11
 # On a small array this takes a quarter of the time of ``any`` or ``all``.
 count = np.count_nonzero
+# The dot product of each row of one matrix with that of another. NumPy 1 lacks the quick way.
+squares = getattr(np, "vecdot", lambda A, B: np.add.reduce(A * B, 1))
 
 
 class Equalities(NamedTuple):
@@ -49,7 +51,7 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
 
 def norms(M: Array) -> Array:
     """The length of each row."""
-    lengths: Array = np.sqrt(np.add.reduce(M * M, 1))
+    lengths: Array = np.sqrt(squares(M, M))
     return lengths
 
 

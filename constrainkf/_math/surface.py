@@ -85,16 +85,16 @@ def enter(
     renewable, steps = tangents is None, 1
     while True:
         rows, G = (slice(None), surface.slopes(x)) if tangents is None else tangents
-        size, reach = np.abs(G).dot(np.abs(x)), norms(G.dot(L))
+        gain, B, _ = direct_gain(L, G) if level and renewable else (None, G.dot(L), False)
+        size, reach = np.abs(G).dot(np.abs(x)), norms(B)
         if tangents is not None:
             size, reach = (_largest(part, tangents.rows, len(off)) for part in (size, reach))
         size += np.abs(values)
-        aim = EXACT * size
-        if not count(np.abs(off) > aim):
-            return Arrival(SOLVED, x, G, steps)
         unit = reach if count(reach) == len(off) else np.where(reach > 0, reach, size + (size == 0))
-        gain = direct_gain(L, G)[0] if level and renewable else None
-        miss, share, fresh = length(off / unit), 1.0, True
+        # No row is within its rounding until all of them together are within theirs.
+        miss, close, share, fresh = length(off / unit), EXACT * length(size / unit), 1.0, True
+        if miss <= close and not count(np.abs(off) > EXACT * size):
+            return Arrival(SOLVED, x, G, steps)
         while True:
             end = None if gain is None else x - gain.dot(off if share == 1 else share * off)
             if end is None or (len(region.lower) and not region.contains(end)):
@@ -109,8 +109,10 @@ def enter(
             except UndefinedError:
                 left = np.inf
             if left < 1 - 1e-4 * share:
+                if gain is not None and len(off) == 1 and left < 0.02:
+                    gain *= off.item() / (off.item() - beyond.item())  # the secant's slope
                 x, values, off, miss, steps = end, there, beyond, left * miss, steps + 1
-                if not count(np.abs(off) > aim):
+                if miss <= close and (len(off) == 1 or not count(np.abs(off) > EXACT * size)):
                     return Arrival(SOLVED, x, G, steps)
                 if left > (0.02 if renewable else 0.5):
                     break

@@ -51,7 +51,7 @@ def at_nearest(work: Work, x: Array, P: Array) -> Estimate:
         found = _most_probable(work, mean, L, wanted, whole=True)
         work.point = found[0]
     else:
-        plain = nearest(mean, L, curves.around.sigma, system.whole)
+        plain = nearest(mean, L, P, system.whole)
         if plain.status is not SOLVED:
             raise failure.of_limits(work, system.whole, plain)
         work.point = plain.x

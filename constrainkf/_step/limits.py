@@ -21,16 +21,17 @@ def linear(work: Work, x: Array, P: Array) -> Estimate:
     if system.contains(x) if work.region is None else work.region.contains(x):
         return x, P
     region, plane = work.region or system.region, work.rows and work.rows.hard()
-    sigma, L = deviations(work.P), work.M
+    L = work.M
     if plane is not None:
         region = region.plus(plane.A, plane.b, plane.b)
     if L is None and plane is None:
         L = firm_root(P)
     elif L is None:
         # P has no variance across the plane. These columns take up what rounding left there.
+        sigma = deviations(work.P)
         across = plane.A * sigma
         L = np.concatenate((thin_root(P), (across * sigma).T / (norms(across) + 1e-300)), axis=1)
-    found = nearest(x, L, sigma, region)
+    found = nearest(x, L, work.P, region)
     if found.status is not SOLVED:
         raise failure.of_limits(work, region, found)
     return found.x, P

@@ -11,6 +11,8 @@ from .._math.surface import linearized
 from .failure import Unsolved, require_slopes
 from .work import Estimate, Work
 
+_NONE = np.zeros(0, bool)
+
 
 def measure(work: Work, x: Array) -> tuple[Array, Array, Array]:
     """The values, slopes and bends at x. It leaves the natural lengths there in ``work``."""
@@ -51,11 +53,10 @@ def turned(work: Work, x: Array, G: Array) -> Array:
     If a third do, no single linearization will serve, and the fallback has to take over.
     """
     before, level = work.slopes, work.curves.rows.level
-    change, whole = norms((G - before)[level] * work.lengths), work.across
-    found: Array = change >= 0.5 * whole
+    found: Array = norms((G - before)[level] * (2 * work.lengths)) >= work.across
     if count(found):
         # The slope of |d| reverses at its surface, yet the tangent plane stays the same.
-        opposite = norms((G + before)[level] * work.lengths) < 0.5 * whole
+        opposite = norms((G + before)[level] * work.lengths) < 0.5 * work.across
         if count(opposite):
             rise = (G * (x - work.origins)).sum(axis=1)
             off = work.curves.values(x) + work.values - 2 * work.curves.rows.lower
@@ -66,6 +67,12 @@ def turned(work: Work, x: Array, G: Array) -> Array:
         if 3 * count(found) >= len(found):
             raise Unsolved
     return found
+
+
+def _may_have_turned(work: Work, bends: Array, move: Array) -> bool:
+    """False if the bends show that no row has turned far. That saves a Jacobian."""
+    pairs = zip(norms(bends * (move * work.lengths)).tolist(), work.across.tolist(), strict=True)
+    return not all([0 < turn < 0.25 * whole for turn, whole in pairs])  # noqa: C419 (quicker)
 
 
 def auto(work: Work, x: Array, P: Array) -> Estimate:
@@ -79,8 +86,10 @@ def auto(work: Work, x: Array, P: Array) -> Estimate:
     values, G, bends = measure(work, origin)
     work.origins, work.values, work.slopes = origin, values, G
     work.across = norms(G[level] * work.lengths)
-    curved, there = curves.equalities(origin, values, G, level), curves.slopes(now)
-    moved = turned(work, now, there)
+    curved, there, moved = curves.equalities(origin, values, G, level), G, _NONE
+    if work.system.arms or _may_have_turned(work, bends[level], now - origin):
+        there = curves.slopes(now)
+        moved = turned(work, now, there)
     if count(moved):
         rows, later = np.arange(len(G))[level][moved], curves.values(now)
         curved.b[moved] = curves.equalities(now, later, there, rows).b
@@ -104,7 +113,7 @@ def _eased(work: Work, hard: Equalities, bends: Array, x: Array, P: Array) -> Eq
     """The rows, with the curved ones made soft where P cannot be trusted to meet them."""
     first = 0 if work.system.hard is None else len(work.system.hard.b)
     A, b = hard.A[first:], hard.b[first:]
-    scales = np.logical_or(A, np.add.reduce(bends, 0)) / work.lengths
+    scales = np.logical_or(A, bends if len(bends) == 1 else np.add.reduce(bends, 0)) / work.lengths
     across = work.across if len(A) == len(work.across) else norms(A * work.lengths)
     noise = leeway(P, A, b - A.dot(x), across, scales) if len(A) else b
     if not count(noise):

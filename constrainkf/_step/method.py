@@ -10,7 +10,7 @@ from .._errors import PluginError
 from .._inputs import all_finite
 from .._math.equalities import condition, informative, polish
 from .._math.roots import deviations, is_indefinite
-from .._math.rows import Array, Equalities, count
+from .._math.rows import Array, Equalities, count, squares
 from .step import Step
 from .update import NoUpdate, Update, gain_for
 from .work import Estimate, Hook, Hooks, Work
@@ -22,9 +22,10 @@ _STACKABLE = 1e-6
 def _unpack(result: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> list[Array]:
     try:
         arrays = [np.array(part, float) for part in result]
+        fit = tuple([array.shape for array in arrays]) == shapes and all(map(all_finite, arrays))
     except (TypeError, ValueError):
-        arrays = []
-    if [array.shape for array in arrays] != list(shapes) or not all(map(all_finite, arrays)):
+        fit = False
+    if not fit:
         raise PluginError(
             f"method {method!r}: constrainkf_{hook} must return finite arrays of shapes "
             f"{shapes}, but returned {result!r}. Correct the plugin, or choose another method."
@@ -62,10 +63,14 @@ def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
     if result is None:
         return None
     q = len(result[0]) if isinstance(result, tuple) and result else len(step.b)
-    z, H, R = _unpack(result, "augment", step.method, (q,), (q, len(step.x)), (q, q))
+    z, H, R = (
+        _unpack(result, "augment", step.method, (q,), (q, len(step.x)), (q, q))
+        if step._work.choices.hooks.third_party
+        else result
+    )
     if update.replaceable:
         prior = update.P_prior
-        kept = H.dot(step.P - _STACKABLE * prior).dot(H.T).diagonal() + R.diagonal()
+        kept = squares(H.dot(step.P - _STACKABLE * prior), H) + R.diagonal()
         if not count(kept <= _STACKABLE**2 * (H * H).dot(prior.diagonal())):
             return update.stacked(z, H, R)
     return _filterpy_update(step, z, H, R)
@@ -76,7 +81,7 @@ def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | No
     n, update, other = len(step.x), step._update, step._other
     A, b, noise, shift = informative(step.x, step.P, rows)
     if not len(b):
-        return step.x + shift, step.P
+        return step.x if shift is None else step.x + shift, step.P
     step._shown = A, b, noise
     if not update.replaceable:
         step._other = NoUpdate(step.x, step.P)
@@ -87,7 +92,7 @@ def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | No
             x, P = _unpack(result, "solve", step.method, (n,), (n, n))
             found = x, P
     step._shown, step._other = None, other
-    return None if found is None else (found[0] + shift, found[1])
+    return found if found is None or shift is None else (found[0] + shift, found[1])
 
 
 def _restrict_gain(hook: Hook, step: Step, work: Work) -> Estimate | None:
@@ -96,7 +101,7 @@ def _restrict_gain(hook: Hook, step: Step, work: Work) -> Estimate | None:
     if measurement is None or result is None:
         return None
     K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
-    found = step._projected
+    found = work.projected
     if found is None or result[1] is not found[1] or work.choices.hooks.third_party:
         found = step.x + (K - measurement.K).dot(measurement.y), P
     work.gain = K, found[0]
@@ -135,7 +140,7 @@ def method(work: Work, x: Array, P: Array) -> Estimate:
     hard = rows and rows.hard()
     if hooks.third_party:
         _verify(*found, step, hard)
-    return found if found is step._projected else polish(*found, hard, work.P, work.M)
+    return found if found is work.projected else polish(*found, hard, work.P, work.M)
 
 
 def settle_gain(work: Work, x: Array, x_new: Array) -> None:

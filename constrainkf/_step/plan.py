@@ -58,6 +58,7 @@ class Plan:
     def __init__(self, system: System, choices: Choices) -> None:
         self.system, self.choices, self.roads = system, choices, roads(system, choices)
         self.soft = system.soft_constraints
+        self._sets_gain = choices.hooks.sets_gain
         self._only_limits = self.roads == ((limits.linear,),)
         self._muted: Plan | None = None
 
@@ -97,7 +98,7 @@ class Plan:
             if self.choices.on_failure == "raise":
                 raise (error.error() if isinstance(error, Unsolved) else error) from None
             x_new, P_new, work = self._salvage(getattr(error, "cause", str(error)), x, P, update)
-        if x_new is not x and (self.choices.hooks.sets_gain or work.gain is not None):
+        if x_new is not x and (self._sets_gain or work.gain is not None):
             settle_gain(work, x, x_new)
         return x_new, P_new, work.iterations, work.enforced
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._math.dense import diagonal
-from .._math.equalities import condition, flatten
+from .._math.equalities import conditioned_root, flatten
 from .._math.nearest import nearest, within
 from .._math.region import Region
-from .._math.roots import deviations, firm_root, root, square
+from .._math.roots import firm_root, root, square
 from .._math.rows import Array, Equalities
 from .._math.status import SOLVED
 from .._math.truncation import cut
@@ -35,7 +35,6 @@ class Step:
 
     _shown: tuple[Array, Array, Array] | None = None
     _other: Update | None = None  # stands in for the real update
-    _projected: tuple[Array, Array] | None = None
 
     def __init__(self, work: Work, x: Array, P: Array, rows: Equalities | None) -> None:
         self._work, self.x, self.P, self._rows = work, x, P, rows
@@ -108,11 +107,14 @@ class Step:
         """(x, P) projected onto the equalities with the method's weight."""
         if self._rows is None:
             return self.x, self.P
-        if self._work.M is None:
-            return condition(self.x, self.P, self._rows)
-        x, L = flatten(self.x, root(self.P), self._rows, self._work.M)
-        self._projected = x, square(L)
-        return self._projected
+        work = self._work
+        if work.M is None:
+            x, L = conditioned_root(self.x, self.P, self._rows)
+        else:
+            x, L = flatten(self.x, root(self.P), self._rows, work.M)
+        work.projected = found = x, square(L)
+        work.root = L
+        return found
 
     def truncate(self) -> tuple[Array, Array]:
         """The mean and covariance of the projected Gaussian, cut to the inequalities."""
@@ -127,7 +129,7 @@ class Step:
         ):
             # A singular Gaussian can miss the feasible set. Then it has to move first.
             whole = region if plane is None else region.plus(plane.A, plane.b, plane.b)
-            found = nearest(x, L, deviations(self.P), whole)
+            found = nearest(x, L, self.P, whole)
             if found.status is not SOLVED:
                 return x, P  # the stage for limits says why
             x = found.x

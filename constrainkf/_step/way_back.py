@@ -36,7 +36,8 @@ def tangent_covariance(work: Work, x: Array, P: Array, G: Array, M: Array) -> Ar
     """P, turned into the tangent space of the slopes G."""
     A = G[work.curves.rows.hard]
     rows = hard_rows(work, Equalities(A, A.dot(x)))
-    return P if rows is None else square(flatten(x, root(P), rows, M)[1])
+    L = work.root if work.projected and work.projected[1] is P else root(P)
+    return P if rows is None else square(flatten(x, L, rows, M)[1])
 
 
 def way_back(work: Work, x: Array, P: Array) -> Estimate:

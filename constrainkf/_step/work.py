@@ -57,6 +57,8 @@ class Work:
     iterations = 1
     _budget: Budget | None = None
     gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives
+    projected: Estimate | None = None  # what ``Step.project`` gave, which needs no polish
+    root: Array  # of that P
     enforced = True
     last_resort = False  # nothing comes after these stages, so a search tries every start
     lengths: Array  # of the states, for the shortest way to the surface

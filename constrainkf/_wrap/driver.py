@@ -14,7 +14,7 @@ from scipy.linalg.blas import dasum
 from .._constraints.base import Constraint
 from .._constraints.convert import gather
 from .._constraints.system import System, build
-from .._diagnostics.record import Record
+from .._diagnostics.record import Facts, Record, thawed
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._filters.adapter import Adapter, Call
@@ -51,7 +51,7 @@ Snapshot = tuple[
     dict[str, Any],
     Hidden | None,
     tuple[Constraint, ...],
-    Record | None,
+    Facts | None,
     Contents | None,
 ]
 
@@ -60,7 +60,8 @@ class Driver:
     """One wrapped filter's constraints, and what it remembers from call to call."""
 
     def __init__(self, kf: Any, settings: Settings) -> None:
-        self.kf, self.settings, self.feedback = kf, settings, settings.feedback
+        self.kf, self.settings = kf, settings
+        self.feedback, self.early = settings.feedback, settings.constrain_prediction
         self.plugins = registry(settings.plugins)
         self.adapter = adapter = self.plugins.adapter(type(kf))
         settings.check(self.plugins)
@@ -80,7 +81,8 @@ class Driver:
         self.queue: list[Plan] = []  # of a batch, the next step last
         self.hidden: Hidden | None = None
         self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
-        self.record: Record | None = None
+        self.record: Facts | None = None
+        self.reported: tuple[Facts | None, ConstraintReport | None] = None, None
 
     def start(self, given: tuple[Any, ...], n: int) -> Plan:
         """Take on constraints for n states."""
@@ -136,7 +138,9 @@ class Driver:
         return getattr(call[0], call[1]) is getattr(adapter.base, call[1])
 
     def report(self) -> ConstraintReport | None:
-        return self.record and self.record.report()
+        if self.reported[0] is not self.record:
+            self.reported = self.record, self.record and Record(*self.record).report()
+        return self.reported[1]
 
     def bare(self, call: Call) -> Any:
         owner, name, args, kwargs = call
@@ -174,7 +178,7 @@ class Driver:
         result = self.adapter._predict(kf, call, plan)
         x, P = self.checked(plan, call)
         self.counted = ()
-        if self.settings.constrain_prediction:
+        if self.early:
             update = NoUpdate(x, P_before)
             update.steady = call[1] == "predict_steadystate"
             self.enforce(plan, x, P, update, "prior")
@@ -212,12 +216,14 @@ class Driver:
 
     def checked(self, plan: Plan, call: Call) -> Estimate:
         """The estimate that the filter's own code has just left."""
-        x, P = self.view.x, self.view.P
+        x = self.view.x
+        P = self.view.P
         # BLAS's sum is much the quickest test for NaN.
         if (
             type(x) is ndarray
             and type(P) is ndarray
-            and x.dtype is P.dtype is FLOAT
+            and x.dtype is FLOAT
+            and P.dtype is FLOAT
             and x.shape == self.shape
             and isfinite(dasum(x) + dasum(P.T))
         ):
@@ -245,18 +251,19 @@ class Driver:
     def enforce(self, plan: Plan, shaped: Array, kept: Array, update: Update, stage: str) -> None:
         """Constrain the filter's x and P, which are ``shaped`` and ``kept``, and note what was done."""
         x, P = shaped if shaped.ndim == 1 else shaped.ravel(), kept
-        if plan.soft or update.steady:
+        steady = update.steady
+        if steady or plan.soft:
             plan, P = self._given_the_past(plan, P, update, stage)
         x_new, P_new, iterations, enforced = plan.run(x, P, update)
         changed = x_new is not x or P_new is not kept
-        if update.steady and stage == "prior":
+        if steady and stage == "prior":
             P = P_new = kept
         else:
             before = x.tobytes(), P.tobytes()
             after = (x_new.tobytes(), P_new.tobytes()) if changed else before
             # A prior that the filter has replaced needs no copy.
             prior = None if update.x_prior is shaped else (update.x_prior, update.P_prior)
-            self.record = Record((plan, iterations, enforced, prior, before, after))
+            self.record = plan, iterations, enforced, prior, before, after
         if changed or update.disturbed:
             self.x = shaped = x_new if x is shaped else x_new.reshape(shaped.shape)
             self.P = P_new
@@ -272,7 +279,7 @@ class Driver:
         self, plan: Plan, P: Array, update: Update, stage: str
     ) -> tuple[Plan, Array]:
         """Soft constraints count once, and a steady filter keeps its P from step to step."""
-        soft, last = plan.system.soft_constraints, self.record
+        soft, last = plan.soft, self.record and Record(*self.record)
         if update.steady and stage == "prior":
             plan = plan.without(soft)
         elif update.steady and plan.choices.hooks.sets_gain:
@@ -285,6 +292,6 @@ class Driver:
                 self.counted = ()
             plan = plan.without(self.counted)
             self.counted += tuple(c for c in soft if c not in plan.system.muted)
-        if update.steady and last is not None and np.array_equal(P, last.after[1]):
-            P = last.before[1]  # the constrained P no longer says how to correct x
+        if update.steady and last is not None and np.array_equal(P, thawed(last.after)[1]):
+            P = thawed(last.before)[1]  # the constrained P no longer says how to correct x
         return plan, P

@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy import ndarray
 
-from .._diagnostics.record import Record
+from .._diagnostics.record import Facts, Record
 from .._filters.adapter import Call
 from .._filters.known import OverrideDiffers
 from .._step.plan import Plan
@@ -39,16 +39,19 @@ def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any,
 
 
 def _conclude(
-    driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Record | None
+    driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Facts | None
 ) -> None:
     """Enforce the constraints, unless that was done inside the override and still stands."""
-    inner, kf = driver.record, driver.view
-    if inner is not earlier and inner is not None and type(kf.x) is type(kf.P) is ndarray:
-        if (kf.x.tobytes(), kf.P.tobytes()) == inner[5]:
-            return
+    inner, kf = None if driver.record is earlier else driver.record, driver.view
+    if (
+        inner
+        and type(kf.x) is type(kf.P) is ndarray
+        and (kf.x.tobytes(), kf.P.tobytes()) == inner[-1]
+    ):
+        return
     hidden, (x, P) = driver.hidden, driver.checked(plan, call)
     driver.hidden = None
-    if inner is earlier or inner is None or inner.undone_by(P):
+    if inner is None or Record(*inner).undone_by(P):
         update.disturbed = True
         driver.enforce(plan, x, P, update, stage)
         return
@@ -56,7 +59,8 @@ def _conclude(
     edit = NoUpdate(x, P)
     edit.disturbed = True
     driver.enforce(plan.projection(), x, P, edit, stage)
-    driver.record = driver.record and inner.followed_by(driver.record)
+    first, last = Record(*inner), Record(*driver.record or inner)
+    driver.record = first._replace(enforced=first.enforced and last.enforced, after=last.after)
     if hidden is not None:
         driver.hide(hidden.x + x.ravel() - hidden.x_shown, hidden.P + P - hidden.P_shown)
 
@@ -71,7 +75,7 @@ def predict(driver: Driver, wrapper: Any, call: Call) -> Any:
     result = driver.adapter._predict(kf, call, plan)
     if driver.record is earlier:
         driver.counted, (x, _) = (), driver.checked(plan, call)
-    if driver.settings.constrain_prediction:
+    if driver.early:
         update = NoUpdate(x if driver.record is earlier else driver.x, P)
         update.steady = call[1] == "predict_steadystate"
         _conclude(driver, plan, call, update, "prior", earlier)

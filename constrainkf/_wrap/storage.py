@@ -63,5 +63,7 @@ def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
     driver.hidden = state["hidden"] and Hidden(**state["hidden"])
     driver.counted = state["counted"]
     if state.get("report") is not None:
-        driver.record = Record.of(ConstraintReport(**state["report"]))
+        report = ConstraintReport(**state["report"])
+        driver.record = Record.of(report)
+        driver.reported = driver.record, report
     return driver

@@ -84,7 +84,7 @@ class _Members:
         kf = copy.deepcopy(driver.kf, memo)
         state = copy.deepcopy(storage.state_of(driver), memo)
         revived = storage.revive(kf, driver.settings.plugins, state)
-        revived.record = driver.record
+        revived.record, revived.reported = driver.record, driver.reported
         return _attach(revived, twin)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -178,7 +178,11 @@ def _attach(driver: Driver, wrapper: Any = None) -> Any:
             _wrapper_class(cls, base, routes, not driver.adapter._self_contained)
         )
     object.__setattr__(wrapper, _SLOT, driver)
-    object.__setattr__(wrapper, "__dict__", driver.kf.__dict__)
+    # CPython looks attributes up more slowly in a __dict__ that shares its keys, as a new one does.
+    state, items = driver.kf.__dict__, [*driver.kf.__dict__.items()]
+    state.clear()
+    state.update(items)
+    object.__setattr__(wrapper, "__dict__", state)
     return wrapper
 
 
