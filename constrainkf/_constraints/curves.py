@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._math.curvature import Bends
 from .._math.rows import Array, Equalities, count
 from .._math.status import Budget
 from .._math.surface import Surface
@@ -23,7 +25,7 @@ class Part(Protocol):
 
     def values(self, x: Array, /) -> Array: ...
     def slopes(self, x: Array, /) -> Array: ...
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array, /) -> Array: ...
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array, /) -> Bends: ...
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array, /) -> Array: ...
 
 
@@ -90,18 +92,16 @@ class Curves:
             return self.parts[0].slopes(x)
         return np.concatenate([part.slopes(x) for part in self.parts])
 
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
-        """|∂²fᵢ/∂xⱼ²| of the equalities, given all the values and slopes at x."""
-        if len(self.parts) == 1:
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
+        """Of the equalities alone, given all the values and slopes at x."""
+        rows, found = self.rows, []
+        if len(self.parts) == 1 and isinstance(rows.level, slice):
             return self.parts[0].bends(x, values, G, sigma)
-        return np.concatenate(
-            [
-                part.bends(x, values[span], G[span], sigma)
-                if count(~self.rows.is_ranged[span])
-                else 0 * G[span]
-                for part, span in zip(self.parts, self.rows.spans, strict=True)
-            ]
-        )
+        for part, span in zip(self.parts, rows.spans, strict=True):
+            wanted = rows.is_hard[span] | rows.is_soft[span]
+            if count(wanted):
+                found += compress(part.bends(x, values[span], G[span], sigma), wanted)
+        return found
 
     def equalities(self, x: Array, values: Array, G: Array, rows: Rows) -> Equalities:
         """Those rows as linearized at x. Hard ones may still depend on each other."""

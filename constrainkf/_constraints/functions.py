@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import ConstraintError, PluginError
 from .._inputs import all_finite, brief, numbers
 from .._math import differences
+from .._math.curvature import Bends
 from .._math.region import Region
 from .._math.rows import Array
 from .._math.status import Budget
@@ -104,7 +105,7 @@ class Function:
         J = jacobian(self.constraint, len(lower), x, self.around)
         return J if mix is None else mix.dot(J)
 
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
         return differences.bends(
             self.values, x, values, G, self.layout.lower, sigma, self.around.region
         )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .curvature import Bends
 from .rows import Array
 
 
@@ -25,8 +26,7 @@ class Arms:
         self.states, self.signs, self.coordinates = map(np.concatenate, zip(*terms, strict=True))
         self.rows = self.owners[self.coordinates]
         self.cells = self.rows * n + self.states
-        self._bends = np.zeros(self.shape)
-        self._bends[self.rows, self.states] = 1.0
+        self._bends = [dict.fromkeys(np.concatenate(points).tolist(), 1.0) for points in arms]
 
     def _measure(self, x: Array) -> tuple[Array, Array]:
         arms = x[self.states]
@@ -44,7 +44,7 @@ class Arms:
         q, n = self.shape
         return np.bincount(self.cells, terms, q * n).reshape(q, n)
 
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Array:
+    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
         """Up to a factor: a sphere bends alike along all its states."""
         return self._bends
 

@@ -9,6 +9,7 @@ from operator import mul
 
 import numpy as np
 
+from .curvature import Bends
 from .region import Region
 from .rows import EPS, Array, arbitrary
 from .surface import UndefinedError
@@ -30,34 +31,40 @@ def bends(
     target: Array,
     sigma: Array,
     region: Region,
-) -> Array:
-    """|∂²fᵢ/∂xⱼ²| as a (q, n) array, with zero where rounding hides it or no row has a slope.
+) -> Bends:
+    """The rows' second derivatives along each state, with zero where rounding hides them.
 
     Each state steps away from the ``target`` values, since the surface itself may be a kink.
-    The arithmetic is Python's, as there is a call of the function for every column anyway.
     """
-    place, centre, found = x.tolist(), values.tolist(), np.zeros(G.shape)
+    place, centre, slopes, probe = x.tolist(), values.tolist(), G.tolist(), x.copy()
     sides = [1.0 if value >= b else -1.0 for value, b in zip(centre, target.tolist(), strict=True)]
-    terms = np.abs(G).dot(np.abs(x)).tolist()
-    for j, slopes in enumerate(G.T.tolist()):
-        if not any(slopes):
+    terms = [
+        sum(map(abs, map(mul, row, place))) + abs(value)
+        for row, value in zip(slopes, centre, strict=True)
+    ]
+    found: Bends = [{} for _ in centre]
+    for j, column in enumerate(zip(*slopes, strict=True)):
+        if not any(column):
             continue
-        step = copysign(1e-3 * max(abs(place[j]), sigma.item(j)), sum(map(mul, sides, slopes)))
-        low, high = region.floor.item(j) - place[j], region.ceiling.item(j) - place[j]
-        if not low < step < high:
-            step = 0.99 * (min(abs(step), high) if high > -low else max(-abs(step), low))
-        probe = x.copy()
+        step = copysign(1e-3 * max(abs(place[j]), sigma.item(j)), sum(map(mul, sides, column)))
+        if len(region.states):
+            low, high = region.floor.item(j) - place[j], region.ceiling.item(j) - place[j]
+            if not low < step < high:
+                step = 0.99 * (min(abs(step), high) if high > -low else max(-abs(step), low))
         probe[j] = place[j] + step
         try:
             there = function(probe).tolist()
         except UndefinedError:
-            continue
+            there = [value + slope * step for value, slope in zip(centre, column, strict=True)]
+        probe[j] = place[j]
         for i, value in enumerate(there):
-            change = slopes[i] * step
+            change = column[i] * step
             rounding = 3e-7 if c_float(value).value == value else 1e4 * EPS
             rise = abs(value - centre[i] - change)
-            if step and rise > rounding * (terms[i] + abs(change) + abs(centre[i])):
-                found[i, j] = 2 * rise / (step * step)
+            if step and rise > rounding * (terms[i] + abs(change)):
+                found[i][j] = 2 * rise / (step * step)
+            elif change:
+                found[i][j] = 0.0
     return found
 
 

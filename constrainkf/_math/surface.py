@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import hypot
+from operator import le, truediv
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import ConstraintError
-from .dense import length
+from .dense import PRODUCTS, SMALL
 from .equalities import direct_gain
 from .nearest import landed
 from .quadratic import least_move
@@ -80,7 +82,7 @@ def enter(
     Jacobians can be dear, so one is kept while it serves well. Given ``tangents``, none is taken.
     """
     values, lower, upper = surface.values(x), surface.lower, surface.upper
-    level = not count(lower != upper)
+    level, limited = lower.tobytes() == upper.tobytes(), len(region.lower)
     off = values - lower if level else surface.excess(values)
     renewable, steps = tangents is None, 1
     while True:
@@ -90,46 +92,48 @@ def enter(
         if tangents is not None:
             size, reach = (_largest(part, tangents.rows, len(off)) for part in (size, reach))
         size += np.abs(values)
-        unit = reach if count(reach) == len(off) else np.where(reach > 0, reach, size + (size == 0))
-        # No row is within its rounding until all of them together are within theirs.
-        miss, close, share, fresh = length(off / unit), EXACT * length(size / unit), 1.0, True
-        if miss <= close and not count(np.abs(off) > EXACT * size):
-            return Arrival(SOLVED, x, G, steps)
-        while True:
-            end = None if gain is None else x - gain.dot(off if share == 1 else share * off)
-            if end is None or (len(region.lower) and not region.contains(end)):
+        aims = [EXACT * terms for terms in size.tolist()]
+        units = [unit or aim / EXACT or 1.0 for unit, aim in zip(reach.tolist(), aims, strict=True)]
+        misses, share, fresh, secant = off.tolist(), 1.0, True, 1.0
+        miss, left = hypot(*map(truediv, misses, units)), 0.0
+        while left <= (0.02 if renewable else 0.5):
+            if all(map(le, map(abs, misses), aims)):
+                return Arrival(SOLVED, x, G, steps)
+            end = (
+                None
+                if gain is None
+                else PRODUCTS[len(x) > SMALL][1](-share * secant, gain, off, 1.0, x)
+            )
+            if end is None or (limited and not region.contains(end)):
                 target = (values - (1 - share) * off)[rows]
                 model = linearized(region, x, G, lower[rows] - target, upper[rows] - target)
                 status, u, forces = least_move(x, L, model)
                 end = landed(x + L.dot(u), forces, region) if status is SOLVED else x
             try:
                 there = surface.values(end)
-                beyond = there - lower if level else surface.excess(there)
-                left = length(beyond / unit) / miss
             except UndefinedError:
-                left = np.inf
-            if left < 1 - 1e-4 * share:
-                if gain is not None and len(off) == 1 and left < 0.02:
-                    gain *= off.item() / (off.item() - beyond.item())  # the secant's slope
-                x, values, off, miss, steps = end, there, beyond, left * miss, steps + 1
-                if miss <= close and (len(off) == 1 or not count(np.abs(off) > EXACT * size)):
-                    return Arrival(SOLVED, x, G, steps)
-                if left > (0.02 if renewable else 0.5):
-                    break
-                share, fresh = 1.0, False
-            elif _acceptable(x, off, size + 0.01 * reach, L, region, surface):
-                return Arrival(SOLVED, x, G, steps)
-            elif not fresh:
-                break
-            elif share > 0.01 and renewable:
+                there = values
+            beyond = there - lower if level else surface.excess(there)
+            after = beyond.tolist()
+            less = hypot(*map(truediv, after, units))
+            if less < (1 - 1e-4 * share) * miss:
+                secant *= misses[0] / (misses[0] - after[0]) if len(after) == 1 else 1.0
+                x, values, off, misses = end, there, beyond, after
+                miss, left, share, fresh, steps = less, less / miss, 1.0, False, steps + 1
+            elif (
+                fresh
+                and renewable
+                and share > 0.01
+                and not _acceptable(x, off, size + 0.01 * reach, L, region, surface)
+            ):
                 share /= 2
             else:
-                return Arrival(Status.STALLED, x, G, steps)
-        if not renewable or (left > 0.99 and fresh):
-            met = _acceptable(x, off, size + 0.01 * reach, L, region, surface)
-            return Arrival(SOLVED if met else Status.STALLED, x, G, steps)
-        if budget.left <= 0:
-            return Arrival(Status.EXHAUSTED, x, G, steps)
+                left = 1.0
+        stuck = not renewable or (left > 0.99 and (fresh or left < 1))
+        if (stuck or left == 1) and _acceptable(x, off, size + 0.01 * reach, L, region, surface):
+            return Arrival(SOLVED, x, G, steps)
+        if stuck or budget.left <= 0:
+            return Arrival(Status.STALLED if stuck else Status.EXHAUSTED, x, G, steps)
 
 
 def _largest(values: Array, rows: Array, q: int) -> Array:

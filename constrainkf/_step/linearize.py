@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
-from .._math.curvature import leeway, natural_lengths
-from .._math.rows import Array, Equalities, count, join, norms
+from .._math.curvature import Bends, expected_turns, leeway, natural_lengths
+from .._math.dense import diagonal
+from .._math.rows import Array, Equalities, count, join, squares
 from .._math.scales import independent, plainly_independent, spread
 from .._math.surface import linearized
 from .failure import Unsolved, require_slopes
 from .work import Estimate, Work
 
-_NONE = np.zeros(0, bool)
 
-
-def measure(work: Work, x: Array) -> tuple[Array, Array, Array]:
+def measure(work: Work, x: Array) -> tuple[Array, Array, Bends]:
     """The values, slopes and bends at x. It leaves the natural lengths there in ``work``."""
     curves, hard, level = work.curves, work.system.hard, work.curves.rows.level
     values, G, sigma = curves.values(x), curves.slopes(x), curves.around.sigma
@@ -24,7 +25,8 @@ def measure(work: Work, x: Array) -> tuple[Array, Array, Array]:
         linear = own if hard is None else spread(sigma, hard.A, np.abs(hard.A).dot(np.abs(x)), 1e-3)
         sigma = np.where(A.any(axis=0), own, linear)
     bends = curves.bends(x, values, G, sigma)
-    work.lengths = natural_lengths(A, bends[level], sigma)
+    work.lengths = natural_lengths(A, bends, sigma)
+    work.scaling = diagonal(work.lengths)
     return values, G, bends
 
 
@@ -47,32 +49,30 @@ def all_rows(work: Work, curved: Equalities, hard: Equalities | None) -> Equalit
     return join(work.system.soft, curved.soft(), hard)
 
 
-def turned(work: Work, x: Array, G: Array) -> Array:
-    """Which equalities have, at x, a slope G that differs by half from the one that was used.
+def _squares(work: Work, A: Array) -> list[float]:
+    """The squared norm of each row, in the natural lengths."""
+    scaled = A.dot(work.scaling)
+    return squares(scaled, scaled).tolist()  # type: ignore[no-any-return]
 
-    If a third do, no single linearization will serve, and the fallback has to take over.
+
+def turned(work: Work, x: Array, G: Array) -> list[int]:
+    """The equalities whose slope G at x differs by half from the one that was used.
+
+    If a third of them do, no single linearization will serve, and the fallback has to take over.
     """
-    before, level = work.slopes, work.curves.rows.level
-    found: Array = norms((G - before)[level] * (2 * work.lengths)) >= work.across
-    if count(found):
+    level, across = work.curves.rows.level, work.across
+    change = _squares(work, (G - work.slopes)[level])
+    found = [i for i, whole in enumerate(across) if 4 * change[i] >= whole]
+    if found:
         # The slope of |d| reverses at its surface, yet the tangent plane stays the same.
-        opposite = norms((G + before)[level] * work.lengths) < 0.5 * work.across
-        if count(opposite):
-            rise = (G * (x - work.origins)).sum(axis=1)
-            off = work.curves.values(x) + work.values - 2 * work.curves.rows.lower
-            found &= ~(
-                opposite
-                & (np.abs(off - rise) < 0.5 * np.abs(rise) + 1e-9 * np.abs(G).dot(np.abs(x)))[level]
-            )
-        if 3 * count(found) >= len(found):
-            raise Unsolved
+        opposite = _squares(work, (G + work.slopes)[level])
+        rise = squares(G, x - work.origins)
+        off = work.curves.values(x) + work.values - 2 * work.curves.rows.lower
+        same = (np.abs(off - rise) < 0.5 * np.abs(rise) + 1e-9 * np.abs(G).dot(np.abs(x)))[level]
+        found = [i for i in found if not (same[i] and 4 * opposite[i] < across[i])]
+    if 3 * len(found) >= len(across):
+        raise Unsolved
     return found
-
-
-def _may_have_turned(work: Work, bends: Array, move: Array) -> bool:
-    """False if the bends show that no row has turned far. That saves a Jacobian."""
-    pairs = zip(norms(bends * (move * work.lengths)).tolist(), work.across.tolist(), strict=True)
-    return not all([0 < turn < 0.25 * whole for turn, whole in pairs])  # noqa: C419 (quicker)
 
 
 def auto(work: Work, x: Array, P: Array) -> Estimate:
@@ -81,44 +81,61 @@ def auto(work: Work, x: Array, P: Array) -> Estimate:
     Linearizing all at x would take the slight turn of the surface since the last step for a
     second exact measurement, and P would collapse.
     """
-    curves, region, level = work.curves, work.system.region, work.curves.rows.level
-    origin, now = region.clip(work.update.x_prior.ravel()), region.clip(x)
+    curves, system, level = work.curves, work.system, work.curves.rows.level
+    origin, now = system.region.clip(work.update.x_prior.ravel()), system.region.clip(x)
     values, G, bends = measure(work, origin)
-    work.origins, work.values, work.slopes = origin, values, G
-    work.across = norms(G[level] * work.lengths)
-    curved, there, moved = curves.equalities(origin, values, G, level), G, _NONE
-    if work.system.arms or _may_have_turned(work, bends[level], now - origin):
+    work.origins, work.values, work.slopes, work.across = (
+        origin,
+        values,
+        G,
+        _squares(work, G[level]),
+    )
+    curved, there = curves.equalities(origin, values, G, level), G
+    # A user's Jacobian is dear, and the bends often show that it cannot have turned far.
+    turns = () if system.arms else expected_turns(bends, now - origin, work.lengths)
+    if not turns or not all([0 < 16 * turn < work.across[i] for i, turn in enumerate(turns)]):  # noqa: C419
         there = curves.slopes(now)
-        moved = turned(work, now, there)
-    if count(moved):
-        rows, later = np.arange(len(G))[level][moved], curves.values(now)
-        curved.b[moved] = curves.equalities(now, later, there, rows).b
-        curved.A[moved] = G[rows] = there[rows]
-        values[rows], work.origins = later[rows], np.tile(origin, (len(G), 1))
-        work.origins[rows], work.across = now, norms(G[level] * work.lengths)
+        if moved := turned(work, now, there):
+            _move_rows(work, curved, moved, now, there)
     hard = hard_rows(work, curved.hard())
-    if work.M is None and hard is not None and hard is not work.system.hard:
-        bent = bends[curves.rows.hard]
-        # A function that is really linear is treated as such.
-        straight = not count(bent) and not count(
-            np.minimum(*(norms((there + side * G)[level] * work.lengths) for side in (1, -1)))
-            > 1e-6 * work.across
-        )
-        hard = hard if straight else _eased(work, hard, bent, x, P)
+    if work.M is None and hard is not None and hard is not system.hard:
+        bends = bends if curved.noise is None else list(compress(bends, curved.noise == 0))
+        if any([any(row.values()) for row in bends]) or not _is_linear(work, there):  # noqa: C419
+            hard = _eased(work, hard, bends, x, P)
     work.rows = all_rows(work, curved, hard)
     return x, P
 
 
-def _eased(work: Work, hard: Equalities, bends: Array, x: Array, P: Array) -> Equalities:
+def _move_rows(work: Work, curved: Equalities, moved: list[int], x: Array, G: Array) -> None:
+    """Linearize some of the equalities at x instead."""
+    level, values = work.curves.rows.level, work.curves.values(x)
+    rows = np.arange(len(G))[level][moved]
+    curved.b[moved] = work.curves.equalities(x, values, G, rows).b
+    curved.A[moved] = work.slopes[rows] = G[rows]
+    work.values[rows], work.origins = values[rows], np.tile(work.origins, (len(G), 1))
+    work.origins[rows], work.across = x, _squares(work, work.slopes[level])
+
+
+def _is_linear(work: Work, G: Array) -> bool:
+    """Whether the slopes are the same, but for their sign, at both places that have been seen."""
+    changes = (_squares(work, (G + side * work.slopes)[work.curves.rows.level]) for side in (1, -1))
+    return all(
+        min(change) <= 1e-12 * whole for whole, *change in zip(work.across, *changes, strict=True)
+    )
+
+
+def _eased(work: Work, hard: Equalities, bends: Bends, x: Array, P: Array) -> Equalities:
     """The rows, with the curved ones made soft where P cannot be trusted to meet them."""
     first = 0 if work.system.hard is None else len(work.system.hard.b)
-    A, b = hard.A[first:], hard.b[first:]
-    scales = np.logical_or(A, bends if len(bends) == 1 else np.add.reduce(bends, 0)) / work.lengths
-    across = work.across if len(A) == len(work.across) else norms(A * work.lengths)
-    noise = leeway(P, A, b - A.dot(x), across, scales) if len(A) else b
-    if not count(noise):
+    A, b = (hard.A[first:], hard.b[first:]) if first else hard[:2]
+    if not len(b):
         return hard
-    return hard._replace(noise=np.concatenate((np.zeros(first), noise)))
+    bent = np.zeros((1, len(x)))
+    bent.put([j for row in bends for j, bend in row.items() if bend], 1.0)
+    scales = np.sign(np.abs(A) + bent) / work.lengths[None]
+    across = work.across if len(A) == len(work.across) else _squares(work, A)
+    noise = leeway(P, A, b - A.dot(x), across, scales)
+    return hard if noise is None else hard._replace(noise=np.concatenate((np.zeros(first), noise)))
 
 
 def at_prediction(work: Work, x: Array, P: Array) -> Estimate:

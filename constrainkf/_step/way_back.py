@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._math.dense import diagonal
 from .._math.equalities import flatten
 from .._math.roots import root, square
 from .._math.rows import Array, Equalities, count
@@ -18,8 +17,8 @@ from .work import Estimate, Work
 def slopes_at(work: Work, x: Array, before: Array) -> Array:
     """The slopes at x. A function with a kink there may have none, and keeps those ``before``."""
     G = work.curves.slopes(x)
-    if count(G) and len(G) == 1:
-        return G
+    if len(G) == 1:
+        return G if count(G) else before
     return np.where(G.any(axis=1, keepdims=True), G, before)
 
 
@@ -27,7 +26,7 @@ def walk(work: Work, x: Array) -> tuple[Arrival, Array]:
     """The shortest way to the surface, and a root of the metric that says what is short."""
     system, rows = work.system, work.curves.rows.firm
     assert rows is not None
-    M = diagonal(work.lengths) if work.M is None else work.M
+    M = work.scaling if work.M is None else work.M
     free = M if system.hard is None else flatten(x, M, system.hard)[1]
     return enter(x, free, system.region, work.curves.surface(rows), work.budget), M
 

@@ -62,11 +62,12 @@ class Work:
     enforced = True
     last_resort = False  # nothing comes after these stages, so a search tries every start
     lengths: Array  # of the states, for the shortest way to the surface
-    # Where each row of the curves was linearized, its value and slope there, and that slope's norm.
+    scaling: Array  # the same, as a diagonal matrix
+    # Where each row of the curves was linearized, its value and slope there, and its square.
     origins: Array
     values: Array
     slopes: Array
-    across: Array
+    across: list[float]
     point: Array  # the nearest feasible state, in the fallback
 
     def __init__(self, system: System, choices: Choices, P: Array, update: Update) -> None:
