@@ -103,11 +103,13 @@ class Curves:
                 found += compress(part.bends(x, values[span], G[span], sigma), wanted)
         return found
 
-    def equalities(self, x: Array, values: Array, G: Array, rows: Rows) -> Equalities:
+    def equalities(
+        self, x: Array, values: Array, G: Array, rows: Rows, may_fix: bool = True
+    ) -> Equalities:
         """Those rows as linearized at x. Hard ones may still depend on each other."""
         A, noise = G[rows], self.rows.noise[rows]
         b = (self.rows.lower - values)[rows] + A.dot(x)
-        return Equalities(A, b, noise if count(noise) else None)
+        return Equalities(A, b, noise if count(noise) else None, may_fix)
 
     def surface(self, rows: Rows) -> Surface:
         lower, upper = self.rows.lower, self.rows.upper

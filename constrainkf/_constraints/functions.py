@@ -106,9 +106,12 @@ class Function:
         return J if mix is None else mix.dot(J)
 
     def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
-        return differences.bends(
-            self.values, x, values, G, self.layout.lower, sigma, self.around.region
+        listed = (
+            self.constraint._listed
+            if self.layout.mix is None
+            else lambda s: self._mixed(s).tolist()
         )
+        return differences.bends(listed, x, values, G, self.layout.lower, sigma, self.around.region)
 
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
         def gradient(point: Array) -> Array:

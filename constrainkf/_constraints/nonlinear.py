@@ -35,9 +35,19 @@ class Nonlinear(Constraint):
     def evaluate(self, x: Array) -> Array:
         """fun(x) as a 1-D float array. Raises ``ConstraintError`` unless it is usable."""
         values = self.fun(x.copy())
-        size = self.__dict__.get("_cache")
-        if size == 1 and isinstance(values, float) and isfinite(values):
+        if isinstance(values, float) and isfinite(values) and self.__dict__.get("_cache") == 1:
             return np.array((values,))
+        return self._checked(values, x)
+
+    def _listed(self, x: Array) -> list[float]:
+        """``evaluate`` as a list, for an x that the function is free to spoil."""
+        values = self.fun(x)
+        if isinstance(values, float) and isfinite(values) and self.__dict__.get("_cache") == 1:
+            return [float(values)]
+        return self._checked(values, x).tolist()  # type: ignore[no-any-return]
+
+    def _checked(self, values: Any, x: Array) -> Array:
+        size = self.__dict__.get("_cache")
         if type(values) is np.ndarray and values.dtype.char == "d" and values.ndim == 1:
             values = values.copy()  # the function may reuse its buffer
         else:

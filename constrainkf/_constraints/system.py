@@ -184,8 +184,9 @@ class System:
         """Whether x is within the bounds and linear inequalities."""
         if self._box is None:
             return self.region.contains(x)
+        floor, ceiling = self._box
         values = x.tolist()
-        return all(map(le, self._box[0], values)) and all(map(le, values, self._box[1]))
+        return all(map(le, floor + values, values + ceiling))
 
     def linear_part(self) -> System:
         return _shared(tuple(self.linear), self.n, self.muted)

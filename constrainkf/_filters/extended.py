@@ -63,8 +63,9 @@ class ExtendedUpdate(KnownUpdate):
             require_size(z, expected.size)
             z = z.reshape(expected.shape)
         self._expected = expected
-        residual = self.residual if self.missing is None else blind(self.residual, self.missing)
-        y: Array = residual(z, expected)
+        if self.missing is not None:
+            return self._laid_out(blind(self.residual, self.missing)(z, expected))
+        y: Array = self.residual(z, expected)
         return (
             y
             if type(y) is ndarray and y.ndim + self.x_prior.ndim == 2

@@ -15,17 +15,19 @@ from .measurements import read_measurement, read_noise, uncouple
 from .opaque import Function, from_gain
 
 # What an update leaves behind about its measurement.
-_TRACES = (
-    "inv",
-    "z",
-    "y",
-    "S",
-    "SI",
-    "K",
-    "sigmas_h",
-    "_log_likelihood",
-    "_likelihood",
-    "_mahalanobis",
+_TRACES = frozenset(
+    (
+        "inv",
+        "z",
+        "y",
+        "S",
+        "SI",
+        "K",
+        "sigmas_h",
+        "_log_likelihood",
+        "_likelihood",
+        "_mahalanobis",
+    )
 )
 
 
@@ -84,12 +86,15 @@ class KnownUpdate(Update):
         return not (self._S is None or self.R is None or self.steady or self.own)
 
     def run(self, x: Array, P: Array) -> None:
-        self.x_prior, self.P_prior = x, P
-        if self.given is None:
+        kf, z = self.kf, self.given
+        self.x_prior = x
+        self.P_prior = P
+        if z is None:
             self._skip()
             return
-        kf = self.kf
-        self.z, self.missing = _, missing = read_measurement(self.given)
+        z, missing = read_measurement(z)
+        self.z = z
+        self.missing = missing
         if missing is not None and missing.all():
             self._skip()
             kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._shown_z()
@@ -157,7 +162,7 @@ class KnownUpdate(Update):
 
     def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
         kf, state = self.kf, vars(self.kf)
-        real = state.copy()
+        real = {name: state[name] for name in _TRACES.intersection(state)}
         override, self.override, self.owed, self.disturbed = self.override, None, False, True
         kf.x, kf.P = self.x_prior, self.P_prior
         if override is not None:  # it may edit them
@@ -178,7 +183,5 @@ class KnownUpdate(Update):
                 raise OverrideDiffers from error
             if not same:
                 raise OverrideDiffers
-        for name in _TRACES:
-            if name in real:
-                state[name] = real[name]
+        state.update(real)
         return kf.x.ravel(), kf.P

@@ -71,7 +71,7 @@ class FilterpyAdapter(Adapter):
 
     def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
         owner, name, args, kwargs = call
-        if owner is not self.base and getattr(owner, name) is not getattr(self.base, name):
+        if name not in self.known:  # a subclass's preview
             return self._override(kf, call, plan, x.copy(), P.copy(), False)
         known = self.known[name](kf, getattr(owner, name), *args, **kwargs)
         # Without an equality, an estimate within its limits must be filterpy's to the last digit.

@@ -54,8 +54,8 @@ def leeway(P: Array, A: Array, residual: Array, across: list[float], scales: Arr
 
     A thin P that almost lies in the surface, as when Q is tangent at the previous estimate, would
     be taken to cross it in one exactly known point, so the gain is kept within about 70° of the
-    normal. For that, ``scales`` is one over the natural lengths, or zero for the states that a
-    row does not involve, and ``across`` is the squared norm of each row in those lengths.
+    normal. For that, ``scales`` is one over the natural lengths, or zero for the states that no
+    row involves, and ``across`` is the squared norm of each row in those lengths.
     """
     pull = A.dot(P)
     S = pull.dot(A.T)

@@ -14,6 +14,8 @@ from .region import Region
 from .rows import EPS, Array, arbitrary
 from .surface import UndefinedError
 
+_ONE = np.ones(1)
+
 
 def _inward(steps: Array, x: Array, region: Region) -> Array:
     """The steps, turned round or shortened where they would leave the bounds."""
@@ -24,7 +26,7 @@ def _inward(steps: Array, x: Array, region: Region) -> Array:
 
 
 def bends(
-    function: Callable[[Array], Array],
+    function: Callable[[Array], list[float]],
     x: Array,
     values: Array,
     G: Array,
@@ -36,36 +38,33 @@ def bends(
 
     Each state steps away from the ``target`` values, since the surface itself may be a kink.
     """
-    place, centre, slopes, probe = x.tolist(), values.tolist(), G.tolist(), x.copy()
-    sides = [1.0 if value >= b else -1.0 for value, b in zip(centre, target.tolist(), strict=True)]
-    terms = [
-        sum(map(abs, map(mul, row, place))) + abs(value)
-        for row, value in zip(slopes, centre, strict=True)
-    ]
-    found: Bends = [{} for _ in centre]
-    for j, column in enumerate(zip(*slopes, strict=True)):
-        if not any(column):
-            continue
-        step = copysign(1e-3 * max(abs(place[j]), sigma.item(j)), sum(map(mul, sides, column)))
-        if len(region.states):
-            low, high = region.floor.item(j) - place[j], region.ceiling.item(j) - place[j]
-            if not low < step < high:
-                step = 0.99 * (min(abs(step), high) if high > -low else max(-abs(step), low))
+    place, sizes, centre = x.tolist(), np.maximum(np.abs(x), sigma).tolist(), values.tolist()
+    away = np.copysign(_ONE, values - target).dot(G).tolist()
+    steps = {j: copysign(1e-3 * sizes[j], away[j]) for j in G.nonzero()[1].tolist()}
+    if len(region.states):
+        inward = _inward(np.array([steps.get(j, 0.0) for j in range(len(x))]), x, region)
+        steps = {j: inward.item(j) for j in steps}
+    probed = []
+    for j, step in steps.items():
+        probe = x.copy()
         probe[j] = place[j] + step
         try:
-            there = function(probe).tolist()
+            probed.append(function(probe))
         except UndefinedError:
-            there = [value + slope * step for value, slope in zip(centre, column, strict=True)]
-        probe[j] = place[j]
-        for i, value in enumerate(there):
-            change = column[i] * step
-            rounding = 3e-7 if c_float(value).value == value else 1e4 * EPS
-            rise = abs(value - centre[i] - change)
-            if step and rise > rounding * (terms[i] + abs(change)):
-                found[i][j] = 2 * rise / (step * step)
-            elif change:
-                found[i][j] = 0.0
-    return found
+            probed.append((values + G[:, j] * step).tolist())
+    found = []
+    for value, slopes, there in zip(centre, G.tolist(), zip(*probed, strict=True), strict=False):
+        single = c_float(there[0]).value == there[0] and c_float(there[-1]).value == there[-1]
+        terms = sum(map(abs, map(mul, slopes, place))) + abs(value)
+        row, rounding = {}, 3e-7 if single else 1e4 * EPS
+        for (j, step), end in zip(steps.items(), there, strict=True):
+            rise = abs(end - value - slopes[j] * step)
+            if step and rise > rounding * (terms + abs(end - value)):
+                row[j] = 2 * rise / (step * step)
+            elif slopes[j]:
+                row[j] = 0.0
+        found.append(row)
+    return found or [{} for _ in centre]
 
 
 def hessian(

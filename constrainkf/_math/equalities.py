@@ -171,7 +171,8 @@ def polish(
         # Variance that is put back across the plane comes off again, and lets P be factored.
         across = rows.A.dot(P_before)
         _, solved, certain = solve_positive(across.dot(rows.A.T), across)
-        filled = None if certain else firm_cholesky(P + across.T.dot(solved), P_before)
+        gemm = PRODUCTS[len(x) > SMALL][0]
+        filled = None if certain else firm_cholesky(gemm(1.0, across.T, solved, 1.0, P), P_before)
         if filled is not None:
             x, L = flatten(x, filled, rows)
             return x, square(L)

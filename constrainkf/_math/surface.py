@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import hypot
+from math import hypot, sqrt
 from operator import le, truediv
 from typing import NamedTuple
 
@@ -94,7 +94,7 @@ def enter(
         size += np.abs(values)
         aims = [EXACT * terms for terms in size.tolist()]
         units = [unit or aim / EXACT or 1.0 for unit, aim in zip(reach.tolist(), aims, strict=True)]
-        misses, share, fresh, secant = off.tolist(), 1.0, True, 1.0
+        misses, share, fresh, stretch = off.tolist(), 1.0, True, 1.0
         miss, left = hypot(*map(truediv, misses, units)), 0.0
         while left <= (0.02 if renewable else 0.5):
             if all(map(le, map(abs, misses), aims)):
@@ -102,7 +102,7 @@ def enter(
             end = (
                 None
                 if gain is None
-                else PRODUCTS[len(x) > SMALL][1](-share * secant, gain, off, 1.0, x)
+                else PRODUCTS[len(x) > SMALL][1](-share * stretch, gain, off, 1.0, x)
             )
             if end is None or (limited and not region.contains(end)):
                 target = (values - (1 - share) * off)[rows]
@@ -117,7 +117,9 @@ def enter(
             after = beyond.tolist()
             less = hypot(*map(truediv, after, units))
             if less < (1 - 1e-4 * share) * miss:
-                secant *= misses[0] / (misses[0] - after[0]) if len(after) == 1 else 1.0
+                if fresh and share == 1 and len(after) == 1 and less < 0.25 * miss:
+                    # One row follows a parabola along the step. This stretch hits its root.
+                    stretch = 4 / (1 + sqrt(1 - 4 * after[0] / misses[0])) ** 2
                 x, values, off, misses = end, there, beyond, after
                 miss, left, share, fresh, steps = less, less / miss, 1.0, False, steps + 1
             elif (

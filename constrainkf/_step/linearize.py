@@ -90,10 +90,11 @@ def auto(work: Work, x: Array, P: Array) -> Estimate:
         G,
         _squares(work, G[level]),
     )
-    curved, there = curves.equalities(origin, values, G, level), G
+    # The way back clears the rounding from any state that the rows fix.
+    curved, there = curves.equalities(origin, values, G, level, may_fix=False), G
     # A user's Jacobian is dear, and the bends often show that it cannot have turned far.
     turns = () if system.arms else expected_turns(bends, now - origin, work.lengths)
-    if not turns or not all([0 < 16 * turn < work.across[i] for i, turn in enumerate(turns)]):  # noqa: C419
+    if not turns or not all([0 < 8 * turn < work.across[i] for i, turn in enumerate(turns)]):  # noqa: C419
         there = curves.slopes(now)
         if moved := turned(work, now, there):
             _move_rows(work, curved, moved, now, there)
@@ -130,9 +131,9 @@ def _eased(work: Work, hard: Equalities, bends: Bends, x: Array, P: Array) -> Eq
     A, b = (hard.A[first:], hard.b[first:]) if first else hard[:2]
     if not len(b):
         return hard
-    bent = np.zeros((1, len(x)))
-    bent.put([j for row in bends for j, bend in row.items() if bend], 1.0)
-    scales = np.sign(np.abs(A) + bent) / work.lengths[None]
+    scales = np.zeros((1, len(x)))
+    for j in set().union(*bends):
+        scales[0, j] = 1 / work.lengths.item(j)
     across = work.across if len(A) == len(work.across) else _squares(work, A)
     noise = leeway(P, A, b - A.dot(x), across, scales)
     return hard if noise is None else hard._replace(noise=np.concatenate((np.zeros(first), noise)))

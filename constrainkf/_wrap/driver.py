@@ -17,7 +17,7 @@ from .._constraints.system import System, build
 from .._diagnostics.record import Facts, Record, thawed
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
-from .._filters.adapter import Adapter, Call
+from .._filters.adapter import Call
 from .._filters.measurements import FLOAT
 from .._hooks.registry import registry
 from .._inputs import all_finite, estimate
@@ -31,10 +31,6 @@ from .snapshot import Contents, check_state, contents, restore
 _RECENT = 4
 _UNSEEN = np.zeros(0)
 _GAPS = " An override can take a partly missing z by passing it on to super().update."
-
-
-class _Unseen:
-    x = P = None
 
 
 class Hidden(NamedTuple):
@@ -71,8 +67,6 @@ class Driver:
                 "Leave the option out."
             )
         self.subclassed = type(kf) is not getattr(adapter, "base", None)
-        # Where x and P can be seen without asking the adapter, if they can.
-        self.view = kf if type(adapter).read is Adapter.read else _Unseen
         self.x = self.P = _UNSEEN  # the filter's own arrays, if they have been checked
         self.shape: tuple[int, ...] = ()  # of x, once it has been checked
         self.constraints: tuple[Any, ...] = ()
@@ -169,11 +163,12 @@ class Driver:
             self.undo(snapshot)
 
     def predict(self, wrapper: Any, call: Call, plan: Plan | None = None) -> Any:
-        kf, P_before = self.kf, self.P
+        kf = self.kf
+        P_before = self.P
         plan = plan or (self.queue[-1] if self.queue else self.plan)
         if plan is None:
             return self.bare(call)
-        if self.view.x is not self.x or kf.P is not P_before:
+        if kf.x is not self.x or kf.P is not P_before:
             P_before = self.resumed()[1]
         result = self.adapter._predict(kf, call, plan)
         x, P = self.checked(plan, call)
@@ -185,11 +180,13 @@ class Driver:
         return result
 
     def update(self, wrapper: Any, call: Call, plan: Plan | None = None) -> Any:
-        kf, x, P = self.kf, self.x, self.P
+        kf = self.kf
+        x = self.x
+        P = self.P
         plan = plan or (self.choose(call) if call[3] or self.queue else self.plan)
         if plan is None:
             return self.bare(call)
-        if self.view.x is not x or kf.P is not P:
+        if kf.x is not x or kf.P is not P:
             x, P = self.resumed()
         update = self.adapter._update(kf, call, plan, x, P)
         x, P = self.checked(plan, call)
@@ -215,13 +212,12 @@ class Driver:
         self.x = _UNSEEN
 
     def checked(self, plan: Plan, call: Call) -> Estimate:
-        """The estimate that the filter's own code has just left."""
-        x = self.view.x
-        P = self.view.P
+        """The estimate that filterpy's own code has just left."""
+        x = self.kf.x
+        P = self.kf.P
         # BLAS's sum is much the quickest test for NaN.
         if (
-            type(x) is ndarray
-            and type(P) is ndarray
+            type(P) is ndarray
             and x.dtype is FLOAT
             and P.dtype is FLOAT
             and x.shape == self.shape
@@ -230,9 +226,11 @@ class Driver:
             self.x = x
             self.P = P
             return x, P
-        return self._repaired(plan.system.n, call[1])
+        return self.read(plan, call)
 
-    def _repaired(self, n: int, name: str) -> Estimate:
+    def read(self, plan: Plan, call: Call) -> Estimate:
+        """``checked``, for code that may have left anything, or keeps it in another form."""
+        n, name = plan.system.n, call[1]
         shape: Any = getattr(getattr(self.kf, "x", None), "shape", ())
         if len(shape) > 1 and shape[1] > 1:
             raise ConstraintError(
@@ -250,7 +248,8 @@ class Driver:
 
     def enforce(self, plan: Plan, shaped: Array, kept: Array, update: Update, stage: str) -> None:
         """Constrain the filter's x and P, which are ``shaped`` and ``kept``, and note what was done."""
-        x, P = shaped if shaped.ndim == 1 else shaped.ravel(), kept
+        x = shaped if shaped.ndim == 1 else shaped.ravel()
+        P = kept
         steady = update.steady
         if steady or plan.soft:
             plan, P = self._given_the_past(plan, P, update, stage)

@@ -42,14 +42,14 @@ def _conclude(
     driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Facts | None
 ) -> None:
     """Enforce the constraints, unless that was done inside the override and still stands."""
-    inner, kf = None if driver.record is earlier else driver.record, driver.view
+    inner, kf = None if driver.record is earlier else driver.record, driver.kf
     if (
         inner
         and type(kf.x) is type(kf.P) is ndarray
         and (kf.x.tobytes(), kf.P.tobytes()) == inner[-1]
     ):
         return
-    hidden, (x, P) = driver.hidden, driver.checked(plan, call)
+    hidden, (x, P) = driver.hidden, driver.read(plan, call)
     driver.hidden = None
     if inner is None or Record(*inner).undone_by(P):
         update.disturbed = True
@@ -74,7 +74,7 @@ def predict(driver: Driver, wrapper: Any, call: Call) -> Any:
     earlier, (_, P) = driver.record, driver.resumed()
     result = driver.adapter._predict(kf, call, plan)
     if driver.record is earlier:
-        driver.counted, (x, _) = (), driver.checked(plan, call)
+        driver.counted, (x, _) = (), driver.read(plan, call)
     if driver.early:
         update = NoUpdate(x if driver.record is earlier else driver.x, P)
         update.steady = call[1] == "predict_steadystate"
@@ -104,7 +104,7 @@ def update(driver: Driver, wrapper: Any, call: Call) -> Any:
 
 def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> Any:
     earlier, x, P, state = driver.record, driver.x, driver.P, driver.kf.__dict__
-    if driver.view.x is not x or kf.P is not P:
+    if state.get("x") is not x or state.get("P") is not P:
         x, P = driver.resumed()
     predicted = state.get("P_prior")
     update = driver.adapter._override(kf, call, plan, x.copy(), P.copy(), stacks)

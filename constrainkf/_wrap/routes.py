@@ -32,7 +32,8 @@ def _assigning(call: Call) -> Call:
     owner, name, args, kwargs = call
 
     def store(kf: Any, /, *args: Any, **kwargs: Any) -> None:
-        kf.x, kf.P = getattr(owner, name)(kf, *args, **kwargs)
+        x, P = getattr(owner, name)(kf, *args, **kwargs)
+        kf.x, kf.P = np.asarray(x), np.asarray(P)
 
     return type("Preview", (), {name: staticmethod(store)}), name, args, kwargs
 

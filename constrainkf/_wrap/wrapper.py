@@ -73,9 +73,7 @@ class _Members:
 
     def __copy__(self) -> Any:
         driver = copy.copy(self._constrainkf)
-        twin = copy.copy(driver.kf)
-        driver.view = twin if driver.view is driver.kf else driver.view
-        driver.kf, driver.queue = twin, []
+        driver.kf, driver.queue = copy.copy(driver.kf), []
         return _attach(driver)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
@@ -104,12 +102,11 @@ def _method(owner: type, name: str, route: Route) -> Any:
     @functools.wraps(getattr(owner, name))
     def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         driver = self._constrainkf
-        state = driver.kf.__dict__
-        before = state, state.copy(), driver.hidden, driver.counted, driver.record, None
+        before = driver.kf.__dict__.copy(), driver.hidden, driver.counted, driver.record
         try:
             return route(driver, self, (owner, name, args, kwargs))
         except BaseException as error:
-            driver.undo(before, error)
+            driver.undo((driver.kf.__dict__, *before, None), error)
             raise
 
     return method
