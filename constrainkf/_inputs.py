@@ -14,6 +14,8 @@ from ._math.dense import cholesky
 from ._math.roots import deviations, is_indefinite
 from ._math.rows import Array
 
+FLOAT = np.dtype(float)
+
 
 class _Sparse(Protocol):
     def toarray(self) -> Any: ...
@@ -48,7 +50,7 @@ def brief(x: Array) -> str:
 
 def all_finite(array: Array) -> bool:
     # BLAS's sum is much the quickest test, and never warns. It can overflow, though.
-    if array.size and isfinite(dasum(array if array.ndim == 1 else array.ravel())):
+    if array.size and isfinite(dasum(array.T)):
         return True
     return bool(np.isfinite(array).all())
 

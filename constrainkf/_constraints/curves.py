@@ -107,9 +107,10 @@ class Curves:
         self, x: Array, values: Array, G: Array, rows: Rows, may_fix: bool = True
     ) -> Equalities:
         """Those rows as linearized at x. Hard ones may still depend on each other."""
-        A, noise = G[rows], self.rows.noise[rows]
-        b = (self.rows.lower - values)[rows] + A.dot(x)
-        return Equalities(A, b, noise if count(noise) else None, may_fix)
+        b, noise = self.rows.lower - values + G.dot(x), self.rows.noise
+        if not isinstance(rows, slice):
+            G, b, noise = G[rows], b[rows], noise[rows]
+        return Equalities(G, b, noise if count(noise) else None, may_fix)
 
     def surface(self, rows: Rows) -> Surface:
         lower, upper = self.rows.lower, self.rows.upper

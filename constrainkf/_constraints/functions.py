@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._errors import ConstraintError, PluginError
-from .._inputs import all_finite, brief, numbers
+from .._inputs import FLOAT, all_finite, brief, numbers
 from .._math import differences
 from .._math.curvature import Bends
 from .._math.region import Region
@@ -58,21 +58,22 @@ def jacobian(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -
     own = constraint.jacobian
     found = _ask_plugins(constraint, x.copy(), around) if own is None else own(x.copy())
     shape = size, len(x)
-    if type(found) is np.ndarray and found.dtype.char == "d":
+    if type(found) is np.ndarray and found.dtype is FLOAT and found.shape == shape:
         J = found.copy()  # the function may reuse its buffer
     else:
         J = numbers(found, f"{constraint._label}: the Jacobian")
-    if J.shape != shape and not (1 in shape and J.size == max(shape)):
-        raise ConstraintError(
-            f"{constraint._label}: the Jacobian has shape {J.shape}, but must be {shape}. "
-            "Return one row per value of the function and one column per state."
-        )
+        if J.shape != shape and not (1 in shape and J.size == max(shape)):
+            raise ConstraintError(
+                f"{constraint._label}: the Jacobian has shape {J.shape}, but must be {shape}. "
+                "Return one row per value of the function and one column per state."
+            )
+        J = J.reshape(shape)
     if not all_finite(J):
         raise ConstraintError(
             f"{constraint._label}: the Jacobian has NaN or infinity at x = {brief(x)}. "
             "Start from a state where the function has a derivative."
         )
-    return J if J.ndim == 2 and len(J) == size else J.reshape(shape)
+    return J
 
 
 def _ask_plugins(constraint: Nonlinear, x: Array, around: Surroundings) -> object:

@@ -6,11 +6,10 @@ from typing import Any
 
 from numpy import ndarray
 
-from .._inputs import flat, numbers, square_matrix
+from .._inputs import FLOAT, flat, numbers, square_matrix
 from .._math.rows import Array
 from .._step.plan import Plan
 from .._step.update import Update
-from .measurements import FLOAT
 from .opaque import OpaqueUpdate, peek
 
 # The class whose method is called, the method's name, and its arguments.

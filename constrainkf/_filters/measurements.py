@@ -11,11 +11,10 @@ from numpy import ndarray
 from scipy.linalg.blas import dasum
 
 from .._errors import ConstraintError
-from .._inputs import all_finite, flat, numbers, square_matrix
+from .._inputs import FLOAT, all_finite, flat, numbers, square_matrix
 from .._math.rows import Array
 
 Residual = Callable[[Array, Array], Any]
-FLOAT = np.dtype(float)
 
 
 def read_measurement(z: Any) -> tuple[Array, Array | None]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import ConstraintError
-from .._inputs import numbers
+from .._inputs import FLOAT, numbers
 from .._math.rows import Array
 from .._step.update import Measurement, Update
-from .measurements import FLOAT, read_measurement
+from .measurements import read_measurement
 
 Function = Callable[..., Any]
 Seen = tuple[Array, Array | None]

@@ -71,11 +71,9 @@ class FilterpyAdapter(Adapter):
 
     def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
         owner, name, args, kwargs = call
-        if name not in self.known:  # a subclass's preview
-            return self._override(kf, call, plan, x.copy(), P.copy(), False)
         known = self.known[name](kf, getattr(owner, name), *args, **kwargs)
         # Without an equality, an estimate within its limits must be filterpy's to the last digit.
-        if plan.system.has_equality and kf.__dict__.get("inv") is _INV:
+        if plan.system.has_equality and getattr(kf, "inv", None) is _INV:
             kf.inv = inverse
             try:
                 known.run(x, P)

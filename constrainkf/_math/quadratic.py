@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import dist, hypot
 from operator import eq
 
 import numpy as np
 
-from .dense import SMALL, identity, length, shortest_solution
+from .dense import SMALL, identity, shortest_solution
 from .pivoting import dual_active_set
 from .region import Region
 from .rows import EXACT, TOLERANCE, Array, count, norms
 from .scales import plainly_independent
-from .status import SOLVED, Solution, Status
+from .status import SOLVED, Status
 
 # A row whose terms cancel to this share cannot be changed by the move.
 _CANCELLED = 1e-7
@@ -33,11 +34,11 @@ def whiten(x: Array, L: Array, region: Region) -> tuple[Array, Array, Array, Arr
     scale = lengths
     if count(lengths) < len(lengths):
         B, lower, upper, scale = (part[lengths > 0] for part in (B, lower, upper, lengths))
-    return B / scale[:, None], lower / scale, upper / scale, lengths
+    return (B.T / scale).T, lower / scale, upper / scale, lengths
 
 
-def least_move(x: Array, L: Array, region: Region) -> Solution:
-    """The shortest u for which x + L u is in the region, with u = −(rows · L)ᵀ forces.
+def least_move(x: Array, L: Array, region: Region) -> tuple[Status, Array, Array]:
+    """A status, the shortest u that puts x + L u in the region, and forces as in ``Solution``.
 
     Equalities that depend on each other are met by least squares, since rows that were
     linearized away from their surface need not quite agree.
@@ -45,14 +46,14 @@ def least_move(x: Array, L: Array, region: Region) -> Solution:
     B, lower, upper, lengths = whiten(x, L, region)
     if len(B) == len(lengths):
         status, u, forces = _solve(B, lower, upper, lambda: region.size(np.abs(x)) / lengths)
-        return Solution(status, u, forces / lengths)
+        return status, u, forces / lengths
     free, size, off = lengths > 0, region.size(np.abs(x)), region.excess(x)
     forces = off * (~free & (np.abs(off) > TOLERANCE * size))
     if count(forces):
-        return Solution(Status.INFEASIBLE, np.zeros(L.shape[1]), forces)
+        return Status.INFEASIBLE, np.zeros(L.shape[1]), forces
     status, u, found = _solve(B, lower, upper, lambda: size[free] / lengths[free])
     forces[free] = found / lengths[free]
-    return Solution(status, u, forces)
+    return status, u, forces
 
 
 def _solve(
@@ -106,5 +107,6 @@ def _propose(
     (active,) = forces.nonzero()
     edges = [(upper if forces.item(i) > 0 else lower).item(i) for i in active.tolist()]
     u = shortest_solution(B.take(active, 0), edges)
-    agree = length(u - (rough if scale == 1 else scale * rough)) <= 1e-6 * length(u)
+    exact = u.tolist()
+    agree = dist(exact, (rough if scale == 1 else scale * rough).tolist()) <= 1e-6 * hypot(*exact)
     return (SOLVED, u, forces) if agree else None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from operator import mul, truediv
+
 import numpy as np
 
 from .._errors import ConstraintError
@@ -79,11 +81,11 @@ def root(P: Array) -> Array:
 def firm_cholesky(P: Array, reference: Array) -> Array | None:
     """P's triangular root, unless a pivot is so small beside the reference that it may be noise."""
     L = cholesky(P)
-    if L is not None:
-        for pivot, whole in zip(L.diagonal().tolist(), reference.diagonal().tolist(), strict=True):
-            if not pivot * pivot > 1e-6 * whole > 0:
-                return None
-    return L
+    wholes = reference.diagonal().tolist()
+    if L is None or not min(wholes) > 0:
+        return None
+    pivots = L.diagonal().tolist()
+    return L if min(map(truediv, map(mul, pivots, pivots), wholes)) > 1e-6 else None
 
 
 def firm_root(P: Array) -> Array:

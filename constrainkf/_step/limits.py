@@ -16,11 +16,13 @@ from .work import Estimate, Work
 
 
 def linear(work: Work, x: Array, P: Array) -> Estimate:
+    inside = work.system.contains(x) if work.region is None else work.region.contains(x)
+    return (x, P) if inside else solve(work, x, P)
+
+
+def solve(work: Work, x: Array, P: Array) -> Estimate:
     """With the method's projection before it, this solves the joint quadratic program."""
-    system = work.system
-    if system.contains(x) if work.region is None else work.region.contains(x):
-        return x, P
-    region, plane = work.region or system.region, work.rows and work.rows.hard()
+    region, plane = work.region or work.system.region, work.rows and work.rows.hard()
     L = work.M
     if plane is not None:
         region = region.plus(plane.A, plane.b, plane.b)

@@ -37,7 +37,7 @@ def roads(system: System, choices: Choices) -> tuple[Road, ...]:
     enforce: Road = ((project if plain else method),) if cuts or has_rows else ()
     bound: Road = (limits.linear,) if system.limited else ()
     if not system.curves:
-        return ((*enforce, *bound),)
+        return ((*enforce, *bound) if enforce or not bound else (limits.solve,),)
     if choices.linearization == "prediction":
         return ((linearize.at_prediction, *enforce, limits.linear),)
     middle = (*enforce, *bound)
@@ -59,7 +59,7 @@ class Plan:
         self.system, self.choices, self.roads = system, choices, roads(system, choices)
         self.soft = system.soft_constraints
         self._sets_gain = choices.hooks.sets_gain
-        self._only_limits = self.roads == ((limits.linear,),)
+        self._only_limits = self.roads == ((limits.solve,),)
         self._muted: Plan | None = None
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:

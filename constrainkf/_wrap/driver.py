@@ -18,15 +18,14 @@ from .._diagnostics.record import Facts, Record, thawed
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._filters.adapter import Call
-from .._filters.measurements import FLOAT
 from .._hooks.registry import registry
-from .._inputs import all_finite, estimate
+from .._inputs import FLOAT, all_finite, estimate
 from .._math.rows import Array
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
 from .._step.work import Estimate
 from .settings import Settings
-from .snapshot import Contents, check_state, contents, restore
+from .snapshot import Contents, check_state, contents, refill, restore
 
 _RECENT = 4
 _UNSEEN = np.zeros(0)
@@ -148,7 +147,8 @@ class Driver:
 
     def undo(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
         state, before, self.hidden, self.counted, self.record, arrays = snapshot
-        restore(state, before, arrays)
+        restore(state, before)
+        refill(arrays or ((), ()))
         self.forget()
         if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
             check_state(self.kf, self.plan.system.n)

@@ -18,22 +18,24 @@ from .._filters.known import OverrideDiffers
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
 from .driver import Driver
+from .snapshot import contents, refill
 
 
 def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any, Call], Any]:
     """The route, for code that may edit the filter's arrays in place or replace its ``__dict__``."""
 
     def run(driver: Driver, wrapper: Any, call: Call) -> Any:
-        snapshot = driver.snapshot()
+        state = driver.kf.__dict__
+        arrays = contents(state)
         try:
-            return route(driver, wrapper, call)
+            result = route(driver, wrapper, call)
         except BaseException:
-            wrapper.__dict__ = snapshot[0]
-            driver.undo(snapshot)
+            wrapper.__dict__ = state
+            refill(arrays)
             raise
-        finally:
-            if driver.kf.__dict__ is not snapshot[0]:
-                wrapper.__dict__ = driver.kf.__dict__
+        if driver.kf.__dict__ is not state:
+            wrapper.__dict__ = driver.kf.__dict__
+        return result
 
     return run
 
@@ -42,11 +44,13 @@ def _conclude(
     driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Facts | None
 ) -> None:
     """Enforce the constraints, unless that was done inside the override and still stands."""
-    inner, kf = None if driver.record is earlier else driver.record, driver.kf
+    inner, state = None if driver.record is earlier else driver.record, driver.kf.__dict__
+    x, P = state.get("x"), state.get("P")
     if (
         inner
-        and type(kf.x) is type(kf.P) is ndarray
-        and (kf.x.tobytes(), kf.P.tobytes()) == inner[-1]
+        and type(x) is ndarray
+        and type(P) is ndarray
+        and (x.tobytes(), P.tobytes()) == inner[-1]
     ):
         return
     hidden, (x, P) = driver.hidden, driver.read(plan, call)

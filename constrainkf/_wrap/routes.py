@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._constraints.convert import gather
 from .._errors import ConstraintError
 from .._filters.adapter import Call
-from .._math.rows import Array
-from .._step.plan import Plan
 from . import overrides
 from .driver import Driver
 from .smoother import smooth
@@ -32,39 +31,37 @@ def _assigning(call: Call) -> Call:
     owner, name, args, kwargs = call
 
     def store(kf: Any, /, *args: Any, **kwargs: Any) -> None:
-        x, P = getattr(owner, name)(kf, *args, **kwargs)
-        kf.x, kf.P = np.asarray(x), np.asarray(P)
+        kf.x, kf.P = getattr(owner, name)(kf, *args, **kwargs)
 
     return type("Preview", (), {name: staticmethod(store)}), name, args, kwargs
 
 
-def _preview(
-    driver: Driver, step: Callable[..., Any], call: Call, plan: Plan
-) -> tuple[Array, Array]:
+def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
+    if driver.plan is None:
+        return driver.bare(call)
+    adapter: Any = driver.adapter
     with driver.trial():
-        step(None, call, plan)
+        if driver.is_filterpys(call):
+            driver.predict(wrapper, (adapter.base, "predict", *call[2:]))
+        else:
+            overrides.predict(driver, driver.kf, _assigning(call))
         return driver.kf.x.copy(), driver.kf.P.copy()
 
 
-def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
-    plan = driver.plan
-    if plan is None:
-        return driver.bare(call)
-    adapter: Any = driver.adapter
-    call = (adapter.base, "predict", *call[2:]) if driver.is_filterpys(call) else _assigning(call)
-    return _preview(driver, driver.predict, call, plan)
-
-
 def preview_update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    plan = driver.choose(call)
-    if plan is None:
+    if driver.plan is None and not gather(call[3].get("constraints")):
+        call[3].pop("constraints", None)
         return driver.bare(call)
     adapter: Any = driver.adapter
-    if driver.is_filterpys(call):
-        call = adapter.base, "update", (_only_z(*call[2], **call[3]),), {}
-    else:
-        call = _assigning(call)
-    return _preview(driver, driver.update, call, plan)
+    with driver.trial():
+        if driver.is_filterpys(call):
+            plan = driver.choose(call)
+            driver.update(
+                wrapper, (adapter.base, "update", (_only_z(*call[2], **call[3]),), {}), plan
+            )
+        else:
+            overrides.update(driver, driver.kf, _assigning(call))
+        return driver.kf.x.copy(), driver.kf.P.copy()
 
 
 def _only_z(z: Any = None) -> Any:

@@ -11,20 +11,24 @@ from .._inputs import numbers, require_finite, square_matrix
 from .._math.rows import Array
 
 Contents = tuple[tuple[Array, ...], tuple[bytes, ...]]
+_is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
 
 
 def contents(state: dict[str, Any]) -> Contents:
     """The arrays, and a copy of each."""
-    arrays = tuple(filter(np.ndarray.__instancecheck__, state.values()))
-    return arrays, tuple(map(np.ndarray.tobytes, arrays))
+    arrays = tuple(filter(_is_array, state.values()))
+    return arrays, tuple(map(_bytes, arrays))
 
 
-def restore(state: dict[str, Any], before: dict[str, Any], arrays: Contents | None) -> None:
+def restore(state: dict[str, Any], before: dict[str, Any]) -> None:
     state.update(before)  # never emptied, since another thread may be reading it
     for name in state.keys() - before.keys():
         del state[name]
-    for array, copy in zip(*arrays or (), strict=True):
-        if np.ndarray.tobytes(array) != copy and not array.dtype.hasobject:
+
+
+def refill(arrays: Contents) -> None:
+    for array, copy in zip(*arrays, strict=True):
+        if _bytes(array) != copy and not array.dtype.hasobject:
             np.asarray(array)[...] = np.frombuffer(copy, array.dtype).reshape(array.shape)
 
 
