@@ -1,20 +1,16 @@
-"""The cost of one wrapped step, of wrapping, and of importing."""
+"""The cost of one wrapped step beside the same job by hand, of wrapping, and of importing."""
 
-from functools import partial
-
+import daqp
 import numpy as np
+from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
-from models import road
+import scenarios
+from manual import DATA
+from models import Model, road
 from timing import best_times, in_fresh_process, table
 
-MODEL, A = road()
-B, EYE = np.zeros(2), np.eye(4)
-ZS = [
-    MODEL.x[2:] * 3 * k + z
-    for k, z in enumerate(30 * np.random.default_rng(0).normal(size=(100, 2)), 1)
-]
-ROAD = ck.LinearEquality(A, B)
+STEPS = 50
 IMPORT = """
 import time, filterpy.kalman
 start = time.perf_counter()
@@ -24,68 +20,150 @@ print(time.perf_counter() - start)
 """
 
 
-def by_hand(kf):
-    """What a user would write: the projection, with P in the long form."""
-    PA = kf.P @ A.T
-    gain = PA @ np.linalg.inv(A @ PA)
-    onto = EYE - gain @ A
-    kf.x, kf.P = kf.x - gain @ (A @ kf.x - B), onto @ kf.P @ onto.T
+class Tracker(KalmanFilter):
+    def update(self, z, R=None, H=None):
+        super().update(z, R, H)
 
 
-def loop(kind, *constraints, after=None, **options):
-    kf = MODEL.build(kind)
-    kf = ck.constrain(kf, *constraints, **options) if constraints else kf
-    update = (
-        partial(kf.update, HJacobian=lambda x: MODEL.H, Hx=MODEL.H.dot)
-        if kind == "EKF"
-        else kf.update
+class Problem:
+    """A point near the unit sphere, with half of its n states measured and half velocities."""
+
+    def __init__(self, n):
+        rng, self.m, self.eye = np.random.default_rng(n), n // 2, np.eye(n)
+        m, eye, level = self.m, self.eye, (n // 2) ** -0.5
+        F = eye + 0.1 * np.eye(n, k=m)
+        self.model = Model(np.full(n, level), eye, F, 0.01 * eye, eye[:m], 0.04 * np.eye(m))
+        self.zs, self.A = level + 0.2 * rng.normal(size=(STEPS, m)), rng.normal(size=(2, n))
+        self.lower, self.upper = np.full(n, -9.0), np.where(np.arange(n) < m, level / 2, 9.0)
+
+    def loop(self, kind, after=None, wrap=lambda kf: kf, **keywords):
+        H = self.model.H
+        kf = wrap(self.model.build(cls=Tracker) if kind == "subclass" else self.model.build(kind))
+        functions = (lambda x: H, lambda x: H @ x) if kind == "EKF" else ()
+
+        def run():
+            for z in self.zs:
+                kf.predict()
+                kf.update(z, *functions, **keywords)
+                if after:
+                    after(kf)
+
+        return run
+
+    # What a user would write after each update.
+
+    def project(self, kf, A=None, miss=None):
+        A = self.A if A is None else A
+        gain = kf.P @ A.T @ np.linalg.inv(A @ kf.P @ A.T)
+        onto = self.eye - gain @ A
+        kf.x, kf.P = kf.x - gain @ (A @ kf.x if miss is None else miss), onto @ kf.P @ onto.T
+
+    def project_with_jitter(self, kf):
+        self.project(kf)
+        kf.P = kf.P + 1e-12 * self.eye  # a bare UKF cannot factor a singular P
+
+    def look(self, kf):
+        return (kf.x < -1e9).any() or (kf.x > 1e9).any()
+
+    def bound(self, kf):
+        if (kf.x < self.lower).any() or (kf.x > self.upper).any():
+            L, zero = np.linalg.cholesky(kf.P), np.zeros(len(kf.x))
+            kf.x = kf.x + L @ daqp.solve(self.eye, zero, L, self.upper - kf.x, self.lower - kf.x)[0]
+
+    def square(self, x):
+        return x[: self.m] @ x[: self.m]
+
+    def slope(self, x):
+        return np.r_[2 * x[: self.m], np.zeros(self.m)][None]
+
+    def sphere(self, kf):
+        """Project at the prediction, return by Newton's steps, and turn P into the tangent."""
+        self.project(kf, self.slope(kf.x_prior), np.array([self.square(kf.x) - 1]))
+        while abs(miss := self.square(kf.x) - 1) > 1e-12:
+            normal = self.slope(kf.x)[0]
+            kf.x = kf.x - normal * miss / (normal @ normal)
+        J = self.slope(kf.x)
+        onto = self.eye - J.T @ J / (J[0] @ J[0])
+        kf.P = onto @ kf.P @ onto.T
+
+    def cases(self):
+        """A title, the kind of filter, the job by hand, its constraint, options and keywords."""
+        plane, active = ck.LinearEquality(self.A, 0), ck.Bounds(self.lower, self.upper)
+        for kind in ("KF", "EKF", "UKF", "subclass"):
+            by_hand = self.project_with_jitter if kind == "UKF" else self.project
+            yield "equality", kind, by_hand, plane, {}, {}
+            yield "idle bounds", kind, self.look, ck.Bounds(-1e9, 1e9), {}, {}
+        yield "equality, with `R=`", "KF", self.project, plane, {}, {"R": self.model.R}
+        for kind in ("KF", "EKF"):
+            yield "active bounds", kind, self.bound, active, {}, {}
+        yield "`unit_norm`", "KF", self.sphere, ck.unit_norm(range(self.m)), {}, {}
+        own = ck.NonlinearEquality(self.square, 1, self.slope)
+        yield "own function and Jacobian", "EKF", self.sphere, own, {}, {}
+        for method in ("augmentation", "gain", "fusion"):
+            yield f"equality by {method}", "KF", self.project, plane, {"method": method}, {}
+
+    def times(self, kind, by_hand, constraint, options, keywords):
+        def wrap(kf):
+            return ck.constrain(kf, constraint, **options)
+
+        loops = [self.loop(kind, *how, **keywords) for how in ((), (by_hand,), (None, wrap))]
+        return best_times(dict(enumerate(loops)), 60).values()
+
+
+def steps():
+    rows = {}
+    for problem in map(Problem, (4, 12)):
+        for title, kind, *case in problem.cases():
+            bare, hand, ours = problem.times(kind, *case)
+            figures = f"{ours / STEPS * 1e6:.0f}", f"{ours / bare:.1f}", f"{ours / hand:.2f}"
+            rows.setdefault(f"{kind}, {title}", []).extend(figures)
+    header = "Case", "4 states: µs", "÷ bare", "÷ by hand", "12 states: µs", "÷ bare", "÷ by hand"
+    table("One step", header, [(name, *figures) for name, figures in rows.items()])
+
+
+def dancer():
+    path = DATA / "cmu_skeleton" / "dance.csv"
+    if not path.exists():
+        print("\nThe dancer is left out. Set CONSTRAINKF_DATA to the folder that has it.")
+        return
+    model, bones, zs, _ = scenarios.dancer(np.genfromtxt(path, delimiter=",", skip_header=1))
+
+    def bare():
+        kf = model.build()
+        for z, seen in zip(zs, ~np.isnan(zs), strict=True):
+            kf.predict()
+            kf.dim_z = seen.sum()
+            kf.update(z[seen], model.R[np.ix_(seen, seen)], model.H[seen])
+
+    def wrapped(feedback):
+        kf = ck.constrain(model.build(), bones, feedback=feedback)
+        for z in zs:
+            kf.predict()
+            kf.update(z)
+
+    best = best_times({0: bare, 1: lambda: wrapped(True), 2: lambda: wrapped(False)}, 5)
+    print(
+        f"\nThe dancer ÷ bare: {best[1] / best[0]:.1f}, and without feedback {best[2] / best[0]:.1f}"
     )
 
-    def run():
-        kf.x, kf.P = MODEL.x, MODEL.P
-        for z in ZS:
-            kf.predict()
-            update(z)
-            if after:
-                after(kf)
 
-    return run
-
-
-def wrapping(make):
-    kf = MODEL.build()
-    return lambda: [ck.constrain(kf, make()) for _ in ZS]
-
-
-def main():
-    speed = ck.NonlinearEquality(lambda x: x[2:] @ x[2:], 400, lambda x: [0, 0, *(2 * x[2:])])
-    cases = {
-        "KF, bare": loop("KF"),
-        "KF and a projection by hand": loop("KF", after=by_hand),
-        "KF, projection": loop("KF", ROAD),
-        "KF, bounds that are not active": loop("KF", ck.Bounds(-1e9, 1e9)),
-        "KF, a bound that is active": loop("KF", ck.Bounds(upper=5, indices=3)),
-        "KF, that bound by truncation": loop(
-            "KF", ck.Bounds(upper=5, indices=3), method="truncation"
-        ),
-        **{f"KF, {m}": loop("KF", ROAD, method=m) for m in ("augmentation", "gain", "fusion")},
-        "KF, soft projection": loop("KF", ck.LinearEquality(A, B, 1)),
-        "KF, a fixed speed with its Jacobian": loop("KF", speed),
-        "KF, a fixed speed without": loop("KF", ck.NonlinearEquality(speed.fun, 400)),
-        "EKF, bare": loop("EKF"),
-        "EKF, projection": loop("EKF", ROAD),
-        "UKF, bare": loop("UKF"),
-        "UKF, projection": loop("UKF", ROAD),
-        "Wrapping a KF": wrapping(lambda: ROAD),
-        "Wrapping a KF, and making the constraint": wrapping(lambda: ck.LinearEquality(A, B)),
-    }
-    best = best_times(cases, 60)
-    bare, hand = best["KF, bare"], best["KF and a projection by hand"]
-    rows = [
-        (name, f"{t / len(ZS) * 1e6:.0f}", f"{t / bare:.2f}", f"{t / hand:.2f}")
-        for name, t in best.items()
-    ]
-    table("One step", ("Case", "µs", "÷ bare KF", "÷ by hand"), rows)
+def wrapping():
+    model, A = road()
+    kf, plane = model.build(), ck.LinearEquality(A, 0)
+    best = best_times(
+        {
+            "step": Problem(4).loop("KF"),
+            "Wrapping": lambda: [ck.unwrap(ck.constrain(kf, plane)) for _ in range(STEPS)],
+        },
+        60,
+    )
+    print(f"Wrapping ÷ a bare step: {best['Wrapping'] / best['step']:.1f}")
     first = "constrainkf.constrain(filterpy.kalman.KalmanFilter(2, 1), constrainkf.Bounds(0))"
     for title, code in (("Importing, after filterpy", ""), ("With the first wrapping", first)):
         print(f"{title}: {min(in_fresh_process(IMPORT.format(code)) for _ in range(5)):.3f} s")
+
+
+def main():
+    steps()
+    dancer()
+    wrapping()

@@ -1,9 +1,11 @@
-"""The code blocks of the README and the docs."""
+"""The code blocks of the README and the docs, and where the recordings are."""
 
+import os
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("CONSTRAINKF_DATA", ROOT.parent / "shared" / "data"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -78,6 +78,20 @@ def still(x, P, R=1.0):
     return Model(np.array(x, float), np.array(P, float), eye, 0 * eye, eye, R * eye)
 
 
+def constant_velocity(dt, q, R, axes=2):
+    """Positions, which are measured, and then velocities, under white acceleration."""
+    F, Q = [[1, dt], [0, 1]], q * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+    eye = np.eye(axes)
+    return Model(
+        np.zeros(2 * axes),
+        np.eye(2 * axes),
+        np.kron(F, eye),
+        np.kron(Q, eye),
+        np.eye(axes, 2 * axes),
+        R * eye,
+    )
+
+
 def tanks(known_from_start=True, level=10.0):
     """Three tanks that exchange water, so that neither dynamics nor noise change the total."""
     F = np.array([[0.9, 0.05, 0.02], [0.07, 0.9, 0.08], [0.03, 0.05, 0.9]])

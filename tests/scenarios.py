@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import constrainkf as ck
-from models import Model
+from models import Model, constant_velocity
 
 TURN, SIGMA = 0.1, 0.1
 CIRCLE_CASES = {  # noise along the circle, whether the filter's Q is isotropic, error at the start
@@ -130,3 +130,32 @@ def quaternion(case, constraint, kind="KF", runs=6, steps=200, seed=0, **options
             references.append(between(q, truth))
             nees.append(error @ np.linalg.solve(T.T @ kf.P @ T, error) / 3)
     return worst, np.linalg.norm(errors) / np.linalg.norm(references), np.mean(nees)
+
+
+PARENTS = [0, 1, 2, 0, 4, 5, 0, 7, 8, 9, 8, 11, 12, 8, 14, 15]  # of joints 1 to 16
+
+
+def bone_lengths(xs):
+    joints = xs[:, :51].reshape(len(xs), 17, 3)
+    return np.linalg.norm(joints[:, 1:] - joints[:, PARENTS], axis=2)
+
+
+def dancer(table):
+    """The model, bones, measurements and truth of a recording of 17 joints.
+
+    The motion is from the CMU Graphics Lab Motion Capture Database. Noise and gaps are simulated.
+    """
+    zs, truth = table[:, 1:52], table[:, 52:]
+    model = constant_velocity(1 / 30, 5, 0.03**2, 51)
+    model = model.but(x=np.pad(zs[0], (0, 51)), P=np.diag(np.repeat([0.03**2, 1], 51)))
+    bones = [
+        ck.fixed_distance(3 * parent + np.arange(3), 3 * joint + np.arange(3), length)
+        for joint, (parent, length) in enumerate(
+            zip(PARENTS, bone_lengths(truth).mean(axis=0), strict=True), 1
+        )
+    ]
+    return model, bones, zs, truth
+
+
+def joint_error(xs, truth):
+    return np.sqrt(3 * np.mean((xs[:, :51] - truth) ** 2))

@@ -1,15 +1,12 @@
 """What many tests share: parameters, comparisons, and where the recordings are."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 from filterpy.kalman import (
     KalmanFilter,
 )
 
-from manual import ROOT
+from manual import DATA
 
 KINDS = ["KF", "EKF", "UKF"]
 METHODS = ["projection", "augmentation", "gain", "fusion"]
@@ -22,10 +19,20 @@ with_truncation = pytest.mark.parametrize("method", [*METHODS, "truncation"])
 
 
 def recording(name):
-    folder = Path(os.environ.get("CONSTRAINKF_DATA", ROOT.parent / "shared" / "data"))
-    if not (folder / name).exists():
+    if not (DATA / name).exists():
         pytest.skip(f"{name} is not distributed; set CONSTRAINKF_DATA to the folder that has it")
-    return pytest.importorskip("pandas").read_csv(folder / name).to_records()
+    return pytest.importorskip("pandas").read_csv(DATA / name).to_records()
+
+
+class Counted:
+    """A function that counts its calls."""
+
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def __call__(self, *args):
+        self.calls += 1
+        return self.function(*args)
 
 
 def close(actual, expected, tolerance=1e-8):

@@ -303,3 +303,14 @@ def test_trolley_recording(anchors, limit, method):
     error = np.sqrt(2 * np.mean(np.square(errors)))
     print(f"RMS tag error {100 * error:.2f} cm")
     assert (error < limit) == bool(method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("feedback", "limit"), [(True, 0.063), (False, 0.1365)])
+def test_dancer_recording(feedback, limit):
+    table = np.array(recording("cmu_skeleton/dance.csv").tolist())[:, 1:]
+    model, bones, zs, truth = scenarios.dancer(table)
+    xs = ck.constrain(model.build(), bones, feedback=feedback).batch_filter(zs)[0]
+    print(f"RMS joint error {100 * scenarios.joint_error(xs, truth):.2f} cm")
+    assert scenarios.joint_error(xs, truth) <= limit
+    close(scenarios.bone_lengths(xs) - [bone.distance for bone in bones], 0, 1e-12)

@@ -1,13 +1,16 @@
 """The architecture that docs/architecture.md describes."""
 
 import ast
+import inspect
+import re
 from pathlib import Path
 
 import constrainkf as ck
 
 LAYERS = [
-    "_public", "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks", "_diagnostics",
-    "_functions", "_wrap", "_many", "_conformance", "testing", "__main__", "__init__",
+    "_public", "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks",
+    "_diagnostics", "_functions", "_wrap", "_many", "_conformance", "testing", "__main__",
+    "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 
@@ -34,3 +37,8 @@ def test_nothing_is_public_by_accident():
     visible = {name for name in dir(ck) if not name.startswith("_")}
     assert visible - {"testing"} == set(ck.__all__)
     assert all(callable(getattr(ck, name)) for name in ck.__all__)
+
+
+def test_every_public_class_and_function_shows_its_source():
+    for name in {*ck.__all__} - {"hookimpl"}:
+        assert re.search(rf"^(class|def) {name}\b", inspect.getsource(getattr(ck, name)), re.M)

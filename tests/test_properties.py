@@ -127,7 +127,7 @@ def test_idempotent_and_independent_of_the_order_of_rows(problem, method, seed):
 
 
 @given(problems(), st.booleans(), st.booleans())
-def test_the_short_cut_agrees_with_the_general_path(problem, column, bounded):
+def test_the_form_of_a_call_changes_nothing(problem, column, bounded):
     model, A, inside, D = problem
     model = model.but(x=model.x[:, None]) if column else model
     constraints = ck.LinearEquality(A, A @ inside), ck.Bounds(inside - D if bounded else -np.inf)

@@ -63,6 +63,16 @@ def test_pickles_name_nothing_private():
     assert "constrain" in ours and ours <= set(ck.__all__)
 
 
+def test_results_and_errors_are_pickled_under_public_names_too():
+    kf = ck.constrain(MODEL.build(), CONSTRAINTS)
+    MODEL.step(kf, [1, 2])
+    report, many = kf.constraint_report, ck.filter_many(kf, np.ones((1, 1, 2)))
+    for thing in (kf, report, ck.summarize([report]), many, ck.InfeasibleError("why")):
+        assert b"constrainkf._" not in pickle.dumps(thing)
+        assert repr(repickled(thing)) == repr(copy.deepcopy(thing)) or thing is kf
+        assert type(repickled(thing, 0)) is type(thing)
+
+
 def test_options_and_module_plugins_are_kept():
     plugin = constrainkf_plugins.finite_differences
     kf = ck.constrain(

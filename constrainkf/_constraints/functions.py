@@ -13,7 +13,7 @@ from .._inputs import FLOAT, all_finite, brief, numbers
 from .._math import differences
 from .._math.curvature import Bends
 from .._math.region import Region
-from .._math.rows import Array
+from .._math.rows import Array, arbitrary, count
 from .._math.status import Budget
 from .base import Layout
 from .nonlinear import Nonlinear
@@ -53,8 +53,7 @@ class Surroundings:
     cost: float  # of one function's Jacobian, so that all of them together spend an iteration
 
 
-def jacobian(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -> Array:
-    """The checked (size, n) Jacobian of a function as the user wrote it."""
+def _asked(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -> Array:
     own = constraint.jacobian
     found = _ask_plugins(constraint, x.copy(), around) if own is None else own(x.copy())
     shape = size, len(x)
@@ -68,6 +67,24 @@ def jacobian(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -
                 "Return one row per value of the function and one column per state."
             )
         J = J.reshape(shape)
+    return J
+
+
+def jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundings) -> Array:
+    """The Jacobian of a function as the user wrote it.
+
+    On its own surface a distance has none, and a formula gives NaN or zero. The slope from just
+    beside the surface is then the right one.
+    """
+    size = len(layout.lower)
+    J = _asked(constraint, size, x, around)
+    if all_finite(J) and (count(J) if size == 1 else J.any(axis=1).all()):
+        return J
+    met = (layout.lower == layout.upper) & (layout.mixed(constraint.evaluate(x)) == layout.lower)
+    lacking = ~np.isfinite(J).all(axis=1) | (met & ~J.any(axis=1))
+    if count(lacking):
+        nudge = 1e-9 * arbitrary(len(x)) * (np.abs(x) + around.sigma)
+        J[lacking] = _asked(constraint, size, around.region.clip(x + nudge), around)[lacking]
     if not all_finite(J):
         raise ConstraintError(
             f"{constraint._label}: the Jacobian has NaN or infinity at x = {brief(x)}. "
@@ -102,8 +119,7 @@ class Function:
 
     def slopes(self, x: Array) -> Array:
         self.around.budget.left -= self.around.cost
-        lower, _, _, mix = self.layout
-        J = jacobian(self.constraint, len(lower), x, self.around)
+        J, mix = jacobian(self.constraint, self.layout, x, self.around), self.layout.mix
         return J if mix is None else mix.dot(J)
 
     def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:

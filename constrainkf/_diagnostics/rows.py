@@ -52,6 +52,6 @@ def slopes(system: System, curves: Curves | None, x: Array) -> Array:
             parts.append(c._matrix(system.n))
         else:
             assert curves is not None
-            size = curves.rows.owners.count(c)
-            parts.append(jacobian(c, size, system.region.clip(x), curves.around))
+            layout = c._layout(curves.rows.owners.count(c))
+            parts.append(jacobian(c, layout, system.region.clip(x), curves.around))
     return np.concatenate(parts)

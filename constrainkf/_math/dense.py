@@ -48,8 +48,12 @@ def diagonal(v: Array) -> Array:
 def _gemm(
     alpha: float, A: Array, B: Array, beta: float, C: Any, turn_A: int = 0, turn_B: int = 0
 ) -> Array:
-    product: Array = alpha * (A.T if turn_A else A).dot(B.T if turn_B else B)
-    return product + beta * C if beta else product
+    product: Array = (A.T if turn_A else A).dot(B.T if turn_B else B)
+    if alpha != 1:
+        product *= alpha
+    if beta:
+        product += C if beta == 1 else beta * C
+    return product
 
 
 def _gemv(alpha: float, A: Array, x: Array, beta: float, y: Array, *layout: int) -> Array:
@@ -120,7 +124,10 @@ def eigh(M: Array) -> tuple[Array, Array]:
 
 def solve_positive(M: Array, B: Array) -> tuple[Array, Array, bool]:
     """M's triangular root, M⁻¹ B, and whether that failed because M is not positive definite."""
-    if len(M) <= SMALL and B.size <= 1024:  # more would start threads
-        return dposv(M, B)  # type: ignore[no-any-return]
+    if len(M) <= SMALL:
+        if B.size <= 1024:
+            return dposv(M, B)  # type: ignore[no-any-return]
+        factor, inverse, failed = dposv(M, identity(len(M)))  # so many columns would start threads
+        return factor, inverse.dot(B), failed
     L = cholesky(M)
     return (M, B, True) if L is None else (L, np.linalg.solve(M, B), False)

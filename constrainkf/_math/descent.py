@@ -61,8 +61,9 @@ class Descent:
 
     def run(self, reserve: float) -> Arrival:
         """Search until it ends, or until only ``reserve`` is left of the budget."""
-        best = last = np.inf
-        idle = crawling = unfinished = 0
+        best = last = least = np.inf  # the shortest and the latest move, and the least violation
+        idle = crawling = unfinished = fruitless = 0
+        units = norms(self.G.dot(self.L)) + 1e-150
         share = 1.0
         due = 2  # the iteration from which second derivatives may be taken
         while self.budget.left > reserve:
@@ -96,7 +97,11 @@ class Descent:
                 return self._ended(Status.STALLED)
             last, share = step, self._advance(move)
             crawling = crawling + 1 + (not share) if share * move.part < 0.04 else 0
-            if crawling > 3 or unfinished > len(self.x) + 4:
+            miss = length(np.maximum(np.abs(self.off) - self.noise, 0.0) / units)
+            least, fruitless = (
+                (miss or least, 0) if miss <= 0.99 * least else (least, fruitless + 1)
+            )
+            if crawling > 3 or unfinished > len(self.x) + 4 or fruitless > 3 * len(self.x) + 12:
                 return self._ended(Status.STALLED)
         return self._ended(Status.EXHAUSTED)
 

@@ -33,6 +33,7 @@ def bends(
     target: Array,
     sigma: Array,
     region: Region,
+    share: float = 1e-3,
 ) -> Bends:
     """The rows' second derivatives along each state, with zero where rounding hides them.
 
@@ -40,7 +41,7 @@ def bends(
     """
     place, sizes, centre = x.tolist(), np.maximum(np.abs(x), sigma).tolist(), values.tolist()
     away = np.copysign(_ONE, values - target).dot(G).tolist()
-    steps = {j: copysign(1e-3 * sizes[j], away[j]) for j in G.nonzero()[1].tolist()}
+    steps = {j: copysign(share * sizes[j], away[j]) for j in G.nonzero()[1].tolist()}
     if len(region.states):
         inward = _inward(np.array([steps.get(j, 0.0) for j in range(len(x))]), x, region)
         steps = {j: inward.item(j) for j in steps}
@@ -55,6 +56,8 @@ def bends(
     found = []
     for value, slopes, there in zip(centre, G.tolist(), zip(*probed, strict=True), strict=False):
         single = c_float(there[0]).value == there[0] and c_float(there[-1]).value == there[-1]
+        if single and share < 1e-2 and there[0] != value:  # too few digits for so short a step
+            return bends(function, x, values, G, target, sigma, region, 3e-2)
         terms = sum(map(abs, map(mul, slopes, place))) + abs(value)
         row, rounding = {}, 3e-7 if single else 1e4 * EPS
         for (j, step), end in zip(steps.items(), there, strict=True):

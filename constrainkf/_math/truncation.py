@@ -68,11 +68,9 @@ def _propagate(B: Array, lower: Array, upper: Array, budget: Budget) -> tuple[St
     """The mean and a root of the covariance of N(0, I) cut to lower ≤ B u ≤ upper."""
     precision, pull = np.zeros(len(B)), np.zeros(len(B))
     mean, L = np.zeros(B.shape[1]), np.eye(B.shape[1])
-    sweeps = 0
+    pace, changes = 1.0, [np.inf] * 3
     while budget.left > 0:
-        # Far in the tails, full steps can go round in circles.
-        pace = 1.0 if sweeps < 12 else 0.5 if sweeps < 60 else 0.2
-        sweeps, change = sweeps + 1, 0.0
+        change = 0.0
         budget.left -= SWEEP
         for i, row in enumerate(B):
             own, own_pull, seen = precision.item(i), pull.item(i), row.dot(L)
@@ -107,6 +105,9 @@ def _propagate(B: Array, lower: Array, upper: Array, budget: Budget) -> tuple[St
         mean, L = _posterior(B, precision, pull)
         if change < 1e-10 or len(B) == 1:
             return SOLVED, mean, L
+        changes.append(change)
+        if change > 0.8 * changes[-4]:  # far in the tails, full steps can go round in circles
+            pace, changes = max(0.5 * pace, 0.2), [np.inf] * 3
     return Status.EXHAUSTED, mean, L
 
 

@@ -12,7 +12,7 @@ from .._math.search import Problem, search, with_noise
 from .._math.status import SOLVED
 from . import failure
 from .linearize import add_tangents, all_rows, hard_rows, measure
-from .way_back import slopes_at, tangent_covariance, walk
+from .way_back import tangent_covariance, walk
 from .work import Estimate, Work
 
 
@@ -28,10 +28,8 @@ def _most_probable(
     if found.status is not SOLVED:
         raise failure.of_search(work, rows, found)
     work.iterations += found.iterations
-    before = np.zeros((len(rows), n))
-    before[rows] = found.G[:, :n]
-    G = slopes_at(work, found.x[:n], before)
-    G[rows & curves.rows.is_ranged] = before[rows & curves.rows.is_ranged]
+    G, ranged = curves.slopes(found.x[:n]), curves.rows.is_ranged
+    G[rows & ranged] = found.G[ranged[rows], :n]  # at a corner, the search knows better
     return found.x[:n], curves.values(found.x[:n]), G
 
 
@@ -76,5 +74,5 @@ def from_inside(work: Work, x: Array, P: Array) -> Estimate:
         return work.point, P
     work.iterations += found.iterations - 1
     if work.curves.rows.hard is not None:
-        P = tangent_covariance(work, found.x, P, slopes_at(work, found.x, work.slopes), M)
+        P = tangent_covariance(work, found.x, P, work.curves.slopes(found.x), M)
     return found.x, P

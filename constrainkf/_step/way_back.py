@@ -2,24 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from .._math.equalities import flatten
 from .._math.roots import root, square
-from .._math.rows import Array, Equalities, count
+from .._math.rows import Array, Equalities
 from .._math.status import SOLVED
 from .._math.surface import Arrival, enter
 from .failure import Unsolved
 from .linearize import hard_rows, turned
 from .work import Estimate, Work
-
-
-def slopes_at(work: Work, x: Array, before: Array) -> Array:
-    """The slopes at x. A function with a kink there may have none, and keeps those ``before``."""
-    G = work.curves.slopes(x)
-    if len(G) == 1:
-        return G if count(G) else before
-    return np.where(G.any(axis=1, keepdims=True), G, before)
 
 
 def walk(work: Work, x: Array) -> tuple[Arrival, Array]:
@@ -46,7 +36,7 @@ def way_back(work: Work, x: Array, P: Array) -> Estimate:
     found, M = walk(work, x)
     if found.status is not SOLVED:
         raise Unsolved
-    G = slopes_at(work, found.x, work.slopes)
+    G = work.curves.slopes(found.x)
     turned(work, found.x, G)
     work.iterations += found.iterations - 1
     return found.x, tangent_covariance(work, found.x, P, G, M)
