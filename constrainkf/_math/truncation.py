@@ -2,41 +2,46 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
+from .dense import cholesky, inverse
 from .quadratic import whiten
 from .region import Region
 from .roots import square
-from .rows import Array, arbitrary, count
+from .rows import Array, arbitrary, count, squares
 from .status import SOLVED, Budget, Status
 
 # What one sweep over the rows takes from the budget.
 SWEEP = 0.25
+_TURNS = 256
 # Past this many deviations a limit changes nothing in double precision.
 _FAR = 9.0
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_NODES = 0.5 * np.array([1 - _ROOTS, 1 + _ROOTS])  # as shares of an interval's two ends
 
 
-def moments(lower: float, upper: float) -> tuple[float, float]:
-    """The mean and variance of a standard normal cut to [lower, upper].
+def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The means and variances of standard normals cut to [lower, upper].
 
     By quadrature about the peak, since the closed forms cancel in far tails and narrow cuts.
     """
-    peak = min(max(0.0, lower), upper)
-    reach = _FAR**2 / (math.hypot(peak, _FAR) + abs(peak))
-    start, stop = max(lower - peak, -reach), min(upper - peak, reach)
-    t = 0.5 * (start + stop) + 0.5 * (stop - start) * _NODES
-    mass = _WEIGHTS * np.exp(-t * (peak + 0.5 * t))
-    mass /= mass.sum()
-    mean = mass.dot(t)
-    return peak + float(mean), float(mass.dot((t - mean) ** 2))
+    peak = np.minimum(np.maximum(lower, 0.0), upper)
+    reach = _FAR**2 / (np.hypot(peak, _FAR) + np.abs(peak))
+    ends = np.array((np.maximum(lower - peak, -reach), np.minimum(upper - peak, reach)))
+    t = ends.T.dot(_NODES)
+    mass = _WEIGHTS * np.exp(t * (-0.5 * t - peak[:, None]))
+    total = np.add.reduce(mass, 1)
+    mean = squares(mass, t) / total
+    t -= mean[:, None]
+    return peak + mean, squares(mass * t, t) / total
 
 
 def _merge_parallel(B: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """Make one row of rows that point the same way, which would otherwise count twice."""
+    if len(B) == 1:
+        return B, lower, upper
     keys = np.abs(B.dot(arbitrary(B.shape[1])))
     keep, lower, upper = np.ones(len(B), bool), lower.copy(), upper.copy()
     alike: list[int] = []  # the kept rows whose keys are close enough to this one's
@@ -53,62 +58,80 @@ def _merge_parallel(B: Array, lower: Array, upper: Array) -> tuple[Array, Array,
     return B[keep], lower[keep], np.maximum(lower, upper)[keep]
 
 
-def _posterior(B: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
-    """Mean and root of N(0, I) times the sites exp(pull t − precision t² / 2), t = B u."""
-    k = B.shape[1]
-    order = np.argsort(-precision)[: np.count_nonzero(precision)]  # QR wants heavy rows first
-    weight = np.sqrt(precision[order])
-    sites = np.column_stack([B[order] * weight[:, None], pull[order] / weight])
-    R: Any = np.linalg.qr(np.concatenate([sites, np.eye(k, k + 1)]), mode="r")
-    L = np.linalg.inv(R[:k, :k])
-    return L.dot(R[:k, k]), L
+class _Sites:
+    """N(0, I) times a site exp(pull t − precision t² / 2) for each row t = B u.
+
+    The product is kept as a mean and a root L in the space of the states.
+    """
+
+    def __init__(self, B: Array, lower: Array, upper: Array) -> None:
+        self.B, self.lower, self.upper = B, lower, upper
+        self.precision, self.pull = np.zeros(len(B)), np.zeros(len(B))
+        self.mean, self.L = np.zeros(B.shape[1]), np.eye(B.shape[1])
+
+    def product(self, without: int | None = None) -> tuple[Array, Array]:
+        """The mean and root, computed afresh."""
+        k = self.B.shape[1]
+        order = (-self.precision).argsort()[: count(self.precision)]  # QR wants heavy rows first
+        order = order if without is None else order[order != without]
+        weight, stacked = np.sqrt(self.precision[order]), np.eye(len(order) + k, k + 1, -len(order))
+        stacked[: len(order), :k] = self.B[order] * weight[:, None]
+        stacked[: len(order), k] = self.pull[order] / weight
+        R = np.linalg.qr(stacked, mode="r")
+        L = inverse(R[:k, :k])
+        return L.dot(R[:k, k]), L
+
+    def refit(self, rows: slice, pace: float, afresh: bool) -> float:
+        """Fit these rows' sites, each to what the others leave. Returns the largest change."""
+        B, precision, pull = self.B[rows], self.precision[rows], self.pull[rows]
+        seen, now = B.dot(self.L), B.dot(self.mean)
+        variance = squares(seen, seen)
+        left = 1 - precision * variance
+        m, v = (now - variance * pull) / np.maximum(left, 1e-4), variance / np.maximum(left, 1e-4)
+        # Taking out a site that holds nearly all the precision would leave only rounding.
+        for i in (left < 1e-4).nonzero()[0].tolist():
+            mean, L = self.product(without=range(len(self.B))[rows][i])
+            m[i], v[i], afresh = B[i].dot(mean), np.sum(B[i].dot(L) ** 2), True
+            variance[i] = 1 / (1 / v[i] + precision[i])
+            now[i] = (m[i] / v[i] + pull[i]) * variance[i]
+        s = np.sqrt(v)
+        shift, share = moments((self.lower[rows] - m) / s, (self.upper[rows] - m) / s)
+        share = np.minimum(np.maximum(share, 1e-24 / v), 1 - 1e-16)
+        wanted = (1 - share) / (v * share)
+        firmer, harder = (
+            pace * (wanted - precision),
+            pace * (wanted * m + shift / (s * share) - pull),
+        )
+        precision += firmer
+        pull += harder
+        afresh = afresh or max(np.abs(firmer * variance).tolist()) > 1e3
+        root = None if afresh else cholesky(np.eye(len(self.mean)) + (seen.T * firmer).dot(seen))
+        if root is None:
+            self.mean, self.L = self.product()
+        else:
+            self.L = self.L.dot(inverse(root).T)
+            self.mean = self.mean + self.L.dot((harder - firmer * now).dot(B).dot(self.L))
+        goal_variance = 1 / (1 / v + precision)
+        goal = (m / v + pull) * goal_variance
+        off = np.abs(goal - now) + np.abs(np.sqrt(goal_variance) - np.sqrt(variance))
+        return float(max((off / (1 + np.abs(goal))).tolist()))
 
 
-def _propagate(B: Array, lower: Array, upper: Array, budget: Budget) -> tuple[Status, Array, Array]:
-    """The mean and a root of the covariance of N(0, I) cut to lower ≤ B u ≤ upper."""
-    precision, pull = np.zeros(len(B)), np.zeros(len(B))
-    mean, L = np.zeros(B.shape[1]), np.eye(B.shape[1])
-    pace, changes = 1.0, [np.inf] * 3
+def _propagate(sites: _Sites, budget: Budget) -> Status:
+    """Refit all the sites at once. While that does not settle, take them in ever more turns."""
+    rows = len(sites.B)
+    turns, pace, changes = 1, 1.0, [np.inf] * 2
     while budget.left > 0:
-        change = 0.0
         budget.left -= SWEEP
-        for i, row in enumerate(B):
-            own, own_pull, seen = precision.item(i), pull.item(i), row.dot(L)
-            now, variance = float(row.dot(mean)), float(seen.dot(seen))
-            left = 1 - own * variance
-            m, v = (now - variance * own_pull) / max(left, 1e-4), variance / max(left, 1e-4)
-            if left < 1e-4:  # taking out a site that holds nearly all would leave only rounding
-                precision[i] = 0.0
-                mean, L = _posterior(B, precision, pull)
-                seen = row.dot(L)
-                m, v = float(row.dot(mean)), float(seen.dot(seen))
-                variance = 1 / (1 / v + own)
-                now = (m / v + own_pull) * variance
-            s = math.sqrt(v)
-            low, high = (lower.item(i) - m) / s, (upper.item(i) - m) / s
-            if low < -_FAR and high > _FAR and not own:
-                continue
-            shift, share = moments(low, high)
-            share = min(max(share, 1e-24 / v), 1 - 1e-16)
-            wanted = (1 - share) / (v * share)
-            precision[i] = own = (1 - pace) * own + pace * wanted
-            pull[i] = own_pull = (1 - pace) * own_pull + pace * (wanted * m + shift / (s * share))
-            goal_variance = 1 / (1 / v + own)
-            goal = (m / v + own_pull) * goal_variance
-            off = abs(goal - now) + abs(math.sqrt(goal_variance) - math.sqrt(variance))
-            change = max(change, off / (1 + abs(goal)))
-            if left < 1e-4:
-                now, variance = m, v
-            slope = L.dot(seen / variance)
-            mean = mean + slope * (goal - now)
-            L = L - slope[:, None].dot(seen[None] * (1 - math.sqrt(goal_variance / variance)))
-        mean, L = _posterior(B, precision, pull)
-        if change < 1e-10 or len(B) == 1:
-            return SOLVED, mean, L
+        change = max(sites.refit(slice(i, None, turns), pace, i == turns - 1) for i in range(turns))
+        if change < 1e-10 or rows == 1:
+            return SOLVED
         changes.append(change)
-        if change > 0.8 * changes[-4]:  # far in the tails, full steps can go round in circles
-            pace, changes = max(0.5 * pace, 0.2), [np.inf] * 3
-    return Status.EXHAUSTED, mean, L
+        if change > 0.5 * changes[-3] and turns < min(rows, _TURNS):
+            turns, changes = min(4 * turns, rows, _TURNS), [np.inf] * 2
+        elif change > 0.9 * changes[-3]:  # far in the tails, full steps can go round in circles
+            pace, changes = max(0.5 * pace, 0.2), [np.inf] * 4
+    return Status.EXHAUSTED
 
 
 def cut(
@@ -118,5 +141,6 @@ def cut(
     B, lower, upper, _ = whiten(x, L, region)
     if not count((lower >= -_FAR) | (upper <= _FAR)):
         return SOLVED, x, P
-    status, mean, inner = _propagate(*_merge_parallel(B, lower, upper), budget)
-    return status, x + L.dot(mean), square(L.dot(inner))
+    sites = _Sites(*_merge_parallel(B, lower, upper))
+    status = _propagate(sites, budget)
+    return status, x + L.dot(sites.mean), square(L.dot(sites.L))
