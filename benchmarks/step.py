@@ -142,9 +142,7 @@ def dancer():
             kf.update(z)
 
     best = best_times({0: bare, 1: lambda: wrapped(True), 2: lambda: wrapped(False)}, 5)
-    print(
-        f"\nThe dancer ÷ bare: {best[1] / best[0]:.1f}, and without feedback {best[2] / best[0]:.1f}"
-    )
+    print(f"\nDancer ÷ bare: {best[1] / best[0]:.1f}, without feedback {best[2] / best[0]:.1f}")
 
 
 def wrapping():

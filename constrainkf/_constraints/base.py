@@ -89,7 +89,7 @@ class Constraint:
         self.__dict__[field] = value
 
     def __getstate__(self) -> dict[str, Any]:
-        own = (*self._fields, "name", "_cache")
+        own = (*self._fields, "name", "_cache", "_system")
         extra = {key: value for key, value in self.__dict__.items() if key not in own}
         return {"format": FORMAT, "arguments": self._arguments(), "name": self.name, "extra": extra}
 

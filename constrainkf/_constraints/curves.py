@@ -29,9 +29,12 @@ class Part(Protocol):
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array, /) -> Array: ...
 
 
-def chosen(mask: Array) -> Rows | None:
+NONE: Rows = np.zeros(0, int)
+
+
+def chosen(mask: Array) -> Rows:
     found = count(mask)
-    return slice(None) if found == len(mask) else mask.nonzero()[0] if found else None
+    return slice(None) if found == len(mask) else mask.nonzero()[0] if found else NONE
 
 
 class Sorted(NamedTuple):
@@ -46,10 +49,10 @@ class Sorted(NamedTuple):
     is_hard: Array
     is_soft: Array
     is_ranged: Array
-    hard: Rows | None
-    level: Rows | None  # hard or soft
-    ranged: Rows | None
-    firm: Rows | None  # hard or ranged
+    hard: Rows
+    level: Rows  # hard or soft
+    ranged: Rows
+    firm: Rows  # hard or ranged
 
 
 def _sort(system: System, x: Array) -> Sorted:
@@ -94,7 +97,8 @@ class Curves:
 
     def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
         """Of the equalities alone, given all the values and slopes at x."""
-        rows, found = self.rows, []
+        rows = self.rows
+        found: Bends = []
         if len(self.parts) == 1 and isinstance(rows.level, slice):
             return self.parts[0].bends(x, values, G, sigma)
         for part, span in zip(self.parts, rows.spans, strict=True):

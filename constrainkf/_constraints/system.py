@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from operator import le
 from typing import TYPE_CHECKING, Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -50,6 +49,7 @@ class System:
         self.functions = [c for c in self.curves if not isinstance(c, Length)]
         self.arms = Arms([c._points(n) for c in self.lengths], n) if self.lengths else None
         self.sorted: Sorted | None = None
+        self._quieter: System | None = None
         self.soft_constraints = tuple(
             c
             for c in constraints
@@ -189,31 +189,31 @@ class System:
         return all(map(le, floor + values, values + ceiling))
 
     def linear_part(self) -> System:
-        return _shared(tuple(self.linear), self.n, self.muted)
+        return System(tuple(self.linear), self.n, self.muted)
 
     def without(self, counted: tuple[Constraint, ...]) -> System:
         """The system without the noisy rows of the soft constraints in ``counted``."""
         muted = tuple(c for c in self.soft_constraints if any(map(c._same, counted)))
-        return _shared(self.constraints, self.n, muted) if muted else self
-
-
-# The systems that some filter still uses. A tracker wraps many filters in the same constraints.
-_in_use: WeakValueDictionary[tuple[object, ...], System] = WeakValueDictionary()
-
-
-def _shared(
-    constraints: tuple[Linear | Nonlinear, ...], n: int, muted: tuple[Constraint, ...]
-) -> System:
-    key = (*map(id, constraints), None, n, *map(id, muted))
-    system = _in_use.get(key)
-    if system is None:
-        system = _in_use[key] = System(constraints, n, muted)
-    return system
+        if not muted:
+            return self
+        quieter = self._quieter
+        if quieter is None or quieter.muted != muted:
+            quieter = self._quieter = System(self.constraints, self.n, muted)
+        return quieter
 
 
 def build(given: tuple[Any, ...], n: int, lenient: bool = False) -> System:
-    """Check the constraints against a state of n entries and, unless lenient, each other."""
-    system = _shared(tuple(map(convert, given)), n, ())
+    """Check the constraints against a state of n entries and, unless lenient, each other.
+
+    Trackers wrap many filters in the same constraints, so the first keeps the latest system.
+    It does so only once it is used again, since those made for one step should go with it.
+    """
+    constraints = tuple(map(convert, given))
+    memory = constraints[0].__dict__ if constraints else {}
+    system = memory.get("_system")
+    if system is None or system.constraints != constraints or system.n != n:
+        system = System(constraints, n, ())
+        memory["_system"] = system if "_system" in memory else None
     if system.conflict and not lenient:
         raise InfeasibleError(system.conflict)
     return system

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .._constraints.curves import Curves
+from .._constraints.curves import NONE, Curves
 from .._constraints.system import System
 from .._math.equalities import innovations
 from .._math.roots import CERTAIN, deviations
@@ -82,7 +82,7 @@ def _tested_rows(system: System, curves: Curves | None, x: Array, P: Array) -> E
     if curves is None:
         return system.equalities
     level, inside = curves.rows.level, system.region.clip(x)
-    if level is None:
+    if level is NONE:
         return system.equalities
     curved = curves.equalities(inside, curves.values(inside), curves.slopes(inside), level)
     hard = join(system.hard, curved.hard())

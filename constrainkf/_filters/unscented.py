@@ -54,7 +54,7 @@ class UnscentedUpdate(KnownUpdate):
         if type(value) is not np.ndarray or value.shape != self._shape:
             value = np.ravel(value)
             require_size(self.z, value.size)
-        return value  # type: ignore[no-any-return]
+        return value
 
     def _measure(self) -> None:
         kf, R, self._shape = self.kf, self._noise(self.z.size), (self.z.size,)

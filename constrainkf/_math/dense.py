@@ -113,8 +113,8 @@ def inverse(M: Array) -> Array:
 def triangular_factor(M: Array) -> Array:
     """R of the QR factorization of a matrix that is no taller than it is wide."""
     k, n = M.shape
-    R: Array = dgeqrf(M)[0] * _triangle(n).T[:k] if n <= SMALL else np.linalg.qr(M, mode="r")
-    return R
+    R: Any = dgeqrf(M)[0] * _triangle(n).T[:k] if n <= SMALL else np.linalg.qr(M, mode="r")
+    return R  # type: ignore[no-any-return]
 
 
 def eigh(M: Array) -> tuple[Array, Array]:

@@ -170,9 +170,9 @@ def polish(
     if rows is not None and M is None:
         # Variance that is put back across the plane comes off again, and lets P be factored.
         across = rows.A.dot(P_before)
-        _, solved, certain = solve_positive(across.dot(rows.A.T), across)
+        _, solved, singular = solve_positive(across.dot(rows.A.T), across)
         gemm = PRODUCTS[len(x) > SMALL][0]
-        filled = None if certain else firm_cholesky(gemm(1.0, across.T, solved, 1.0, P), P_before)
+        filled = None if singular else firm_cholesky(gemm(1.0, across.T, solved, 1.0, P), P_before)
         if filled is not None:
             x, L = flatten(x, filled, rows)
             return x, square(L)

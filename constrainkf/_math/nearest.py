@@ -63,7 +63,7 @@ def widened(L: Array, sigma: Array) -> Array:
 
 
 def nearest(x: Array, L: Array, P: Array, region: Region) -> Solution:
-    """As ``within``, but where L provably cannot reach the region, states give way by P's deviations."""
+    """As ``within``, but if L provably cannot reach the region, states give way by P."""
     found = within(x, L, region)
     if found.status is Status.INFEASIBLE:
         return within(x, widened(L, giving_way(x, deviations(P), region)), region)

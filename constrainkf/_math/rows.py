@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ EPS = float(np.finfo(float).eps)
 EXACT = 4 * EPS
 TOLERANCE = 1e-11
 # On a small array this takes a quarter of the time of ``any`` or ``all``.
-count = np.count_nonzero
+count: Callable[[Any], int] = np.count_nonzero
 # The dot product of each row of one matrix with that of another. NumPy 1 lacks the quick way.
-squares = getattr(np, "vecdot", lambda A, B: np.add.reduce(A * B, 1))
+squares: Callable[[Array, Array], Array] = getattr(
+    np, "vecdot", lambda A, B: np.add.reduce(A * B, 1)
+)
 
 
 class Equalities(NamedTuple):

@@ -35,7 +35,7 @@ def balance(A: Array) -> Array:
         B = np.abs(A) * rows[:, None] * lengths
         rows = rows / np.sqrt(np.where(used.any(1), B.max(1), 1.0))
         lengths = lengths / np.sqrt(np.where(used.any(0), B.max(0), 1.0))
-    return lengths  # type: ignore[no-any-return]
+    return lengths
 
 
 def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:

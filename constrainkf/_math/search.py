@@ -124,7 +124,8 @@ def _signed(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
 
     def slopes(point: Array) -> Array:
         G = surface.slopes(point)
-        uphill[:] = G = G * np.copysign(1.0, (G.dot(L) * uphill.dot(L)).sum(axis=1))[:, None]
+        G *= np.copysign(1.0, (G.dot(L) * uphill.dot(L)).sum(axis=1))[:, None]
+        uphill[:] = G
         return G
 
     return surface._replace(values=values, slopes=slopes)

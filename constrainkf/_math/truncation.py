@@ -77,7 +77,7 @@ class _Sites:
         weight, stacked = np.sqrt(self.precision[order]), np.eye(len(order) + k, k + 1, -len(order))
         stacked[: len(order), :k] = self.B[order] * weight[:, None]
         stacked[: len(order), k] = self.pull[order] / weight
-        R = np.linalg.qr(stacked, mode="r")
+        R: Any = np.linalg.qr(stacked, mode="r")
         L = inverse(R[:k, :k])
         return L.dot(R[:k, k]), L
 

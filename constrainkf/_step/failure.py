@@ -124,6 +124,7 @@ def of_search(work: Work, rows: Rows, found: Arrival) -> Unsolved:
     return Unsolved(
         kind,
         cause,
-        f", and did not converge. It ended {off[far.argmax()]:.3g} off, at x = {brief(x)}. {_spent(work)} "
-        f"Check that the constraints can be met and that any Jacobian is right, or start closer.{hint}",
+        f". It did not converge, and ended {off[far.argmax()]:.3g} off, at x = {brief(x)}. "
+        f"{_spent(work)} Check that the constraints can be met and that any Jacobian is right, "
+        f"or start closer.{hint}",
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._constraints.curves import NONE
 from .._math.equalities import condition
 from .._math.nearest import nearest
 from .._math.roots import firm_root
@@ -67,12 +68,12 @@ def to_nearest(work: Work, x: Array, P: Array) -> Estimate:
 
 def from_inside(work: Work, x: Array, P: Array) -> Estimate:
     """A method that enforces inequalities ends inside them, and goes back from there."""
-    if work.curves.rows.firm is None:
+    if work.curves.rows.firm is NONE:
         return x, P
     found, M = walk(work, x)
     if found.status is not SOLVED:
         return work.point, P
     work.iterations += found.iterations - 1
-    if work.curves.rows.hard is not None:
+    if work.curves.rows.hard is not NONE:
         P = tangent_covariance(work, found.x, P, work.curves.slopes(found.x), M)
     return found.x, P

@@ -26,14 +26,12 @@ def solve(work: Work, x: Array, P: Array) -> Estimate:
     L = work.M
     if plane is not None:
         region = region.plus(plane.A, plane.b, plane.b)
-    if L is None and plane is None:
-        L = firm_root(P)
-    elif L is None:
+    if L is None and plane is not None:
         # P has no variance across the plane. These columns take up what rounding left there.
         sigma = deviations(work.P)
         across = plane.A * sigma
         L = np.concatenate((thin_root(P), (across * sigma).T / (norms(across) + 1e-300)), axis=1)
-    found = nearest(x, L, work.P, region)
+    found = nearest(x, firm_root(P) if L is None else L, work.P, region)
     if found.status is not SOLVED:
         raise failure.of_limits(work, region, found)
     return found.x, P
@@ -43,7 +41,6 @@ def _nearest(work: Work, x: Array, P: Array, plane_is_met: bool) -> Arrival | No
     """The nearest state on the plane within all the inequalities, or None if that is x."""
     curves, region, plane = work.curves, work.system.region, work.rows and work.rows.hard()
     rows = curves.rows.ranged
-    assert rows is not None
     surface = curves.surface(rows)
     if (
         (plane_is_met or plane is None)

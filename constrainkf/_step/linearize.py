@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from .._constraints.curves import NONE
 from .._math.curvature import Bends, expected_turns, leeway, natural_lengths
 from .._math.dense import diagonal
 from .._math.rows import Array, Equalities, count, join, squares
@@ -143,7 +144,7 @@ def at_prediction(work: Work, x: Array, P: Array) -> Estimate:
     """The paper's step: linearize everything once, inequalities too."""
     curves, rows = work.curves, work.curves.rows
     origin = work.system.region.clip(work.update.x_prior.ravel())
-    if rows.level is None:
+    if rows.level is NONE:
         values, G = curves.values(origin), curves.slopes(origin)
     else:
         values, G, _ = measure(work, origin)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -131,11 +131,11 @@ def method(work: Work, x: Array, P: Array) -> Estimate:
     if found is None or cuts:
         if found is not None:
             step.x, step.P = found
-        found = None if hooks.project is None else hooks.project(step=step)
-        if hooks.third_party or found is None:
-            x, P = _unpack(found, "project", hooks.method, x.shape, P.shape)
-            found = x, P
-        elif not (cuts and rows):
+        result = None if hooks.project is None else hooks.project(step=step)
+        if hooks.third_party or result is None:
+            result = tuple(_unpack(result, "project", hooks.method, x.shape, P.shape))
+        found = cast(Estimate, result)
+        if not (hooks.third_party or (cuts and rows)):
             return found
     hard = rows and rows.hard()
     if hooks.third_party:

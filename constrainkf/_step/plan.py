@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class Plan:
         return Plan(self.system.without(self.soft), choices)
 
     def run(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, int, bool]:
-        """x and P, which are the same arrays if nothing had to change, the iterations, and success."""
+        """x and P, the same arrays if nothing had to change, the iterations, and success."""
         if self._only_limits and self.system.contains(x):
             return x, P, 1, True
         work, x_new, P_new = Work(self.system, self.choices, P, update), x, P
@@ -118,14 +119,11 @@ class Plan:
         """The filter's own result, projected onto the linear constraints if it can be."""
         system = self.system.linear_part()
         choices = direct(self.choices.weight)
-        work, kept = Work(system, choices, P, update), "within the linear constraints"
-        try:
+        work, kept = Work(system, choices, P, update), "This step keeps the filter's own result"
+        with suppress(Unsolved):
             x, P = _follow(roads(system, choices)[0], work, x, P)
-        except Unsolved:
-            kept = "unconstrained"
-        warn(
-            f"{cause.rstrip('.')}. This step keeps the filter's own result{f', {kept}' * bool(system.linear)}."
-        )
+            kept += ", within the linear constraints" * bool(system.linear)
+        warn(f"{cause.rstrip('.')}. {kept}.")
         work.enforced = False
         return x, P, work
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._constraints.curves import NONE
 from .._math.equalities import flatten
 from .._math.roots import root, square
 from .._math.rows import Array, Equalities
@@ -15,7 +16,6 @@ from .work import Estimate, Work
 def walk(work: Work, x: Array) -> tuple[Arrival, Array]:
     """The shortest way to the surface, and a root of the metric that says what is short."""
     system, rows = work.system, work.curves.rows.firm
-    assert rows is not None
     M = work.scaling if work.M is None else work.M
     free = M if system.hard is None else flatten(x, M, system.hard)[1]
     return enter(x, free, system.region, work.curves.surface(rows), work.budget), M
@@ -30,7 +30,7 @@ def tangent_covariance(work: Work, x: Array, P: Array, G: Array, M: Array) -> Ar
 
 
 def way_back(work: Work, x: Array, P: Array) -> Estimate:
-    if work.curves.rows.hard is None:
+    if work.curves.rows.hard is NONE:
         turned(work, x, work.curves.slopes(x))
         return x, P
     found, M = walk(work, x)

@@ -12,8 +12,8 @@ from numpy import ndarray
 from scipy.linalg.blas import dasum
 
 from .._constraints.base import Constraint
-from .._constraints.convert import gather
-from .._constraints.system import System, build
+from .._constraints.convert import convert, gather
+from .._constraints.system import build
 from .._diagnostics.record import Facts, Record, thawed
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
@@ -70,7 +70,7 @@ class Driver:
         self.shape: tuple[int, ...] = ()  # of x, once it has been checked
         self.constraints: tuple[Any, ...] = ()
         self.plan: Plan | None = None  # None until there have been constraints
-        self.recent: dict[System, Plan] = {}  # for the constraints that single calls were given
+        self.recent: dict[tuple[Constraint, ...], Plan] = {}  # for single calls' constraints
         self.queue: list[Plan] = []  # of a batch, the next step last
         self.hidden: Hidden | None = None
         self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
@@ -85,8 +85,12 @@ class Driver:
 
     def _size(self) -> int:
         """The number of states, read without changing the filter."""
-        with self.trial():
+        state = self.kf.__dict__
+        before = state.copy()
+        try:
             return len(estimate(*self.adapter.read(self.kf))[0])
+        finally:
+            restore(state, before)
 
     def assign(self, constraints: Any) -> None:
         given = gather(constraints)
@@ -98,12 +102,15 @@ class Driver:
         own = self.plan or self.start((), self._size())
         if constraints is None:
             return own
-        system = build(gather(constraints), own.system.n, self.settings.on_failure == "warn")
-        plan = self.recent.get(system)
+        key = tuple(
+            map(convert, gather(constraints))
+        )  # SciPy's classes are read anew, as they can be edited
+        plan = self.recent.get(key)
         if plan is None:
+            plan = Plan(build(key, own.system.n, self.settings.on_failure == "warn"), own.choices)
             if len(self.recent) == _RECENT:
                 del self.recent[next(iter(self.recent))]
-            plan = self.recent[system] = Plan(system, own.choices)
+            self.recent[key] = plan
         return plan
 
     def per_step(self, constraints: Any, steps: int) -> list[Plan]:
@@ -247,7 +254,7 @@ class Driver:
         return x, P
 
     def enforce(self, plan: Plan, shaped: Array, kept: Array, update: Update, stage: str) -> None:
-        """Constrain the filter's x and P, which are ``shaped`` and ``kept``, and note what was done."""
+        """Constrain the filter's own x and P, ``shaped`` and ``kept``, and keep a record."""
         x = shaped if shaped.ndim == 1 else shaped.ravel()
         P = kept
         steady = update.steady

@@ -22,7 +22,7 @@ from .snapshot import contents, refill
 
 
 def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any, Call], Any]:
-    """The route, for code that may edit the filter's arrays in place or replace its ``__dict__``."""
+    """The route, for code that may edit the filter's arrays or replace its ``__dict__``."""
 
     def run(driver: Driver, wrapper: Any, call: Call) -> Any:
         state = driver.kf.__dict__

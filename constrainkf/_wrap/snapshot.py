@@ -22,8 +22,9 @@ def contents(state: dict[str, Any]) -> Contents:
 
 def restore(state: dict[str, Any], before: dict[str, Any]) -> None:
     state.update(before)  # never emptied, since another thread may be reading it
-    for name in state.keys() - before.keys():
-        del state[name]
+    if len(state) > len(before):
+        for name in state.keys() - before.keys():
+            del state[name]
 
 
 def refill(arrays: Contents) -> None:

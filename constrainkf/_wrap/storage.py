@@ -37,7 +37,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
     """All of a driver but its filter, its plugins and its record of the last step."""
     settings = driver.settings._asdict()
     del settings["plugins"]
-    system = driver.plan and driver.plan.system
+    system = None if driver.plan is None else driver.plan.system
     return {
         "format": FORMAT,
         "settings": settings,

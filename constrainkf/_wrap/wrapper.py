@@ -176,7 +176,7 @@ def _attach(driver: Driver, wrapper: Any = None) -> Any:
         )
     object.__setattr__(wrapper, _SLOT, driver)
     # CPython looks attributes up more slowly in a __dict__ that shares its keys, as a new one does.
-    state, items = driver.kf.__dict__, [*driver.kf.__dict__.items()]
+    state, items = driver.kf.__dict__, driver.kf.__dict__.copy()
     state.clear()
     state.update(items)
     object.__setattr__(wrapper, "__dict__", state)

@@ -95,7 +95,7 @@ def _refine(probe: _Probe, fit: _Fit, allowed: Array, noise: Array) -> None:
         bent = np.abs(bends) > np.minimum(allowed, 10 * probe.precision.start * np.abs(slopes))
         blur = noise / steps[:, None]
         bent &= (np.abs(bends) > 10 * blur) & (blur < 1e-3 * np.abs(bends) + 1e-3 * np.abs(slopes))
-        states = states[bent[states].any(axis=1)]
+        states = states[np.flatnonzero(bent[states].any(axis=1))]
         if not len(states):
             return
         step, finer, finer_bend = probe.fit(states, steps[states] / factor[states])
@@ -128,7 +128,7 @@ def _from_one_side(probe: _Probe, steps: Array, shift: Array) -> Array:
 
 
 def _past_kinks(probe: _Probe, fit: _Fit, first: _Fit, sizes: Array, noise: Array) -> Array:
-    """Rows that still bend are on a kink. Those whose steps shrank into rounding are next to one."""
+    """Rows that still bend are on a kink. Those whose steps shrank into rounding are near."""
     (steps, slopes, bends), (eps, start, _) = fit, probe.precision
     scale = ((np.abs(slopes) + np.abs(bends)) * sizes[:, None]).max(axis=0) / sizes[:, None]
     blur, sharp = noise / steps[:, None], np.abs(first.bends) > 1e-2 * np.abs(slopes)

@@ -66,4 +66,4 @@ def _last_rows_of_inverse(M: Array, n: int) -> Array:
         factors, _, columns, singular = dgesv(M.T, unit.T)
         if not singular and min(map(abs, factors.diagonal().tolist())) > 1e-8:
             return columns.T  # type: ignore[no-any-return]
-    return np.linalg.pinv(M, 1e-15, hermitian=True)[-n:]
+    return np.linalg.pinv(M, 1e-15, hermitian=True)[-n:].astype(float)
