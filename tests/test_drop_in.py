@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from filterpy.common import Saver
+from filterpy.common import Saver, inv_diagonal
 from filterpy.kalman import IMMEstimator, KalmanFilter, MMAEFilterBank
 from scipy import sparse
 from scipy.linalg import cholesky, sqrtm
@@ -553,3 +553,33 @@ def test_angle_functions_see_the_real_measurement_only(kind, method):
     model.step(kf, -3.1, **({"residual": residual} if kind == "EKF" else {}))
     x, P = oracles.measured(model.x, model.P, [2 * np.pi - 3.1], model.H, model.R)
     agree(kf, oracles.on_plane(x, P, [1, 1], 10, oracles.weight_of(method, 2)))
+
+
+@pytest.mark.parametrize("method", OPTIMAL)
+def test_an_inverse_that_takes_S_for_diagonal(method):
+    kf = still([1, 1, 1], np.eye(3)).but(H=np.eye(2, 3), Q=np.eye(3), R=np.eye(2)).build()
+    kf.inv = inv_diagonal
+    kf = ck.constrain(kf, ck.fixed_sum(6), method=method)
+    kf.predict()
+    kf.update([2, 3])
+    close(kf.x, [28 / 15, 38 / 15, 1.6])
+    assert kf.inv is inv_diagonal
+
+
+@every_method
+def test_a_pseudo_inverse_of_a_singular_S(method):
+    model = still([1, 3], np.eye(2)).but(H=np.array([[1.0, 0], [1, 0]]), R=np.zeros((2, 2)))
+    kf = ck.constrain(model.build(), ck.fixed_sum(6), method=method)
+    kf.inv = np.linalg.pinv
+    kf.update([2, 2])
+    close(kf.x, [2.5, 3.5] if method == "gain" else [2, 4])
+
+
+def test_sigma_points_are_redrawn_when_a_constraint_undoes_an_edit():
+    model = still([1], [[0]])
+    kf = ck.constrain(model.build("UKF"), ck.fixed_sum(1))
+    kf.predict()
+    kf.x += 1
+    kf.update(None)
+    kf.update(5)
+    close(kf.y, [4])

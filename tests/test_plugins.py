@@ -268,3 +268,12 @@ def test_shipped_plugins_use_public_names_only():
                 assert {alias.name for alias in node.names} <= set(ck.__all__)
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
                 assert not node.attr.startswith("_"), path
+
+
+def test_watching_the_gain_hook_changes_nothing():
+    class Watcher:
+        @ck.hookimpl(wrapper=True)
+        def constrainkf_restrict_gain(self, step):
+            return (yield)
+
+    close(stepped(ck.fixed_sum(1), plugins=[Watcher]).K, stepped(ck.fixed_sum(1)).K, 0)

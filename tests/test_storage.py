@@ -151,3 +151,13 @@ def test_pickles_from_every_release_still_open(path):
         assert kf.constraint_report.statistic == statistic
         go_on(kf)
         agree(kf, expected, 1e-6)
+
+
+def test_the_choice_on_failure_is_stored_from_format_2_on():
+    old, new = (pickle.loads((FIXTURES / f"format-{n}.pickle").read_bytes())[-1][0] for n in (1, 2))
+    assert old.constraint_report.enforced and not new.constraint_report.enforced
+    nothing = ck.NonlinearInequality(np.linalg.norm, upper=-1)
+    with pytest.raises(ck.InfeasibleError):
+        old.update([1, 2], constraints=nothing)
+    with pytest.warns(ck.ConstraintWarning):
+        new.update([1, 2], constraints=nothing)

@@ -1,5 +1,6 @@
 """Users' subclasses keep their behaviour, and cannot get past the constraints by accident."""
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -8,8 +9,8 @@ from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 
 import constrainkf as ck
 import oracles
-from models import constant, random_model, times
-from support import agree, close, every_kind, every_method, frozen
+from models import constant, random_model, still, times
+from support import agree, close, every_kind, every_method, frozen, with_truncation
 
 MODEL, _ = random_model(1)
 PLANE = ck.fixed_sum(1)
@@ -183,3 +184,92 @@ def test_an_overridden_batch_filter_keeps_its_constraints_per_step():
     kf = ck.constrain(MODEL.build(cls=MeansOnly), PLANE)
     means = kf.batch_filter([Z, None, Z], constraints=[ck.fixed_sum(5), None, ck.fixed_sum(7)])
     close(means.sum(axis=1), [5, 1, 7])
+
+
+@every_method
+def test_any_override_that_calls_super_takes_a_gap(method):
+    kf = ck.constrain(MODEL.build("EKF", cls=OwnSignature), PLANE, method=method)
+    kf.predict()
+    kf.update(np.array([6, np.nan]), 5)
+    agree(kf, expected(method, [1], MODEL.but(H=MODEL.H[:1], R=MODEL.R[:1, :1])))
+
+
+@every_kind
+@every_method
+def test_an_override_sees_the_constrained_estimate(kind, method):
+    model = still([9, 1], np.eye(2))
+
+    class Telling(type(model.build(kind))):
+        def predict(self):
+            super().predict()
+            return self.x.copy()
+
+        def update(self, *args, **kwargs):
+            super().update(*args, **kwargs)
+            return self.x.copy()
+
+    kf = ck.constrain(
+        model.build(kind, cls=Telling), ck.Bounds(0, 2), method=method, constrain_prediction=True
+    )
+    close(kf.predict(), [2, 1])
+    close(model.update(kf, [9, 1]), [2, 1])
+    close(model.update(kf, [9, 1], constraints=ck.Bounds(0, 1.5)), [1.5, 1])
+
+
+@with_truncation
+@pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.parametrize("habit", ["edits", "repeats"])
+def test_nothing_counts_twice_in_an_override(method, feedback, habit):
+    class Fussy(KalmanFilter):
+        def update(self, z):
+            x, P = self.x, self.P
+            super().update(z)
+            if habit == "edits":  # as wrapping an angle does
+                self.x = self.x + 1e-13
+            else:  # as an iterated filter does
+                self.x, self.P = x, P
+                super().update(z)
+
+    constraints = ck.Bounds(-0.5), ck.fixed_sum(1, noise=0.3)
+    kf, plain = (
+        ck.constrain(MODEL.build(cls=cls), constraints, method=method, feedback=feedback)
+        for cls in (Fussy, None)
+    )
+    for _ in range(4):
+        for f in (kf, plain):
+            MODEL.step(f, Z)
+        agree(kf, plain)
+        close(kf.constraint_report.x_unconstrained, plain.constraint_report.x_unconstrained)
+
+
+def test_an_edit_after_super_is_constrained_too():
+    class Pushing(KalmanFilter):
+        def update(self, z):
+            super().update(z)
+            self.x[0] += 100
+
+    kf = ck.constrain(still([1, 1], np.eye(2)).build(cls=Pushing), ck.Bounds(0, 2))
+    kf.update([1, 1])
+    close([kf.x, kf.x_post, kf.constraint_report.x], [[2, 1]] * 3)
+
+
+@pytest.mark.parametrize("constraints", [[], ck.Bounds(-99), PLANE])
+def test_an_override_that_goes_back_in_time(constraints):
+    class Rewinding(KalmanFilter):
+        saved = None
+
+        def update(self, z):
+            if z is None:
+                self.saved = self.saved or copy.deepcopy(self.__dict__)
+            elif self.saved:
+                self.__dict__ = self.saved
+            super().update(z)
+
+    kf = ck.constrain(MODEL.build(cls=Rewinding), constraints)
+    plain = ck.constrain(MODEL.build(), constraints)
+    for z in (Z, None, None, 2 * Z, Z):
+        MODEL.step(kf, z)
+    for z in (Z, 2 * Z, Z):
+        MODEL.step(plain, z)
+    agree(kf, plain)
+    assert ck.unwrap(kf).x is kf.x

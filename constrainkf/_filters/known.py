@@ -83,7 +83,9 @@ class KnownUpdate(Update):
 
     @property
     def replaceable(self) -> bool:
-        return not (self._S is None or self.R is None or self.steady or self.own)
+        # The user's own inverse may rely on a form of S that stacking does not keep.
+        usual = getattr(self.kf, "inv", inverse) in (inverse, np.linalg.inv)
+        return usual and not (self._S is None or self.R is None or self.steady or self.own)
 
     def run(self, x: Array, P: Array) -> None:
         kf, z = self.kf, self.given
@@ -167,8 +169,8 @@ class KnownUpdate(Update):
         kf.x, kf.P = self.x_prior, self.P_prior
         if override is not None:  # it may edit them
             kf.x, kf.P = kf.x.copy(), kf.P.copy()
-        if "inv" in state:  # the user's own may rely on a form of S that stacking does not keep
-            kf.inv = inverse if kf.inv is not np.linalg.pinv else kf.inv
+        if "inv" in state:
+            kf.inv = inverse
         if override is None:
             self._stack(self.function, z, H, R)
         else:

@@ -23,6 +23,8 @@ from .shared import FilterpyAdapter, Run, as_array, tidy
 from .sigma_points import confine, tolerant_points
 
 Result = TypeVar("Result")
+# After predicting, filterpy 1.4.5 keeps the points that it moved, and they lack Q.
+_REDRAWS = "sigma_points" in UnscentedKalmanFilter.predict.__code__.co_names
 
 
 class UnscentedUpdate(KnownUpdate):
@@ -163,8 +165,7 @@ class UnscentedAdapter(FilterpyAdapter):
     ) -> Update:
         owner, name, args, kwargs = call
         inherited, region, x = super()._override, _confinement(plan), x.ravel()
-        # filterpy 1.4.5 keeps the points that it moved, and they lack Q.
-        drawn = hasattr(kf, "state_add") and type(kf) is self.base
+        drawn = _REDRAWS and type(kf) is self.base and kf.sigmas_f[0].tobytes() == x.tobytes()
 
         def work() -> Update:
             if redraws:

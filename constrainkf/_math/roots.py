@@ -54,7 +54,7 @@ def thin_root(P: Array, sigma: Array | None = None) -> Array:
     """
     scale = (np.sqrt(np.abs(P.diagonal())) if sigma is None else sigma)[:, None]
     inverse = _reciprocal(scale)
-    L = pivoted_cholesky(P * inverse.dot(inverse.T))
+    L = pivoted_cholesky(P * inverse * inverse.T)
     if L is not None:
         return scale * L
     # P is too far from a covariance to be factored, so its negative part is cut off.

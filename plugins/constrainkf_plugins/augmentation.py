@@ -28,5 +28,5 @@ def constrainkf_augment(step: Step) -> tuple[Array, Array, Array]:
     if max(variances) < 256 * min(real) and max(real) < 256 * min(variances):
         return b, A, noise
     usual = np.log2([variance for variance in real if variance > 0] or [1.0]).mean()
-    scale = 2.0 ** (8 * np.round((usual - np.log2(variances)) / 16))
+    scale = 2.0 ** (8 * np.round((usual - np.log2(np.abs(variances))) / 16))
     return scale * b, scale[:, None] * A, scale * noise * scale[:, None]

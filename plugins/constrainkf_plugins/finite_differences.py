@@ -104,7 +104,7 @@ def _refine(probe: _Probe, fit: _Fit, allowed: Array, noise: Array) -> None:
         factor[states] = np.where(kink, 24.0, 8.0)
         doubt = 1e-9 * np.abs(finer) + 2 * noise / step[:, None]
         changed = (np.abs(finer - slopes[states]) > doubt).any(axis=1)
-        bends[states] = finer_bend * (changed | kink)[:, None]
+        bends[states] = finer_bend * np.reshape(changed | kink, (-1, 1))
         states = states[changed]
         steps[states], slopes[states] = step[changed], finer[changed]
 
