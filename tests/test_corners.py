@@ -2,6 +2,7 @@
 
 import itertools
 
+import daqp
 import numpy as np
 import pytest
 from scipy import optimize
@@ -193,13 +194,23 @@ def test_a_thin_cone(e):
 
 @pytest.mark.parametrize("e", [1e-4, 3e-5])
 def test_the_tip_of_a_thin_cone_keeps_its_digits(e):
-    """The normal equations would lose twice as many."""
     rng = np.random.default_rng(0)
     for _ in range(20):
         turn, tip = np.linalg.qr(rng.normal(size=(2, 2)))[0], rng.normal(size=2)
         rows = np.array([[e, 1], [e, -1]]) @ turn
         x = tip + [-1, 0.3] @ turn
         close(ck.project(x, np.eye(2), ck.LinearInequality(rows, rows @ tip))[0], tip, 1e-14 / e)
+
+
+def test_digits_that_daqp_loses_are_won_back(monkeypatch):
+    solve = daqp.solve
+
+    def blurred(*args, **kwargs):
+        u, *rest = solve(*args, **kwargs)
+        return u + 1e-7, *rest
+
+    monkeypatch.setattr(daqp, "solve", blurred)
+    close(ck.project([-1, 2], [[1, 0.8], [0.8, 1]], ck.Bounds(0))[0], [0, 2.8], 1e-14)
 
 
 def test_bounds_that_only_a_tiny_variance_can_meet():
