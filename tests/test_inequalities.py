@@ -209,3 +209,16 @@ def test_an_arc_on_the_far_side_of_the_circle():
     x, _ = ck.project([-0.1, -0.1], 1e-4 * np.eye(2), ck.unit_norm(), ck.Bounds([-0.3, -0.4]))
     close(x @ x, 1, 1e-12)
     assert x[0] == pytest.approx(-0.3) or x[1] == pytest.approx(-0.4)
+
+
+def test_states_that_are_all_but_zero_share_rows_with_large_ones():
+    A = np.array([[1, 1, -1, 0, 0, 0], [0, 0, 1, 1, 1, -1.0]])
+    along = np.eye(6) - np.linalg.pinv(A) @ A
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        L = along @ rng.normal(size=(6, 6))
+        x = np.r_[1e-32 * rng.normal(size=3), 1e5 * rng.random(2), 0]
+        x[5] = x[3] + x[4]
+        found, _ = ck.project(x, L @ L.T, ck.LinearEquality(A, 0), POSITIVE)
+        assert found.min() >= 0
+        close(found, x, 1e-9)

@@ -38,7 +38,10 @@ def within(start: Array, L: Array, region: Region) -> Solution:
         general = slice(len(region.states), None)
         off = excess(region.G.dot(x), region.lower[general], region.upper[general])
         size = np.abs(region.G).dot(np.abs(start) + np.abs(x))
-        if not count(np.abs(off) > (EXACT if left and count(u) else TOLERANCE) * size):
+        allowed = (EXACT if left and count(u) else TOLERANCE) * size
+        if not left:  # a row of tiny states is lost in the rounding of another row's move
+            allowed += EXACT * np.abs(region.G).dot(norms(L)) * np.linalg.norm(u)
+        if not count(np.abs(off) > allowed):
             return Solution(SOLVED, x, forces)
     return Solution(Status.INFEASIBLE, x, forces)
 
