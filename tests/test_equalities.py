@@ -134,9 +134,23 @@ def check_conservation(kind, method, known_from_start, steps, alpha=0.5, level=1
 @every_kind
 @every_method
 @pytest.mark.parametrize("known_from_start", [True, False])
-@pytest.mark.parametrize("steps", [100, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("steps", [100, pytest.param(10_000, marks=pytest.mark.soak)])
 def test_conservation_law(kind, method, known_from_start, steps):
     check_conservation(kind, method, known_from_start, steps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "method", "known_from_start"),
+    [
+        ("KF", "fusion", True),
+        ("KF", "gain", False),
+        ("EKF", "augmentation", False),
+        ("UKF", "projection", True),
+    ],
+)
+def test_conservation_law_does_not_drift(kind, method, known_from_start):
+    check_conservation(kind, method, known_from_start, 10_000)
 
 
 @every_method

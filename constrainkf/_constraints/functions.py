@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from contextvars import ContextVar
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from .._errors import ConstraintError, PluginError
 from .._inputs import FLOAT, all_finite, brief, numbers
@@ -78,7 +80,7 @@ def jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundin
     """
     size = len(layout.lower)
     J = _asked(constraint, size, x, around)
-    if all_finite(J) and (count(J) if size == 1 else J.any(axis=1).all()):
+    if 0 < dasum(J.T) < inf and (size == 1 or J.any(axis=1).all()):
         return J
     met = (layout.lower == layout.upper) & (layout.mixed(constraint.evaluate(x)) == layout.lower)
     lacking = ~np.isfinite(J).all(axis=1) | (met & ~J.any(axis=1))

@@ -18,6 +18,8 @@ from .measurements import blind, read_matrix, require_size
 from .opaque import Function
 from .shared import FilterpyAdapter, tidy
 
+_UPDATE = ExtendedKalmanFilter.update
+
 
 class _Earlier:
     """The Jacobian that ``predict_update`` took before predicting."""
@@ -42,9 +44,9 @@ class ExtendedUpdate(KnownUpdate):
         hx_args: Any = (),
         residual: Function = np.subtract,
     ) -> None:
-        self.kf, self.function, self.given, self.R = kf, function, z, R
+        self.kf, self.function, self.given = kf, function, z
         self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
-        self.args, self.hx_args = args, hx_args
+        self.R, self.args, self.hx_args = R, args, hx_args
 
     def _skip(self) -> None:
         self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
@@ -56,8 +58,9 @@ class ExtendedUpdate(KnownUpdate):
         self.H: Array = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
         return self.H
 
-    def _difference(self, z: Array, expected: Any) -> Array:
+    def _difference(self, z: Any, expected: Any) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
+        z = self.z if z is ... else z
         if type(expected) is not ndarray or expected.shape != z.shape:
             expected = np.atleast_1d(np.asarray(expected))
             require_size(z, expected.size)
@@ -75,10 +78,12 @@ class ExtendedUpdate(KnownUpdate):
     def _measure(self) -> None:
         kf = self.kf
         R = self._noise(self.z.size)
+        # filterpy only hands z to the residual, and takes longer to copy an array than we do.
+        z = ... if self.function is _UPDATE else self.z
         try:
             self.result = self.function(
                 kf,
-                self.z,
+                z,
                 HJacobian=self._jacobian,
                 Hx=self.Hx,
                 R=None if R is kf.R else R,
@@ -90,6 +95,8 @@ class ExtendedUpdate(KnownUpdate):
             if hasattr(self, "H"):
                 require_finite(self.H, "HJacobian's result")
             raise
+        if z is ...:
+            kf.z = self.z.copy()
         if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too
             kf.SI = inv(kf.S)
 

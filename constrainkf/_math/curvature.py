@@ -24,11 +24,11 @@ def natural_lengths(A: Array, bends: Bends, sigma: Array) -> Array:
     own, sags = sigma.tolist(), []
     bent: dict[int, float] = {}
     for row in bends:
-        sags.append(sag := max([bend * own[j] ** 2 for j, bend in row.items()], default=0.0))
+        sags.append(sag := max([bend * own[j] * own[j] for j, bend in row.items()] or [0.0]))
         for j, bend in row.items():
-            if bend:
-                bent[j] = min(bent.get(j, inf), sqrt(sag / bend))
-    lengths = np.array([bent.get(j, deviation) for j, deviation in enumerate(own)])
+            if bend and (length := sqrt(sag / bend)) < bent.get(j, inf):
+                bent[j] = length
+    lengths = np.array([*map(bent.get, range(len(own)), own)])
     straight = [(i, j) for i, row in enumerate(bends) for j in row if j not in bent]
     if straight:
         # At the vertex of y = x², only the straight state can take up the sag.
