@@ -17,6 +17,8 @@ from ._errors import (
     PluginError,
 )
 from ._filters.adapter import Adapter
+from ._filters.call import FilterCall
+from ._filters.copies import treat_as
 from ._functions import project, truncate
 from ._hooks.marker import hookimpl
 from ._hooks.method import Method
@@ -40,6 +42,7 @@ __all__ = [
     "ConstraintReport",
     "ConstraintWarning",
     "ConvergenceError",
+    "FilterCall",
     "InfeasibleError",
     "LinearEquality",
     "LinearInequality",
@@ -62,6 +65,7 @@ __all__ = [
     "plot_step",
     "project",
     "summarize",
+    "treat_as",
     "truncate",
     "unit_norm",
     "unwrap",

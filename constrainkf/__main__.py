@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 
-from ._hooks.loading import DISABLE, environment, installed
+from ._hooks.loading import ADAPTERS, DISABLE, environment, installed
 
 __all__: list[str] = []
 
@@ -20,7 +20,7 @@ def _main() -> None:
     parser.parse_args()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table gives the reasons
-        plugins = installed(environment())
+        plugins = installed(environment()) + installed(environment(), ADAPTERS)
     table = [("plugin", "distribution", "version", "methods", "hooks")]
     for plugin in plugins:
         methods = ", ".join(method.name for method in plugin.methods) or "-"

@@ -32,7 +32,7 @@ def warn(message: str) -> None:
     """Warn at the user's own line, however deep the call."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("constrainkf.", "filterpy.")
+        ("constrainkf.", "constrainkf_plugins.", "filterpy.", "bayesian_filters.", "contextlib")
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ConstraintWarning, stacklevel=level)

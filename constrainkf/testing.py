@@ -1,5 +1,6 @@
-"""A conformance check, for the tests of a plugin that offers a method."""
+"""Conformance checks, for the tests of a plugin that offers a method or an adapter."""
 
-from ._conformance import check_method
+from ._conformance.adapters import check_adapter
+from ._conformance.methods import check_method
 
-__all__ = ["check_method"]
+__all__ = ["check_adapter", "check_method"]

@@ -51,7 +51,7 @@ class Model:
         return kf
 
     def update(self, kf, z, **kwargs):
-        if isinstance(kf, ExtendedKalmanFilter):
+        if hasattr(kf, "predict_x"):
             return kf.update(z, partial(constant, self.H), partial(times, self.H), **kwargs)
         return kf.update(z, **kwargs)
 

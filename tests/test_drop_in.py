@@ -332,7 +332,8 @@ def test_the_wrapper_is_the_filter(kind):
 def test_wrapping_again_replaces_the_settings():
     model, _ = random_model(15)
     original = model.build()
-    kf = ck.constrain(ck.constrain(original, ck.fixed_sum(9), method="gain"), PLANE)
+    with pytest.warns(ck.ConstraintWarning, match=r"drops fixed_sum.*kf\.constraints"):
+        kf = ck.constrain(ck.constrain(original, ck.fixed_sum(9), method="gain"), PLANE)
     model.step(kf, [1, 2])
     assert ck.unwrap(kf) is original and kf.constraints == (PLANE,)
     agree(

@@ -1,8 +1,10 @@
 """Bad input names its cause and changes nothing."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from filterpy.kalman import KalmanFilter, SquareRootKalmanFilter
+from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
 from models import random_model, still
@@ -80,7 +82,7 @@ def test_bad_settings_fail_at_once_and_keep_the_old_ones(constraints, options, m
     assert frozen(kf) == before and kf.constraints == (old,)
 
 
-@pytest.mark.parametrize("thing", [SquareRootKalmanFilter(2, 1), KalmanFilter, None])
+@pytest.mark.parametrize("thing", [SimpleNamespace(x=np.zeros(2)), KalmanFilter, None])
 def test_unsupported_filters(thing):
     with pytest.raises(ck.ConstraintError, match=r"not supported.*adapter"):
         ck.constrain(thing, ck.Bounds(0))

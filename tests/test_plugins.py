@@ -15,7 +15,7 @@ from filterpy.kalman import FadingKalmanFilter
 import constrainkf as ck
 import constrainkf_plugins
 import oracles
-from constrainkf.testing import check_method
+from constrainkf.testing import check_adapter, check_method
 from models import random_model
 from support import agree, close, frozen, with_truncation
 
@@ -268,6 +268,73 @@ def test_shipped_plugins_use_public_names_only():
                 assert {alias.name for alias in node.names} <= set(ck.__all__)
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
                 assert not node.attr.startswith("_"), path
+
+
+def test_a_hook_whose_step_is_positional_only():
+    plugin = offering(project=lambda step, /: step.project())
+    agree(stepped(ck.fixed_sum(1), method="mine", plugins=plugin), stepped(ck.fixed_sum(1)), 1e-12)
+
+
+class Home:
+    """A filter that owes nothing to filterpy."""
+
+    def __init__(self, x, P, F, Q, H, R):
+        self.mean, self.spread, self.model = x, P, (F, Q, H, R)
+
+    def advance(self):
+        F, Q, _, _ = self.model
+        self.mean, self.spread = F @ self.mean, F @ self.spread @ F.T + Q
+
+    def correct(self, z):
+        x, P, (_, _, H, R) = self.mean, self.spread, self.model
+        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
+        self.mean, self.spread = x + K @ (z - H @ x), P - K @ H @ P
+
+
+class HomeAdapter(ck.Adapter):
+    base, predictions, updates = Home, ("advance",), ("correct",)
+
+    def read(self, kf):
+        return kf.mean, kf.spread
+
+    def write(self, kf, x, P, stage):
+        kf.mean, kf.spread = x, P
+
+
+def check_home(**changes):
+    adapter = type("Changed", (HomeAdapter,), changes)() if changes else HomeAdapter()
+    check_adapter(Home, step=lambda kf, z: (kf.advance(), kf.correct(z)), plugins=[adapter])
+
+
+def test_an_adapter_for_a_class_of_ones_own():
+    check_home()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"updates": "correct"}, r"is a string.*\('correct',\)"),
+        ({"updates": ("correct", "corect")}, "'corect', but a Home has no such method"),
+        ({"predictions": ("advanse",)}, "'advanse', but a Home has no such method"),
+        ({"updates": ()}, "is empty"),
+    ],
+)
+def test_an_adapter_that_names_no_method_is_refused(changes, message):
+    with pytest.raises(ck.PluginError, match=message):
+        check_home(**changes)
+
+
+@pytest.mark.parametrize(
+    ("write", "promise"),
+    [
+        (lambda self, kf, x, P, stage: None, "x must be feasible"),
+        (lambda self, kf, x, P, stage: setattr(kf, "mean", x), "no variance across"),
+        (lambda self, kf, x, P, stage: vars(kf).update(mean=x, spread=P / 2), "change nothing"),
+    ],
+)
+def test_wrong_adapters_do_not_conform(write, promise):
+    with pytest.raises(AssertionError, match=promise):
+        check_home(write=write)
 
 
 def test_watching_the_gain_hook_changes_nothing():

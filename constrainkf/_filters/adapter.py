@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from numpy import ndarray
 
+from .._errors import PluginError
 from .._inputs import FLOAT, flat, numbers, square_matrix
+from .._math.roots import firm_cholesky, semidefinite_cholesky
 from .._math.rows import Array
-from .._step.plan import Plan
-from .._step.update import Update
-from .opaque import OpaqueUpdate, peek
+from .call import FilterCall
 
 # The class whose method is called, the method's name, and its arguments.
 Call = tuple[type, str, tuple[Any, ...], dict[str, Any]]
@@ -23,17 +24,27 @@ class Adapter:
 
     Attributes
     ----------
+    base : class, optional
+        The class that it was written for. With it, the adapter can be passed in ``plugins``, and
+        an override in a subclass sees the constraints hold as soon as ``super()`` returns.
     predictions, updates : tuple of str
         The methods that predict, and those that take in a measurement as their first argument.
+        One that does both is named in both.
+    batches : tuple of str
+        Methods that take a sequence of measurements first, and call the filter's own steps.
     unsupported : tuple of str
         Methods that would get past the constraints. On a constrained filter they raise.
+    members : str, optional
+        For a bank of filters, the attribute that lists them. Each is constrained, and the bank's
+        own estimate is then only projected.
     """
 
+    base: type | None = None
     predictions: tuple[str, ...] = ("predict",)
     updates: tuple[str, ...] = ("update",)
+    batches: tuple[str, ...] = ()
     unsupported: tuple[str, ...] = ()
-    _has_sigma_points = False
-    _self_contained = False  # the filter's own methods call nothing that a subclass may override
+    members: str | None = None
 
     def read(self, kf: Any) -> tuple[Array, Array]:
         """The filter's x, flat or a column, and its P, as float arrays."""
@@ -56,29 +67,39 @@ class Adapter:
             kf.x_prior = x.copy()
             kf.P_prior = P.copy()
 
-    # The rest is private: it lets the shipped adapters look inside filterpy's methods.
+    def innovation(self, kf: Any) -> tuple[Any, Any, Any] | None:
+        """The last update's y, S and K as KalmanFilter means them, or None if they are not kept."""
+        y, S, K = (getattr(kf, name, None) for name in "ySK")
+        return None if y is None or S is None else (y, S, K)
 
-    def _routes(self) -> dict[str, str]:
-        """For each of the filter's methods, the method of the driver that serves it."""
-        return {
-            **dict.fromkeys(self.predictions, "predict"),
-            **dict.fromkeys(self.updates, "update"),
-            **dict.fromkeys(self.unsupported, "refuse"),
-        }
+    def check_settings(self, kf: Any, settings: Mapping[str, Any]) -> None:
+        """Raise ``ConstraintError`` if these arguments of ``constrain`` cannot be served."""
 
-    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
-        owner, name, args, kwargs = call
-        return getattr(owner, name)(kf, *args, **kwargs)
+    def around(self, call: FilterCall) -> Any:
+        """Make a call to a filter that has constraints, and return its result."""
+        return call.run()
 
-    def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
-        """Run an update of the class that the adapter was written for, from the prior x and P."""
-        return self._override(kf, call, plan, x.copy(), P.copy(), False)
+    @staticmethod
+    def root(P: Array) -> Array:
+        """Cholesky's lower factor, or its limit if P is singular, as an equality makes it."""
+        L = firm_cholesky(P, P)
+        return semidefinite_cholesky(P).T if L is None else L
 
-    def _override(
-        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
-    ) -> Update:
-        """Run an update of which nothing is known. x and P are copies."""
-        owner, name, args, kwargs = call
-        update = OpaqueUpdate(kf, x, P)
-        update.run(getattr(owner, name), args, kwargs, peek(args[0] if args else kwargs.get("z")))
-        return update
+
+def check_names(adapter: Adapter, cls: type) -> None:
+    """A misspelt name would leave the filter unconstrained."""
+    title = type(adapter).__name__
+    for field in ("predictions", "updates", "batches", "unsupported"):
+        names = getattr(adapter, field)
+        if isinstance(names, str):
+            raise PluginError(f"{title}.{field} is a string. Write a tuple: ({names!r},).")
+        # A filter need not predict, and only some of its versions may have an unsupported method.
+        optional = field == "unsupported" or names is Adapter.predictions
+        for name in () if optional else names:
+            if not callable(getattr(cls, name, None)):
+                raise PluginError(
+                    f"{title}.{field} names {name!r}, but a {cls.__name__} has no such method. "
+                    "Correct the adapter."
+                )
+    if not adapter.updates:
+        raise PluginError(f"{title}.updates is empty. Name the methods that take a measurement.")

@@ -123,7 +123,7 @@ class ExtendedUpdate(KnownUpdate):
 
 
 class ExtendedAdapter(FilterpyAdapter):
-    base = ExtendedKalmanFilter
+    base = stock = ExtendedKalmanFilter
     known: ClassVar = {"update": ExtendedUpdate}
     others: ClassVar = {"predict_update": "predict_update"}
 

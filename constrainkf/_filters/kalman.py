@@ -153,8 +153,8 @@ def _prediction_arguments(
 
 
 class KalmanAdapter(FilterpyAdapter):
-    base = KalmanFilter
-    _self_contained = True
+    base = stock = KalmanFilter
+    self_contained = True
     predictions = ("predict", "predict_steadystate")
     known: ClassVar = {
         "update": KalmanUpdate,
@@ -176,7 +176,7 @@ class KalmanAdapter(FilterpyAdapter):
             tidy(kf, "FQB")
         if not (args or kwargs):
             return function(kf)
-        if function is getattr(KalmanFilter, name):
+        if function is getattr(self.stock, name):
             return function(kf, **_prediction_arguments(kf, *args, **kwargs))
         return function(kf, *args, **kwargs)
 

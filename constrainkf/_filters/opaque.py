@@ -11,6 +11,7 @@ from .._errors import ConstraintError
 from .._inputs import FLOAT, numbers
 from .._math.rows import Array
 from .._step.update import Measurement, Update
+from .adapter import Adapter
 from .measurements import read_measurement
 
 Function = Callable[..., Any]
@@ -38,14 +39,22 @@ def peek(z: Any) -> Seen | None:
 class OpaqueUpdate(Update):
     """A subclass's own update, or that of a third-party filter."""
 
-    def __init__(self, kf: Any, x: Array, P: Array) -> None:
-        self.kf, self.x_prior, self.P_prior = kf, x, P
+    def __init__(self, adapter: Adapter, kf: Any, x: Array, P: Array) -> None:
+        self.adapter, self.kf, self.x_prior, self.P_prior = adapter, kf, x, P
         self._gain = getattr(kf, "K", None)
 
     def run(
-        self, function: Function, args: tuple[Any, ...], kwargs: dict[str, Any], seen: Seen | None
+        self,
+        function: Function,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        seen: Seen | None,
+        lay_out: bool = False,
     ) -> None:
-        """``seen`` is the measurement among the arguments, if there is one."""
+        """``seen`` is the measurement among the arguments, if there is one.
+
+        It is made flat or a column, as x is, if ``lay_out`` is set or if it proves to need that.
+        """
         kf, x = self.kf, self.x_prior
         if seen is None or (seen[1] is None and seen[0].ndim == x.ndim):
             self.result = function(kf, *args, **kwargs)
@@ -58,24 +67,22 @@ class OpaqueUpdate(Update):
                 self.result = function(kf, **{**kwargs, "z": z})
 
         (z, missing), before = seen, vars(kf).copy()
-        call(
-            (args[0] if args else kwargs["z"])
-            if missing is None
-            else None
-            if missing.all()
-            else z.copy()
-        )
+        given, laid_out = args[0] if args else kwargs["z"], z.reshape(-1, *x.shape[1:]).copy()
+        if missing is not None:
+            given = None if missing.all() else z.copy()
+        call(laid_out if lay_out and np.ndim(given) else given)
         shape = np.shape(getattr(kf, "x", x))
-        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim:
+        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim and not lay_out:
             # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
             vars(kf).update(before)
-            call(z.reshape(-1, *x.shape[1:]).copy())
+            call(laid_out)
 
     def measurement(self) -> Measurement | None:
-        found: list[Any] = [getattr(self.kf, name, None) for name in ("y", "S", "K")]
-        y, S, K = found
-        if K is self._gain:  # the update skipped its measurement, or keeps no gain
+        found = self.adapter.innovation(self.kf)
+        # The update may have skipped its measurement, or keep no gain.
+        if found is None or found[2] is self._gain:
             return None
+        y, S, K = found
         m = np.size(y)
         if np.size(S) != m * m or np.size(K) != m * self.x_prior.size:
             return None

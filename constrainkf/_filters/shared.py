@@ -62,14 +62,20 @@ def tidy(kf: Any, names: str) -> None:
 
 
 class FilterpyAdapter(Adapter):
-    base: ClassVar[type]
+    """It looks inside filterpy's methods, to hide gaps and to stack rows."""
+
+    base: type
+    stock: type  # the class whose code it knows: the base, unless that is an edited copy
     known: ClassVar[dict[str, Callable[..., KnownUpdate]]]  # by the name of filterpy's method
     others: ClassVar[dict[str, str]]  # methods that have a route of their own
+    has_sigma_points = False
+    self_contained = False  # the filter's own methods call nothing that a subclass may override
 
-    def _routes(self) -> dict[str, str]:
-        return {**super()._routes(), **dict.fromkeys(self.known, "update"), **self.others}
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
+        raise NotImplementedError
 
     def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
+        """Run filterpy's own update, from the prior x and P."""
         owner, name, args, kwargs = call
         known = self.known[name](kf, getattr(owner, name), *args, **kwargs)
         # Without an equality, an estimate within its limits must be filterpy's to the last digit.
@@ -86,8 +92,9 @@ class FilterpyAdapter(Adapter):
     def _override(
         self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
     ) -> Update:
+        """Run an update that may be a subclass's. x and P are copies."""
         owner, name, args, kwargs = call
-        function, original = getattr(owner, name), getattr(self.base, name)
+        function, original = getattr(owner, name), getattr(self.stock, name, None)
         if function is original:
             return FilterpyAdapter._update(self, kf, call, plan, x, P)
         # The first argument of update_sequential is no measurement.
@@ -96,6 +103,7 @@ class FilterpyAdapter(Adapter):
             seen
             and (stacks or seen[1] is not None)
             and name == "update"
+            and original is not None
             and _passes_through(function, original)
         ):
             try:
@@ -109,7 +117,7 @@ class FilterpyAdapter(Adapter):
             raise OverrideDiffers
         if type(kf.R) is not np.ndarray:
             tidy(kf, "R")
-        opaque = OpaqueUpdate(kf, x, P)
+        opaque = OpaqueUpdate(self, kf, x, P)
         opaque.run(function, args, kwargs, seen)
         return opaque
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -23,8 +24,6 @@ from .shared import FilterpyAdapter, Run, as_array, tidy
 from .sigma_points import confine, tolerant_points
 
 Result = TypeVar("Result")
-# After predicting, filterpy 1.4.5 keeps the points that it moved, and they lack Q.
-_REDRAWS = "sigma_points" in UnscentedKalmanFilter.predict.__code__.co_names
 
 
 class UnscentedUpdate(KnownUpdate):
@@ -41,6 +40,11 @@ class UnscentedUpdate(KnownUpdate):
     ) -> None:
         self.kf, self.function, self.given, self.R = kf, function, z, R
         self.UT, self.hx, self.hx_args = UT, hx, hx_args
+
+    @property
+    def replaceable(self) -> bool:
+        # Otherwise x is not x_prior + K y, as when an angle is wrapped.
+        return getattr(self.kf, "state_add", np.add) is np.add and super().replaceable
 
     def _laid_out(self, v: Array) -> Array:
         return v.ravel()
@@ -125,6 +129,12 @@ def _confinement(plan: Plan) -> Region | None:
     )
 
 
+@lru_cache(maxsize=8)
+def _redraws(cls: Any) -> bool:
+    """After predicting, filterpy 1.4.5 keeps the points that it moved, and they lack Q."""
+    return "sigma_points" in cls.predict.__code__.co_names
+
+
 def _stale(kf: Any) -> bool:
     """Whether x or P has changed since ``predict`` drew the sigma points, or it never did."""
     x, P = np.asarray(kf.x_prior), np.asarray(kf.P_prior)
@@ -132,8 +142,8 @@ def _stale(kf: Any) -> bool:
 
 
 class UnscentedAdapter(FilterpyAdapter):
-    base = UnscentedKalmanFilter
-    _has_sigma_points = True
+    base = stock = UnscentedKalmanFilter
+    has_sigma_points = True
     known: ClassVar = {"update": UnscentedUpdate}
     others: ClassVar = {"batch_filter": "batch", "rts_smoother": "smooth"}
 
@@ -165,7 +175,8 @@ class UnscentedAdapter(FilterpyAdapter):
     ) -> Update:
         owner, name, args, kwargs = call
         inherited, region, x = super()._override, _confinement(plan), x.ravel()
-        drawn = _REDRAWS and type(kf) is self.base and kf.sigmas_f[0].tobytes() == x.tobytes()
+        stock = type(kf) is self.stock
+        drawn = stock and _redraws(self.stock) and kf.sigmas_f[0].tobytes() == x.tobytes()
 
         def work() -> Update:
             if redraws:
@@ -184,7 +195,7 @@ class UnscentedAdapter(FilterpyAdapter):
                 return inherited(kf, (owner, name, given, named), plan, x, P, stacks)
 
         redraws = (plan.system.has_equality and not drawn) or _stale(kf)
-        plain = not (redraws or region) and type(kf) is self.base and kf.x.ndim == 1
+        plain = not (redraws or region) and stock and kf.x.ndim == 1
         update = work() if plain else _session(kf, plan, work)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
         P = drop_rounding(kf.P, update.P_prior)

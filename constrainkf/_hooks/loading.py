@@ -19,6 +19,8 @@ from .marker import PROJECT
 from .method import Method
 
 DISABLE = "CONSTRAINKF_DISABLE_PLUGINS"
+# The entry points that are loaded only for a filter that no other plugin serves.
+ADAPTERS = f"{PROJECT}.adapters"
 _KNOWN = sorted(name for name in vars(specs) if name.startswith(f"{PROJECT}_"))
 
 
@@ -98,15 +100,15 @@ def environment() -> tuple[str, ...]:
     return os.environ.get(DISABLE, ""), *sys.path
 
 
-@lru_cache(maxsize=8)
-def installed(environment: tuple[str, ...]) -> tuple[Plugin, ...]:
+@lru_cache(maxsize=16)
+def installed(environment: tuple[str, ...], group: str = PROJECT) -> tuple[Plugin, ...]:
     """Every entry point's plugin, the shipped ones first. Each is imported, and warns, once."""
     from importlib.metadata import entry_points
 
     disabled = environment[0].replace(",", " ").split()
     found = {}
     with _lock:
-        for point in entry_points(group=PROJECT):
+        for point in entry_points(group=group):
             dist, key = point.dist, (point.name, point.value)
             plugin = Plugin(point.name, *((dist.name, dist.version) if dist else ()))
             if point.name in disabled:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 from weakref import WeakValueDictionary
 
 import pluggy
 
 from .._errors import ConstraintError, PluginError
-from .._filters.adapter import Adapter
-from .._step.work import Hooks
-from .loading import Plugin, environment, installed, load, manager_of
+from .._filters.adapter import Adapter, check_names
+from .._filters.copies import Copy, refusal
+from .._filters.shared import FilterpyAdapter
+from .._step.work import Hook, Hooks
+from .loading import ADAPTERS, Plugin, environment, installed, load, manager_of
+from .marker import hookimpl
 from .method import Method
 from .specs import STEP_HOOKS
 
@@ -21,25 +25,35 @@ _NOT_INSTALLED = "If constrainkf itself is not installed, its own plugins are mi
 
 def _caller(manager: pluggy.PluginManager, name: str) -> Any:
     caller: pluggy.HookCaller = getattr(manager.hook, f"constrainkf_{name}")
-    found = caller.get_hookimpls()
-    if len(found) == 1 and found[0].argnames == ("step",):
-        only = found[0]
-        if not (only.wrapper or only.hookwrapper):
-            return only.function  # pluggy's loop would add a tenth to the cost of a step
-    return caller if found else None
+    return caller if caller.get_hookimpls() else None
+
+
+def _step_hook(manager: pluggy.PluginManager, name: str) -> Hook | None:
+    caller = _caller(manager, name)
+    if caller is None:
+        return None
+    first, *others = caller.get_hookimpls()
+    if first.argnames == ("step",) and not (others or first.wrapper or first.hookwrapper):
+        return first.function  # type: ignore[no-any-return]  # pluggy's loop adds a tenth to a step
+    return lambda step: caller(step=step)
+
+
+def _problems(plugins: tuple[Plugin, ...]) -> str:
+    return "".join(
+        f" The plugin {plugin.name!r} is not in use ({plugin.problem})."
+        for plugin in plugins
+        if plugin.problem
+    )
 
 
 class Registry:
     """Installed plugins, and those given to one filter, which are asked first."""
 
-    def __init__(self, found: tuple[Plugin, ...], given: tuple[Any, ...]) -> None:
+    def __init__(self, where: tuple[str, ...], given: tuple[Any, ...]) -> None:
+        self._where, found = where, installed(where)
         self._given = given  # kept alive, since they are known by their ids
         local = list(map(_local, {id(source): source for source in given}.values()))
-        self._problems = "".join(
-            f" The plugin {plugin.name!r} is not in use ({plugin.problem})."
-            for plugin in (*found, *local)
-            if plugin.problem
-        )
+        self._problems = _problems((*found, *local))
         self._plugins = [p for p in (*found, *reversed(local)) if not p.problem]
         self._manager = manager_of(self._plugins)
         self.jacobian = _caller(self._manager, "jacobian")
@@ -56,22 +70,43 @@ class Registry:
         self._hooks: dict[str, Hooks] = {}
         self._adapters: dict[type, Adapter] = {}
 
-    def adapter(self, filter_class: type) -> Adapter:
-        if filter_class not in self._adapters:
-            adapter = self._manager.hook.constrainkf_adapter(filter_class=filter_class)
+    def adapter(self, kf: Any) -> Adapter:
+        cls = type(kf)
+        if cls not in self._adapters:
+            adapter = self._find(cls)
             if adapter is None:
+                problems = self._problems + _problems(installed(self._where, ADAPTERS))
                 raise ConstraintError(
-                    f"a {filter_class.__name__} is not supported. Pass an instance of filterpy's "
-                    "KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter (for an "
-                    "IMMEstimator, wrap each of its filters), or add a plugin with an adapter."
-                    + (self._problems if self._plugins else f" {_NOT_INSTALLED}")
+                    refusal(kf) + (problems if self._plugins else f" {_NOT_INSTALLED}")
                 )
-            if not isinstance(adapter, Adapter):
-                raise PluginError(
-                    f"constrainkf_adapter returned {adapter!r}. Return a constrainkf.Adapter."
-                )
-            self._adapters[filter_class] = adapter
-        return self._adapters[filter_class]
+            if not isinstance(adapter, FilterpyAdapter):
+                check_names(adapter, cls)
+            self._adapters[cls] = adapter
+        return self._adapters[cls]
+
+    @cached_property
+    def _rare(self) -> pluggy.PluginManager:
+        return manager_of(p for p in installed(self._where, ADAPTERS) if not p.problem)
+
+    def _find(self, cls: type) -> Adapter | None:
+        adapter = self._manager.hook.constrainkf_adapter(filter_class=cls)
+        if adapter is None:
+            adapter = self._rare.hook.constrainkf_adapter(filter_class=cls)
+        if adapter is not None and not isinstance(adapter, Adapter):
+            raise PluginError(
+                f"constrainkf_adapter returned {adapter!r}. Return a constrainkf.Adapter."
+            )
+        return self._resolved(adapter) if isinstance(adapter, Copy) else adapter
+
+    def _resolved(self, wanted: Copy) -> Adapter | None:
+        from filterpy import kalman
+
+        adapter = copy.copy(_installed(self._where)._find(getattr(kalman, wanted.like)))
+        if adapter is not None:
+            adapter.base = wanted.base
+        if isinstance(adapter, FilterpyAdapter) and not wanted.edited:
+            adapter.stock = adapter.base
+        return adapter
 
     def method(self, name: Any) -> tuple[Method, Hooks]:
         if not isinstance(name, str) or name not in self._offers:
@@ -84,7 +119,7 @@ class Registry:
             # A manager of its own pins the method; a subset hook caller could not.
             helpers = [p for p in self._plugins if not p.methods and set(p.hooks) & set(STEP_HOOKS)]
             manager = manager_of([owner, *helpers])
-            augment, solve, restrict_gain, project = (_caller(manager, h) for h in STEP_HOOKS)
+            augment, solve, restrict_gain, project = (_step_hook(manager, h) for h in STEP_HOOKS)
             foreign = bool(helpers) or not owner.shipped
             self._hooks[name] = Hooks(
                 name,
@@ -102,13 +137,27 @@ class Registry:
         return method, self._hooks[name]
 
 
+class _Offer:
+    """An adapter with a ``base``, as a plugin."""
+
+    def __init__(self, adapter: Adapter) -> None:
+        self.adapter = adapter
+
+    @hookimpl
+    def constrainkf_adapter(self, filter_class: type) -> Adapter | None:
+        base = self.adapter.base
+        return self.adapter if base and issubclass(filter_class, base) else None
+
+
 def _local(source: Any) -> Plugin:
-    return load(Plugin(getattr(source, "__name__", type(source).__name__)), lambda: source)
+    offers = isinstance(source, Adapter) and source.base
+    plugin = _Offer(source) if offers and not hasattr(source, "constrainkf_adapter") else source
+    return load(Plugin(getattr(source, "__name__", type(source).__name__)), lambda: plugin)
 
 
 @lru_cache(maxsize=8)
 def _installed(environment: tuple[str, ...]) -> Registry:
-    return Registry(installed(environment), ())
+    return Registry(environment, ())
 
 
 # Those with users' own plugins last only as long as their filters.
@@ -122,5 +171,5 @@ def registry(plugins: tuple[Any, ...] = ()) -> Registry:
     key = (where, *map(id, plugins))
     found = _in_use.get(key)
     if found is None:
-        found = _in_use[key] = Registry(installed(where), plugins)
+        found = _in_use[key] = Registry(where, plugins)
     return found

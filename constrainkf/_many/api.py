@@ -61,6 +61,11 @@ def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs:
     if driver_of(template) is None:
         template = constrain(template)
     driver = template._constrainkf
+    if driver.adapter.members or not hasattr(template, "update"):
+        raise ConstraintError(
+            f"filter_many cannot start a {type(driver.kf).__name__} from an x and a P, and step it "
+            "by predict and update. Loop over copies of it instead."
+        )
     driver.plan_for(None)  # gaps are served even without constraints
     driver.record = None
     x, P = estimate(*driver.resumed())

@@ -49,17 +49,17 @@ def _model(job: Job) -> dict[str, Array] | None:
 
 def obstacle(job: Job) -> str | None:
     """Why the compiled engine might not give stepping's answer, or None."""
-    from filterpy.kalman import KalmanFilter
+    from .._filters.kalman import KalmanAdapter
 
     driver: Driver = job.template._constrainkf
     plan = driver.plan_for(None)
     system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
     cls = type(driver.kf)
-    if not issubclass(cls, KalmanFilter) or job.update_kwargs:
+    if not isinstance(driver.adapter, KalmanAdapter) or job.update_kwargs:
         return "it serves a linear KalmanFilter only, with no arguments to update"
-    if any(getattr(cls, name, None) is not getattr(KalmanFilter, name, None) for name in _STEP):
+    if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"
-    if hooks.third_party or driver.settings.plugins or not hasattr(driver.adapter, "base"):
+    if hooks.third_party or driver.settings.plugins:
         return "a third-party plugin takes part"
     if system.curves or system.limited:
         return "it serves linear equalities only"

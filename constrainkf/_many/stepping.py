@@ -13,9 +13,9 @@ from .._math.dense import solve_positive
 from .job import Advance, Job, ManyResult
 
 
-def _log_likelihood(kf: Any) -> float:
+def _log_likelihood(kf: Any, y: Any, S: Any) -> float:
     """As filterpy's, which is slow and drops entries of S that are small beside the rest."""
-    y, S = np.ravel(kf.y), np.atleast_2d(kf.S)
+    y, S = np.ravel(y), np.atleast_2d(S)
     there = S.diagonal() != 0
     if not there.all():
         y, S = y[there], S[np.ix_(there, there)]
@@ -43,10 +43,11 @@ def step_series(job: Job, series: int, result: ManyResult, advance: Advance | No
                 kf.predict(u=job.us[series, step].reshape(-1, *shape[1:]).copy())
             before = getattr(kf, "S", None)
             kf.update(z.copy(), **job.update_kwargs)
-            if getattr(kf, "S", None) is not before:
-                total += _log_likelihood(kf)
-            elif before is None:
-                total = np.nan  # this filter does not show its innovation
+            innovation = driver.adapter.innovation(driver.kf)
+            if innovation is None:
+                total = np.nan
+            elif innovation[1] is not before and not np.isnan(z).all():
+                total += _log_likelihood(kf, *innovation[:2])
             x, P = read(driver.kf)
             result.x[series, step] = x.ravel()
             if result.P is not None:

@@ -109,6 +109,12 @@ def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tup
     return x, flat * (left > rounding)[:, None]
 
 
+def projection_gain(x: Array, M: Array, rows: Equalities) -> Array:
+    """Υ for hard rows and W⁻¹ = M Mᵀ, however singular that is."""
+    gain = direct_gain(M, rows.A)[0]
+    return _sweep(x, M, rows, None)[2] if gain is None else gain
+
+
 def _leaves_variance(L: Array, flat: Array) -> bool:
     """Whether every state plainly has too much variance left for rounding to show in it."""
     return bool(L.size and min(squares(flat, flat).tolist()) > 1e-8 * length(L) ** 2)

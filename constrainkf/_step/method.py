@@ -59,7 +59,7 @@ def _filterpy_update(step: Step, z: Array, H: Array, R: Array) -> Estimate:
 
 
 def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
-    result = hook(step=step)
+    result = hook(step)
     if result is None:
         return None
     q = len(result[0]) if isinstance(result, tuple) and result else len(step.b)
@@ -87,7 +87,7 @@ def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | No
         step._other = NoUpdate(step.x, step.P)
     found = None if hooks.augment is None else _augment(hooks.augment, step, update)
     if found is None and hooks.solve is not None:
-        result = hooks.solve(step=step)
+        result = hooks.solve(step)
         if result is not None:
             x, P = _unpack(result, "solve", step.method, (n,), (n, n))
             found = x, P
@@ -97,7 +97,7 @@ def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | No
 
 def _restrict_gain(hook: Hook, step: Step, work: Work) -> Estimate | None:
     measurement = step.measurement
-    result = None if measurement is None else hook(step=step)
+    result = None if measurement is None else hook(step)
     if measurement is None or result is None:
         return None
     K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
@@ -110,7 +110,7 @@ def _restrict_gain(hook: Hook, step: Step, work: Work) -> Estimate | None:
 
 def project(work: Work, x: Array, P: Array) -> Estimate:
     """For a shipped method that has this hook alone, and whose result needs no polish."""
-    return work.choices.hooks.project(step=Step(work, x, P, work.rows))  # type: ignore[misc, no-any-return]
+    return work.choices.hooks.project(Step(work, x, P, work.rows))  # type: ignore[misc, no-any-return]
 
 
 def method(work: Work, x: Array, P: Array) -> Estimate:
@@ -131,7 +131,7 @@ def method(work: Work, x: Array, P: Array) -> Estimate:
     if found is None or cuts:
         if found is not None:
             step.x, step.P = found
-        result = None if hooks.project is None else hooks.project(step=step)
+        result = None if hooks.project is None else hooks.project(step)
         if hooks.third_party or result is None:
             result = tuple(_unpack(result, "project", hooks.method, x.shape, P.shape))
         found = cast(Estimate, result)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from .._constraints.curves import Curves
 from .._constraints.functions import JacobianHook
@@ -15,10 +15,7 @@ from .update import Update
 from .weight import Weight
 
 Estimate = tuple[Array, Array]
-
-
-class Hook(Protocol):
-    def __call__(self, *, step: Any) -> Any: ...
+Hook = Callable[[Any], Any]  # takes a Step
 
 
 class Hooks(NamedTuple):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from contextlib import contextmanager
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy import ndarray
@@ -18,6 +18,7 @@ from .._diagnostics.record import Facts, Record, thawed
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._filters.adapter import Call
+from .._filters.shared import FilterpyAdapter
 from .._hooks.registry import registry
 from .._inputs import FLOAT, all_finite, estimate
 from .._math.rows import Array
@@ -29,7 +30,10 @@ from .snapshot import Contents, check_state, contents, refill, restore
 
 _RECENT = 4
 _UNSEEN = np.zeros(0)
-_GAPS = " An override can take a partly missing z by passing it on to super().update."
+_GAPS = (
+    " Only filterpy's KF, EKF and UKF take a partly missing z, and so overrides that pass it on to "
+    "super().update."
+)
 
 
 class Hidden(NamedTuple):
@@ -48,6 +52,7 @@ Snapshot = tuple[
     tuple[Constraint, ...],
     Facts | None,
     Contents | None,
+    tuple[tuple["Driver", Any], ...],
 ]
 
 
@@ -58,17 +63,25 @@ class Driver:
         self.kf, self.settings = kf, settings
         self.feedback, self.early = settings.feedback, settings.constrain_prediction
         self.plugins = registry(settings.plugins)
-        self.adapter = adapter = self.plugins.adapter(type(kf))
+        self.adapter = adapter = self.plugins.adapter(kf)
+        # For filterpy's KF, EKF and UKF: the adapter, and the class whose code it knows.
+        self.known = cast(FilterpyAdapter, adapter)
+        self.stock = adapter.stock if isinstance(adapter, FilterpyAdapter) else None
         settings.check(self.plugins)
-        if settings.feasible_sigma_points and not adapter._has_sigma_points:
+        if settings.feasible_sigma_points and not (
+            adapter.members or (self.stock and self.known.has_sigma_points)
+        ):
             raise ConstraintError(
                 f"feasible_sigma_points needs an UnscentedKalmanFilter, not a {type(kf).__name__}. "
                 "Leave the option out."
             )
-        self.subclassed = type(kf) is not getattr(adapter, "base", None)
+        self.subclassed = type(kf) is not self.stock
+        self.claim: Callable[[], Any] | None = None  # on the filter, until the wrapper is used
+        self.wrappers: list[Any] = []  # of the filters in a bank
         self.x = self.P = _UNSEEN  # the filter's own arrays, if they have been checked
         self.shape: tuple[int, ...] = ()  # of x, once it has been checked
-        self.constraints: tuple[Any, ...] = ()
+        self.constraints: tuple[Any, ...] = ()  # as given
+        self.enforced: tuple[Constraint, ...] = ()  # as they were read
         self.plan: Plan | None = None  # None until there have been constraints
         self.recent: dict[tuple[Constraint, ...], Plan] = {}  # for single calls' constraints
         self.queue: list[Plan] = []  # of a batch, the next step last
@@ -81,7 +94,13 @@ class Driver:
         """Take on constraints for n states."""
         plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
         self.constraints, self.plan, self.recent, self.shape = given, plan, {}, ()
+        self.enforced = plan.system.constraints
         return plan
+
+    def used(self) -> Driver:
+        """Itself, noted as not forgotten."""
+        self.claim = None
+        return self
 
     def _size(self) -> int:
         """The number of states, read without changing the filter."""
@@ -89,6 +108,11 @@ class Driver:
         before = state.copy()
         try:
             return len(estimate(*self.adapter.read(self.kf))[0])
+        except AttributeError as error:
+            raise ConstraintError(
+                f"this filter's estimate cannot be read: {error}. Set its x and P before wrapping "
+                "it, or give its adapter a read and a write."
+            ) from error
         finally:
             restore(state, before)
 
@@ -132,10 +156,20 @@ class Driver:
             return queued or self.plan
         return self.plan_for(given)
 
+    def follow(self, plan: Plan) -> tuple[Plan | None, list[Plan]]:
+        """Have the steps inside an override take this plan, until ``leave`` gets the result."""
+        own = self.plan, self.queue
+        self.plan, self.queue = plan, []
+        return own
+
+    def leave(self, plan: Plan, own: tuple[Plan | None, list[Plan]]) -> None:
+        self.queue = own[1]
+        if self.plan is plan:  # or else the override assigned constraints
+            self.plan = own[0]
+
     def is_filterpys(self, call: Call) -> bool:
         """Whether the call is to filterpy's own code, and not to a subclass's."""
-        adapter: Any = self.adapter
-        return getattr(call[0], call[1]) is getattr(adapter.base, call[1])
+        return getattr(call[0], call[1]) is getattr(self.stock, call[1], None)
 
     def report(self) -> ConstraintReport | None:
         if self.reported[0] is not self.record:
@@ -150,10 +184,13 @@ class Driver:
         """filterpy replaces its arrays. Other code may edit them, so then they are copied too."""
         state = self.kf.__dict__
         arrays = contents(state) if self.subclassed else None
-        return state, state.copy(), self.hidden, self.counted, self.record, arrays
+        crew = tuple([(w._constrainkf, w._constrainkf.snapshot()) for w in self.wrappers])
+        return state, state.copy(), self.hidden, self.counted, self.record, arrays, crew
 
     def undo(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
-        state, before, self.hidden, self.counted, self.record, arrays = snapshot
+        state, before, self.hidden, self.counted, self.record, arrays, crew = snapshot
+        for member, own in crew:
+            member.undo(own)
         restore(state, before)
         refill(arrays or ((), ()))
         self.forget()
@@ -177,7 +214,7 @@ class Driver:
             return self.bare(call)
         if kf.x is not self.x or kf.P is not P_before:
             P_before = self.resumed()[1]
-        result = self.adapter._predict(kf, call, plan)
+        result = self.known._predict(kf, call, plan)
         x, P = self.checked(plan, call)
         self.counted = ()
         if self.early:
@@ -195,7 +232,7 @@ class Driver:
             return self.bare(call)
         if kf.x is not x or kf.P is not P:
             x, P = self.resumed()
-        update = self.adapter._update(kf, call, plan, x, P)
+        update = self.known._update(kf, call, plan, x, P)
         x, P = self.checked(plan, call)
         self.enforce(plan, x, P, update, "post")
         return update.result
@@ -248,7 +285,9 @@ class Driver:
         if not len(x) == len(P) == n or not (all_finite(x) and all_finite(P)):
             raise ConstraintError(
                 f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
-                "model's matrices and functions." + _GAPS * (self.subclassed and name == "update")
+                "model's matrices and functions."
+                + _GAPS
+                * (self.subclassed and name in self.adapter.updates)
             )
         self.shape = x.shape
         return x, P

@@ -40,7 +40,7 @@ def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any,
     return run
 
 
-def _conclude(
+def conclude(
     driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Facts | None
 ) -> None:
     """Enforce the constraints, unless that was done inside the override and still stands."""
@@ -69,41 +69,43 @@ def _conclude(
         driver.hide(hidden.x + x.ravel() - hidden.x_shown, hidden.P + P - hidden.P_shown)
 
 
-def predict(driver: Driver, wrapper: Any, call: Call) -> Any:
-    # A class that only its adapter knows has no constraining class beneath it.
-    kf = wrapper if hasattr(driver.adapter, "base") else driver.kf
+def predict(driver: Driver, kf: Any, call: Call) -> Any:
     plan = driver.queue[-1] if driver.queue else driver.plan
     if plan is None:
         return getattr(call[0], call[1])(kf, *call[2], **call[3])
     earlier, (_, P) = driver.record, driver.resumed()
-    result = driver.adapter._predict(kf, call, plan)
+    result = driver.known._predict(kf, call, plan)
     if driver.record is earlier:
         driver.counted, (x, _) = (), driver.read(plan, call)
     if driver.early:
         update = NoUpdate(x if driver.record is earlier else driver.x, P)
         update.steady = call[1] == "predict_steadystate"
-        _conclude(driver, plan, call, update, "prior", earlier)
+        conclude(driver, plan, call, update, "prior", earlier)
     return result
 
 
 def update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    kf = wrapper if hasattr(driver.adapter, "base") else driver.kf
-    own, queue = driver.plan, driver.queue
-    plan = driver.choose(call) if call[3] or queue else own
+    plan = driver.choose(call) if call[3] or driver.queue else driver.plan
     if plan is None:
-        return getattr(call[0], call[1])(kf, *call[2], **call[3])
-    driver.plan, driver.queue = plan, []  # for the steps that it takes inside
+        return getattr(call[0], call[1])(wrapper, *call[2], **call[3])
+    own = driver.follow(plan)
     try:
-        if plan.choices.hooks.stacks and not (plan.system.limited or plan.system.curves):
+        if plan.choices.hooks.stacks and _may_stack(driver, plan):
             snapshot = driver.snapshot()
             try:
                 return _update(driver, driver.kf, call, plan, True)
             except OverrideDiffers:
                 wrapper.__dict__ = snapshot[0]
                 driver.undo(snapshot)
-        return _update(driver, kf, call, plan, False)
+        return _update(driver, wrapper, call, plan, False)
     finally:
-        driver.plan, driver.queue = own if driver.plan is plan else driver.plan, queue
+        driver.leave(plan, own)
+
+
+def _may_stack(driver: Driver, plan: Plan) -> bool:
+    """An override that is given the stacked rows would not see limits and curves enforced."""
+    adapter = driver.known
+    return adapter.base is adapter.stock and not (plan.system.limited or plan.system.curves)
 
 
 def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> Any:
@@ -111,10 +113,10 @@ def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> An
     if state.get("x") is not x or state.get("P") is not P:
         x, P = driver.resumed()
     predicted = state.get("P_prior")
-    update = driver.adapter._override(kf, call, plan, x.copy(), P.copy(), stacks)
+    update = driver.known._override(kf, call, plan, x.copy(), P.copy(), stacks)
     if state.get("P_prior") is not predicted:  # it predicted too
         driver.counted = ()
-    _conclude(driver, plan, call, update, "post", earlier)
+    conclude(driver, plan, call, update, "post", earlier)
     if update.owed:
         raise OverrideDiffers
     return update.result

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._constraints.convert import gather
 from .._errors import ConstraintError
-from .._filters.adapter import Call
-from . import overrides
+from .._filters.adapter import Adapter, Call
+from .._filters.shared import FilterpyAdapter
+from . import adapted, overrides
 from .driver import Driver
 from .smoother import smooth
 
@@ -39,12 +40,11 @@ def _assigning(call: Call) -> Call:
 def preview_prediction(driver: Driver, wrapper: Any, call: Call) -> Any:
     if driver.plan is None:
         return driver.bare(call)
-    adapter: Any = driver.adapter
     with driver.trial():
         if driver.is_filterpys(call):
-            driver.predict(wrapper, (adapter.base, "predict", *call[2:]))
+            driver.predict(wrapper, (driver.known.base, "predict", *call[2:]))
         else:
-            overrides.predict(driver, driver.kf, _assigning(call))
+            (overrides if driver.stock else adapted).predict(driver, driver.kf, _assigning(call))
         return driver.kf.x.copy(), driver.kf.P.copy()
 
 
@@ -52,12 +52,11 @@ def preview_update(driver: Driver, wrapper: Any, call: Call) -> Any:
     if driver.plan is None and not gather(call[3].get("constraints")):
         call[3].pop("constraints", None)
         return driver.bare(call)
-    adapter: Any = driver.adapter
     with driver.trial():
         if driver.is_filterpys(call):
             plan = driver.choose(call)
             driver.update(
-                wrapper, (adapter.base, "update", (_only_z(*call[2], **call[3]),), {}), plan
+                wrapper, (driver.known.base, "update", (_only_z(*call[2], **call[3]),), {}), plan
             )
         else:
             overrides.update(driver, driver.kf, _assigning(call))
@@ -74,9 +73,8 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
     plan = driver.choose(call)
     if plan is None:
         return driver.bare(call)
-    adapter: Any = driver.adapter
     kf, (x, P) = driver.kf, driver.resumed()
-    prediction, update = adapter._halves(kf, *call[2], **call[3])
+    prediction, update = cast(Any, driver.known)._halves(kf, *call[2], **call[3])
     driver.predict(wrapper, prediction, plan)
     driver.update(wrapper, update, plan)
     # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
@@ -96,14 +94,16 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
     nested = driver.queue[::-1] if constraints is None else []
     plans = nested or driver.per_step(constraints, len(zs))
     if driver.is_filterpys(call):
-        adapter: Any = driver.adapter
-        rows = adapter._batch_rows(driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs))
+        rows = driver.known._batch_rows(
+            driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs)
+        )
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
     driver.adapter.read(driver.kf)
+    function = getattr(owner, name) if driver.stock else adapted.through_adapter(driver, call)
     driver.queue = plans[::-1]
     try:
-        return getattr(owner, name)(wrapper, zs, *rest, **kwargs)
+        return function(wrapper, zs, *rest, **kwargs)
     except ConstraintError as error:
         step = max(len(plans) - len(driver.queue) - 1, 0)
         raise type(error)(f"{name}, at or just after step {step}: {error}") from error
@@ -121,8 +121,23 @@ ROUTES: dict[str, Route] = {
     "batch": batch,
     "smooth": smooth,
 }
-# For code that is not filterpy's own.
-OWN_ROUTES = {
-    kind: overrides.watched(route)
-    for kind, route in {**ROUTES, "predict": overrides.predict, "update": overrides.update}.items()
-}
+
+
+def _watching(predict: Route, update: Route) -> dict[str, Route]:
+    routes = {**ROUTES, "predict": predict, "update": update}
+    return {kind: overrides.watched(route) for kind, route in routes.items()}
+
+
+# For a subclass's code, and for a class that only its adapter knows.
+OWN_ROUTES = _watching(overrides.predict, overrides.update)
+ADAPTED_ROUTES = _watching(adapted.predict, adapted.update)
+
+
+def kinds(adapter: Adapter) -> dict[str, str]:
+    """For each of the filter's methods, the kind of route that serves it."""
+    found = {"get_prediction": "preview_prediction"} if adapter.base else {}
+    found |= dict.fromkeys(adapter.predictions, "predict") | dict.fromkeys(adapter.batches, "batch")
+    found |= dict.fromkeys(adapter.updates, "update") | dict.fromkeys(adapter.unsupported, "refuse")
+    if isinstance(adapter, FilterpyAdapter):
+        found |= dict.fromkeys(adapter.known, "update") | adapter.others
+    return found

@@ -24,6 +24,11 @@ class Settings(NamedTuple):
     plugins: tuple[Any, ...]
     options: Mapping[str, Any]
 
+    def arguments(self) -> dict[str, Any]:
+        """As they would be passed to ``constrain``."""
+        named = self._asdict()
+        return {**named.pop("options"), **named}
+
     def check(self, plugins: Registry) -> None:
         """Raise on anything that is wrong whatever the filter's size."""
         method, _ = plugins.method(self.method)

@@ -60,8 +60,7 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
         return xs, Ps, *args
     confined = driver.settings.feasible_sigma_points
     regions = [s.region if confined and s.limited else None for s in systems]
-    adapter: Any = driver.adapter
-    result = adapter._smooth(driver.kf, Run(xs, Ps, settle, regions), *args, **kwargs)
+    result = driver.known._smooth(driver.kf, Run(xs, Ps, settle, regions), *args, **kwargs)
     if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
         raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
     return result

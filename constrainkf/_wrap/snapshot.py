@@ -35,7 +35,7 @@ def refill(arrays: Contents) -> None:
 
 def check_state(kf: Any, n: int) -> None:
     """Raise if the filter's own x or P is what made a call fail."""
-    if hasattr(kf, "x") and hasattr(kf, "P"):
+    if "x" in vars(kf) and "P" in vars(kf):
         x = require_finite(numbers(kf.x, "the state x"), "the state x")
         if x.size != n:
             raise ConstraintError(

@@ -46,6 +46,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
         "states": None if system is None else system.n,
         "hidden": None if driver.hidden is None else driver.hidden._asdict(),
         "counted": driver.counted,
+        "members": driver.wrappers,
     }
 
 
@@ -62,6 +63,7 @@ def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
         driver.start(tuple(map(convert, state["constraints"])), state["states"])
     driver.hidden = state["hidden"] and Hidden(**state["hidden"])
     driver.counted = state["counted"]
+    driver.wrappers = state.get("members", [])
     if state.get("report") is not None:
         report = ConstraintReport(**state["report"])
         driver.record = Record.of(report)

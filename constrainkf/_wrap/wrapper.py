@@ -11,16 +11,17 @@ import copy
 import functools
 from collections.abc import Iterable
 from types import MemberDescriptorType
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 from numpy import ndarray
 
 from .._constraints.convert import Constraints
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
-from . import storage
+from . import misuse, storage
 from .driver import Driver
-from .routes import OWN_ROUTES, ROUTES, Route
+from .members import enlist
+from .routes import ADAPTED_ROUTES, OWN_ROUTES, ROUTES, Route, kinds
 from .settings import Settings
 
 Filter = TypeVar("Filter")
@@ -32,7 +33,7 @@ class _Constraints:
 
     # Not a property: Saver would record it, and fail in to_array once their number changed.
     def __get__(self, wrapper: Any, owner: type | None = None) -> Any:
-        return self if wrapper is None else wrapper._constrainkf.constraints
+        return self if wrapper is None else misuse.shown_constraints(wrapper._constrainkf)
 
     def __set__(self, wrapper: Any, constraints: Any) -> None:
         wrapper._constrainkf.assign(constraints)
@@ -63,37 +64,42 @@ class _Members:
         """What the constraints did in the last step, or None before the first."""
         return self._constrainkf.report()
 
+    def __del__(self) -> None:
+        # A subclass's own finalizer runs on the original, whose state it is.
+        driver = getattr(self, _SLOT, None)
+        if driver is not None and driver.claim is not None:
+            misuse.warn_if_forgotten(self, driver)
+
     def __repr__(self) -> str:
         driver = self._constrainkf
         if not driver.constraints:
             return repr(driver.kf)
-        return (
-            f"{driver.kf!r}\nmethod = {driver.settings.method}\nconstraints = {driver.constraints}"
-        )
+        shown = self.constraints
+        return f"{driver.kf!r}\nmethod = {driver.settings.method}\nconstraints = {shown}"
 
     def __copy__(self) -> Any:
-        driver = copy.copy(self._constrainkf)
-        driver.kf, driver.queue = copy.copy(driver.kf), []
-        return _attach(driver)
+        driver = copy.copy(self._constrainkf.used())
+        driver.kf, driver.queue = copy.copy(driver.kf), list(driver.queue)
+        return attach(driver)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        driver = self._constrainkf
+        driver = self._constrainkf.used()
         twin = memo[id(self)] = object.__new__(type(self))
         kf = copy.deepcopy(driver.kf, memo)
         state = copy.deepcopy(storage.state_of(driver), memo)
         revived = storage.revive(kf, driver.settings.plugins, state)
         revived.record, revived.reported = driver.record, driver.reported
-        return _attach(revived, twin)
+        return attach(revived, twin)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        driver = self._constrainkf
+        driver = self._constrainkf.used()
         wrap = functools.partial(constrain, plugins=storage.portable(driver.settings.plugins))
         state = {**storage.state_of(driver), "report": storage.last_step_of(driver)}
         return wrap, (driver.kf,), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         driver = self._constrainkf
-        _attach(storage.revive(driver.kf, driver.settings.plugins, state), self)
+        attach(storage.revive(driver.kf, driver.settings.plugins, state), self)
 
 
 def _method(owner: type, name: str, route: Route) -> Any:
@@ -102,26 +108,38 @@ def _method(owner: type, name: str, route: Route) -> Any:
     @functools.wraps(getattr(owner, name))
     def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         driver = self._constrainkf
+        driver.claim = None
         before = driver.kf.__dict__.copy(), driver.hidden, driver.counted, driver.record
         try:
             return route(driver, self, (owner, name, args, kwargs))
         except BaseException as error:
-            driver.undo((driver.kf.__dict__, *before, None), error)
+            driver.undo((driver.kf.__dict__, *before, None, ()), error)
             raise
 
     return method
 
 
-def _methods(
-    owner: type, routes: Iterable[tuple[str, str]], base: type | None, leaky: bool
-) -> dict[str, Any]:
-    """If the base is ``leaky``, even its own methods run code that a subclass may have changed."""
-    methods = {}
-    for name, kind in routes:
-        if hasattr(owner, name):
-            own = leaky or getattr(owner, name) is not getattr(base, name, None)
-            methods[name] = _method(owner, name, (OWN_ROUTES if own else ROUTES)[kind])
-    return methods
+class _Design(NamedTuple):
+    """All that a wrapper class takes from its adapter."""
+
+    base: type | None
+    stock: type | None
+    kinds: tuple[tuple[str, str], ...]
+    self_contained: bool
+
+    def methods(self, owner: type) -> dict[str, Any]:
+        return {
+            name: _method(owner, name, self._routes(owner, name)[kind])
+            for name, kind in self.kinds
+            if hasattr(owner, name)
+        }
+
+    def _routes(self, owner: type, name: str) -> dict[str, Route]:
+        if self.stock is None:
+            return ADAPTED_ROUTES
+        # Unless it is self-contained, even filterpy's code calls what a subclass may override.
+        stock = getattr(owner, name) is getattr(self.stock, name, None)
+        return ROUTES if stock and (self.self_contained or owner is self.stock) else OWN_ROUTES
 
 
 class _Forwarded:
@@ -138,16 +156,16 @@ class _Forwarded:
 
 
 @functools.lru_cache(maxsize=256)
-def _wrapper_class(
-    cls: type, base: type | None, routes: tuple[tuple[str, str], ...], leaky: bool
-) -> type:
+def _wrapper_class(cls: type, design: _Design) -> type:
+    base = design.base
     members = {k: v for k, v in vars(_Members).items() if callable(v) or not k.startswith("_")}
     for ancestor in cls.__mro__:
         for name, value in vars(ancestor).items():
             if isinstance(value, MemberDescriptorType):
                 members[name] = _Forwarded(name)
+    members.update({n: misuse.Setting(n) for n in misuse.SETTINGS if not hasattr(cls, n)})
     members.update(
-        _methods(cls, routes, base, leaky and cls is not base),
+        design.methods(cls),
         __slots__=(_SLOT,),
         __module__="constrainkf",
     )
@@ -159,21 +177,18 @@ def _wrapper_class(
     bases: tuple[type, ...] = (cls,)
     if base is not None and base is not cls:
         # Catches super().update() in a subclass's own methods, such as an update_gps.
-        bases += (type(base.__name__, (base,), _methods(base, routes, base, False)),)
+        bases += (type(base.__name__, (base,), design.methods(base)),)
     return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
-def _attach(driver: Driver, wrapper: Any = None) -> Any:
+def attach(driver: Driver, wrapper: Any = None) -> Any:
     """Make a wrapper, or an existing one, share the driver's filter."""
     if wrapper is None:
+        adapter, stock = driver.adapter, driver.stock
+        contained = stock is not None and driver.known.self_contained
+        design = _Design(adapter.base, stock, tuple(kinds(adapter).items()), contained)
         cls: Any = type(driver.kf)
-        base, routes = (
-            getattr(driver.adapter, "base", None),
-            tuple(driver.adapter._routes().items()),
-        )
-        wrapper = object.__new__(
-            _wrapper_class(cls, base, routes, not driver.adapter._self_contained)
-        )
+        wrapper = object.__new__(_wrapper_class(cls, design))
     object.__setattr__(wrapper, _SLOT, driver)
     # CPython looks attributes up more slowly in a __dict__ that shares its keys, as a new one does.
     state, items = driver.kf.__dict__, driver.kf.__dict__.copy()
@@ -203,8 +218,9 @@ def constrain(
 
     Parameters
     ----------
-    filter : KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter
-        If it is wrapped already, its settings are replaced and the same wrapper is returned.
+    filter : any of filterpy's Kalman filters, or a bank of them
+        If it is wrapped already, its constraints and settings are replaced, and the same wrapper
+        is returned.
     *constraints
         This package's constraints, SciPy's, or lists of them.
     method : str
@@ -228,7 +244,8 @@ def constrain(
 
     Returns
     -------
-    An instance of the filter's own class that shares its state.
+    An instance of the filter's own class that shares its state. Step this one: the original
+    stays unconstrained.
     """
     old = driver_of(filter)
     kf = filter if old is None else old.kf
@@ -252,24 +269,29 @@ def constrain(
             },
         ),
     )
-    replaced = driver.adapter._routes().keys() & vars(kf).keys()
+    replaced = kinds(driver.adapter).keys() & vars(kf).keys()
     if replaced:
         raise ConstraintError(
             f"this filter has its own attribute {min(replaced)!r}, which would get past the "
             "constraints. Override the method in a subclass instead."
         )
+    driver.adapter.check_settings(kf, driver.settings.arguments())
+    if driver.adapter.members and constraints:
+        enlist(driver)
     driver.assign(constraints)
     if old is None:
-        return cast(Filter, _attach(driver))
+        driver.claim = misuse.Claim(kf)
+        return cast(Filter, attach(driver))
     driver.counted = old.counted
     if old.plan is not None:
         driver.plan_for(None)  # a P that constraints made singular still needs care
         driver.hidden = None if feedback else old.hidden
-    _attach(driver, filter)
+    misuse.warn_of_lost_constraints(old, driver)
+    attach(driver, filter)
     return filter
 
 
 def unwrap(kf: Filter) -> Filter:
     """The original filter, which shares the wrapper's state. A bare filter is returned as it is."""
     driver = driver_of(kf)
-    return kf if driver is None else driver.kf
+    return kf if driver is None else driver.used().kf

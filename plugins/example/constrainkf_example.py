@@ -21,9 +21,13 @@ Array = NDArray[np.float64]
 class SquareRootAdapter(ck.Adapter):
     """That filter keeps a root of P, and its own setter cannot take a singular one."""
 
+    def read(self, kf: Any) -> tuple[Array, Array]:
+        # filterpy 1.4.5 computes with L Lᵀ, but its P shows Lᵀ L.
+        return kf.x, kf.P1_2 @ kf.P1_2.T
+
     def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
         variances, axes = np.linalg.eigh(P)
-        root = axes * np.sqrt(np.maximum(variances, 0))
+        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # symmetric, so both agree
         kf.x, kf._P1_2 = x, root
         if stage is not None:
             setattr(kf, f"x_{stage}", x.copy())

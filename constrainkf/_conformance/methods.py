@@ -10,20 +10,20 @@ import numpy as np
 from filterpy import kalman
 from scipy.linalg import null_space
 
-from ._constraints.linear import Bounds, LinearEquality
-from ._constraints.shorthands import unit_norm
-from ._math.rows import Array
-from ._wrap.wrapper import constrain, unwrap
+from .._constraints.linear import Bounds, LinearEquality
+from .._constraints.shorthands import unit_norm
+from .._math.rows import Array
+from .._wrap.wrapper import constrain, unwrap
 
 _STEPS = 6
 
 
-def _require(condition: Any, promise: str) -> None:
+def require(condition: Any, promise: str) -> None:
     if not condition:
         raise AssertionError(promise)
 
 
-def _close(actual: Any, expected: Any) -> bool:
+def close(actual: Any, expected: Any) -> bool:
     return np.shape(actual) == np.shape(expected) and np.allclose(actual, expected, 1e-7, 1e-7)
 
 
@@ -65,15 +65,15 @@ class _Problem:
             K = np.linalg.solve(S, self.H.dot(P)).T
             x, P = x + K.dot(y), P - K.dot(S).dot(K.T)
         self.update(kf, z)
-        _require(
-            z is None or (_close(kf.y, y) and _close(kf.S, S)),
+        require(
+            z is None or (close(kf.y, y) and close(kf.S, S)),
             "y and S must describe the real measurement",
         )
         report = kf.constraint_report
-        intact = _close(report.x_unconstrained, x) and _close(report.P_unconstrained, P)
-        _require(intact, "a hook must not modify the step's arrays")
-        _require(
-            _close(kf.P, kf.P.T) and np.linalg.eigvalsh(kf.P)[0] > -1e-9, "P must be a covariance"
+        intact = close(report.x_unconstrained, x) and close(report.P_unconstrained, P)
+        require(intact, "a hook must not modify the step's arrays")
+        require(
+            close(kf.P, kf.P.T) and np.linalg.eigvalsh(kf.P)[0] > -1e-9, "P must be a covariance"
         )
         return x, P
 
@@ -82,47 +82,47 @@ def _equalities(problem: _Problem, optimal: bool) -> None:
     kf, A, N = problem.filter(problem.plane), problem.A, problem.N
     for step in range(_STEPS):
         x, P = problem.step(kf, missing=step == 3)
-        _require(_close(A.dot(kf.x), problem.b), "hard equalities must hold")
-        _require(_close(A.dot(kf.P), 0 * A), "P must have no variance across hard equalities")
+        require(close(A.dot(kf.x), problem.b), "hard equalities must hold")
+        require(close(A.dot(kf.P), 0 * A), "P must have no variance across hard equalities")
         # The best possible, in the plane's own coordinates, from the Gaussian's conditional.
         slope = np.linalg.lstsq(A.dot(P).dot(A.T) + 1e-11 * np.eye(2), A.dot(P), rcond=None)[0].T
         best_x, best_P = x + slope.dot(problem.b - A.dot(x)), P - slope.dot(A).dot(P)
         spare = np.linalg.eigvalsh(N.T.dot(kf.P - best_P).dot(N))
-        _require(spare[0] > -1e-7, "P must not claim more than the equalities can tell")
+        require(spare[0] > -1e-7, "P must not claim more than the equalities can tell")
         if optimal:
-            same = _close(kf.x, best_x) and _close(kf.P, best_P)
-            _require(
+            same = close(kf.x, best_x) and close(kf.P, best_P)
+            require(
                 same,
                 "the estimate must be the conditional mean and covariance (or pass optimal=False)",
             )
         again = copy.deepcopy(kf)
         problem.update(again, None)
-        _require(
-            _close(again.x, kf.x) and _close(again.P, kf.P), "enforcing twice must change nothing"
+        require(
+            close(again.x, kf.x) and close(again.P, kf.P), "enforcing twice must change nothing"
         )
         free = problem.wrap(copy.deepcopy(unwrap(kf)), LinearEquality(A, A.dot(x)))
         free.x, free.P = x, P
         problem.update(free, None)
-        _require(_close(free.x, x), "an estimate that meets the equalities must not move")
+        require(close(free.x, x), "an estimate that meets the equalities must not move")
 
 
 def _soft(problem: _Problem, optimal: bool) -> None:
     kf, A = problem.filter(LinearEquality(problem.A, problem.b, noise=0.5)), problem.A
     x, P = problem.step(kf)
     K = np.linalg.solve(A.dot(P).dot(A.T) + 0.5 * np.eye(2), A.dot(P)).T
-    same = _close(kf.x, x + K.dot(problem.b - A.dot(x))) and _close(kf.P, P - K.dot(A).dot(P))
-    _require(same, "a soft equality must act as a measurement with its noise")
+    same = close(kf.x, x + K.dot(problem.b - A.dot(x))) and close(kf.P, P - K.dot(A).dot(P))
+    require(same, "a soft equality must act as a measurement with its noise")
 
 
 def _others(problem: _Problem, optimal: bool) -> None:
     kf = problem.filter(LinearEquality(problem.A[0], problem.b[0]), unit_norm(), Bounds(0.1, 0.8))
     for _ in range(_STEPS):
         problem.step(kf)
-        _require(
-            _close([problem.A[0].dot(kf.x), kf.x.dot(kf.x)], [problem.b[0], 1]),
+        require(
+            close([problem.A[0].dot(kf.x), kf.x.dot(kf.x)], [problem.b[0], 1]),
             "equalities must hold",
         )
-        _require(kf.x.min() >= 0.1 and kf.x.max() <= 0.8, "bounds must hold")
+        require(kf.x.min() >= 0.1 and kf.x.max() <= 0.8, "bounds must hold")
 
 
 def check_method(method: str, *, plugins: Any = (), optimal: bool = True, **options: Any) -> None:

@@ -1,0 +1,76 @@
+"""The steps of a filter that only its adapter knows, through the public half of ``Adapter``."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from typing import Any
+
+from .._filters.adapter import Call
+from .._filters.call import FilterCall
+from .._filters.opaque import Function, OpaqueUpdate, peek
+from .._step.plan import Plan
+from .._step.update import NoUpdate
+from .._step.work import Estimate
+from .driver import Driver
+from .members import constrained_members
+from .overrides import conclude
+
+
+def through_adapter(driver: Driver, call: Call, enforce: Any = lambda prior: False) -> Function:
+    """The method. The adapter goes around its own class's code, and not around an override."""
+    owner, name, _, _ = call
+    adapter, function = driver.adapter, getattr(owner, name)
+    if adapter.base is not None and function is not getattr(adapter.base, name, None):
+        return function  # type: ignore[no-any-return]
+    return lambda kf, /, *args, **kwargs: adapter.around(
+        FilterCall(kf, (owner, name, args, kwargs), driver.plan_for, enforce)
+    )
+
+
+def _step(driver: Driver, kf: Any, call: Call, plan: Plan, stage: str) -> Any:
+    adapter, (_, name, args, kwargs), earlier = driver.adapter, call, driver.record
+    x, P = (part.copy() for part in driver.resumed())
+    update, predicted = OpaqueUpdate(adapter, kf, x, P), vars(kf).get("P_prior")
+    if name in adapter.predictions:
+        driver.counted = ()
+
+    def enforce(prior: Estimate | None) -> bool:
+        if prior is not None:
+            update.x_prior, update.P_prior = prior
+        if driver.record is earlier and vars(kf).get("P_prior") is not predicted:
+            driver.counted = ()
+        own = plan if adapter.members is None else plan.projection()
+        if stage == "post" and own is plan:
+            conclude(driver, own, call, update, stage, earlier)
+        elif stage == "post" or driver.early:
+            conclude(driver, own, call, NoUpdate(driver.read(plan, call)[0], P), stage, earlier)
+        else:
+            driver.read(plan, call)
+        return stage == "post" or driver.early
+
+    function = through_adapter(driver, call, enforce)
+    with nullcontext() if adapter.members is None else constrained_members(driver, plan):
+        seen = peek(args[0] if args else kwargs.get("z")) if stage == "post" else None
+        update.run(function, args, kwargs, seen, lay_out=adapter.base is not None)
+        enforce(None)
+    return update.result
+
+
+def _route(driver: Driver, wrapper: Any, call: Call, plan: Plan | None, stage: str) -> Any:
+    # Without a base, the class has no constraining one beneath it.
+    kf = driver.kf if driver.adapter.base is None else wrapper
+    if plan is None:
+        return getattr(call[0], call[1])(kf, *call[2], **call[3])
+    own = driver.follow(plan)
+    try:
+        return _step(driver, kf, call, plan, stage)
+    finally:
+        driver.leave(plan, own)
+
+
+def predict(driver: Driver, wrapper: Any, call: Call) -> Any:
+    return _route(driver, wrapper, call, driver.queue[-1] if driver.queue else driver.plan, "prior")
+
+
+def update(driver: Driver, wrapper: Any, call: Call) -> Any:
+    return _route(driver, wrapper, call, driver.choose(call), "post")

@@ -1,0 +1,125 @@
+"""Warnings for the slips that would leave a filter unconstrained without a word."""
+
+from __future__ import annotations
+
+import gc
+import sys
+import weakref
+from numbers import Number
+from operator import is_not
+from types import ModuleType
+from typing import Any
+
+from .._constraints.base import Constraint
+from .._constraints.convert import convert
+from .._errors import ConstraintError, warn
+from .driver import Driver
+
+SETTINGS = (
+    "method",
+    "weight",
+    "feedback",
+    "constrain_prediction",
+    "linearization",
+    "feasible_sigma_points",
+    "on_failure",
+)
+
+
+class Setting:
+    """An attribute like any other, but that warns when it is first given a setting's name."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, wrapper: Any, owner: type | None = None) -> Any:
+        if wrapper is not None and self.name not in vars(wrapper):
+            raise AttributeError(self.name)
+        return self if wrapper is None else vars(wrapper)[self.name]
+
+    def __set__(self, wrapper: Any, value: Any) -> None:
+        # A plain number is more likely the weight of a hypothesis than one of ours.
+        if self.name not in vars(wrapper) and not (
+            self.name == "weight" and isinstance(value, Number)
+        ):
+            warn(
+                f"assigning kf.{self.name} does not change how the constraints are enforced. "
+                f"Write kf = constrain(kf, kf.constraints, {self.name}=...), with all its settings."
+            )
+        vars(wrapper)[self.name] = value
+
+    def __delete__(self, wrapper: Any) -> None:
+        self.__get__(wrapper)
+        del vars(wrapper)[self.name]
+
+
+def warn_of_lost_constraints(old: Driver, new: Driver) -> None:
+    lost = [c for c in old.enforced if not any(map(c._same, new.enforced))]
+    if old.plan is not None and lost:
+        warn(
+            f"this filter is wrapped already, and wrapping it again drops "
+            f"{old.plan.system.names(lost)}. To keep them, pass kf.constraints along with the new "
+            "ones. To change only the constraints, assign kf.constraints."
+        )
+
+
+def shown_constraints(driver: Driver) -> tuple[Any, ...]:
+    """As they were given, except that one of SciPy's, if edited since, is shown as it was read."""
+    shown = tuple(
+        given if given is read or _still_says(given, read) else read
+        for given, read in zip(driver.constraints, driver.enforced, strict=True)
+    )
+    if any(map(is_not, shown, driver.constraints)):
+        warn(
+            "one of SciPy's constraints was edited after it was given to the filter, which goes "
+            "on with its old limits. Assign it to kf.constraints again."
+        )
+    return shown
+
+
+def _still_says(given: Any, read: Constraint) -> bool:
+    try:
+        return read._same(convert(given))
+    except ConstraintError:
+        return False
+
+
+class Claim(weakref.ref):  # type: ignore[type-arg]
+    """A wrapper's hold on its original filter, by which the original's wrappers are counted."""
+
+
+def _may_hold_itself(kf: Any) -> bool:
+    """Whether it is in a short cycle, as when one of its own methods is its ``fx``."""
+    found = list(vars(kf).values())
+    for _ in range(4):
+        if any(item is kf for item in found):
+            return True
+        found = gc.get_referents(
+            *(
+                item
+                for item in found
+                if not isinstance(item, type | ModuleType)
+                and not (type(item) is dict and "__builtins__" in item)
+            )
+        )
+    return False
+
+
+def warn_if_forgotten(wrapper: Any, driver: Driver) -> None:
+    """A wrapper that was never used is being dropped. Warn if its filter lives on without one."""
+    claim = driver.claim
+    # The collector clears the claim first if the filter goes too.
+    if claim is None or claim() is None or not driver.constraints or sys.is_finalizing():
+        return
+    if sum(type(ref) is Claim for ref in weakref.getweakrefs(driver.kf)) > 1:
+        return
+    cyclic, name = _may_hold_itself(driver.kf), type(driver.kf).__name__
+    driver.kf = None
+    vars(type(wrapper))["__dict__"].real.__set__(wrapper, {})
+    if cyclic:
+        gc.collect()
+    if claim() is not None:
+        warn(
+            f"the result of constrain was dropped unused, so this {name} is not constrained. "
+            "Keep it and step it in the filter's place: kf = constrain(kf, ...)."
+        )

@@ -1,0 +1,64 @@
+"""InformationFilter, which keeps the inverse of P.
+
+That cannot hold the zero variance of a hard equality. So a state that follows from those before it
+keeps a sliver of variance of its own, and the equality is enforced afresh at each update.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from filterpy.kalman import InformationFilter
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+
+from constrainkf import Adapter, ConstraintError, hookimpl
+
+Array = NDArray[np.float64]
+# As a share of the state's deviation. A smaller one would lose more digits in the inverse than
+# this one does to its bias.
+_SLIVER = 1e-4
+# A state that no noise reaches loses a share at every step, and must stop short of underflow.
+_LEAST = 1e-75
+
+
+class Information(Adapter):
+    base = InformationFilter
+
+    def read(self, kf: Any) -> tuple[Array, Array]:
+        kf.x, information = np.asarray(kf.x, float), np.asarray(kf.P_inv, float)
+        if not information.ndim:
+            information = information * np.eye(len(kf.x))
+        try:
+            if vars(kf)["_no_information"]:  # its x is then no state
+                raise np.linalg.LinAlgError
+            P = np.linalg.inv(information)
+        except np.linalg.LinAlgError:
+            raise ConstraintError(
+                "P_inv is singular, so this filter has no estimate to constrain yet. "
+                "Start it with a small positive P_inv, or wrap it once it has enough measurements."
+            ) from None
+        return kf.x, 0.5 * (P + P.T)
+
+    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+        before = self.read(kf)[1]
+        if not np.array_equal(P, before):
+            L, was = self.root(P), np.abs(before.diagonal())
+            own = np.where(P.diagonal() > 1e-14 * was, P.diagonal(), was)
+            sliver = np.minimum(_SLIVER * np.sqrt(own), self.root(before).diagonal())
+            np.fill_diagonal(L, np.maximum(L.diagonal(), np.maximum(sliver, _LEAST)))
+            inverse = solve_triangular(L, np.eye(len(P)), lower=True)
+            kf.P_inv = inverse.T.dot(inverse)
+        kf.x = x
+        if stage is not None:
+            setattr(kf, f"x_{stage}", x.copy())
+            setattr(kf, f"P_inv_{stage}", np.copy(kf.P_inv))
+
+    def innovation(self, kf: Any) -> None:
+        """Its S is the information matrix, and not the innovation's covariance."""
+
+
+@hookimpl
+def constrainkf_adapter(filter_class: type) -> Adapter | None:
+    return Information() if issubclass(filter_class, InformationFilter) else None

@@ -1,0 +1,182 @@
+"""Slips that would leave a filter unconstrained, or constrained otherwise than it seems."""
+
+import copy
+import gc
+import pickle
+import sys
+import threading
+import warnings
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pytest
+from filterpy.common import Saver
+from filterpy.kalman import KalmanFilter
+from scipy import optimize
+
+import constrainkf as ck
+import families
+from models import still, tanks
+from support import FILTERPY_2, close, every_kind, with_truncation
+
+MODEL, TOTAL = tanks(False, 1.0), ck.fixed_sum(3)
+
+
+@contextmanager
+def warned(times, match=""):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    found = [w for w in caught if w.category is ck.ConstraintWarning]
+    assert len(found) == times
+    assert all(match in str(w.message) and w.filename == __file__ for w in found)
+
+
+@every_kind
+def test_a_forgotten_assignment(kind):
+    kf = MODEL.build(kind)
+    with warned(1, "kf = constrain("):
+        ck.constrain(kf, TOTAL)
+        MODEL.step(kf, [1, 2])
+
+
+def test_wrapping_a_loop_variable():
+    bank = families.imm(**vars(MODEL))
+    with warned(1, "not constrained"):
+        for f in bank.filters:
+            f = ck.constrain(f, TOTAL)
+
+
+class Circular(KalmanFilter):
+    def __init__(self, *sizes):
+        super().__init__(*sizes)
+        self.callbacks = {"step": self.predict}
+
+
+@pytest.mark.parametrize("cls", [KalmanFilter, Circular])
+@pytest.mark.parametrize("in_a_cycle", [False, True])
+def test_a_track_that_is_dropped_before_its_first_step(cls, in_a_cycle):
+    class Track:
+        def __init__(self):
+            self.kf = MODEL.build(cls=cls)
+            self.kf = ck.constrain(self.kf, TOTAL)
+            self.me = self if in_a_cycle else None
+
+    with warned(0):
+        Track()
+        gc.collect()
+    kept = MODEL.build(cls=cls)
+    with warned(1):
+        ck.constrain(kept, TOTAL)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda kf: kf.predict(),
+        lambda kf: kf.rts_smoother(np.ones((2, 3)), [np.eye(3)] * 2),
+        lambda kf: ck.filter_many(kf, np.ones((1, 2, 2)), engine="stepping"),
+        copy.copy,
+        pickle.dumps,
+        ck.unwrap,
+    ],
+)
+def test_a_wrapper_that_served_is_not_forgotten(use):
+    kf = MODEL.build()
+    with warned(0):
+        use(ck.constrain(kf, TOTAL))
+
+
+def test_a_wrapper_that_another_replaced_is_not_forgotten():
+    bare = MODEL.build()
+    with warned(0):
+        kf = ck.constrain(bare, TOTAL)
+        kf = ck.constrain(bare, ck.Bounds(0))
+        kf.predict()
+
+
+def test_wrapping_again_warns_only_of_constraints_that_are_lost():
+    kf = ck.constrain(MODEL.build(), TOTAL)
+    with warned(0):
+        kf = ck.constrain(kf, kf.constraints, ck.Bounds(0), method="gain")
+        kf = ck.constrain(kf, ck.fixed_sum(3), ck.Bounds(0))
+    with warned(1, "kf.constraints"):
+        assert ck.constrain(kf, ck.Bounds(0)) is kf
+    assert len(kf.constraints) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("constrain_prediction", True), ("method", "gain"), ("weight", "identity"), ("feedback", 0)],
+)
+def test_assigning_a_setting(name, value):
+    kf = ck.constrain(MODEL.build(), TOTAL)
+    assert not hasattr(kf, name)
+    with warned(1, f"constrain(kf, kf.constraints, {name}=...)"):
+        setattr(kf, name, value)
+    assert getattr(kf, name) == getattr(ck.unwrap(kf), name) == value
+    delattr(kf, name)
+    assert not hasattr(kf, name)
+
+
+def test_attributes_of_ones_own_with_such_names():
+    bare = MODEL.build()
+    bare.method = "radar"
+    kf = ck.constrain(bare, TOTAL)
+    with warned(0):
+        kf.method, kf.weight = "lidar", 0.3
+    kf.predict()
+    saver = Saver(kf, ignore=["mahalanobis"], save_current=True)
+    assert saver.method == ["lidar"] and saver.weight == [0.3]
+
+
+def test_scipys_bounds_edited_after_wrapping():
+    bounds = optimize.Bounds(np.zeros(2), np.full(2, 2.0))
+    kf = ck.constrain(still([9, 1], np.eye(2)).build(), bounds)
+    assert kf.constraints[0] is bounds
+    bounds.ub = np.array([1.0, 2.0])
+    with warned(1, "Assign it"):
+        (shown,) = kf.constraints
+    kf.update(None)
+    assert kf.x[0] == shown.upper[0] == 2
+    kf.constraints = bounds
+    kf.update(None)
+    assert kf.x[0] == 1 and kf.constraints[0] is bounds
+
+
+@with_truncation
+@pytest.mark.skipif(not FILTERPY_2, reason="state_add came with filterpy 2")
+def test_a_ukf_that_wraps_an_angle(method):
+    def wrap(v):
+        return np.append((v[0] + np.pi) % (2 * np.pi) - np.pi, v[1:])
+
+    kf = still([3.1, 1, 1], 0.01 * np.eye(3), R=0.01).build("UKF")
+    kf.state_add = lambda x, dx: wrap(x + dx)
+    kf = ck.constrain(kf, ck.LinearEquality([0, 1, 1], 3), method=method)
+    kf.predict()
+    kf.update([3.48, 1, 1])
+    close(kf.x, [3.29 - 2 * np.pi, 1.5, 1.5])
+
+
+@every_kind
+def test_another_thread_always_finds_the_state(kind):
+    kf, done, seen = ck.constrain(MODEL.build(kind), TOTAL, method="augmentation"), [], []
+
+    def watch():
+        while not done:
+            seen.append(hasattr(kf, "x") and hasattr(kf, "P"))
+
+    interval, watcher = sys.getswitchinterval(), threading.Thread(target=watch)
+    sys.setswitchinterval(1e-6)
+    try:
+        watcher.start()
+        for _ in range(30):
+            MODEL.step(kf, [1, 2])
+            kf.constraints = TOTAL
+            with suppress(ck.ConstraintError):
+                MODEL.update(kf, [1, np.inf])
+    finally:
+        done.append(True)
+        watcher.join()
+        sys.setswitchinterval(interval)
+    assert seen and all(seen)
