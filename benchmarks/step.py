@@ -151,7 +151,7 @@ def wrapping():
     best = best_times(
         {
             "step": Problem(4).loop("KF"),
-            "Wrapping": lambda: [ck.constrain(kf, plane) for _ in range(STEPS)],
+            "Wrapping": lambda: [ck.unwrap(ck.constrain(kf, plane)) for _ in range(STEPS)],
         },
         60,
     )

@@ -69,6 +69,7 @@ class Registry:
                     )
         self._hooks: dict[str, Hooks] = {}
         self._adapters: dict[type, Adapter] = {}
+        self.wrapper_classes: dict[type, tuple[type, frozenset[str]]] = {}
 
     def adapter(self, kf: Any) -> Adapter:
         cls = type(kf)

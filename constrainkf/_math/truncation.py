@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,13 @@ SWEEP = 0.25
 _TURNS = 256
 # Past this many deviations a limit changes nothing in double precision.
 _FAR = 9.0
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(64)
-_NODES = 0.5 * np.array([1 - _ROOTS, 1 + _ROOTS])  # as shares of an interval's two ends
+
+
+@cache
+def _quadrature() -> tuple[Array, Array]:
+    """Its nodes, as shares of an interval's two ends, and its weights. They slow an import."""
+    roots, weights = np.polynomial.legendre.leggauss(64)
+    return 0.5 * np.array([1 - roots, 1 + roots]), weights
 
 
 def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -27,11 +33,12 @@ def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
 
     By quadrature about the peak, since the closed forms cancel in far tails and narrow cuts.
     """
+    nodes, weights = _quadrature()
     peak = np.minimum(np.maximum(lower, 0.0), upper)
     reach = _FAR**2 / (np.hypot(peak, _FAR) + np.abs(peak))
     ends = np.array((np.maximum(lower - peak, -reach), np.minimum(upper - peak, reach)))
-    t = ends.T.dot(_NODES)
-    mass = _WEIGHTS * np.exp(t * (-0.5 * t - peak[:, None]))
+    t = ends.T.dot(nodes)
+    mass = weights * np.exp(t * (-0.5 * t - peak[:, None]))
     total = np.add.reduce(mass, 1)
     mean = squares(mass, t) / total
     t -= mean[:, None]

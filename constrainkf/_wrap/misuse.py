@@ -113,10 +113,9 @@ def warn_if_forgotten(wrapper: Any, driver: Driver) -> None:
         return
     if sum(type(ref) is Claim for ref in weakref.getweakrefs(driver.kf)) > 1:
         return
-    cyclic, name = _may_hold_itself(driver.kf), type(driver.kf).__name__
-    driver.kf = None
+    name, driver.kf = type(driver.kf).__name__, None
     vars(type(wrapper))["__dict__"].real.__set__(wrapper, {})
-    if cyclic:
+    if claim() is not None and _may_hold_itself(claim()):
         gc.collect()
     if claim() is not None:
         warn(

@@ -181,14 +181,22 @@ def _wrapper_class(cls: type, design: _Design) -> type:
     return type(cls)(f"Constrained{cls.__name__}", bases, members)
 
 
+def _class_for(driver: Driver) -> tuple[type, frozenset[str]]:
+    """The wrapper's class, and the methods that it takes over. Trackers wrap a filter per track."""
+    cls: Any = type(driver.kf)
+    found = driver.plugins.wrapper_classes.get(cls)
+    if found is None:
+        adapter, stock, routes = driver.adapter, driver.stock, kinds(driver.adapter)
+        contained = stock is not None and driver.known.self_contained
+        design = _Design(adapter.base, stock, tuple(routes.items()), contained)
+        found = driver.plugins.wrapper_classes[cls] = _wrapper_class(cls, design), frozenset(routes)
+    return found
+
+
 def attach(driver: Driver, wrapper: Any = None) -> Any:
     """Make a wrapper, or an existing one, share the driver's filter."""
     if wrapper is None:
-        adapter, stock = driver.adapter, driver.stock
-        contained = stock is not None and driver.known.self_contained
-        design = _Design(adapter.base, stock, tuple(kinds(adapter).items()), contained)
-        cls: Any = type(driver.kf)
-        wrapper = object.__new__(_wrapper_class(cls, design))
+        wrapper = object.__new__(_class_for(driver)[0])
     object.__setattr__(wrapper, _SLOT, driver)
     # CPython looks attributes up more slowly in a __dict__ that shares its keys, as a new one does.
     state, items = driver.kf.__dict__, driver.kf.__dict__.copy()
@@ -269,13 +277,14 @@ def constrain(
             },
         ),
     )
-    replaced = kinds(driver.adapter).keys() & vars(kf).keys()
+    replaced = _class_for(driver)[1].intersection(vars(kf))
     if replaced:
         raise ConstraintError(
             f"this filter has its own attribute {min(replaced)!r}, which would get past the "
             "constraints. Override the method in a subclass instead."
         )
-    driver.adapter.check_settings(kf, driver.settings.arguments())
+    if driver.stock is None:
+        driver.adapter.check_settings(kf, driver.settings.arguments())
     if driver.adapter.members and constraints:
         enlist(driver)
     driver.assign(constraints)
