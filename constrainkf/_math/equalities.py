@@ -41,6 +41,10 @@ def direct_gain(M: Array, A: Array) -> tuple[Array | None, Array, bool]:
         return None, A.dot(M), False
     gemm = PRODUCTS[n > SMALL][0]
     columns = A.T
+    if len(A) == 1:  # as for a total or a norm, where the solve is a division
+        B = A.dot(M)
+        if 1e4 * (size := length(B.T)) > length(columns) * length(M) and 1e-150 < size < 1e150:
+            return gemm(1 / (size * size), M, B, 0.0, None, 0, 1), B, True
     B = gemm(1.0, columns, M, 0.0, None, 1)
     gram = gemm(1.0, B, B, 0.0, None, 0, 1)
     factor, inverse, failed = solve_positive(gram, B)

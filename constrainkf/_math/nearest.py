@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from math import inf
+
 import numpy as np
 
+from .dense import solve_positive
 from .quadratic import least_move
 from .region import Region
 from .roots import deviations
@@ -25,9 +28,32 @@ def landed(x: Array, forces: Array, region: Region) -> Array:
     return region.clip(x)
 
 
+def _onto_broken_bounds(x: Array, L: Array, region: Region) -> Array | None:
+    """The usual answer: x rests on just the bounds that it breaks. None unless that is optimal."""
+    inside = region.clip(x)
+    (broken,) = (wanted := inside - x).nonzero()
+    if not 0 < len(broken) <= L.shape[1]:
+        return None
+    B, wanted = L.take(broken, 0), wanted.take(broken)
+    gram = B.dot(B.T)
+    factor, pulls, failed = solve_positive(gram, wanted)
+    if failed:
+        return None
+    pivots, variances = factor.diagonal().tolist(), gram.diagonal().tolist()
+    for pivot, variance, push in zip(pivots, variances, (pulls * wanted).tolist(), strict=True):
+        # Each bound must push inwards, and be far enough from the others to keep the digits.
+        if not (0 < push < inf and pivot * pivot > 1e-2 * variance):
+            return None
+    end: Array = x + L.dot(pulls.dot(B))
+    end[broken] = inside.take(broken)
+    return end if region.clip(end).tobytes() == end.tobytes() else None
+
+
 def within(start: Array, L: Array, region: Region) -> Solution:
     """The nearest start + L u. Each pass after the first removes the rounding of the last."""
     x = start
+    if not len(region.G) and (end := _onto_broken_bounds(x, L, region)) is not None:
+        return Solution(SOLVED, end, region.of(x - region.clip(x)))
     for left in range(REFINEMENTS - 1, -1, -1):
         status, u, forces = least_move(x, L, region)
         if status is not SOLVED:

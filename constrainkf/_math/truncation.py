@@ -19,6 +19,7 @@ SWEEP = 0.25
 _TURNS = 256
 # Past this many deviations a limit changes nothing in double precision.
 _FAR = 9.0
+_BLOCK = 256  # rows whose quadrature stays in the processor's cache
 
 
 @cache
@@ -33,6 +34,10 @@ def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
 
     By quadrature about the peak, since the closed forms cancel in far tails and narrow cuts.
     """
+    if len(lower) > _BLOCK:
+        blocks = [slice(i, i + _BLOCK) for i in range(0, len(lower), _BLOCK)]
+        means, variances = np.concatenate([moments(lower[b], upper[b]) for b in blocks], axis=1)
+        return means, variances
     nodes, weights = _quadrature()
     peak = np.minimum(np.maximum(lower, 0.0), upper)
     reach = _FAR**2 / (np.hypot(peak, _FAR) + np.abs(peak))
