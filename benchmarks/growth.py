@@ -27,7 +27,7 @@ def main():
     for method in ("projection", "augmentation", "gain", "fusion", "truncation"):
         sizes = (100, 4), (1000, 4), (10_000, 4), (100, 40)
         few, more, most, longer = best_times(
-            {s: partial(run, method, *s) for s in sizes}, 1
+            {s: partial(run, method, *s) for s in sizes}, 3
         ).values()
         ratios = (f"{ratio:.1f}" for ratio in (more / few, most / more, longer / few))
         rows.append((method, f"{more / 4 * 1e3:.1f}", *ratios))

@@ -4,16 +4,22 @@ import subprocess
 import sys
 from time import perf_counter
 
+import numpy as np
+
 
 def best_times(contestants, rounds):
-    """The least seconds that each took. They take turns, so that noise hits all of them alike."""
-    best = dict.fromkeys(contestants, float("inf"))
-    for _ in range(rounds + 1):
-        for name, run in contestants.items():
+    """Seconds for each: the first one's best, times the median ratio to it within a round.
+
+    They take turns, so that a slow spell of the machine cancels in the ratio.
+    """
+    times = np.empty((rounds, len(contestants)))
+    for k in range(-1, rounds):  # the first round only warms up
+        for i, run in enumerate(contestants.values()):
             start = perf_counter()
             run()
-            best[name] = min(best[name], perf_counter() - start)
-    return best
+            times[k, i] = perf_counter() - start
+    typical = times[:, 0].min() * np.median(times / times[:, :1], axis=0)
+    return dict(zip(contestants, typical, strict=True))
 
 
 def in_fresh_process(code, **options):

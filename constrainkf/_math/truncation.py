@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,7 @@ from .status import SOLVED, Budget, Status
 
 # What one sweep over the rows takes from the budget.
 SWEEP = 0.25
-_TURNS = 256
+_TURNS = 64
 # Past this many deviations a limit changes nothing in double precision.
 _FAR = 9.0
 _BLOCK = 256  # rows whose quadrature stays in the processor's cache
@@ -136,6 +137,8 @@ def _propagate(sites: _Sites, budget: Budget) -> Status:
     while budget.left > 0:
         budget.left -= SWEEP
         change = max(sites.refit(slice(i, None, turns), pace, i == turns - 1) for i in range(turns))
+        if not math.isfinite(change + sites.mean[0]):
+            return Status.STALLED
         if change < 1e-10 or rows == 1:
             return SOLVED
         changes.append(change)
@@ -154,5 +157,6 @@ def cut(
     if not count((lower >= -_FAR) | (upper <= _FAR)):
         return SOLVED, x, P
     sites = _Sites(*_merge_parallel(B, lower, upper))
-    status = _propagate(sites, budget)
-    return status, x + L.dot(sites.mean), square(L.dot(sites.L))
+    with np.errstate(all="ignore"):  # sweeps that diverge end in a status
+        status = _propagate(sites, budget)
+        return status, x + L.dot(sites.mean), square(L.dot(sites.L))

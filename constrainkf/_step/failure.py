@@ -68,8 +68,8 @@ def of_truncation(work: Work) -> Unsolved:
     return Unsolved(
         ConvergenceError,
         f"truncation by {system.names(guilty)} did not settle",
-        f": the inequalities leave almost no room. {_spent(work)} "
-        "State limits that meet as an equality, or use method='projection'.",
+        ": the inequalities leave almost no room, or x is very many deviations outside them. "
+        f"{_spent(work)} State limits that meet as an equality, or use method='projection'.",
     )
 
 
