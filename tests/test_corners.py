@@ -262,3 +262,13 @@ def test_a_curved_limit_truncates_along_its_tangent(wrapped):
     mean, variance = truncnorm.stats(-np.inf, -1, loc=6)
     close(x, mean * radial, 1e-7)
     close(P, np.eye(2) + (variance - 1) * np.outer(radial, radial), 1e-7)
+
+
+@pytest.mark.parametrize("lower", [9, 16])
+def test_a_state_that_is_off_by_rounding_stays_where_it_is(lower):
+    rng, shell = np.random.default_rng(0), ck.NonlinearInequality(lambda x: x @ x, lower, 16)
+    for _ in range(60):
+        x = rng.normal(size=3) * 10 ** rng.uniform(-3, 0, 3)
+        x *= 4 / np.linalg.norm(x) * (1 + 10 ** rng.uniform(-15.5, -12))
+        L = rng.normal(size=(3, 3)) * 10 ** rng.uniform(-1, 1, (3, 1))
+        close(ck.project(x, L @ L.T, shell)[0], x, 1e-7)

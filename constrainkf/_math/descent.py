@@ -161,6 +161,9 @@ class Descent:
         if not count(np.abs(self.L.dot(move.u)) > 40 * EPS * np.abs(self.x)):
             return True
         step, whole = length(move.u), length(self.u + move.u)
+        pushing = move.rows != 0
+        if count(pushing) and (step * norms(self.G.dot(self.L)) <= self.noise)[pushing].all():
+            return True  # the functions' rounding alone could have asked for it
         if max(step, length(self.H.dot(move.u))) > max(1e-3, 30 * self.accuracy) * whole:
             return False
         enough = self.accuracy if idle or step < 1e-3 * last else 1e-4 * self.accuracy
