@@ -124,5 +124,19 @@ def test_treat_as_names_what_it_takes(arguments):
 
 
 def test_a_copy_without_a_state_is_refused():
+    kf = Replaying(1, 1)
+    kf.F = kf.Q = kf.R = np.eye(1)
     with pytest.raises(ck.ConstraintError, match="cannot be read"):
-        ck.constrain(Replaying(1, 1), RULES, plugins=[ck.treat_as(Replaying, "KalmanFilter")])
+        ck.constrain(kf, RULES, plugins=[ck.treat_as(Replaying, "KalmanFilter")])
+
+
+def test_a_class_that_is_no_copy_is_refused_when_wrapped():
+    class Own:
+        def __init__(self):
+            self.x, self.P, self.R = np.ones(1), np.eye(1), np.eye(1)
+
+        def update(self, z):
+            self.x = z
+
+    with pytest.raises(ck.ConstraintError, match=r"has no F, Q, B\. Write a constrainkf\.Adapter"):
+        ck.constrain(Own(), ck.Bounds(0), plugins=[ck.treat_as(Own, "KalmanFilter")])

@@ -124,6 +124,7 @@ class ExtendedUpdate(KnownUpdate):
 
 class ExtendedAdapter(FilterpyAdapter):
     base = stock = ExtendedKalmanFilter
+    needs = ("F", "Q", "B", "R")
     known: ClassVar = {"update": ExtendedUpdate}
     others: ClassVar = {"predict_update": "predict_update"}
 

@@ -154,6 +154,7 @@ def _prediction_arguments(
 
 class KalmanAdapter(FilterpyAdapter):
     base = stock = KalmanFilter
+    needs = ("F", "Q", "B", "R")
     self_contained = True
     predictions = ("predict", "predict_steadystate")
     known: ClassVar = {

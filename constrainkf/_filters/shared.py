@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._errors import ConstraintError
 from .._inputs import numbers
 from .._math.dense import inverse
 from .._math.region import Region
@@ -68,8 +69,16 @@ class FilterpyAdapter(Adapter):
     stock: type  # the class whose code it knows: the base, unless that is an edited copy
     known: ClassVar[dict[str, Callable[..., KnownUpdate]]]  # by the name of filterpy's method
     others: ClassVar[dict[str, str]]  # methods that have a route of their own
+    needs: ClassVar[tuple[str, ...]]  # the attributes that it reads, which a copy may have dropped
     has_sigma_points = False
     self_contained = False  # the filter's own methods call nothing that a subclass may override
+
+    def check_settings(self, kf: Any, settings: Mapping[str, Any]) -> None:
+        if lacking := [name for name in self.needs if not hasattr(kf, name)]:
+            raise ConstraintError(
+                f"a {type(kf).__name__} is no copy of filterpy's class: it has no "
+                f"{', '.join(lacking)}. Write a constrainkf.Adapter for it instead."
+            )
 
     def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
         raise NotImplementedError

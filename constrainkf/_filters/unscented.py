@@ -143,6 +143,7 @@ def _stale(kf: Any) -> bool:
 
 class UnscentedAdapter(FilterpyAdapter):
     base = stock = UnscentedKalmanFilter
+    needs = ("Q", "R", "points_fn", "sigmas_f")
     has_sigma_points = True
     known: ClassVar = {"update": UnscentedUpdate}
     others: ClassVar = {"batch_filter": "batch", "rts_smoother": "smooth"}

@@ -283,7 +283,7 @@ def constrain(
             f"this filter has its own attribute {min(replaced)!r}, which would get past the "
             "constraints. Override the method in a subclass instead."
         )
-    if driver.stock is None:
+    if driver.stock is None or driver.stock is not driver.adapter.base:
         driver.adapter.check_settings(kf, driver.settings.arguments())
     if driver.adapter.members and constraints:
         enlist(driver)

@@ -1,7 +1,7 @@
 """InformationFilter, which keeps the inverse of P.
 
-That cannot hold the zero variance of a hard equality. So a state that follows from those before it
-keeps a sliver of variance of its own, and the equality is enforced afresh at each update.
+That cannot hold the zero variance of a hard equality. So a sliver of variance is left across it,
+and the equality is enforced afresh at each update.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from filterpy.kalman import InformationFilter
 from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
 
 from constrainkf import Adapter, ConstraintError, hookimpl
 
@@ -20,7 +19,7 @@ Array = NDArray[np.float64]
 # this one does to its bias.
 _SLIVER = 1e-4
 # A state that no noise reaches loses a share at every step, and must stop short of underflow.
-_LEAST = 1e-75
+_LEAST = 1e-70
 
 
 class Information(Adapter):
@@ -44,12 +43,14 @@ class Information(Adapter):
     def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
         before = self.read(kf)[1]
         if not np.array_equal(P, before):
-            L, was = self.root(P), np.abs(before.diagonal())
+            was = np.abs(before.diagonal())
             own = np.where(P.diagonal() > 1e-14 * was, P.diagonal(), was)
-            sliver = np.minimum(_SLIVER * np.sqrt(own), self.root(before).diagonal())
-            np.fill_diagonal(L, np.maximum(L.diagonal(), np.maximum(sliver, _LEAST)))
-            inverse = solve_triangular(L, np.eye(len(P)), lower=True)
-            kf.P_inv = inverse.T.dot(inverse)
+            sigma = np.maximum(np.sqrt(own), _LEAST)
+            variances, axes = np.linalg.eigh(P / np.outer(sigma, sigma))
+            axes /= sigma[:, None]
+            sliver = np.clip((axes * before.dot(axes)).sum(axis=0), 1e-16, _SLIVER**2)
+            axes /= np.sqrt(np.maximum(variances, sliver))
+            kf.P_inv = axes.dot(axes.T)
         kf.x = x
         if stage is not None:
             setattr(kf, f"x_{stage}", x.copy())
