@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from ._constraints.base import Constraint
+from ._constraints.change import ChangeBounds
 from ._constraints.functions import jacobian_context
 from ._constraints.linear import Bounds, LinearEquality, LinearInequality
 from ._constraints.nonlinear import NonlinearEquality, NonlinearInequality
@@ -31,12 +32,13 @@ if _typing.TYPE_CHECKING:
     from ._diagnostics.nees import nees
     from ._diagnostics.plots import plot_run, plot_step
     from ._diagnostics.summary import Summary, summarize
-    from ._many.api import filter_many
+    from ._many.api import filter_many, smooth
     from ._many.job import ManyResult
 
 __all__ = [
     "Adapter",
     "Bounds",
+    "ChangeBounds",
     "Constraint",
     "ConstraintError",
     "ConstraintReport",
@@ -64,6 +66,7 @@ __all__ = [
     "plot_run",
     "plot_step",
     "project",
+    "smooth",
     "summarize",
     "treat_as",
     "truncate",
@@ -79,6 +82,7 @@ _LATER = {
     "nees": "._diagnostics.nees",
     "plot_run": "._diagnostics.plots",
     "plot_step": "._diagnostics.plots",
+    "smooth": "._many.api",
     "summarize": "._diagnostics.summary",
 }
 

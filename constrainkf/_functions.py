@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._constraints.convert import Constraints, gather
 from ._constraints.system import build
+from ._errors import ConstraintError
 from ._hooks.registry import registry
 from ._inputs import estimate, require_symmetric
 from ._math.rows import Array
@@ -21,6 +22,11 @@ def _enforce(
     mean, P = estimate(x, P)
     require_symmetric(P, "the covariance P")
     system = build(gather(constraints), len(mean))
+    if system.changes:
+        raise ConstraintError(
+            f"{system.names(system.changes)} needs the estimate of the step before. "
+            "Give it to constrain, or pass Bounds around that estimate."
+        )
     jacobian = registry().jacobian if system.curves else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, cuts))
     mean, P, _, _ = plan.run(mean, P, NoUpdate(mean, P))

@@ -109,3 +109,42 @@ def sharpened(x, P, rough, rows):
 
     multipliers = np.linalg.lstsq(P @ rows(rough)[1][tight].T, x - rough, rcond=None)[0]
     return root(conditions, np.concatenate([rough, multipliers]), tol=1e-14).x[:n]
+
+
+def _root(C):
+    values, axes = np.linalg.eigh(C)
+    return (axes * np.sqrt(np.abs(values)))[:, values > 1e-12 * values.max(initial=0)]
+
+
+def noise_map(model, inputs, Fs=None, Qs=None):
+    """The states of a run as mean[k] + M[k] w, where w holds all its white noises."""
+    steps = len(inputs)
+    roots = [_root(C) for C in (model.P, *([model.Q] * steps if Qs is None else Qs))]
+    edges = np.cumsum([0] + [L.shape[1] for L in roots])
+    mean, M, found = model.x, np.zeros((len(model.x), edges[-1])), []
+    M[:, : edges[1]] = roots[0]
+    for k in range(steps):
+        F = model.F if Fs is None else Fs[k]
+        mean, M = F @ mean + inputs[k], F @ M
+        M[:, edges[k + 1] : edges[k + 2]] = roots[k + 1]
+        found.append((mean, M))
+    return map(np.array, zip(*found, strict=True))
+
+
+def dense_run(mean, M, seen, equal, above):
+    """The least noise w with rows on the stacked states: seen ≈, equal = and above ≥ targets.
+
+    Each is (rows, targets), and those seen are white. The covariances ignore the last.
+    """
+    shape, mean, M = mean.shape, mean.ravel(), M.reshape(mean.size, -1)
+    (H, z), (A, b), (G, h) = ((rows @ M, end - rows @ mean) for rows, end in (seen, equal, above))
+    U, sizes, V = np.linalg.svd(A)
+    rank = np.count_nonzero(sizes > 1e-9)
+    origin, N = V[:rank].T @ (U[:, :rank].T @ b / sizes[:rank]), V[rank:].T
+    L = N @ inv(np.linalg.cholesky(np.eye(N.shape[1]) + (H @ N).T @ (H @ N))).T
+    w = origin + L @ (L.T @ (H.T @ (z - H @ origin)))
+    movable = np.linalg.norm(G @ L, axis=1) > 1e-9
+    if (G @ w < h)[movable].any():
+        w = least_distance(w, L, G[movable], h[movable] - 1e-12)
+    roots = (M @ L).reshape(*shape, -1)
+    return (mean + M @ w).reshape(shape), roots @ roots.transpose(0, 2, 1)

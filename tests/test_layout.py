@@ -9,8 +9,8 @@ import constrainkf as ck
 
 LAYERS = [
     "_public", "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks",
-    "_diagnostics", "_functions", "_wrap", "_many", "_conformance", "testing", "__main__",
-    "__init__",
+    "_diagnostics", "_functions", "_trajectory", "_wrap", "_many", "_conformance", "testing",
+    "__main__", "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 

@@ -126,7 +126,8 @@ def test_attributes_of_ones_own_with_such_names():
     with warned(0):
         kf.method, kf.weight = "lidar", 0.3
     kf.predict()
-    saver = Saver(kf, ignore=["mahalanobis"], save_current=True)
+    kf.update([1.0, 1.0])
+    saver = Saver(kf, save_current=True)
     assert saver.method == ["lidar"] and saver.weight == [0.3]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._errors import ConstraintError
 from .base import Constraint
+from .change import ChangeBounds
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearInequality
 
@@ -32,8 +33,8 @@ def gather(given: Any) -> tuple[Any, ...]:
     return tuple(item for part in given for item in gather(part))
 
 
-def convert(given: Any) -> Linear | Nonlinear:
-    if isinstance(given, Linear | Nonlinear):
+def convert(given: Any) -> Constraint:
+    if isinstance(given, Linear | Nonlinear | ChangeBounds):
         return given
     from scipy import optimize
 
@@ -45,6 +46,6 @@ def convert(given: Any) -> Linear | Nonlinear:
         jacobian = given.jac if callable(given.jac) else None
         return NonlinearInequality(given.fun, given.lb, given.ub, jacobian)
     raise ConstraintError(
-        f"{given!r} is not a constraint. Pass LinearEquality, NonlinearEquality, Bounds, "
-        "LinearInequality, NonlinearInequality, or one of SciPy's three constraint classes."
+        f"{given!r} is not a constraint. Pass one of this package's, such as Bounds, LinearEquality "
+        "or NonlinearInequality, or one of SciPy's three constraint classes."
     )

@@ -118,8 +118,8 @@ class LinearInequality(Linear):
         return limits_layout(self.lower, self.upper, size, self._label)
 
 
-class Bounds(Linear):
-    """lower ≤ x[indices] ≤ upper, exactly. Numbers broadcast; by default every state is bounded."""
+class Limits(Constraint):
+    """A lower and an upper limit for each of some states."""
 
     _fields = ("lower", "upper", "indices")
     lower: Array
@@ -143,13 +143,17 @@ class Bounds(Linear):
     def _states(self, n: int) -> Array:
         return positions(self.indices, n, f"{self._label}: indices")
 
-    def _values(self, x: Array) -> Array:
-        values: Array = x[self._states(len(x))]
-        return values
-
     def _matrix(self, n: int) -> Array:
         rows: Array = 1.0 * (self._states(n)[:, None] == np.arange(n))
         return rows
 
     def _layout(self, size: int) -> Layout:
         return limits_layout(self.lower, self.upper, size, self._label)
+
+
+class Bounds(Limits, Linear):
+    """lower ≤ x[indices] ≤ upper, exactly. Numbers broadcast; by default every state is bounded."""
+
+    def _values(self, x: Array) -> Array:
+        values: Array = x[self._states(len(x))]
+        return values

@@ -17,6 +17,7 @@ from .._math.rows import Array, Equalities, count, join
 from .._math.scales import balance
 from .._math.status import Status
 from .base import Constraint
+from .change import ChangeBounds
 from .consistency import distinct
 from .convert import convert
 from .linear import Bounds, Linear, LinearInequality
@@ -40,11 +41,15 @@ class System:
     """
 
     def __init__(
-        self, constraints: tuple[Linear | Nonlinear, ...], n: int, muted: tuple[Constraint, ...]
+        self, constraints: tuple[Constraint, ...], n: int, muted: tuple[Constraint, ...]
     ) -> None:
         self.constraints, self.n, self.muted = constraints, n, muted
         self.linear = [c for c in constraints if isinstance(c, Linear)]
         self.curves = [c for c in constraints if isinstance(c, Nonlinear)]
+        self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
+        self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
+        for change in self.changes:
+            change._layout(len(change._states(n)))
         self.lengths = [c for c in self.curves if isinstance(c, Length)]
         self.functions = [c for c in self.curves if not isinstance(c, Length)]
         self.arms = Arms([c._points(n) for c in self.lengths], n) if self.lengths else None

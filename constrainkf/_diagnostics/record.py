@@ -16,6 +16,7 @@ from .._math.rows import Array, Equalities, excess, join, norms
 from .._math.scales import independent, spread
 from .._math.status import Budget
 from .._step.plan import Plan, direct
+from .._step.shown import Shown
 from .._step.update import NoUpdate
 from .._step.work import Estimate
 from .report import ConstraintReport
@@ -28,7 +29,7 @@ _ROUNDING = 1e-9
 # x and P as bytes, which is the quickest copy.
 Frozen = tuple[bytes, bytes]
 # A step leaves a plain tuple, which is the quickest object. ``Record`` names its fields.
-Facts = tuple[Plan | None, int, bool, Estimate | None, Frozen, Frozen]
+Facts = tuple[Plan | Shown | None, int, bool, Estimate | None, Frozen, Frozen]
 
 
 def thawed(frozen: Frozen) -> Estimate:
@@ -37,7 +38,7 @@ def thawed(frozen: Frozen) -> Estimate:
 
 
 class Record(NamedTuple):
-    plan: Plan | None  # a pickle loses it
+    source: Plan | Shown | None  # a pickle loses it
     iterations: int
     enforced: bool
     prior: Estimate | None  # None if there was no measurement
@@ -49,18 +50,21 @@ class Record(NamedTuple):
         before = report.x_unconstrained.tobytes(), report.P_unconstrained.tobytes()
         return cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
 
+    @property
+    def plan(self) -> Plan | None:
+        return self.source.plan() if isinstance(self.source, Shown) else self.source
+
     def undone_by(self, P: Array) -> bool:
         """Whether a filter with this P has been put back to where it was before the step."""
         return self.prior is not None and self.prior[1].tobytes() == P.tobytes() != self.after[1]
 
     def report(self) -> ConstraintReport | None:
         """None for a step without constraints."""
-        if self.plan is None or not self.plan.system.constraints:
+        plan = self.plan
+        if plan is None or not plan.system.constraints:
             return None
         before, after = thawed(self.before), thawed(self.after)
-        return _describe(
-            self.plan, self.iterations, self.enforced, self.prior or before, before, after
-        )
+        return _describe(plan, self.iterations, self.enforced, self.prior or before, before, after)
 
 
 def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:

@@ -10,6 +10,7 @@ import numpy as np
 from .._constraints.curves import Curves
 from .._constraints.functions import jacobian
 from .._constraints.linear import Bounds, Linear
+from .._constraints.nonlinear import Nonlinear
 from .._constraints.system import System
 from .._math.rows import Array
 
@@ -51,7 +52,7 @@ def slopes(system: System, curves: Curves | None, x: Array) -> Array:
         if isinstance(c, Linear):
             parts.append(c._matrix(system.n))
         else:
-            assert curves is not None
+            assert curves is not None and isinstance(c, Nonlinear)
             layout = c._layout(curves.rows.owners.count(c))
             parts.append(jacobian(c, layout, system.region.clip(x), curves.around))
     return np.concatenate(parts)

@@ -17,7 +17,7 @@ from .adapter import Call
 from .known import KnownUpdate, below, swapped
 from .measurements import read_matrix, read_measurement, read_noise, require_size
 from .opaque import Function, from_gain
-from .shared import FilterpyAdapter, Run, as_array, tidy
+from .shared import FilterpyAdapter, Run, as_array, control_effects, require_one_each, tidy
 
 
 class KalmanUpdate(KnownUpdate):
@@ -190,14 +190,19 @@ class KalmanAdapter(FilterpyAdapter):
         Qs: Any = None,
         inv: Function = np.linalg.inv,
     ) -> tuple[Array, ...]:
-        xs, Ps, settle, _ = run
+        xs, Ps, us, _ = run
         inv = generalized_inverse if inv is np.linalg.inv else inv
-        gains, predicted = np.zeros(Ps.shape), Ps.copy()
-        for k in reversed(range(len(xs) - 1)):
-            F = as_array(kf.F if Fs is None else Fs[k + 1], "F")
-            Q = as_array(kf.Q if Qs is None else Qs[k + 1], "Q")
-            # filterpy's own smoother, two steps at a time, so that each starts from a feasible one.
-            pair = KalmanFilter.rts_smoother(kf, xs[k : k + 2], Ps[k : k + 2], [F, F], [Q, Q], inv)
-            x, P, gains[k], predicted[k] = (part[0] for part in pair)
-            settle(k, x, P)
+        Fs, Qs = (
+            [as_array(getattr(kf, name), name)] * len(xs)
+            if given is None
+            else [as_array(M, name) for M in given]
+            for name, given in (("F", Fs), ("Q", Qs))
+        )
+        require_one_each(len(xs), Fs=Fs, Qs=Qs)
+        xs, Ps, gains, predicted = KalmanFilter.rts_smoother(kf, xs, Ps, Fs, Qs, inv)
+        if us is not None:  # the pass is linear, so what the inputs change can be added to it
+            pushes, shift = control_effects(kf.B, us, xs.shape[1]), np.zeros(xs.shape[:2])
+            for k in reversed(range(len(xs) - 1)):
+                shift[k] = gains[k].dot(shift[k + 1] - pushes[k + 1])
+            xs += shift.reshape(xs.shape)
         return xs, Ps, gains, predicted

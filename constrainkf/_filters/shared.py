@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._errors import ConstraintError
-from .._inputs import numbers
+from .._inputs import numbers, require_finite
 from .._math.dense import inverse
 from .._math.region import Region
 from .._math.rows import Array
@@ -24,11 +24,11 @@ _INV = np.linalg.inv
 
 
 class Run(NamedTuple):
-    """Filtered estimates, to be smoothed in place."""
+    """Filtered estimates, which smoothing is free to spoil."""
 
     xs: Array
     Ps: Array
-    settle: Callable[[int, Array, Array], None]  # stores (x, P) as step k, made feasible
+    us: Array | None  # us[k] led to step k
     regions: list[Region | None]  # where the model may be called, if that is limited
 
 
@@ -45,6 +45,30 @@ def _passes_through(override: Function, original: Function) -> bool:
     )
     takes_any = inspect.getfullargspec(inspect.unwrap(override)).varkw is not None
     return same and (len(theirs) >= len(ours) or takes_any)
+
+
+def require_one_each(steps: int, **given: Sized) -> None:
+    for name, entries in given.items():
+        if len(entries) < steps:
+            raise ConstraintError(
+                f"{name} has {len(entries)} entries. Pass one for each of the {steps} steps, as "
+                "for batch_filter."
+            )
+
+
+def control_effects(B: Any, us: Array, n: int) -> Array:
+    """B u for each step."""
+    if B is None:
+        raise ConstraintError("us was given, but the filter's B is None. Set kf.B.")
+    B = require_finite(numbers(B, "B"), "B")
+    B = B * np.eye(n) if not B.ndim else B.reshape(n, 1) if B.shape == (n,) else B
+    if B.shape != (n, us.shape[1]):
+        raise ConstraintError(
+            f"B has shape {B.shape}, and us has {us.shape[1]} input(s) a step. "
+            f"B needs {n} rows, and one column for each input."
+        )
+    effects: Array = us.dot(B.T)
+    return effects
 
 
 def as_array(value: Any, name: str) -> Any:

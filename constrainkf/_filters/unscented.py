@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -219,7 +219,7 @@ class UnscentedAdapter(FilterpyAdapter):
         dts: Any = None,
         UT: Any = None,
     ) -> tuple[Array, ...]:
-        xs, Ps, settle, regions = run
+        xs, Ps, us, regions = run
         gains = np.zeros(Ps.shape)
         flat = xs.reshape(len(xs), -1)
         points = tolerant_points(kf.points_fn)
@@ -227,6 +227,8 @@ class UnscentedAdapter(FilterpyAdapter):
         for k in reversed(range(len(xs) - 1)):
             dt = kf._dt if dts is None else dts if np.isscalar(dts) else dts[k]
             Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
+            if us is not None:
+                fx = partial(fx, u=us[k + 1])
             if (region := regions[k]) is not None:
                 sigmas = points.sigma_points(flat[k], Ps[k])
                 fx = confine(kf, fx, kf.residual_x, sigmas, region)
@@ -235,6 +237,5 @@ class UnscentedAdapter(FilterpyAdapter):
                 pair = self.base.rts_smoother(
                     kf, flat[k : k + 2], Ps[k : k + 2], None, [dt, dt], UT
                 )
-            x, P, gains[k] = (part[0] for part in pair)
-            settle(k, x, P)
+            flat[k], Ps[k], gains[k] = (part[0] for part in pair)
         return xs, Ps, gains

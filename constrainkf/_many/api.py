@@ -1,9 +1,9 @@
-"""``filter_many``: checking its arguments, choosing an engine, and sharing out the series."""
+"""``filter_many`` and ``smooth``: their arguments, their engine, and sharing out the series."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from threading import Lock
@@ -14,9 +14,11 @@ import numpy as np
 from .._errors import ConstraintError
 from .._inputs import estimate, numbers
 from .._math.rows import Array
+from .._wrap import past
 from .._wrap.wrapper import constrain, driver_of
 from . import compiled, stepping
 from .job import Advance, Job, ManyResult
+from .matrices import read_matrices
 
 ENGINES = ("auto", "compiled", "stepping")
 
@@ -56,10 +58,14 @@ def _covariances(P0: Any, series: int, n: int) -> Array:
     return Ps
 
 
-def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs: Any) -> Job:
+def _template(kf: Any) -> Any:
     template = copy.deepcopy(kf)
-    if driver_of(template) is None:
-        template = constrain(template)
+    return template if driver_of(template) else constrain(template)
+
+
+def _read_job(
+    template: Any, zs: Any, x0: Any, P0: Any, us: Any, matrices: Any, keep_P: bool, kwargs: Any
+) -> Job:
     driver = template._constrainkf
     if driver.adapter.members or not hasattr(template, "update"):
         raise ConstraintError(
@@ -67,15 +73,15 @@ def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs:
             "by predict and update. Loop over copies of it instead."
         )
     driver.plan_for(None)  # gaps are served even without constraints
-    driver.record = None
     x, P = estimate(*driver.resumed())
+    driver.record, driver.past = None, past.BEGINNING
     zs = _floats(zs, "zs")
     if zs.ndim != 3:
         raise ConstraintError(
             f"zs has shape {zs.shape}, but must be (series, steps, dim_z). "
             "For one series pass zs[None], and for one measurement a step zs[..., None]."
         )
-    series, steps, _ = zs.shape
+    series, steps, m = zs.shape
     if us is not None:
         if getattr(template, "B", 0) is None:
             raise ConstraintError("us was given, but the filter's B is None. Set kf.B.")
@@ -83,9 +89,20 @@ def _read_job(kf: Any, zs: Any, x0: Any, P0: Any, us: Any, keep_P: bool, kwargs:
         us = us[:, None] if us.ndim == 1 else us
         us = _per_series(us, series, (steps, us.shape[-1]), "us")
     x0 = _per_series(x if x0 is None else x0, series, x.shape, "x0")
-    return Job(
-        template, zs, x0, _covariances(P if P0 is None else P0, series, len(x)), us, keep_P, kwargs
-    )
+    P0 = _covariances(P if P0 is None else P0, series, len(x))
+    matrices = read_matrices(driver.kf, matrices, steps, len(x), m)
+    if twice := kwargs.keys() & {name[0] for name in matrices}:
+        raise ConstraintError(f"{min(twice)} and {min(twice)}s were both given. Pass only one.")
+    return Job(template, zs, x0, P0, us, keep_P, kwargs, matrices)
+
+
+def _with_gaps(zs: Any) -> Array:
+    """Measurements, of which some may be None."""
+    if isinstance(zs, list | tuple) or getattr(zs, "dtype", None) == np.dtype(object):
+        rows = [None if z is None else _with_gaps(z) for z in zs]
+        gap = np.full(next((z.shape for z in rows if z is not None), ()), np.nan)
+        zs = [gap if z is None else z for z in rows]
+    return _floats(zs, "zs")
 
 
 @contextmanager
@@ -109,7 +126,7 @@ def _progress(shown: bool, total: int) -> Iterator[Advance | None]:
         yield advance
 
 
-def _run(
+def _filter(
     job: Job, engine: str, advance: Advance | None = None, threads: int | None = None
 ) -> ManyResult:
     """Choose where the work is done, since a worker may lack Numba or have it."""
@@ -124,10 +141,38 @@ def _run(
     return stepping.run(job, advance)
 
 
-def _distribute(job: Job, engine: str, advance: Advance | None, executor: Executor) -> ManyResult:
+def _smooth(
+    job: Job, engine: str, advance: Advance | None = None, threads: int | None = None
+) -> ManyResult:
+    from . import smoothing
+
+    if engine == "compiled":
+        raise ConstraintError("the compiled engine cannot smooth. Use engine='auto'.")
+    return smoothing.run(job, advance)
+
+
+Work = Callable[[Job, str, Advance | None, int | None], ManyResult]
+
+
+def _run(
+    work: Work, job: Job, engine: str, progress: bool, executor: Executor | None
+) -> ManyResult:
+    if engine not in ENGINES:
+        raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
+    if not job.zs.shape[0] or not job.zs.shape[1]:
+        return job.empty_result("stepping")
+    with _progress(progress, job.zs.shape[0] * job.zs.shape[1]) as advance:
+        if executor is None:
+            return work(job, engine, advance, None)
+        return _distribute(work, job, engine, advance, executor)
+
+
+def _distribute(
+    work: Work, job: Job, engine: str, advance: Advance | None, executor: Executor
+) -> ManyResult:
     # An executor does not say how many workers it has, so make parts enough for most.
     parts = job.split(min(max(len(job.zs) // compiled.LANES, 16), 256))
-    futures = [executor.submit(_run, job.part(*part), engine, None, 1) for part in parts][::-1]
+    futures = [executor.submit(work, job.part(*part), engine, None, 1) for part in parts][::-1]
     result, engines = job.empty_result(""), set()
     try:
         for start, stop in parts:
@@ -152,6 +197,10 @@ def filter_many(
     x0: Any = None,
     P0: Any = None,
     us: Any = None,
+    Fs: Any = None,
+    Qs: Any = None,
+    Hs: Any = None,
+    Rs: Any = None,
     keep_P: bool = True,
     progress: bool = False,
     executor: Executor | None = None,
@@ -170,6 +219,8 @@ def filter_many(
         Where to start. By default, the template's own estimate.
     us : (steps, dim_u) or (series, steps, dim_u) array, optional
         Control inputs, passed as ``predict(u=...)``.
+    Fs, Qs, Hs, Rs : sequences, optional
+        A matrix for each step, as for filterpy's ``batch_filter``. All series share them.
     keep_P : bool
         False leaves the covariances out of the result, which saves most of its memory.
     progress : bool
@@ -181,12 +232,66 @@ def filter_many(
     **update_kwargs
         Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
     """
-    if engine not in ENGINES:
-        raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
-    job = _read_job(kf, zs, x0, P0, us, keep_P, update_kwargs)
-    if not job.zs.shape[0] or not job.zs.shape[1]:
-        return job.empty_result("stepping")
-    with _progress(progress, job.zs.shape[0] * job.zs.shape[1]) as advance:
-        if executor is None:
-            return _run(job, engine, advance)
-        return _distribute(job, engine, advance, executor)
+    matrices = {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
+    job = _read_job(_template(kf), zs, x0, P0, us, matrices, keep_P, update_kwargs)
+    return _run(_filter, job, engine, progress, executor)
+
+
+def smooth(
+    kf: Any,
+    zs: Any,
+    *,
+    constraints: Any = None,
+    x0: Any = None,
+    P0: Any = None,
+    us: Any = None,
+    Fs: Any = None,
+    Qs: Any = None,
+    Hs: Any = None,
+    Rs: Any = None,
+    keep_P: bool = True,
+    progress: bool = False,
+    executor: Executor | None = None,
+    engine: str = "auto",
+    **update_kwargs: Any,
+) -> ManyResult:
+    """The most probable whole trajectory that meets the constraints.
+
+    It is exact for a linear model with linear constraints, and otherwise a local optimum. The
+    filter's method and weight play no part. P is the covariance given the measurements and the
+    equalities: as in the filter, an inequality does not shrink it, even where it is active.
+
+    Parameters
+    ----------
+    kf : wrapped KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter
+        Its model, its constraints, and the estimate before the first step. It is left unchanged.
+    zs : (steps, dim_z) or (series, steps, dim_z) array
+        NaN, None or a mask marks the gaps. The result's ``x`` and ``P`` have the same first axes.
+    constraints : sequence, optional
+        For each step a constraint, a list of them, or None for the filter's own.
+
+    The other arguments are those of ``filter_many``.
+    """
+    from . import reading
+
+    template, zs = _template(kf), _with_gaps(zs)
+    reading.check(template._constrainkf, update_kwargs)
+    dim_z = getattr(template, "dim_z", None) or getattr(template, "_dim_z", None)
+    if zs.ndim == 1:
+        zs = zs[:, None]
+    elif zs.ndim > 2 and zs.shape[-2:] == (dim_z, 1) and (dim_z != 1 or np.ndim(template.x) > 1):
+        zs = zs[..., 0]  # columns
+    if zs.ndim not in (2, 3):
+        raise ConstraintError(
+            f"zs has shape {zs.shape}. Pass (steps, dim_z), or (series, steps, dim_z)."
+        )
+    several, matrices = zs.ndim == 3, {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
+    job = _read_job(
+        template, zs if several else zs[None], x0, P0, us, matrices, keep_P, update_kwargs
+    )
+    job = job._replace(constraints=constraints, numbered=several)
+    found = _run(_smooth, job, engine, progress, executor)
+    if several:
+        return found
+    P = None if found.P is None else found.P[0]
+    return ManyResult(found.x[0], P, found.log_likelihood[0], found.engine)

@@ -57,11 +57,13 @@ def obstacle(job: Job) -> str | None:
     cls = type(driver.kf)
     if not isinstance(driver.adapter, KalmanAdapter) or job.update_kwargs:
         return "it serves a linear KalmanFilter only, with no arguments to update"
+    if job.matrices:
+        return "it serves a model that does not change"
     if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"
     if hooks.third_party or driver.settings.plugins:
         return "a third-party plugin takes part"
-    if system.curves or system.limited:
+    if system.curves or system.limited or plan.shows:
         return "it serves linear equalities only"
     if callable(weight) or driver.kf.inv is not np.linalg.inv:
         return "it cannot call a weight function, or the filter's own inv"

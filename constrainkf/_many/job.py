@@ -18,14 +18,14 @@ Advance = Callable[[int], Any]
 @public
 @dataclass(eq=False)
 class ManyResult:
-    """What ``filter_many`` returns.
+    """What ``filter_many`` and ``smooth`` return. For one series, ``smooth`` drops the first axis.
 
     Attributes
     ----------
     x : (series, steps, n) array
     P : (series, steps, n, n) array, or None if it was not kept
     log_likelihood : (series,) array
-        Of the measurements that were there, summed over the steps.
+        Of the measurements that were there, summed over the steps. ``smooth`` leaves it NaN.
     engine : str
         "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
     """
@@ -46,7 +46,14 @@ class Job(NamedTuple):
     us: Array | None
     keep_P: bool
     update_kwargs: dict[str, Any]
+    matrices: dict[str, Array]  # those of Fs, Qs, Hs and Rs that were given
+    constraints: Any = None  # for each step
+    numbered: bool = True  # errors name the series
     first: int = 0  # the number, in the whole run, of the first series here
+
+    def set_matrices(self, kf: Any, step: int) -> None:
+        for name, matrices in self.matrices.items():
+            setattr(kf, name[0], matrices[step].copy())
 
     def part(self, start: int, stop: int) -> Job:
         rows = slice(start, stop)

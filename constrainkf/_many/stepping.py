@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import log, pi
 from typing import Any
 
@@ -26,21 +28,50 @@ def _log_likelihood(kf: Any, y: Any, S: Any) -> float:
     return float(-0.5 * (y.dot(solved) + len(y) * log(2 * pi)) - half_log_det)
 
 
-def step_series(job: Job, series: int, result: ManyResult, advance: Advance | None) -> None:
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Errors from inside say where they happened."""
+    try:
+        yield
+    except Exception as error:
+        if where:
+            _locate(error, where)
+        raise
+
+
+def _locate(error: Exception, where: str) -> None:
+    if isinstance(error, ConstraintError):
+        raise type(error)(f"{where}: {error}") from error
+    # The user's own exception stays what it is.
+    error.__notes__ = [*getattr(error, "__notes__", ()), f"in constrainkf, at {where}"]
+
+
+def started(job: Job, series: int) -> Any:
+    """A copy of the template, at the start of a series."""
     kf = copy.deepcopy(job.template)
     driver = kf._constrainkf
+    x = job.x0[series].reshape(driver.adapter.read(driver.kf)[0].shape)
+    driver.adapter.write(driver.kf, x.copy(), job.P0[series].copy(), None)
+    return kf
+
+
+def predict(job: Job, kf: Any, series: int, step: int) -> None:
+    if job.us is None:
+        kf.predict()
+    else:
+        shape = kf._constrainkf.adapter.read(kf._constrainkf.kf)[0].shape
+        kf.predict(u=job.us[series, step].reshape(-1, *shape[1:]).copy())
+
+
+def step_series(job: Job, series: int, result: ManyResult, advance: Advance | None) -> None:
+    kf = started(job, series)
+    driver = kf._constrainkf
     read = driver.adapter.read
-    shape = read(driver.kf)[0].shape
-    driver.adapter.write(
-        driver.kf, job.x0[series].reshape(shape).copy(), job.P0[series].copy(), None
-    )
     total, step = 0.0, 0
     try:
         for step, z in enumerate(job.zs[series]):
-            if job.us is None:
-                kf.predict()
-            else:
-                kf.predict(u=job.us[series, step].reshape(-1, *shape[1:]).copy())
+            job.set_matrices(kf, step)
+            predict(job, kf, series, step)
             before = getattr(kf, "S", None)
             kf.update(z.copy(), **job.update_kwargs)
             innovation = driver.adapter.innovation(driver.kf)
@@ -55,11 +86,7 @@ def step_series(job: Job, series: int, result: ManyResult, advance: Advance | No
             if advance is not None:
                 advance(1)
     except Exception as error:
-        where = f"series {job.first + series}, step {step}"
-        if isinstance(error, ConstraintError):
-            raise type(error)(f"{where}: {error}") from error
-        # The user's own exception stays what it is.
-        error.__notes__ = [*getattr(error, "__notes__", ()), f"in filter_many, at {where}"]
+        _locate(error, f"series {job.first + series}, step {step}")
         raise
     result.log_likelihood[series] = total
 

@@ -125,6 +125,8 @@ def semidefinite_cholesky(P: Array) -> Array:
 
 def generalized_inverse(P: Array) -> Array:
     """The inverse of P, or where there is none a pseudo-inverse that does not depend on units."""
+    if firm_cholesky(P, P) is not None:
+        return np.linalg.inv(P)
     sigma = deviations(P)
     values, vectors = spectrum(P, sigma)
     if values[0] > CERTAIN:

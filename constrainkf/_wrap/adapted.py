@@ -31,14 +31,15 @@ def _step(driver: Driver, kf: Any, call: Call, plan: Plan, stage: str) -> Any:
     adapter, (_, name, args, kwargs), earlier = driver.adapter, call, driver.record
     x, P = (part.copy() for part in driver.resumed())
     update, predicted = OpaqueUpdate(adapter, kf, x, P), vars(kf).get("P_prior")
-    if name in adapter.predictions:
-        driver.counted = ()
+    since = driver.past
 
     def enforce(prior: Estimate | None) -> bool:
         if prior is not None:
             update.x_prior, update.P_prior = prior
-        if driver.record is earlier and vars(kf).get("P_prior") is not predicted:
+        moved_on = name in adapter.predictions or vars(kf).get("P_prior") is not predicted
+        if driver.record is earlier and moved_on:
             driver.counted = ()
+            driver.predicted(since)
         own = plan if adapter.members is None else plan.projection()
         if stage == "post" and own is plan:
             conclude(driver, own, call, update, stage, earlier)

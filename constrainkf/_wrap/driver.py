@@ -23,8 +23,10 @@ from .._hooks.registry import registry
 from .._inputs import FLOAT, all_finite, estimate
 from .._math.rows import Array
 from .._step.plan import Plan
+from .._step.shown import Shown
 from .._step.update import NoUpdate, Update
 from .._step.work import Estimate
+from . import past
 from .settings import Settings
 from .snapshot import Contents, check_state, contents, refill, restore
 
@@ -37,7 +39,7 @@ _GAPS = (
 
 
 class Hidden(NamedTuple):
-    """Without feedback: the estimate that the recursion goes on from, and the one on show."""
+    """The estimate that the recursion goes on from, and the one on show, where they can differ."""
 
     x: Array
     P: Array
@@ -51,6 +53,7 @@ Snapshot = tuple[
     Hidden | None,
     tuple[Constraint, ...],
     Facts | None,
+    past.Past,
     Contents | None,
     tuple[tuple["Driver", Any], ...],
 ]
@@ -88,6 +91,7 @@ class Driver:
         self.hidden: Hidden | None = None
         self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
         self.record: Facts | None = None
+        self.past = past.BEGINNING
         self.reported: tuple[Facts | None, ConstraintReport | None] = None, None
 
     def start(self, given: tuple[Any, ...], n: int) -> Plan:
@@ -102,7 +106,7 @@ class Driver:
         self.claim = None
         return self
 
-    def _size(self) -> int:
+    def size(self) -> int:
         """The number of states, read without changing the filter."""
         state = self.kf.__dict__
         before = state.copy()
@@ -119,11 +123,11 @@ class Driver:
     def assign(self, constraints: Any) -> None:
         given = gather(constraints)
         if given or self.plan is not None:
-            self.start(given, self._size())
+            self.start(given, self.size())
 
     def plan_for(self, constraints: Any) -> Plan:
         """The plan for one call's ``constraints=``."""
-        own = self.plan or self.start((), self._size())
+        own = self.plan or self.start((), self.size())
         if constraints is None:
             return own
         key = tuple(
@@ -146,7 +150,13 @@ class Driver:
                 f"constraints= needs one entry for each of the {steps} steps: a constraint, "
                 "a list of them, or None for the filter's own."
             )
-        return [self.plan_for(entry) for entry in constraints]  # type: ignore[attr-defined]
+        plans = []
+        for step, entry in enumerate(constraints):  # type: ignore[arg-type, var-annotated]
+            try:
+                plans.append(self.plan_for(entry))
+            except ConstraintError as error:
+                raise type(error)(f"step {step}: {error}") from error
+        return plans
 
     def choose(self, call: Call) -> Plan | None:
         """The plan for this update, or None if the filter has never had constraints."""
@@ -185,10 +195,10 @@ class Driver:
         state = self.kf.__dict__
         arrays = contents(state) if self.subclassed else None
         crew = tuple([(w._constrainkf, w._constrainkf.snapshot()) for w in self.wrappers])
-        return state, state.copy(), self.hidden, self.counted, self.record, arrays, crew
+        return state, state.copy(), self.hidden, self.counted, self.record, self.past, arrays, crew
 
     def undo(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
-        state, before, self.hidden, self.counted, self.record, arrays, crew = snapshot
+        state, before, self.hidden, self.counted, self.record, self.past, arrays, crew = snapshot
         for member, own in crew:
             member.undo(own)
         restore(state, before)
@@ -217,6 +227,7 @@ class Driver:
         result = self.known._predict(kf, call, plan)
         x, P = self.checked(plan, call)
         self.counted = ()
+        self.past = past.advanced(self.past, self.record)
         if self.early:
             update = NoUpdate(x, P_before)
             update.steady = call[1] == "predict_steadystate"
@@ -237,6 +248,11 @@ class Driver:
         self.enforce(plan, x, P, update, "post")
         return update.result
 
+    def predicted(self, since: past.Past) -> None:
+        """Note that other code has predicted, unless a step inside it has been noted already."""
+        if self.past is since:
+            self.past = past.advanced(since, self.record)
+
     def resumed(self) -> Estimate:
         """The estimate to go on from: the unconstrained one, except where the user changed it."""
         x, P = self.adapter.read(self.kf)
@@ -245,6 +261,8 @@ class Driver:
         if self.hidden is not None:
             if np.array_equal(x.ravel(), self.hidden.x_shown):
                 x = self.hidden.x.reshape(x.shape).copy()
+            else:
+                self.past = past.edited(self.past, self.record, x)
             if np.array_equal(P, self.hidden.P_shown):
                 P = self.hidden.P.copy()
             self.adapter.write(self.kf, x, P, None)
@@ -300,21 +318,30 @@ class Driver:
         if steady or plan.soft:
             plan, P = self._given_the_past(plan, P, update, stage)
         x_new, P_new, iterations, enforced = plan.run(x, P, update)
+        source: Plan | Shown = plan
+        going_on = None if self.feedback or (x_new is x and P_new is P) else (x, P)
+        if plan.shows:
+            source, going_on = (
+                Shown(plan, *past.earlier(self.past, len(x))),
+                going_on or (x_new, P_new),
+            )
+            if enforced:
+                x_new, P_new, enforced = source.run(x_new, P_new)
         changed = x_new is not x or P_new is not kept
         if steady and stage == "prior":
-            P = P_new = kept
+            P_new, going_on = kept, going_on and (going_on[0], kept)
         else:
             before = x.tobytes(), P.tobytes()
             after = (x_new.tobytes(), P_new.tobytes()) if changed else before
             # A prior that the filter has replaced needs no copy.
             prior = None if update.x_prior is shaped else (update.x_prior, update.P_prior)
-            self.record = plan, iterations, enforced, prior, before, after
+            self.record = source, iterations, enforced, prior, before, after
         if changed or update.disturbed:
             self.x = shaped = x_new if x is shaped else x_new.reshape(shaped.shape)
             self.P = P_new
             self.adapter.write(self.kf, shaped, P_new, stage)
-            if not self.feedback and (x_new is not x or P_new is not P):
-                self.hide(x.copy(), P.copy())
+        if going_on:
+            self.hide(going_on[0].copy(), going_on[1].copy())
 
     def hide(self, x: Array, P: Array) -> None:
         shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form

@@ -36,7 +36,7 @@ def constrained_members(driver: Driver, plan: Plan) -> Iterator[None]:
     try:
         for member in drivers:
             own = member.enforced
-            more = [c for c in plan.system.constraints if not any(map(c._same, own))]
+            more = [c for c in plan.system.fed_back if not any(map(c._same, own))]
             member.plan = member.plan_for((*own, *more))
             member.resumed()  # without feedback, the bank mixes the unconstrained estimates
         yield

@@ -74,7 +74,9 @@ def predict(driver: Driver, kf: Any, call: Call) -> Any:
     if plan is None:
         return getattr(call[0], call[1])(kf, *call[2], **call[3])
     earlier, (_, P) = driver.record, driver.resumed()
+    since = driver.past
     result = driver.known._predict(kf, call, plan)
+    driver.predicted(since)
     if driver.record is earlier:
         driver.counted, (x, _) = (), driver.read(plan, call)
     if driver.early:
@@ -112,10 +114,12 @@ def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> An
     earlier, x, P, state = driver.record, driver.x, driver.P, driver.kf.__dict__
     if state.get("x") is not x or state.get("P") is not P:
         x, P = driver.resumed()
-    predicted = state.get("P_prior")
+    predicted, since = state.get("P_prior"), driver.past
     update = driver.known._override(kf, call, plan, x.copy(), P.copy(), stacks)
     if state.get("P_prior") is not predicted:  # it predicted too
         driver.counted = ()
+        if driver.record is earlier:
+            driver.predicted(since)
     conclude(driver, plan, call, update, "post", earlier)
     if update.owed:
         raise OverrideDiffers

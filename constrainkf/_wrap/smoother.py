@@ -8,11 +8,10 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._filters.adapter import Call
-from .._filters.shared import Run
+from .._filters.shared import Run, require_one_each
 from .._inputs import numbers, require_finite
-from .._math.roots import deviations, square, thin_root
 from .._math.rows import Array
-from .._step.update import NoUpdate
+from .._math.stacks import all_deviations
 from .driver import Driver
 
 
@@ -30,37 +29,42 @@ def _read_run(Xs: Any, Ps: Any, n: int) -> tuple[Array, Array]:
     return xs, Ps
 
 
-def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
-    """The filtered estimates hold all that the constraints know, so smoothing adds none again.
+def _read_inputs(us: Any, steps: int) -> Array:
+    inputs = np.atleast_1d(require_finite(numbers(us, "us"), "us"))
+    require_one_each(steps, us=inputs)
+    return inputs.reshape(len(inputs), -1)[:steps]
 
-    It needs an inverse that survives singular covariances, and a projection of each result.
+
+def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
+    """filterpy's smoother, with feasible results. It also takes ``us=`` and ``constraints=``.
+
+    It is exact for linear equalities that were fed back with the default weight. With any other
+    constraint it is only feasible, and ``constrainkf.smooth`` finds the best trajectory.
     """
-    constraints = call[3].pop("constraints", None)
-    if driver.plan is None and constraints is None:
+    constraints, plain = call[3].pop("constraints", None), driver.is_filterpys(call)
+    us = call[3].pop("us", None) if plain else None
+    if driver.plan is None and constraints is None and us is None:
         return driver.bare(call)
-    n, plain = driver.plan_for(None).system.n, driver.is_filterpys(call)
     # A subclass's own smoother runs as it is, and only its results are made feasible.
     result = () if plain else driver.bare(call)
     Xs, Ps, args, kwargs = _split(*call[2], **call[3]) if plain else _split(*result)
-    xs, Ps = _read_run(Xs, Ps, n)
-    steps = driver.per_step(constraints, len(xs))
-    hard = {plan: plan.projection() for plan in set(steps)}
-    systems = [hard[plan].system for plan in steps]
+    xs, Ps = _read_run(Xs, Ps, (driver.plan.system.n if driver.plan else driver.size()))
+    plans = driver.per_step(constraints, len(xs)) if driver.plan or constraints is not None else []
+    from .._trajectory.feasible import Feasible  # a filter's loop never needs it
 
-    def settle(k: int, x: Array, P: Array) -> None:
-        if systems[k].has_equality:
-            # Smoothing subtracts from the filtered P, whose rounding is left behind.
-            P = square(thin_root(P, np.maximum(deviations(P), deviations(Ps[k]))))
-        x, Ps[k], _, _ = hard[steps[k]].run(x.ravel(), P, NoUpdate(xs[k], Ps[k]))
-        xs[k] = x.reshape(xs[k].shape)
-
-    for k in range(len(xs)):  # they may come from a filter without these constraints
-        settle(k, xs[k], Ps[k])
-    if not plain:
-        return xs, Ps, *args
-    confined = driver.settings.feasible_sigma_points
-    regions = [s.region if confined and s.limited else None for s in systems]
-    result = driver.known._smooth(driver.kf, Run(xs, Ps, settle, regions), *args, **kwargs)
-    if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
-        raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
-    return result
+    feasible = Feasible(plans)
+    # The filtered estimates may come from a filter without these constraints.
+    feasible.each_step(xs.reshape(Ps.shape[:2]), Ps)
+    sigma = all_deviations(Ps)
+    if plain:
+        confined = driver.settings.feasible_sigma_points
+        regions = [p.system.region if confined and p.system.limited else None for p in plans]
+        us = None if us is None else _read_inputs(us, len(xs))
+        run = Run(xs, Ps, us, regions or [None] * len(xs))
+        xs, Ps, *args = driver.known._smooth(driver.kf, run, *args, **kwargs)
+        if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
+            raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
+        # Projecting inside the pass would carry each move back into states that are far smaller.
+        feasible.each_step(xs.reshape(Ps.shape[:2]), Ps, sigma)
+    feasible.together(xs.reshape(Ps.shape[:2]), Ps)
+    return xs, Ps, *args

@@ -15,6 +15,7 @@ from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
+from . import past
 from .driver import Driver, Hidden
 from .settings import Settings
 
@@ -46,6 +47,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
         "states": None if system is None else system.n,
         "hidden": None if driver.hidden is None else driver.hidden._asdict(),
         "counted": driver.counted,
+        "past": past.stored(driver.past, driver.record),
         "members": driver.wrappers,
     }
 
@@ -68,4 +70,6 @@ def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
         report = ConstraintReport(**state["report"])
         driver.record = Record.of(report)
         driver.reported = driver.record, report
+    if "past" in state:
+        driver.past = past.restored(state["past"], driver.record)
     return driver

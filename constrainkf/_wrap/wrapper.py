@@ -15,10 +15,10 @@ from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 from numpy import ndarray
 
-from .._constraints.convert import Constraints
+from .._constraints.convert import Constraints, gather
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
-from . import misuse, storage
+from . import misuse, past, smoother, storage
 from .driver import Driver
 from .members import enlist
 from .routes import ADAPTED_ROUTES, OWN_ROUTES, ROUTES, Route, kinds
@@ -88,7 +88,7 @@ class _Members:
         kf = copy.deepcopy(driver.kf, memo)
         state = copy.deepcopy(storage.state_of(driver), memo)
         revived = storage.revive(kf, driver.settings.plugins, state)
-        revived.record, revived.reported = driver.record, driver.reported
+        revived.record, revived.reported, revived.past = driver.record, driver.reported, driver.past
         return attach(revived, twin)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -109,13 +109,21 @@ def _method(owner: type, name: str, route: Route) -> Any:
     def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         driver = self._constrainkf
         driver.claim = None
-        before = driver.kf.__dict__.copy(), driver.hidden, driver.counted, driver.record
+        before = (
+            driver.kf.__dict__.copy(),
+            driver.hidden,
+            driver.counted,
+            driver.record,
+            driver.past,
+        )
         try:
             return route(driver, self, (owner, name, args, kwargs))
         except BaseException as error:
             driver.undo((driver.kf.__dict__, *before, None, ()), error)
             raise
 
+    if name == "rts_smoother":
+        method.__doc__ = f"{smoother.smooth.__doc__}\n{method.__doc__}"
     return method
 
 
@@ -284,7 +292,9 @@ def constrain(
             "constraints. Override the method in a subclass instead."
         )
     if driver.stock is None or driver.stock is not driver.adapter.base:
-        driver.adapter.check_settings(kf, driver.settings.arguments())
+        driver.adapter.check_settings(
+            kf, driver.settings.arguments() | {"constraints": gather(constraints)}
+        )
     if driver.adapter.members and constraints:
         enlist(driver)
     driver.assign(constraints)
@@ -294,7 +304,8 @@ def constrain(
     driver.counted = old.counted
     if old.plan is not None:
         driver.plan_for(None)  # a P that constraints made singular still needs care
-        driver.hidden = None if feedback else old.hidden
+        driver.hidden = None if feedback and not old.feedback else old.hidden
+        driver.past = past.restored(past.stored(old.past, old.record), None)
     misuse.warn_of_lost_constraints(old, driver)
     attach(driver, filter)
     return filter

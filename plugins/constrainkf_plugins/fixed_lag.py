@@ -11,7 +11,7 @@ import numpy as np
 from filterpy.kalman import FixedLagSmoother
 from numpy.typing import NDArray
 
-from constrainkf import Adapter, ConstraintError, FilterCall, hookimpl
+from constrainkf import Adapter, ChangeBounds, ConstraintError, FilterCall, hookimpl
 
 Array = NDArray[np.float64]
 # The attribute that holds the constraints of the steps that can still be revised.
@@ -24,6 +24,7 @@ class FixedLag(Adapter):
     batches = ("smooth_batch",)
 
     def check_settings(self, kf: Any, settings: Mapping[str, Any]) -> None:
+        _refuse_changes(settings["constraints"])
         if settings["constrain_prediction"]:
             raise ConstraintError(
                 "a FixedLagSmoother never shows its prediction. Leave constrain_prediction out."
@@ -34,6 +35,7 @@ class FixedLag(Adapter):
 
     def around(self, call: FilterCall) -> Any:
         kf = call.kf
+        _refuse_changes(call.constraints)
         if call.name == "smooth_batch":
             return _batch(kf, *call.args, **call.kwargs)
         first = max(len(kf.xSmooth) - max(kf.N - 1, 0), 0)
@@ -60,6 +62,14 @@ class FixedLag(Adapter):
             kf.xSmooth[span] = [s.reshape(x.shape) for s in call.project(states, P, constraints)]
         setattr(kf, _RECENT, recent)
         return result
+
+
+def _refuse_changes(constraints: tuple[Any, ...]) -> None:
+    if any(isinstance(c, ChangeBounds) for c in constraints):
+        raise ConstraintError(
+            "a FixedLagSmoother revises each estimate by itself, so it cannot keep ChangeBounds. "
+            "Wrap a KalmanFilter, and pass it to constrainkf.smooth."
+        )
 
 
 def _batch(kf: Any, zs: Any, N: int, us: Any = None) -> tuple[Array, Array]:

@@ -1,0 +1,35 @@
+"""Limits on how far a state may move in one step."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._math.rows import Array
+from .linear import Bounds, Limits
+
+
+class ChangeBounds(Limits):
+    """lower ≤ x[indices] − its value one step earlier ≤ upper. ``ChangeBounds(0)`` never falls.
+
+    The first estimate has no predecessor. In a filter's loop this shapes only the estimate on
+    show, since feeding it back would make a ratchet of the noise. ``smooth`` does much better.
+    """
+
+    def _after(self, earlier: Array | None, steps: int) -> Bounds:
+        """The bounds that it sets, so many steps after an estimate."""
+        if earlier is None:
+            return _Window(-np.inf, np.inf, self.indices, self.name)
+        values = earlier[self._states(len(earlier))]
+        lower, upper, _, _ = self._layout(len(values))
+        return _Window(values + steps * lower, values + steps * upper, self.indices, self.name)
+
+
+class _Window(Bounds):
+    _kind = "ChangeBounds"
+
+    def __init__(
+        self, lower: Array | float, upper: Array | float, indices: object, name: str | None
+    ) -> None:
+        """It is made at every step, from what has been checked already."""
+        lower, upper = np.atleast_1d(lower, upper)
+        self.__dict__.update(lower=lower, upper=upper, indices=indices, name=name)

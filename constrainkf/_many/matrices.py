@@ -1,0 +1,65 @@
+"""Model matrices that change from step to step."""
+
+from __future__ import annotations
+
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import numbers
+from .._math.rows import Array
+from .._math.stacks import all_deviations, spectra, turned
+
+
+def _matrix(value: Any, shape: tuple[int, int], what: str) -> Array:
+    M = numbers(value, what)
+    if not M.ndim and what[0] in "QR":
+        return M * np.eye(shape[0])
+    if np.atleast_2d(M).shape != shape:
+        raise ConstraintError(
+            f"{what} has shape {M.shape}, but must be {shape[0]} by {shape[1]}. Check it against "
+            "the sizes of x and of each z. Entries of z that a step lacks are NaN."
+        )
+    return M.reshape(shape)
+
+
+def read_stack(
+    given: Any, steps: int, shape: tuple[int, int], what: str, default: Any = None
+) -> Array:
+    """One checked matrix for each step. As in filterpy, None stands for the filter's own."""
+    if not isinstance(given, Sized) or len(given) != steps:
+        raise ConstraintError(f"{what} needs one matrix for each of the {steps} steps.")
+    if type(given) is np.ndarray and given.dtype == float and given.shape[1:] == shape:
+        Ms = given
+    else:
+        each = (_matrix(default if M is None else M, shape, what) for M in given)  # type: ignore[attr-defined]
+        Ms = np.array(list(each)).reshape(steps, *shape)
+    bad, fault = (
+        ~np.isfinite(Ms).all(axis=(1, 2)),
+        "contains NaN or infinity. Give it finite values",
+    )
+    if what[0] in "QR" and not bad.any():
+        sigma = all_deviations(Ms)
+        most = sigma[:, None] * sigma[..., None]
+        bad = ((np.abs(Ms - turned(Ms)) > 1e-6 * most) | (np.abs(Ms) > 1.001 * most)).any((1, 2))
+        bad |= spectra(Ms, sigma)[0][:, 0] < -1e-6
+        fault = "is not symmetric and positive semi-definite. Pass a covariance"
+    if bad.any():
+        raise ConstraintError(f"{what}{f'[{bad.argmax()}]' * what.endswith('s')} {fault}.")
+    return Ms
+
+
+def read_matrices(kf: Any, given: dict[str, Any], steps: int, n: int, m: int) -> dict[str, Array]:
+    """Those of Fs, Qs, Hs and Rs that were given."""
+    shapes, found = {"Fs": (n, n), "Qs": (n, n), "Hs": (m, n), "Rs": (m, m)}, {}
+    for name, value in given.items():
+        if value is not None:
+            if not hasattr(kf, name[0]) or (name == "Hs" and hasattr(kf, "predict_x")):
+                raise ConstraintError(
+                    f"{name} was given, but this filter has a function in place of {name[0]}. "
+                    "Leave it out."
+                )
+            found[name] = read_stack(value, steps, shapes[name], name, getattr(kf, name[0]))
+    return found

@@ -1,0 +1,1 @@
+"""The most probable whole trajectory that meets the constraints."""

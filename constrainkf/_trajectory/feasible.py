@@ -1,0 +1,96 @@
+"""Making the estimates of a run feasible, each by the least move. The arrays change in place."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._math.region import Region
+from .._math.roots import CERTAIN
+from .._math.rows import Array, Equalities, excess
+from .._math.stacks import all_deviations, all_roots, turned
+from .._step.plan import Plan
+from .._step.update import NoUpdate
+from .groups import grouped
+from .model import Linear
+from .rules import Rules
+from .solve import most_probable
+
+
+def _nearly_on(rows: Equalities, xs: Array, Ps: Array) -> Array:
+    """Which estimates meet the rows, but for rounding. That is taken out of their x."""
+    A, sigma = rows.A, all_deviations(Ps)
+    scale, miss = sigma.dot(np.abs(A).T), xs.dot(A.T) - rows.b
+    flat = np.abs(((A @ Ps) * A).sum(axis=2)) <= CERTAIN * scale**2
+    close = np.abs(miss) <= 1e-9 * (np.abs(xs).dot(np.abs(A).T) + scale)
+    near: Array = (flat & close).all(axis=1)
+    B = A * sigma[near, None]
+    unit = np.sqrt((B * B).sum(axis=2)) + 1e-150
+    B /= unit[..., None]
+    pulls = np.linalg.solve(B @ turned(B) + 1e-12 * np.eye(len(A)), (miss[near] / unit)[..., None])
+    xs[near] -= sigma[near] * (pulls * B).sum(axis=1)
+    left = np.abs(xs.dot(A.T) - rows.b) <= 1e-14 * (np.abs(xs).dot(np.abs(A).T) + np.abs(rows.b))
+    return near & left.all(axis=1)  # type: ignore[no-any-return]
+
+
+def _limited(region: Region, xs: Array, Ps: Array, movable: Array) -> Array:
+    """Which estimates are within the limits, once those that rest on a single row have moved.
+
+    That is the usual answer under W = P⁻¹, and can be found for all steps at once.
+    """
+    G = region.matrix()
+    off = excess(xs.dot(G.T), region.lower, region.upper)
+    within = ~np.any(off, axis=1)
+    (broken,) = np.nonzero(movable & ~within)
+    pulls, off = G @ Ps[broken], off[broken]
+    variances = (pulls * G).sum(axis=2)
+    firm = variances > 1e-6 * all_deviations(Ps[broken]).dot(np.abs(G).T) ** 2
+    shares = np.where(firm, off, 0.0) / np.where(firm, variances, 1.0)
+    worst = np.arange(len(broken)), (shares * off).argmax(axis=1)
+    ends = xs[broken] - pulls[worst] * shares[worst][:, None]
+    left = np.abs(excess(ends.dot(G.T), region.lower, region.upper))
+    met = (left <= 1e-14 * (np.abs(ends) + np.abs(xs[broken])).dot(np.abs(G).T)).all(axis=1)
+    xs[broken[met]], within[broken[met]] = region.clip(ends[met]), True
+    return within  # type: ignore[no-any-return]
+
+
+class Feasible:
+    """For the hard constraints of each step's plan."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.groups = [(plan.projection(), steps) for plan, steps in grouped(plans)]
+
+    def each_step(self, xs: Array, Ps: Array, before: Array | None = None) -> None:
+        """``before`` holds the deviations whose rounding is left in Ps, if they were larger."""
+        for plan, steps in self.groups:
+            system, x, P = plan.system, xs[steps], Ps[steps]
+            if system.has_equality and before is not None:
+                roots = all_roots(P, np.maximum(all_deviations(P), before[steps]))
+                P = roots @ turned(roots)
+                P = 0.5 * (P + turned(P))
+            met = np.full(len(x), not (system.curves or system.conflict))
+            if system.hard is not None:
+                met &= _nearly_on(system.hard, x, P)
+            if system.limited:
+                met &= _limited(system.region, x, P, met & (plan.choices.weight is None))
+            for i in np.flatnonzero(~met).tolist():
+                try:
+                    x[i], P[i], _, _ = plan.run(x[i], P[i], NoUpdate(x[i], P[i]))
+                except ConstraintError as error:
+                    raise type(error)(f"step {steps[i]}: {error}") from error
+            xs[steps], Ps[steps] = x, P
+
+    def together(self, xs: Array, Ps: Array) -> None:
+        """Limits on change link the steps, so the nearest trajectory is found as a whole."""
+        if not any(plan.system.changes for plan, _ in self.groups):
+            return
+        steps, n = xs.shape
+        plans = {k: plan for plan, own in self.groups for k in own.tolist()}
+        sigma, zero = all_deviations(Ps), np.zeros((1, n, n))
+        # Even a state that is certain must be able to give way.
+        least = 1e-4 * np.maximum(sigma.max(axis=0), 1e-6 * np.abs(xs).max(axis=0))
+        unseen = np.full((steps, 1), np.nan), zero[:, :1], np.ones((1, 1, 1))
+        model = Linear(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
+        xs[...], _ = most_probable(model, Rules([plans[k] for k in range(steps)]), False)

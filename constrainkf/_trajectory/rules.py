@@ -1,0 +1,119 @@
+"""The constraints of a whole run, as rows. Step 0 is the prior, and has none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._constraints.base import Constraint, Layout
+from .._constraints.curves import Curves
+from .._math.rows import TOLERANCE, Array
+from .._math.stacks import applied
+from .._math.status import Budget
+from .._step.plan import Plan
+from .groups import grouped
+from .rows import Rows
+
+
+def _signed(values: Callable[[Array], Array], i: Array, sign: Array, end: Array, X: Array) -> Array:
+    found: Array = sign * (values(X)[:, i] - end)
+    return found
+
+
+def _split(
+    steps: Array,
+    C: Array,
+    layout: Layout,
+    owners: Sequence[Constraint],
+    offset: Array | None = None,
+    values: Callable[[Array], Array] | None = None,
+) -> Iterator[Rows]:
+    """lower ≤ C x − offset ≤ upper, as equalities and as one-sided limits."""
+    lower, upper, noise, _ = layout
+    ranged = lower != upper
+    below, above = (np.flatnonzero(ranged & np.isfinite(end)) for end in (lower, upper))
+    for limits, down, up in ((False, below[:0], np.flatnonzero(~ranged)), (True, below, above)):
+        i, end = np.append(down, up), np.append(lower[down], upper[up])
+        if len(i):
+            sign = np.repeat([-1.0, 1.0], [len(down), len(up)])
+            b = sign * (end if offset is None else end + offset[:, i])
+            yield Rows(
+                steps,
+                sign[:, None] * C[:, i],
+                np.broadcast_to(b, (len(steps), len(i))),
+                np.diag(noise[i])[None] if noise[i].any() else None,
+                None,
+                limits,
+                [owners[j] for j in i.tolist()],
+                values and partial(_signed, values, i, sign, end),
+            )
+
+
+class Rules:
+    """The constraints of each step's plan."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.plans, n = plans, plans[0].system.n
+        self.groups = grouped(plans, 1)
+        self.curved = any(plan.system.curves for plan, _ in self.groups)
+        self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
+        self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
+        self.linear: list[Rows] = []
+        for plan, steps in self.groups:
+            system, later = plan.system, steps[steps > 1]
+            self.floor[steps], self.ceiling[steps] = system.region.floor, system.region.ceiling
+            for c in system.linear:
+                layout = c._layout(len(A := c._matrix(n)))
+                self.linear += _split(steps, layout.mixed(A)[None], layout, [c] * len(A))
+            for change in system.changes if len(later) else ():
+                layout = change._layout(len(A := change._matrix(n)))
+                found = _split(later, A[None], layout, [change] * len(A))
+                self.linear += [rows._replace(D=-rows.C) for rows in found]
+
+    def clip(self, X: Array) -> Array:
+        return np.minimum(np.maximum(X, self.floor), self.ceiling)  # type: ignore[no-any-return]
+
+    def tangents(self, X: Array, sigma: Array) -> list[Rows]:
+        """The curves, linearized along a trajectory that is within the bounds."""
+        found: list[Rows] = []
+        for plan, steps in self.groups:
+            if plan.system.curves:
+                jacobian = plan.choices.hooks.jacobian
+                curves = Curves(plan.system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
+                values, rows = partial(_values, curves, steps), curves.rows
+                G = np.array([curves.slopes(x) for x in X[steps]])
+                layout = Layout(rows.lower, rows.upper, rows.noise)
+                there = values(X)
+                if (there == there.astype(np.float32)).all() and (there % 1).any():
+                    self.tolerance = 4 * float(np.finfo(np.float32).eps)
+                offset = applied(G, X[steps]) - there
+                found += _split(steps, G, layout, rows.owners, offset, values)
+        return found
+
+    def landed(self, X: Array) -> Array:
+        """Without the rounding that leaves a state beside its bound, or past a limit on change."""
+        X = self.clip(X)
+        near = 1e-14 * np.abs(X).max(axis=0)
+        for bound in (self.floor, self.ceiling):
+            np.copyto(X, bound, where=np.abs(X - bound) < near)
+        least, most = np.full((2, *X.shape), np.inf) * [[[-1]], [[1]]]
+        for rows in self.linear:
+            if rows.D is not None:
+                for row, b in zip(rows.C[0], rows.b[0], strict=True):
+                    (j,) = row.nonzero()[0]
+                    if row[j] > 0:
+                        most[rows.steps, j] = np.minimum(most[rows.steps, j], b)
+                    if row[j] < 0 or not rows.limits:
+                        least[rows.steps, j] = np.maximum(least[rows.steps, j], b * row[j])
+        for j in np.flatnonzero((np.isfinite(least) | np.isfinite(most)).any(axis=0)):
+            x, down, up = (part[:, j].tolist() for part in (X, least, most))
+            for k in range(2, len(x)):
+                x[k] = min(max(x[k], x[k - 1] + down[k]), x[k - 1] + up[k])
+            X[:, j] = x
+        return self.clip(X)
+
+
+def _values(curves: Curves, steps: Array, X: Array) -> Array:
+    return np.array([curves.values(x) for x in X[steps]])
