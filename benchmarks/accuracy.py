@@ -3,7 +3,6 @@
 import numpy as np
 
 import constrainkf as ck
-import reactor
 import scenarios
 from models import road, road_runs, still, tanks
 from timing import table
@@ -54,11 +53,6 @@ def main():
         for name, model, constraint, *run in problems()
     ]
     table("RMS error", ("Problem", *CHOICES), rows)
-    rows = []
-    for method in reactor.METHODS:
-        truth, x = np.stack([reactor.simulate(method, seed) for seed in range(40)], axis=1)
-        rows.append((method, f"{np.sqrt(np.mean((x - truth) ** 2)):.2f}"))
-    table("Reactor", ("Method", "RMS error"), rows)
     rows, squared = [], ck.NonlinearEquality(lambda x: x @ x, 1, lambda x: 2 * x)
     for mode in ("auto", "prediction", "iterated"):
         found = (

@@ -17,5 +17,5 @@ if __name__ == "__main__":
         f"{name} {version(name)}" for name in ("filterpy", "numpy", "scipy", "numba")
     )
     print(f"Python {platform.python_version()} on {platform.machine()}; {packages}")
-    for name in sys.argv[1:] or ("step", "growth", "many", "accuracy"):
+    for name in sys.argv[1:] or ("step", "growth", "smoothing", "many", "accuracy", "bounds"):
         import_module(name).main()

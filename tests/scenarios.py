@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import constrainkf as ck
-from models import Model, constant_velocity
+from models import Model, constant_velocity, tanks
 
 TURN, SIGMA = 0.1, 0.1
 CIRCLE_CASES = {  # noise along the circle, whether the filter's Q is isotropic, error at the start
@@ -159,3 +159,21 @@ def dancer(table):
 
 def joint_error(xs, truth):
     return np.sqrt(3 * np.mean((xs[:, :51] - truth) ** 2))
+
+
+def progress():
+    """The model, measurements and truth of a distance that grows, and at times stands still."""
+    truth = np.cumsum(np.maximum(0, 10 * np.sin(np.arange(200) / 25)))
+    zs = truth + 8 * np.random.default_rng(0).normal(size=200)
+    return constant_velocity(1, 0.5, 64, 1).but(P=100 * np.eye(2)), zs, truth
+
+
+def pumped_tanks():
+    """The model, B, inputs, measurements and truth of tanks with a pump between two of them."""
+    model, rng = tanks().but(Q=1e-3 * np.eye(3), R=0.01 * np.eye(2)), np.random.default_rng(0)
+    B, us, truth = np.array([[1.0], [-1], [0]]), 0.3 * np.sin(np.arange(200) / 3), [model.x]
+    for u in us:
+        noise = 1e-3**0.5 * rng.normal(size=3)
+        truth.append(model.F @ truth[-1] + B[:, 0] * u + noise - noise.mean())
+    truth = np.array(truth[1:])
+    return model, B, us, truth[:, :2] + 0.1 * rng.normal(size=(200, 2)), truth

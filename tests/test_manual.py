@@ -16,6 +16,7 @@ EXAMPLES = {  # what each must print
     "box_tracker": r"bare .* -\d+.*\nbounded .* 1\.0\n",
     "employment": r"bare filter +715,945 jobs.*(\n\w+ +0 jobs.*){4}",
     "pendulum": r"(?s)true energy.*are consistent.*Half.*contradict energy",
+    "progress": r"filtered, unconstrained +5\.09 +\d\d\n(.*\n){2}smoothed, never falls +1\.78 +0\n",
     "reactor": r"truncation +0\.1\d +100% +0%",
 }
 

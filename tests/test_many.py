@@ -291,5 +291,7 @@ def test_a_dask_cluster():
             )
             same(result, local)
             assert result.engine == local.engine
+        smoothed = ck.smooth(kf, zs[:4], executor=client.get_executor())
+        close(smoothed.x, ck.smooth(kf, zs[:4]).x)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
         assert len(done) == 2 and min(done.values()) > 0

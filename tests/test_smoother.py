@@ -6,7 +6,7 @@ from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
 import oracles
-from models import Model, random_model, tanks
+from models import Model, constant_velocity, random_model, tanks
 from support import OPTIMAL, close, frozen, is_covariance, recording, with_truncation
 
 both_kinds = pytest.mark.parametrize("kind", ["KF", "UKF"])
@@ -106,15 +106,73 @@ def test_every_kind_of_constraint_holds(kind, method, feedback):
     assert all(map(is_covariance, Ps))
 
 
+def test_matrices_and_inputs_that_change():
+    model, rng = random_model(6)
+    zs, us, B = rng.normal(size=(10, 2)), rng.normal(size=(10, 3)), rng.normal(size=(4, 3))
+    Fs, Qs = ([getattr(random_model(k)[0], name) for k in range(10)] for name in "FQ")
+    kf = ck.constrain(model.build(), ck.fixed_sum(1))
+    kf.B = B
+    xs, Ps, *_ = kf.rts_smoother(*kf.batch_filter(zs, Fs, Qs, us=us)[:2], Fs, Qs, us=us)
+    white = np.kron(np.eye(10), np.linalg.inv(np.linalg.cholesky(model.R)))
+    seen = white @ np.kron(np.eye(10), model.H), white @ zs.ravel()
+    sums, none = (np.kron(np.eye(10), np.ones(4)), np.ones(10)), (np.zeros((0, 40)), np.zeros(0))
+    expected = oracles.dense_run(*oracles.noise_map(model, us @ B.T, Fs, Qs), seen, sums, none)
+    close(xs, expected[0])
+    close(Ps, expected[1])
+
+
+@both_kinds
+def test_inputs_without_a_constraint(kind):
+    model, rng = random_model(7)
+    zs, us = rng.normal(size=(8, 2)), rng.normal(size=(8, 4))
+    linear, kf = model.build(), ck.constrain(model.build(kind))
+    linear.B = kf.B = np.eye(4)
+    kf.fx = lambda x, dt, u: model.F @ x + u
+    expected = ck.smooth(linear, zs, us=us).x
+    run = linear.batch_filter(zs, us=us)[:2]
+    close(kf.rts_smoother(*run, us=us)[0], expected)
+    with pytest.raises(ck.ConstraintError, match="us has 7 entries"):
+        kf.rts_smoother(*run, us=us[1:])
+
+
+@pytest.mark.parametrize("weight", ["covariance", "identity"])
+def test_with_limits_it_is_the_projection_of_filterpys_pass(weight):
+    model, rng = random_model(8)
+    G, h = np.vstack([np.eye(4), -np.ones(4)]), np.array([-0.3] * 4 + [-1])
+    kf = ck.constrain(
+        model.build(), ck.Bounds(-0.3), ck.LinearInequality([1] * 4, upper=1), weight=weight
+    )
+    run = kf.batch_filter(2 * rng.normal(size=(40, 2)))[:2]
+    for ours, x, P in zip(
+        kf.rts_smoother(*run)[0], *model.build().rts_smoother(*run)[:2], strict=True
+    ):
+        L = np.linalg.cholesky(P) if weight == "covariance" else np.eye(4)
+        close(ours, oracles.least_distance(x, L, G, h))
+    assert "constrainkf.smooth" in kf.rts_smoother.__doc__
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "total", [ck.fixed_sum(0, [0, 1]), ck.NonlinearEquality(lambda x: x[0] + x[1])]
+)
+@pytest.mark.parametrize("weight", ["identity", np.diag([1, 2, 1, 1]), lambda P: np.eye(4)])
+def test_another_weight_does_no_harm_to_states_of_other_sizes(kind, total, weight):
+    model = constant_velocity(1, 0.1, 1).rescaled(np.array([1, 100, 1, 100]))
+    rng = np.random.default_rng(0)
+    position = np.cumsum(np.cumsum(0.3 * rng.normal(size=60)))
+    zs = np.column_stack([position, -position / 100]) + rng.normal(size=(60, 2))
+    kf = ck.constrain(model.build(kind), total, weight=weight)
+    xs, Ps = kf.batch_filter(zs)[:2]
+    assert np.std(kf.rts_smoother(xs, Ps)[0][:, 0] - position) < np.std(xs[:, 0] - position)
+
+
 def test_mismatched_runs():
     kf = ck.constrain(KalmanFilter(2, 1), ck.Bounds(0))
     with pytest.raises(ck.ConstraintError, match="one covariance for each step"):
         kf.rts_smoother(np.zeros((3, 2)), np.zeros((2, 2, 2)))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["projection", "fusion", "truncation"])
-def test_molise_recording(method):
+def molise():
     """Dipartimento della Protezione Civile, pcm-dpc/COVID-19 (CC BY 4.0)."""
     days = recording("covid_italy/molise.csv")
     names = ["ward", "icu", "hospital", "home", "active", "recovered", "deaths", "total_cases"]
@@ -131,6 +189,25 @@ def test_molise_recording(method):
         np.eye(8, 16),
         scale,
     )
+    return trend, zs, sums
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"method": "gain"}, {"weight": "identity"}])
+@pytest.mark.parametrize("bounded", [False, True])
+def test_the_pass_spares_small_states(settings, bounded):
+    trend, zs, sums = molise()
+    rules = [ck.LinearEquality(np.pad(sums, ((0, 0), (0, 8))), 0), ck.Bounds(0, indices=range(8))]
+    kf = ck.constrain(trend.build(), rules[: 1 + bounded], **settings)
+    best = ck.smooth(kf, zs, keep_P=False).x
+    for xs in (best, smoothed(kf, zs)[0]):
+        assert np.sqrt(np.mean((xs[:, 1] - zs[:, 1]) ** 2)) < 0.45
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["projection", "fusion", "truncation"])
+def test_molise_recording(method):
+    trend, zs, sums = molise()
     assert trend.build().batch_filter(zs)[0][:, :8].min() < -1
     constraints = (
         ck.LinearEquality(np.pad(sums, ((0, 0), (0, 8))), 0),

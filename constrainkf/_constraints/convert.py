@@ -46,6 +46,6 @@ def convert(given: Any) -> Constraint:
         jacobian = given.jac if callable(given.jac) else None
         return NonlinearInequality(given.fun, given.lb, given.ub, jacobian)
     raise ConstraintError(
-        f"{given!r} is not a constraint. Pass one of this package's, such as Bounds, LinearEquality "
+        f"{given!r} is not a constraint. Pass one of ours, such as Bounds, LinearEquality "
         "or NonlinearInequality, or one of SciPy's three constraint classes."
     )

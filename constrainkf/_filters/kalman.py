@@ -9,7 +9,6 @@ from filterpy.kalman import KalmanFilter
 from numpy import ndarray
 
 from .._inputs import numbers
-from .._math.roots import generalized_inverse
 from .._math.rows import Array
 from .._step.plan import Plan
 from .._step.update import Measurement
@@ -17,7 +16,15 @@ from .adapter import Call
 from .known import KnownUpdate, below, swapped
 from .measurements import read_matrix, read_measurement, read_noise, require_size
 from .opaque import Function, from_gain
-from .shared import FilterpyAdapter, Run, as_array, control_effects, require_one_each, tidy
+from .shared import (
+    FilterpyAdapter,
+    Run,
+    as_array,
+    control_effects,
+    inverse_within,
+    require_one_each,
+    tidy,
+)
 
 
 class KalmanUpdate(KnownUpdate):
@@ -190,8 +197,8 @@ class KalmanAdapter(FilterpyAdapter):
         Qs: Any = None,
         inv: Function = np.linalg.inv,
     ) -> tuple[Array, ...]:
-        xs, Ps, us, _ = run
-        inv = generalized_inverse if inv is np.linalg.inv else inv
+        xs, Ps, us, frames, _ = run
+        later = reversed(frames)  # in the order in which filterpy asks
         Fs, Qs = (
             [as_array(getattr(kf, name), name)] * len(xs)
             if given is None
@@ -199,7 +206,9 @@ class KalmanAdapter(FilterpyAdapter):
             for name, given in (("F", Fs), ("Q", Qs))
         )
         require_one_each(len(xs), Fs=Fs, Qs=Qs)
-        xs, Ps, gains, predicted = KalmanFilter.rts_smoother(kf, xs, Ps, Fs, Qs, inv)
+        xs, Ps, gains, predicted = KalmanFilter.rts_smoother(
+            kf, xs, Ps, Fs, Qs, lambda P: inverse_within(next(later), inv, P)
+        )
         if us is not None:  # the pass is linear, so what the inputs change can be added to it
             pushes, shift = control_effects(kf.B, us, xs.shape[1]), np.zeros(xs.shape[:2])
             for k in reversed(range(len(xs) - 1)):

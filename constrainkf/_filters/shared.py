@@ -13,6 +13,7 @@ from .._errors import ConstraintError
 from .._inputs import numbers, require_finite
 from .._math.dense import inverse
 from .._math.region import Region
+from .._math.roots import generalized_inverse
 from .._math.rows import Array
 from .._step.plan import Plan
 from .._step.update import Update
@@ -29,6 +30,7 @@ class Run(NamedTuple):
     xs: Array
     Ps: Array
     us: Array | None  # us[k] led to step k
+    frames: list[Array | None]  # for each step, a basis of what the pass may learn from it
     regions: list[Region | None]  # where the model may be called, if that is limited
 
 
@@ -45,6 +47,17 @@ def _passes_through(override: Function, original: Function) -> bool:
     )
     takes_any = inspect.getfullargspec(inspect.unwrap(override)).varkw is not None
     return same and (len(theirs) >= len(ours) or takes_any)
+
+
+def inverse_within(frame: Array | None, inv: Function, P: Array) -> Array:
+    """The inverse that a smoother's gain takes of a predicted P, which may be singular."""
+    if frame is not None and not frame.size:
+        return 0 * P
+    inv = generalized_inverse if inv is _INV else inv
+    found: Array = (
+        inv(P) if frame is None else frame.dot(inv(frame.T.dot(P).dot(frame))).dot(frame.T)
+    )
+    return found
 
 
 def require_one_each(steps: int, **given: Sized) -> None:

@@ -12,7 +12,7 @@ from filterpy.kalman import UnscentedKalmanFilter
 from .._inputs import numbers
 from .._math.equalities import drop_unresolved
 from .._math.region import Region
-from .._math.roots import drop_rounding, generalized_inverse
+from .._math.roots import drop_rounding
 from .._math.rows import Array, count
 from .._step.plan import Plan
 from .._step.update import Update
@@ -20,7 +20,7 @@ from .adapter import Call
 from .known import KnownUpdate, below, swapped
 from .measurements import blind, require_size
 from .opaque import Function
-from .shared import FilterpyAdapter, Run, as_array, tidy
+from .shared import FilterpyAdapter, Run, as_array, inverse_within, tidy
 from .sigma_points import confine, tolerant_points
 
 Result = TypeVar("Result")
@@ -219,11 +219,10 @@ class UnscentedAdapter(FilterpyAdapter):
         dts: Any = None,
         UT: Any = None,
     ) -> tuple[Array, ...]:
-        xs, Ps, us, regions = run
+        xs, Ps, us, frames, regions = run
         gains = np.zeros(Ps.shape)
         flat = xs.reshape(len(xs), -1)
         points = tolerant_points(kf.points_fn)
-        inv = generalized_inverse if kf.inv is np.linalg.inv else kf.inv
         for k in reversed(range(len(xs) - 1)):
             dt = kf._dt if dts is None else dts if np.isscalar(dts) else dts[k]
             Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
@@ -232,6 +231,7 @@ class UnscentedAdapter(FilterpyAdapter):
             if (region := regions[k]) is not None:
                 sigmas = points.sigma_points(flat[k], Ps[k])
                 fx = confine(kf, fx, kf.residual_x, sigmas, region)
+            inv = partial(inverse_within, frames[k + 1], kf.inv)
             # filterpy's smoother ignores its Qs, and reads kf.Q.
             with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):
                 pair = self.base.rts_smoother(

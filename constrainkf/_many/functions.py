@@ -9,6 +9,7 @@ import numpy as np
 from .._filters.measurements import blind, read_matrix, require_size
 from .._filters.opaque import Function
 from .._math.rows import Array
+from .._wrap.snapshot import restore
 
 
 def _tuple(args: Any) -> tuple[Any, ...]:
@@ -51,7 +52,7 @@ class Extended(_Functions):
     def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         """From a state that is certain, a prediction leaves only its noise in P."""
         kf, n = self.kf, len(x)
-        vars(kf).update(self.states[k])
+        restore(vars(kf), self.states[k])
         kf.x, kf.P = x.reshape(self.shape).copy(), np.zeros((n, n))
         kf.predict(**self._control(k))
         F = np.array(kf.F, float) if np.shape(kf.F) == (n, n) else None
@@ -66,7 +67,7 @@ class Extended(_Functions):
         return np.where(self.gaps[k, :, None], 0.0, H)
 
     def _after(self, k: int, x: Array) -> Array:
-        vars(self.kf).update(self.states[k + 1])
+        restore(vars(self.kf), self.states[k + 1])
         return x.reshape(self.shape).copy()
 
     def minus(self, a: Array, b: Array) -> Array:
@@ -83,12 +84,12 @@ class Unscented(_Functions):
 
     def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         kf = self.kf
-        vars(kf).update(self.states[k])
+        restore(vars(kf), self.states[k])
         moved = np.array(kf.fx(x.copy(), kf._dt, **self._control(k)), float).ravel()
         return moved, None, np.zeros((len(x), len(x))) + kf.Q
 
     def sense(self, k: int, x: Array) -> Array:
-        vars(self.kf).update(self.states[k + 1])
+        restore(vars(self.kf), self.states[k + 1])
         return self._compared(k, np.ravel(self.hx(x.copy(), **self.hx_args)))
 
     def sense_slope(self, k: int, x: Array) -> Array | None:

@@ -65,6 +65,7 @@ def _filtered(
     wrapper = constrain(
         kf,
         method="truncation",
+        constrain_prediction=settings.constrain_prediction,
         feasible_sigma_points=settings.feasible_sigma_points,
         plugins=settings.plugins,
     )

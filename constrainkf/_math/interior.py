@@ -12,6 +12,8 @@ from .status import SOLVED, Solution, Status
 
 ITERATIONS = 150
 _ACCURACY = 1e-8  # in deviations
+_PATIENCE = 8
+_DRIFT = 1e3  # times a row's own rounding
 
 
 def _reach(s: Array, ds: Array, y: Array, dy: Array) -> float:
@@ -63,10 +65,11 @@ class _Path:
         self.x += share * dx
         self.y += share * dy
         self.s = s + share * ds
-        # Short steps mean that the forces began too weak, and they would grow only slowly.
+        # Short steps mean that forces and slacks began too small, and would grow only slowly.
         self.short = (self.short + 1) * (share < 0.1)
         if self.short > 1:
-            self.y[limits] *= 100
+            self.y[limits] *= 30
+            self.s += share * np.abs(dx).max()
             self.short = 0
         return dx, dy
 
@@ -80,7 +83,8 @@ class _Path:
 
     def follow(self, step: Callable[[Array], tuple[Array, Array]]) -> Solution:
         miss, _ = self._miss()
-        last, stuck = np.inf, 0
+        last = np.inf
+        stuck: list[float] = []
         for _ in range(ITERATIONS):
             worst = np.abs(miss).max()
             dx, dy = step(miss)
@@ -92,19 +96,15 @@ class _Path:
             floor = 100 * EPS * np.abs(self.x).max()
             # Steps that have stopped shrinking are the rounding of an ill-conditioned run.
             ended = move < _ACCURACY + floor or 0.5 * last < move < 1e3 * (_ACCURACY + floor)
-            if ended and off <= 1 and undecided < _ACCURACY + floor:
+            # Over a long run, the rounding of F can add up against a law that it should conserve.
+            stalled = np.abs(miss).max() > 0.9 * worst
+            if ended and off <= (_DRIFT if stalled else 1) and undecided < _ACCURACY + floor:
                 return Solution(SOLVED, self.x, self.y)
             # Where only the give of hard rows can take up a miss, nothing meets them.
-            given = np.abs(self.band.give * dy).max()
-            stuck, last = (
-                (stuck + 1) * (given > 0.1 * worst and np.abs(miss).max() > 0.9 * worst),
-                move,
-            )
-            if stuck > 3:
-                met = ended and off <= 1e3
-                return Solution(
-                    *((SOLVED, self.x, self.y) if met else (Status.INFEASIBLE, self.x, dy))
-                )
+            given = np.abs(self.band.give * dy).max() > 0.1 * worst
+            stuck, last = [*stuck, worst] if given and off > _DRIFT else [], move
+            if len(stuck) > _PATIENCE and worst > 0.7 * stuck[-_PATIENCE]:
+                return Solution(Status.INFEASIBLE, self.x, dy)
         return Solution(Status.EXHAUSTED, self.x, self.y)
 
     def solve(self) -> Solution:

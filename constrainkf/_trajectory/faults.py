@@ -35,7 +35,7 @@ def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
     while bad - good > 1:
         step = step if good < step < bad else (good + bad) // 2
         part = minimize(program.until(step), np.zeros((step + 1) * program.n))
-        if part.status is Status.INFEASIBLE:
+        if part.status is not Status.SOLVED:
             guilty = program.steps <= step
             guilty[guilty] = _guilty(part.forces)
             bad, step = step, min(step - stride, int(program.steps[guilty].max()))

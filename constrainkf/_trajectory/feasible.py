@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import null_space
 
+from .._constraints.curves import Curves
 from .._errors import ConstraintError
 from .._math.region import Region
 from .._math.roots import CERTAIN
-from .._math.rows import Array, Equalities, excess
+from .._math.rows import Array, Equalities, excess, norms
 from .._math.stacks import all_deviations, all_roots, turned
+from .._math.status import Budget
 from .._step.plan import Plan
 from .._step.update import NoUpdate
 from .groups import grouped
@@ -56,6 +59,15 @@ def _limited(region: Region, xs: Array, Ps: Array, movable: Array) -> Array:
     return within  # type: ignore[no-any-return]
 
 
+def _normals(plan: Plan, x: Array, sigma: Array) -> Array:
+    system = plan.system
+    normals = [] if system.hard is None else [system.hard.A]
+    if system.curves:
+        curves = Curves(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
+        normals.append(curves.slopes(x)[curves.rows.hard])
+    return np.concatenate(normals)
+
+
 class Feasible:
     """For the hard constraints of each step's plan."""
 
@@ -81,6 +93,27 @@ class Feasible:
                 except ConstraintError as error:
                     raise type(error)(f"step {steps[i]}: {error}") from error
             xs[steps], Ps[steps] = x, P
+
+    def frames(self, xs: Array, Ps: Array) -> list[Array | None]:
+        """For each step a basis of what its equalities left unmoved, or None under W = P⁻¹.
+
+        With another weight, the move onto them is no news about the step before. Passed back as
+        if it were, it would ruin the small states.
+        """
+        found: list[Array | None] = [None] * len(xs)
+        for plan, steps in self.groups:
+            system, weight = plan.system, plan.choices.weight
+            if weight is None or not (system.hard or system.curved_equalities):
+                continue
+            sigma, frame = all_deviations(Ps[steps]).mean(axis=0), None
+            sigma = np.where(sigma > 0, sigma, sigma.max() or 1.0)
+            for k in steps.tolist():
+                if frame is None or system.curves or callable(weight):
+                    M = weight(Ps[k]) if callable(weight) else weight
+                    moves = _normals(plan, xs[k], sigma).dot(M).dot(M.T) / sigma
+                    frame = null_space(moves / (norms(moves)[:, None] + 1e-300)) / sigma[:, None]
+                found[k] = frame
+        return found
 
     def together(self, xs: Array, Ps: Array) -> None:
         """Limits on change link the steps, so the nearest trajectory is found as a whole."""

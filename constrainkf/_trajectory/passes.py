@@ -54,6 +54,12 @@ class _Tangents:
             return np.full(len(self.miss), np.nan)
         return self.assembly.flat(found)
 
+    def violations(self) -> Array:
+        """Of the hard rows, as shares of their sizes."""
+        off: Array = np.abs(self.miss) * (self.program.N.diagonal() == 0) / self.sizes()
+        off[self.limits] *= self.miss[self.limits] > 0
+        return off
+
     def sizes(self) -> Array:
         """Of each row's terms, to which its rounding is proportional."""
         found: Array = abs(self.program.A) @ np.abs(self.x) + np.abs(self.program.b) + 1e-2
@@ -127,10 +133,15 @@ class Passes:
         N = here.program.N + sparse.diags(give * here.assembly.of_constraints())
         found = minimize(here.program._replace(N=N), x, self.tick)
         if found.status is not SOLVED:
-            raise faults.Unsmoothed(faults.of_program(here.assembly, self.rules, found, False), X)
+            raise self._failure(here, found)
         self.memory.forces = [here.assembly.forces_on(rows, found.forces) for rows in curves]
         self.noises = (N @ found.forces)[: len(x)]
         return _Merit(here, found, N)
+
+    def _failure(self, here: _Tangents, found: Solution) -> faults.Unsmoothed:
+        off, X = here.violations(), self._states(here.x)
+        broken = off >= min(off.max(), max(1e-3 * off.max(), self.rules.tolerance))
+        return faults.Unsmoothed(faults.unmet(here.assembly, self.rules, X, broken, found), X)
 
     def descend(self, X: Array) -> Array:
         """A local optimum, which meets the constraints only nearly."""
@@ -162,9 +173,7 @@ class Passes:
             every = self.linearized(self.rules.clip(self._states(x)))
             here = _Tangents(every + self.memory.corners(), self.rules, self.sigma, x)
             program, hard = here.program, here.program.N.diagonal() == 0
-            off = np.abs(here.miss) * hard / here.sizes()
-            off[here.limits] *= here.miss[here.limits] > 0
-            worst = off.max()
+            worst = here.violations().max()
             if found and worst <= self.rules.tolerance and not EXACT < worst < 0.1 * last:
                 if self.doubt:
                     raise faults.Unsmoothed(self.doubt, X)
@@ -177,5 +186,4 @@ class Passes:
             found, last = minimize(program._replace(b=b), x), worst
             x = found.x if found.status is SOLVED else x
         assert found is not None
-        broken = off >= min(worst, max(1e-3 * worst, self.rules.tolerance))
-        raise faults.Unsmoothed(faults.unmet(here.assembly, self.rules, X, broken, found), X)
+        raise self._failure(here, found)

@@ -60,11 +60,12 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
         confined = driver.settings.feasible_sigma_points
         regions = [p.system.region if confined and p.system.limited else None for p in plans]
         us = None if us is None else _read_inputs(us, len(xs))
-        run = Run(xs, Ps, us, regions or [None] * len(xs))
+        run = Run(
+            xs, Ps, us, feasible.frames(xs.reshape(Ps.shape[:2]), Ps), regions or [None] * len(xs)
+        )
         xs, Ps, *args = driver.known._smooth(driver.kf, run, *args, **kwargs)
         if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
             raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
-        # Projecting inside the pass would carry each move back into states that are far smaller.
         feasible.each_step(xs.reshape(Ps.shape[:2]), Ps, sigma)
     feasible.together(xs.reshape(Ps.shape[:2]), Ps)
     return xs, Ps, *args

@@ -1,0 +1,228 @@
+"""``smooth`` with curves, and with nonlinear models."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+from scipy.optimize import least_squares
+
+import bounded
+import constrainkf as ck
+import scenarios
+from models import Model, constant, constant_velocity, random_model, times
+from scenarios import on_circle, wrapped
+from support import close, every_kind, recording
+
+TURN = np.column_stack([on_circle(0.1), on_circle(0.1 + np.pi / 2)])
+CIRCLE = Model(np.array([1.0, 0]), np.eye(2), TURN, 0.01 * np.eye(2), np.eye(2), 0.04 * np.eye(2))
+ANGLES = 0.1 * np.arange(1, 16)
+AROUND = on_circle(ANGLES).T + 0.2 * np.random.default_rng(0).normal(size=(15, 2))
+TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "jac": "3-point"}
+
+
+def smooth(model, kind, zs, *constraints, **options):
+    if kind == "EKF":
+        options |= {"HJacobian": partial(constant, model.H), "Hx": partial(times, model.H)}
+    return ck.smooth(ck.constrain(model.build(kind), constraints), zs, **options)
+
+
+def white_misses(xs, zs):
+    first = np.linalg.cholesky(CIRCLE.F @ CIRCLE.P @ CIRCLE.F.T + CIRCLE.Q)
+    start = np.linalg.solve(first, xs[0] - TURN @ CIRCLE.x)
+    return np.concatenate([start, 10 * (xs[1:] - xs[:-1] @ TURN.T).ravel(), 5 * (xs - zs).ravel()])
+
+
+@pytest.mark.parametrize("kind", ["EKF", "UKF"])
+@pytest.mark.parametrize("column", [False, True])
+def test_a_linear_model_gives_the_linear_filters_answer(kind, column):
+    model, rng = random_model(5)
+    zs = np.where(rng.random((10, 2)) < 0.3, np.nan, 3 * rng.normal(size=(10, 2)))
+    model = model.but(x=model.x[:, None]) if column else model
+    rules = ck.fixed_sum(1), ck.Bounds(-0.5), ck.ChangeBounds(-1, 1), ck.fixed_sum(0, [0], noise=1)
+    options = {"Qs": [k * model.Q for k in range(1, 11)], "Rs": np.arange(1, 11)}
+    ours, expected = (smooth(model, k, zs, rules, **options) for k in (kind, "KF"))
+    close(ours.x, expected.x, 1e-6)
+    close(ours.P, expected.P, 1e-6)
+
+
+@every_kind
+@pytest.mark.parametrize("far", [1, 4])
+@pytest.mark.parametrize("norm", [ck.unit_norm(), ck.NonlinearEquality(lambda x: x @ x, 1)])
+def test_a_circle_is_least_squares_in_the_angle(kind, far, norm):
+    zs = far * AROUND
+    fit = least_squares(lambda a: white_misses(on_circle(a).T, zs), ANGLES, **TIGHT)
+    result, along = smooth(CIRCLE, kind, zs, norm), on_circle(fit.x + np.pi / 2).T
+    close(result.x, on_circle(fit.x).T, 1e-6)
+    close(np.linalg.norm(result.x, axis=1), 1, 1e-14)
+    variances = np.linalg.inv(fit.jac.T @ fit.jac).diagonal()
+    close(result.P, variances[:, None, None] * along[:, None] * along[..., None], 1e-7)
+
+
+def test_a_soft_curve_is_one_more_measurement():
+    def misses(v):
+        xs = v.reshape(-1, 2)
+        return np.append(white_misses(xs, AROUND), 20 * (np.linalg.norm(xs, axis=1) - 1))
+
+    found = smooth(CIRCLE, "KF", AROUND, ck.unit_norm(noise=0.05**2)).x
+    close(found.ravel(), least_squares(misses, AROUND.ravel(), **TIGHT).x, 1e-6)
+
+
+def test_a_disc_is_a_bound_on_the_radius():
+    def misses(v):
+        return white_misses((v[:15] * on_circle(v[15:])).T, AROUND)
+
+    upper = np.repeat([0.95, np.inf], 15)
+    v = least_squares(
+        misses, np.append(np.full(15, 0.9), ANGLES), bounds=(-np.inf, upper), **TIGHT
+    ).x
+    found = smooth(CIRCLE, "KF", AROUND, ck.NonlinearInequality(np.linalg.norm, upper=0.95)).x
+    close(found, (v[:15] * on_circle(v[15:])).T, 1e-6)
+
+
+def test_a_curve_and_a_model_without_noise():
+    found = smooth(CIRCLE.but(Q=np.zeros((2, 2))), "KF", AROUND, ck.unit_norm()).x
+    close(np.linalg.norm(found, axis=1), 1, 1e-13)
+    close(found[1:], found[:-1] @ TURN.T, 1e-13)
+
+
+def square(x):
+    d = np.abs(x[:2] - 7) - 5
+    return np.linalg.norm(np.maximum(d, 0)) + min(d.max(), 0)
+
+
+@pytest.mark.parametrize(
+    ("kinked", "straight"),
+    [
+        (ck.NonlinearInequality(square, upper=0), ck.Bounds(2, 12, [0, 1])),
+        (
+            ck.NonlinearInequality(lambda x: np.abs(x[:2]).sum(), upper=0.5),
+            ck.LinearInequality([[1, 1, 0, 0], [1, -1, 0, 0]], -0.5, 0.5),
+        ),
+        (
+            ck.NonlinearEquality(lambda x: abs(x[0] - 2 * x[1] - 1)),
+            ck.LinearEquality([1, -2, 0, 0], 1),
+        ),
+    ],
+)
+def test_corners_and_kinks(kinked, straight):
+    model = constant_velocity(1, 0.05, 1)
+    zs = np.random.default_rng(0).normal([1.8, 1], size=(20, 2))
+    close(smooth(model, "KF", zs, kinked).x, smooth(model, "KF", zs, straight).x, 1e-6)
+
+
+def swing(x, dt=None, u=0.0):
+    return np.array([x[0] + 0.2 * x[1], x[1] - 0.2 * np.sin(x[0]) + np.sum(u)])
+
+
+def height(x):
+    assert x[0] <= 1, "called outside the bounds"
+    return np.array([np.sin(x[0])])
+
+
+class Pendulum(ExtendedKalmanFilter):
+    def predict_x(self, u=0):
+        self.F, self.x = np.array([[1, 0.2], [-0.2 * np.cos(self.x[0]), 1]]), swing(self.x, u=u)
+
+
+class Stale(ExtendedKalmanFilter):
+    """Its F is left to the user's loop, and it takes its input from a clock of its own."""
+
+    time = 0
+
+    def predict_x(self, u=0):
+        self.x, self.time = swing(self.x, u=PUSHES[self.time]), self.time + 1
+
+
+PUSHES = 0.02 * np.cos(np.arange(25))
+
+
+@pytest.mark.parametrize("cls", [Pendulum, Stale, UnscentedKalmanFilter])
+def test_a_nonlinear_model_is_bounded_least_squares(cls):
+    zs = 0.95 * np.sin(0.2 * np.arange(1, 26)) + 0.05 * np.random.default_rng(0).normal(size=25)
+    options = {"HJacobian": lambda x: np.array([[np.cos(x[0]), 0]]), "Hx": height}
+    if cls is UnscentedKalmanFilter:
+        kf, options = cls(2, 1, 1, height, swing, MerweScaledSigmaPoints(2, 0.5, 2, 1)), {}
+    else:
+        kf = cls(2, 1)
+    kf.x, kf.P, kf.Q, kf.R = np.array([0, 1.0]), 0.04 * np.eye(2), 0.01 * np.eye(2), 0.0025
+    kf = ck.constrain(
+        kf,
+        ck.Bounds(upper=1, indices=0),
+        feasible_sigma_points=not options,
+        constrain_prediction=True,
+    )
+    result = ck.smooth(kf, zs, **options, **({} if cls is Stale else {"us": PUSHES}))
+
+    def misses(v):
+        xs = v.reshape(-1, 2)
+        moves = [xs[k + 1] - swing(xs[k], u=u) for k, u in enumerate(PUSHES)]
+        return np.r_[5 * (xs[0] - [0, 1]), 10 * np.ravel(moves), 20 * (np.sin(xs[1:, 0]) - zs)]
+
+    fit = least_squares(misses, np.zeros(52), bounds=(-np.inf, np.tile([1, np.inf], 26)), **TIGHT)
+    assert result.x[:, 0].max() == pytest.approx(1, abs=1e-8) and result.x[:, 0].max() <= 1
+    close(result.x.ravel(), fit.x[2:], 1e-6)
+    close(
+        result.P.diagonal(0, 1, 2).ravel(), np.linalg.inv(fit.jac.T @ fit.jac).diagonal()[2:], 1e-6
+    )
+
+
+def test_an_angle_that_wraps():
+    def minus(a, b):
+        return wrapped(a - b)
+
+    def mean(sigmas, weights):
+        return np.arctan2(weights @ np.sin(sigmas), weights @ np.cos(sigmas))
+
+    kf = UnscentedKalmanFilter(
+        1, 1, 1, lambda x: x, lambda x, dt: wrapped(x + 0.5), MerweScaledSigmaPoints(1, 0.5, 2, 1),
+        x_mean_fn=mean, z_mean_fn=mean, residual_x=minus, residual_z=minus,
+    )  # fmt: skip
+    kf.P, kf.Q, kf.R = 0.1 * np.eye(1), 0.01 * np.eye(1), 0.04 * np.eye(1)
+    angles = 0.5 * np.arange(1, 31) + 0.2 * np.random.default_rng(0).normal(size=30)
+    plain = Model(kf.x, kf.P, np.eye(1), kf.Q, np.eye(1), kf.R).build()
+    plain.B = 1
+    expected = ck.smooth(plain, angles, us=np.full(30, 0.5)).x
+    close(wrapped(ck.smooth(kf, wrapped(angles)).x - expected), 0, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("model", "constraint", "error", "words"),
+    [
+        (CIRCLE, ck.NonlinearInequality(np.linalg.norm, upper=-1), ck.InfeasibleError, "^step 0: "),
+        (
+            CIRCLE.but(F=1.05 * TURN, Q=np.zeros((2, 2))),
+            ck.unit_norm(),
+            ck.InfeasibleError,
+            "^step 1: .* unit_norm .* no noise",
+        ),
+        (CIRCLE, ck.NonlinearEquality(lambda x: float(x[0] > 0)), ck.ConstraintError, "signed"),
+    ],
+)
+def test_curves_that_cannot_be_met(model, constraint, error, words):
+    with pytest.raises(error, match=words):
+        smooth(model, "KF", AROUND, constraint)
+
+
+def test_a_run_that_does_not_converge_says_so():
+    kf = CIRCLE.build("UKF")
+    kf.hx = lambda x: x + 3 * np.floor(x)  # the measurements lie in its jumps
+    with pytest.raises(ck.ConvergenceError, match=r"did not converge.* at step \d+"):
+        ck.smooth(kf, np.full((4, 2), 2.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", [bounded.reactor2, bounded.reactor3])
+def test_the_reactors(problem):
+    p = problem(6)
+    best = min(p.error(p.filtered(method=method)) for method in ("projection", "truncation"))
+    assert p.error(p.smoothed()) < 0.5 * best
+
+
+@pytest.mark.slow
+def test_dancer_recording():
+    table = np.array(recording("cmu_skeleton/dance.csv").tolist())[:, 1:]
+    model, bones, zs, truth = scenarios.dancer(table)
+    xs = ck.smooth(ck.constrain(model.build(), bones), zs, keep_P=False).x
+    assert scenarios.joint_error(xs, truth) < 0.043
+    close(scenarios.bone_lengths(xs) - scenarios.bone_lengths(truth).mean(axis=0), 0, 1e-12)
