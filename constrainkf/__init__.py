@@ -8,6 +8,7 @@ from ._constraints.change import ChangeBounds
 from ._constraints.functions import jacobian_context
 from ._constraints.linear import Bounds, LinearEquality, LinearInequality
 from ._constraints.nonlinear import NonlinearEquality, NonlinearInequality
+from ._constraints.places import inside, on_path, outside
 from ._constraints.shorthands import fixed_distance, fixed_sum, unit_norm
 from ._diagnostics.report import ConstraintReport
 from ._errors import (
@@ -61,8 +62,11 @@ __all__ = [
     "fixed_distance",
     "fixed_sum",
     "hookimpl",
+    "inside",
     "jacobian_context",
     "nees",
+    "on_path",
+    "outside",
     "plot_run",
     "plot_step",
     "project",

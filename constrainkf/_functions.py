@@ -12,7 +12,7 @@ from ._hooks.registry import registry
 from ._inputs import estimate, require_symmetric
 from ._math.rows import Array
 from ._step.plan import Plan, direct
-from ._step.update import NoUpdate
+from ._step.shown import settled
 from ._step.weight import WeightLike, read_weight
 
 
@@ -29,7 +29,7 @@ def _enforce(
         )
     jacobian = registry().jacobian if system.curves else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, cuts))
-    mean, P, _, _ = plan.run(mean, P, NoUpdate(mean, P))
+    mean, P = settled(plan, mean, P)
     return mean.reshape(-1, 1) if np.shape(x)[1:] == (1,) else mean, P
 
 

@@ -177,3 +177,50 @@ def pumped_tanks():
         truth.append(model.F @ truth[-1] + B[:, 0] * u + noise - noise.mean())
     truth = np.array(truth[1:])
     return model, B, us, truth[:, :2] + 0.1 * rng.normal(size=(200, 2)), truth
+
+
+def berlin(fixes, *constraints):
+    """A wrapped filter, its measurements, its matrices and the truth, for every fifth GNSS fix.
+
+    The data are from smartLoc, by Reisdorf et al. at TU Chemnitz (CC BY-SA 4.0).
+    """
+    fixes = fixes[::5]
+    models = [constant_velocity(dt, 2, 400) for dt in np.diff(fixes[:, 0], prepend=0)]
+    kf = ck.constrain(models[0].but(P=np.diag([100.0, 100, 25, 25])).build(), constraints)
+    matrices = {"Fs": [model.F for model in models], "Qs": [model.Q for model in models]}
+    return kf, fixes[:, 1:3], matrices, fixes[:, 4:]
+
+
+def random_route(rng, legs=8):
+    """Legs of 100 to 300 m, with sharp corners, and hairpins 15 m wide."""
+    heading, points = rng.uniform(0, 2 * np.pi), [np.zeros(2)]
+    for _ in range(legs):
+        points.append(points[-1] + rng.uniform(100, 300) * on_circle(heading))
+        side = rng.choice([-1, 1])
+        if rng.random() < 0.3:
+            points.append(points[-1] + 15 * on_circle(heading + side * np.pi / 2))
+            heading += np.pi
+        else:
+            heading += side * rng.uniform(1, 2.4)
+    return np.array(points)
+
+
+def along(route, distances):
+    marks = np.append(0, np.cumsum(np.linalg.norm(np.diff(route, axis=0), axis=1)))
+    return np.column_stack([np.interp(distances, marks, axis) for axis in route.T])
+
+
+def drive(rng, route, sigma=10.0):
+    """The model, measurements and true positions of a car that keeps to a route at about 8 m/s."""
+    speeds = np.clip(8 + np.cumsum(0.3 * rng.normal(size=2000)), 3, 14)
+    distances = np.cumsum(speeds)
+    truth = along(
+        route, distances[distances < np.linalg.norm(np.diff(route, axis=0), axis=1).sum()]
+    )
+    model = constant_velocity(1, 4, sigma**2)
+    model = model.but(x=np.append(route[0], [0, 0]), P=100 * np.eye(4))
+    return model, truth + sigma * rng.normal(size=truth.shape), truth
+
+
+def position_error(xs, truth):
+    return np.sqrt(2 * np.mean((xs[:, :2] - truth) ** 2))

@@ -10,6 +10,7 @@ from .base import Constraint
 from .change import ChangeBounds
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearInequality
+from .places import Place
 
 if TYPE_CHECKING:
     from scipy import optimize
@@ -34,7 +35,7 @@ def gather(given: Any) -> tuple[Any, ...]:
 
 
 def convert(given: Any) -> Constraint:
-    if isinstance(given, Linear | Nonlinear | ChangeBounds):
+    if isinstance(given, Linear | Nonlinear | ChangeBounds | Place):
         return given
     from scipy import optimize
 

@@ -22,6 +22,7 @@ from .consistency import distinct
 from .convert import convert
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
+from .places import Place
 from .shorthands import Length
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ class System:
         self.linear = [c for c in constraints if isinstance(c, Linear)]
         self.curves = [c for c in constraints if isinstance(c, Nonlinear)]
         self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
+        self.places = {c: c._states(n) for c in constraints if isinstance(c, Place)}
         self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
         for change in self.changes:
             change._layout(len(change._states(n)))

@@ -73,6 +73,15 @@ def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
     ax.plot([], [], "--", color=_RULE, linewidth=1, label="constraint")
 
 
+def _draw_places(ax: Any, system: System, pair: Array) -> None:
+    """Their edges, which a grid of values would blur, and a route would not show at all."""
+    for place in (c.place for c in system.curves if hasattr(c, "place")):
+        states = place._states(system.n).tolist()
+        if set(pair.tolist()) <= set(states):
+            for part in place.parts:
+                ax.plot(*part.T[[states.index(j) for j in pair]], color=_RULE, linewidth=1)
+
+
 def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
     """Draw the last step of a wrapped filter in two states, and return the axes.
 
@@ -95,6 +104,7 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
     plan = Record(*kf._constrainkf.record).plan if hasattr(kf, "_constrainkf") else None
     if plan is not None:
         _draw_constraints(ax, plan.system, report.x, pair)
+        _draw_places(ax, plan.system, pair)
     ax.legend()
     return ax
 

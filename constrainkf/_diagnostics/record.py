@@ -64,7 +64,15 @@ class Record(NamedTuple):
         if plan is None or not plan.system.constraints:
             return None
         before, after = thawed(self.before), thawed(self.after)
-        return _describe(plan, self.iterations, self.enforced, self.prior or before, before, after)
+        return _describe(
+            plan,
+            self.iterations,
+            self.enforced,
+            self.prior or before,
+            before,
+            after,
+            isinstance(self.source, Shown),
+        )
 
 
 def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
@@ -121,6 +129,7 @@ def _describe(
     prior: Estimate,
     before: Estimate,
     after: Estimate,
+    shown: bool,
 ) -> ConstraintReport:
     (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
     curves = (
@@ -128,7 +137,7 @@ def _describe(
     )
     stated, G = measure(system, x), slopes(system, curves, x)
     names, values, lower, upper, noise, _ = stated
-    if hooks.inequalities and enforced and (lower != upper).any():
+    if hooks.inequalities and enforced and (lower != upper).any() and not shown:
         # Such a method may end inside the set, away from the limits that moved it.
         edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P, NoUpdate(x, P))[0]
 

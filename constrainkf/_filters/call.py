@@ -67,9 +67,12 @@ class FilterCall:
     ) -> Array:
         """Each row of ``states`` projected onto the hard constraints, as if it had covariance P.
 
-        Other ``constraints`` may be given. With ``beyond_limits``, only the states that break an
+        By default those are the call's own that are fed back. Other ``constraints`` may be given,
+        and then routes and areas count too. With ``beyond_limits``, only the states that break an
         inequality move.
         """
         own = constraints is None or constraints == self.constraints
         plan = self._plan if own else self._plan_for(constraints)
-        return project_states(plan.projection(), np.asarray(states, float), P, beyond_limits)
+        return project_states(
+            plan.projection(), np.asarray(states, float), P, beyond_limits, constraints is not None
+        )

@@ -74,7 +74,7 @@ def _read_job(
         )
     driver.plan_for(None)  # gaps are served even without constraints
     x, P = estimate(*driver.resumed())
-    driver.record, driver.past = None, past.BEGINNING
+    driver.record, driver.past, driver.memory = None, past.BEGINNING, {}
     zs = _floats(zs, "zs")
     if zs.ndim != 3:
         raise ConstraintError(

@@ -76,6 +76,18 @@ def cholesky(M: Array) -> Array | None:
         return None
 
 
+def whitening(S: Array) -> Array | None:
+    """U with Uᵀ U = S⁻¹ for a small S, or None if it is so nearly singular that U loses digits."""
+    if len(S) == 2:
+        (a, b), (_, c) = S.tolist()
+        rest = c - b * b / a if a > 0 else 0.0
+        if not rest > 1e-9 * c > 0:
+            return None
+        return np.array(((a**-0.5, 0.0), (-b / a * rest**-0.5, rest**-0.5)))
+    L = cholesky(S)
+    return None if L is None or (L.diagonal() ** 2 < 1e-9 * S.diagonal()).any() else inverse(L)
+
+
 def pivoted_cholesky(C: Array) -> Array | None:
     """A root of a correlation matrix, with as many columns as its rank.
 

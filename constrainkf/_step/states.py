@@ -11,6 +11,7 @@ from .._math.roots import deviations, root
 from .._math.rows import Array, count
 from .._math.status import Budget
 from .plan import Plan
+from .shown import settled
 from .update import NoUpdate
 from .work import Work
 
@@ -27,7 +28,7 @@ def _beyond_limits(system: System, states: Array, P: Array) -> Array:
     return beyond
 
 
-def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool) -> Array:
+def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool, shown: bool) -> Array:
     """For a plan that only projects. Linear equalities take one gain for all the states."""
     system, moved = plan.system, states.copy()
     if system.hard is not None and not beyond_limits:
@@ -38,4 +39,6 @@ def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool) -> 
     every = (system.curved_equalities or system.conflict) and not beyond_limits
     for i in range(len(states)) if every else _beyond_limits(system, moved, P).nonzero()[0]:
         moved[i] = plan.run(states[i], P, NoUpdate(states[i], P))[0]
+    for i in range(len(states)) if shown and system.places else ():
+        moved[i] = settled(plan, states[i], P)[0]
     return moved

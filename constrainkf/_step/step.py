@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +48,17 @@ class Step:
     @property
     def options(self) -> Mapping[str, Any]:
         return self._work.choices.options
+
+    @cached_property
+    def memory(self) -> dict[str, Any]:
+        """The one thing to modify: what the method keeps for this filter from step to step.
+
+        It is copied and pickled with the filter, and undone with a step that fails. It starts
+        empty, and is emptied when the user assigns a new x.
+        """
+        update = self._work.update
+        update.remembered = copy.deepcopy(dict(update.memory))
+        return update.remembered
 
     @property
     def _update(self) -> Update:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from .._math.dense import solve_positive
@@ -31,6 +33,8 @@ class Update:
     owed = False  # a subclass's update has yet to be called, with the stacked rows
     disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone
+    memory: Mapping[str, Any] = MappingProxyType({})  # the method's, from the last step
+    remembered: dict[str, Any] | None = None  # what it is to be from now on
     x_prior: Array
     P_prior: Array
 

@@ -9,7 +9,7 @@ from .._math.interior import ITERATIONS, minimize
 from .._math.rows import Array
 from .._math.status import Solution, Status
 from .._step.plan import Plan, direct
-from .._step.update import NoUpdate
+from .._step.shown import settled
 from .rows import Assembly
 from .rules import Rules
 
@@ -85,7 +85,7 @@ def unmet(
     system, choices = rules.plans[step - 1].system, rules.plans[step - 1].choices
     x, P = X[step], np.diag(assembly.sigma**2)
     try:  # a step that fails by itself has the best explanation
-        Plan(system, direct(None, "iterated", choices.hooks.jacobian)).run(x, P, NoUpdate(x, P))
+        settled(Plan(system, direct(None, "iterated", choices.hooks.jacobian)), x, P)
     except ConstraintError as error:
         return type(error)(f"step {step - 1}: {error}")
     if found.status is Status.INFEASIBLE:

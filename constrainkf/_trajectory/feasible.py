@@ -15,7 +15,7 @@ from .._math.rows import Array, Equalities, excess, norms
 from .._math.stacks import all_deviations, all_roots, turned
 from .._math.status import Budget
 from .._step.plan import Plan
-from .._step.update import NoUpdate
+from .._step.shown import settled
 from .groups import grouped
 from .model import Linear
 from .rules import Rules
@@ -82,14 +82,14 @@ class Feasible:
                 roots = all_roots(P, np.maximum(all_deviations(P), before[steps]))
                 P = roots @ turned(roots)
                 P = 0.5 * (P + turned(P))
-            met = np.full(len(x), not (system.curves or system.conflict))
+            met = np.full(len(x), not (system.curves or system.places or system.conflict))
             if system.hard is not None:
                 met &= _nearly_on(system.hard, x, P)
             if system.limited:
                 met &= _limited(system.region, x, P, met & (plan.choices.weight is None))
             for i in np.flatnonzero(~met).tolist():
                 try:
-                    x[i], P[i], _, _ = plan.run(x[i], P[i], NoUpdate(x[i], P[i]))
+                    x[i], P[i] = settled(plan, x[i], P[i])
                 except ConstraintError as error:
                     raise type(error)(f"step {steps[i]}: {error}") from error
             xs[steps], Ps[steps] = x, P

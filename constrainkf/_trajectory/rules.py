@@ -9,6 +9,7 @@ import numpy as np
 
 from .._constraints.base import Constraint, Layout
 from .._constraints.curves import Curves
+from .._constraints.system import System
 from .._math.rows import TOLERANCE, Array
 from .._math.stacks import applied
 from .._math.status import Budget
@@ -51,13 +52,22 @@ def _split(
             )
 
 
+def _curves(plan: Plan) -> System | None:
+    """The system with its areas and corridors as limits on a distance, if it then has curves."""
+    system = plan.system
+    wide = [place._as_function(system.n) for place in system.places if place.side or place.within]
+    if wide:
+        return System((*system.fed_back, *wide), system.n, system.muted)
+    return system if system.curves else None
+
+
 class Rules:
     """The constraints of each step's plan."""
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.plans, n = plans, plans[0].system.n
         self.groups = grouped(plans, 1)
-        self.curved = any(plan.system.curves for plan, _ in self.groups)
+        self.curves = [(own, plan, steps) for plan, steps in self.groups if (own := _curves(plan))]
         self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
         self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
         self.linear: list[Rows] = []
@@ -78,18 +88,16 @@ class Rules:
     def tangents(self, X: Array, sigma: Array) -> list[Rows]:
         """The curves, linearized along a trajectory that is within the bounds."""
         found: list[Rows] = []
-        for plan, steps in self.groups:
-            if plan.system.curves:
-                jacobian = plan.choices.hooks.jacobian
-                curves = Curves(plan.system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
-                values, rows = partial(_values, curves, steps), curves.rows
-                G = np.array([curves.slopes(x) for x in X[steps]])
-                layout = Layout(rows.lower, rows.upper, rows.noise)
-                there = values(X)
-                if (there == there.astype(np.float32)).all() and (there % 1).any():
-                    self.tolerance = 4 * float(np.finfo(np.float32).eps)
-                offset = applied(G, X[steps]) - there
-                found += _split(steps, G, layout, rows.owners, offset, values)
+        for system, plan, steps in self.curves:
+            jacobian = plan.choices.hooks.jacobian
+            curves = Curves(system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
+            values, rows = partial(_values, curves, steps), curves.rows
+            G, there = np.array([curves.slopes(x) for x in X[steps]]), values(X)
+            if (there == there.astype(np.float32)).all() and (there % 2**-6).any():
+                self.tolerance = 4 * float(np.finfo(np.float32).eps)
+            layout = Layout(rows.lower, rows.upper, rows.noise)
+            owners = [getattr(owner, "place", owner) for owner in rows.owners]
+            found += _split(steps, G, layout, owners, applied(G, X[steps]) - there, values)
         return found
 
     def landed(self, X: Array) -> Array:

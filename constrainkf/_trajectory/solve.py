@@ -13,18 +13,19 @@ from .._math.status import SOLVED
 from . import faults
 from .model import Linear, Nonlinear, Surroundings
 from .passes import Passes
+from .routes import along_routes
 from .rows import Assembly, Rows, covariances, state_scales
 from .rules import Rules
 
 Tick = Callable[[], object]
 
 
-def _exactly(own: list[Rows], rules: Rules, sigma: Array, tick: Tick) -> Array:
-    assembly = Assembly([*own, *rules.linear], sigma)
+def _exactly(own: list[Rows], rules: Rules, more: list[Rows], sigma: Array, tick: Tick) -> Array:
+    assembly = Assembly([*own, *rules.linear, *more], sigma)
     start = np.zeros(assembly.program.A.shape[1])
     found = minimize(assembly.program, start, tick)
     if found.status is not SOLVED:
-        error = faults.of_program(assembly, rules, found, exact=True)
+        error = faults.of_program(assembly, rules, found, exact=not more)
         free = minimize(Assembly(own, sigma).program, start).x
         raise faults.Unsmoothed(error, free.reshape(-1, len(sigma)) * sigma)
     return found.x.reshape(-1, len(sigma)) * sigma
@@ -46,19 +47,29 @@ def most_probable(
     sigma = state_scales([*own, *rules.linear])
     around = Surroundings(rules.floor, rules.ceiling, sigma)
 
-    def linearized(X: Array) -> list[Rows]:
-        now = own if isinstance(model, Linear) else model.rows(X, around)
-        return [*now, *rules.linear, *rules.tangents(X, sigma)]
-
     every = [*own, *rules.linear]
+
+    def solve(X: Array | None, more: list[Rows]) -> Array:
+        """With more rows, from a start if there is one."""
+        nonlocal every
+
+        def linearized(X: Array) -> list[Rows]:
+            now = own if isinstance(model, Linear) else model.rows(X, around)
+            return [*now, *rules.linear, *more, *rules.tangents(X, sigma)]
+
+        if isinstance(model, Linear) and (X is None or not rules.curves):
+            X, every = _exactly(own, rules, more, sigma, tick), [*own, *rules.linear, *more]
+            if not rules.curves:
+                return X
+        passes = Passes(linearized, rules, sigma, tick)
+        X = passes.descend(model.start if X is None else X)  # type: ignore[union-attr]
+        if isinstance(model, Nonlinear):
+            X = np.array([model.functions.wrapped(x) for x in X])
+        X, every = passes.settle(X)
+        return X
+
     try:
-        X = _exactly(own, rules, sigma, tick) if isinstance(model, Linear) else model.start
-        if rules.curved or isinstance(model, Nonlinear):
-            passes = Passes(linearized, rules, sigma, tick)
-            X = passes.descend(X)
-            if isinstance(model, Nonlinear):
-                X = np.array([model.functions.wrapped(x) for x in X])
-            X, every = passes.settle(X)
+        X = along_routes(rules, solve(None, []), sigma, solve)
         X = rules.landed(X)
     except faults.Unsmoothed as failure:
         if rules.plans[0].choices.on_failure == "raise":

@@ -54,6 +54,7 @@ Snapshot = tuple[
     tuple[Constraint, ...],
     Facts | None,
     past.Past,
+    dict[str, Any],
     Contents | None,
     tuple[tuple["Driver", Any], ...],
 ]
@@ -92,6 +93,8 @@ class Driver:
         self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
         self.record: Facts | None = None
         self.past = past.BEGINNING
+        self.memory: dict[str, Any] = {}  # the method's. It is replaced, and never edited
+        self.mixed = False  # a bank assigns its x, which is then no new start
         self.reported: tuple[Facts | None, ConstraintReport | None] = None, None
 
     def start(self, given: tuple[Any, ...], n: int) -> Plan:
@@ -195,10 +198,30 @@ class Driver:
         state = self.kf.__dict__
         arrays = contents(state) if self.subclassed else None
         crew = tuple([(w._constrainkf, w._constrainkf.snapshot()) for w in self.wrappers])
-        return state, state.copy(), self.hidden, self.counted, self.record, self.past, arrays, crew
+        return (
+            state,
+            state.copy(),
+            self.hidden,
+            self.counted,
+            self.record,
+            self.past,
+            self.memory,
+            arrays,
+            crew,
+        )
 
     def undo(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
-        state, before, self.hidden, self.counted, self.record, self.past, arrays, crew = snapshot
+        (
+            state,
+            before,
+            self.hidden,
+            self.counted,
+            self.record,
+            self.past,
+            self.memory,
+            arrays,
+            crew,
+        ) = snapshot
         for member, own in crew:
             member.undo(own)
         restore(state, before)
@@ -258,16 +281,27 @@ class Driver:
         x, P = self.adapter.read(self.kf)
         if len(P) != len(x):
             self.shape = ()
-        if self.hidden is not None:
-            if np.array_equal(x.ravel(), self.hidden.x_shown):
-                x = self.hidden.x.reshape(x.shape).copy()
+        hidden = self.hidden
+        if hidden is not None:
+            if x.tobytes() == hidden.x_shown.tobytes():
+                x = hidden.x.reshape(x.shape).copy()
             else:
-                self.past = past.edited(self.past, self.record, x)
-            if np.array_equal(P, self.hidden.P_shown):
-                P = self.hidden.P.copy()
+                self._assigned(x)
+            if P.tobytes() == hidden.P_shown.tobytes():
+                P = hidden.P.copy()
             self.adapter.write(self.kf, x, P, None)
-            self.hidden = None
+            self.hidden, self.x = None, x
+        elif (
+            self.memory
+            and x is not self.x
+            and past.latest(self.past, self.record) not in (None, x.tobytes())
+        ):
+            self._assigned(x)
         return x, P
+
+    def _assigned(self, x: Array) -> None:
+        self.past = past.edited(self.past, self.record, x)
+        self.memory = self.memory if self.mixed else {}
 
     def forget(self) -> None:
         """Have the next step read the filter afresh."""
@@ -317,7 +351,10 @@ class Driver:
         steady = update.steady
         if steady or plan.soft:
             plan, P = self._given_the_past(plan, P, update, stage)
+        update.memory = self.memory
         x_new, P_new, iterations, enforced = plan.run(x, P, update)
+        if update.remembered is not None and enforced:
+            self.memory = update.remembered
         source: Plan | Shown = plan
         going_on = None if self.feedback or (x_new is x and P_new is P) else (x, P)
         if plan.shows:
@@ -326,7 +363,7 @@ class Driver:
                 going_on or (x_new, P_new),
             )
             if enforced:
-                x_new, P_new, enforced = source.run(x_new, P_new)
+                x_new, P_new, enforced = source.run(x_new, P_new, (x, P))
         changed = x_new is not x or P_new is not kept
         if steady and stage == "prior":
             P_new, going_on = kept, going_on and (going_on[0], kept)

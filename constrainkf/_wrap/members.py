@@ -35,7 +35,7 @@ def constrained_members(driver: Driver, plan: Plan) -> Iterator[None]:
     setattr(driver.kf, name, shown := list(crew))
     try:
         for member in drivers:
-            own = member.enforced
+            own, member.mixed = member.enforced, True
             more = [c for c in plan.system.fed_back if not any(map(c._same, own))]
             member.plan = member.plan_for((*own, *more))
             member.resumed()  # without feedback, the bank mixes the unconstrained estimates

@@ -15,14 +15,14 @@ Past = tuple[Facts | None, bytes | None, int, bytes | None]
 BEGINNING: Past = None, None, 0, None
 
 
-def _latest(past: Past, record: Facts | None) -> bytes | None:
+def latest(past: Past, record: Facts | None) -> bytes | None:
     return past[3] if record is past[0] or record is None else record[-1][0]
 
 
 def advanced(past: Past, record: Facts | None) -> Past:
     """After a prediction."""
-    latest = _latest(past, record)
-    return (record, past[1], past[2] + 1, None) if latest is None else (record, latest, 1, None)
+    x = latest(past, record)
+    return (record, past[1], past[2] + 1, None) if x is None else (record, x, 1, None)
 
 
 def edited(past: Past, record: Facts | None, x: Array) -> Past:
@@ -36,13 +36,13 @@ def earlier(past: Past, n: int) -> tuple[Array | None, int]:
 
 
 def stored(past: Past, record: Facts | None) -> dict[str, Any]:
-    before, latest = (x and np.frombuffer(x).copy() for x in (past[1], _latest(past, record)))
-    return {"earlier": before, "steps": past[2], "latest": latest}
+    before, last = (x and np.frombuffer(x).copy() for x in (past[1], latest(past, record)))
+    return {"earlier": before, "steps": past[2], "latest": last}
 
 
 def restored(state: dict[str, Any], record: Facts | None) -> Past:
-    before, latest = (
+    before, last = (
         None if x is None else np.asarray(x, float).tobytes()
         for x in (state["earlier"], state["latest"])
     )
-    return record, before, state["steps"], latest
+    return record, before, state["steps"], last

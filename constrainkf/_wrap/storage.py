@@ -48,6 +48,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
         "hidden": None if driver.hidden is None else driver.hidden._asdict(),
         "counted": driver.counted,
         "past": past.stored(driver.past, driver.record),
+        "memory": driver.memory,
         "members": driver.wrappers,
     }
 
@@ -65,6 +66,7 @@ def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
         driver.start(tuple(map(convert, state["constraints"])), state["states"])
     driver.hidden = state["hidden"] and Hidden(**state["hidden"])
     driver.counted = state["counted"]
+    driver.memory = state.get("memory", {})
     driver.wrappers = state.get("members", [])
     if state.get("report") is not None:
         report = ConstraintReport(**state["report"])

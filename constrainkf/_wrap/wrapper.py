@@ -115,6 +115,7 @@ def _method(owner: type, name: str, route: Route) -> Any:
             driver.counted,
             driver.record,
             driver.past,
+            driver.memory,
         )
         try:
             return route(driver, self, (owner, name, args, kwargs))

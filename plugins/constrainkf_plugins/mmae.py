@@ -26,7 +26,11 @@ class Bank(Adapter):
             away = means - x
             P = np.tensordot(kf.p, [f.P for f in kf.filters], 1) + (kf.p * away.T).dot(away)
             right = np.abs(kf.x.ravel() - x) <= 1e-12 * np.abs(means).max(axis=0)
-            if call.has_equality or not right.all() or (call.project(x[None], P) != x).any():
+            if (
+                call.has_equality
+                or not right.all()
+                or (call.project(x[None], P, call.constraints) != x).any()
+            ):
                 kf.x, kf.P = x.reshape(kf.x.shape), P
         return result
 
