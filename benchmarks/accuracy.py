@@ -4,7 +4,7 @@ import numpy as np
 
 import constrainkf as ck
 import scenarios
-from models import road, road_runs, still, tanks
+from models import road, road_runs, tanks
 from timing import table
 
 CHOICES = {
@@ -12,7 +12,6 @@ CHOICES = {
     "projection": {},
     "projection, no feedback": {"feedback": False},
     "gain": {"method": "gain"},
-    "truncation": {"method": "truncation"},
 }
 
 
@@ -36,15 +35,6 @@ def problems():
     truth = np.stack(truth[1:], axis=1)
     zs = truth[..., :2] + rng.multivariate_normal(np.zeros(2), model.R, (2000, 100))
     yield "Tanks, whose model conserves the total", model, ck.fixed_sum(30), truth, zs, slice(None)
-    model = still([0], [[0.01]], R=0.01).but(Q=1e-3 * np.eye(1))
-    yield (
-        "A level that rests on its bound",
-        model,
-        ck.Bounds(0),
-        0,
-        0.1 * rng.normal(size=(40, 200, 1)),
-        slice(None),
-    )
 
 
 def main():

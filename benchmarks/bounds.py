@@ -4,7 +4,7 @@ import bounded
 from timing import table
 
 RUNS = 100
-METHODS = "projection", "truncation"
+METHODS = "projection", "truncation", "adaptive"
 
 
 def main():

@@ -17,5 +17,13 @@ if __name__ == "__main__":
         f"{name} {version(name)}" for name in ("filterpy", "numpy", "scipy", "numba")
     )
     print(f"Python {platform.python_version()} on {platform.machine()}; {packages}")
-    for name in sys.argv[1:] or ("step", "growth", "smoothing", "many", "accuracy", "bounds"):
+    for name in sys.argv[1:] or (
+        "step",
+        "growth",
+        "smoothing",
+        "many",
+        "accuracy",
+        "bounds",
+        "routes",
+    ):
         import_module(name).main()

@@ -17,6 +17,7 @@ EXAMPLES = {  # what each must print
     "employment": r"bare filter +715,945 jobs.*(\n\w+ +0 jobs.*){4}",
     "pendulum": r"(?s)true energy.*are consistent.*Half.*contradict energy",
     "progress": r"filtered, unconstrained +5\.09 +\d\d\n(.*\n){2}smoothed, never falls +1\.78 +0\n",
+    "route": r"unconstrained +39\.5 +20\.4\n.*\nwithin 10 m of the lane +28\.6 +1\d\.\d",
     "reactor": r"truncation +0\.1\d +100% +0%",
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import ConstraintError
 from .._inputs import vector
 from .._math.dense import eigh
-from .._math.edges import Edges, onto_capsule
+from .._math.edges import Edges, onto_capsule, onto_side
 from .._math.rows import EPS, Array
 from .base import Constraint, Indices, positions, read_indices
 from .geometry import read_lines, read_rings
@@ -69,6 +69,10 @@ class Place(Constraint):
                 share = self.side * self.rounding / (abs(dx) + abs(dy))
                 q = q + (-share * dy, share * dx)  # noqa: RUF005
             return q
+        if len(p) == 2 and -1 < t.item(i) < 0 and costs.item(i):
+            side = onto_side(p, S, edges.starts[:, i], edges.spans[:, i], self.within)
+            if side is not None:  # it reaches the least cost of all the edges
+                return side
         variances, axes = eigh(S)
         least, best = np.inf, p
         while costs.item(i) < (1 - 1e-10) * least:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import hypot, sqrt
+from math import copysign, hypot, sqrt
 from operator import mul
 from typing import NamedTuple
 
@@ -52,13 +52,28 @@ class Edges(NamedTuple):
         x, y = p.tolist()
         (crossing,) = ((self.starts[0] > x) != (self.ends[0] > x)).nonzero()
         if len(crossing) > 8:
-            a, d = self.starts[:, crossing], self.spans[:, crossing]
-            return int(np.sign(d[0]).dot(a[1] - y + (x - a[0]) / d[0] * d[1] < 0))
+            A, D = self.starts[:, crossing], self.spans[:, crossing]
+            return int(np.sign(D[0]).dot(A[1] - y + (x - A[0]) / D[0] * D[1] < 0))
         turns, a, d = 0, self.starts.item, self.spans.item
         for i in crossing.tolist():
             if a(1, i) - y + (x - a(0, i)) / d(0, i) * d(1, i) < 0:
                 turns += 1 if d(0, i) > 0 else -1
         return turns
+
+
+def onto_side(p: Array, S: Array, start: Array, span: Array, radius: float) -> Array | None:
+    """In the plane: the point of a capsule's straight side that is nearest p, for covariance S.
+
+    None if the side does not extend so far.
+    """
+    (x, y), (dx, dy), ((a, b), (_, c)) = (p - start).tolist(), span.tolist(), S.tolist()
+    length = hypot(dx, dy)
+    off, pull_x, pull_y = (y * dx - x * dy) / length, b * dx - a * dy, c * dx - b * dy
+    share = length * (off - copysign(radius, off)) / (pull_y * dx - pull_x * dy)
+    if not 0 <= (x - share * pull_x) * dx + (y - share * pull_y) * dy <= length * length:
+        return None
+    point: Array = p - (share * pull_x, share * pull_y)
+    return point
 
 
 def onto_capsule(

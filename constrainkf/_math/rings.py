@@ -31,7 +31,7 @@ def depths(rings: list[Array]) -> list[int]:
         near = ((ring.min(axis=0) <= points) & (points <= ring.max(axis=0))).all(axis=1)
         for i in np.flatnonzero(near).tolist():
             found[i] += i != j and edges[j].winding(points[i]) != 0
-    return found.tolist()  # type: ignore[no-any-return]
+    return [int(depth) for depth in found]
 
 
 def _straddles(a: Array, d: Array, b: Array, c: Array) -> Array:

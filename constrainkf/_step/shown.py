@@ -52,10 +52,19 @@ class Shown:
                 return False
         return True
 
+    def _is_plain(self, x: Array) -> bool:
+        """Whether x, which is on the plane of the equalities, plainly meets what is fed back."""
+        system = self._plan.system
+        return not system.curves and (not system.limited or system.contains(x))
+
     def _start(self, x: Array, before: Estimate) -> Array:
         """The estimate before any limit moved it, so that the nearest state is so for them all."""
         system, choices = self._plan.system, self._plan.choices
-        if not (system.limited or system.curved_limits) or choices.hooks.inequalities:
+        if (
+            x is before[0]
+            or choices.hooks.inequalities
+            or not (system.limited or system.curved_limits)
+        ):
             return x
         if system.curved_equalities or (system.equalities and choices.hooks.third_party):
             return x
@@ -103,20 +112,11 @@ class Shown:
             return found if enforced else x, P, enforced
         C = self._spread(start, P, before[1])
         # If limits have moved x into every place, it is the nearest state for them all.
-        if (
-            start is not x
-            and self._in_windows(x)
-            and all(p._holds(x[s]) for p, s in system.places.items())
-        ):
+        placed = system.places.items()
+        if start is not x and self._in_windows(x) and all(p._holds(x[s]) for p, s in placed):
             return x, P, True
         quick = self._alone(start, C)
-        if (
-            quick is not None
-            and self._in_windows(quick)
-            and (
-                quick is x or (not system.curves and (not system.limited or system.contains(quick)))
-            )
-        ):
+        if quick is not None and self._in_windows(quick) and (quick is x or self._is_plain(quick)):
             return quick, P, True
         sigma = np.maximum(deviations(C), deviations(before[1]) * (choices.weight is None))
         sigma = np.where(sigma > 0, sigma, 1e-3 * sigma.max() or 1.0)

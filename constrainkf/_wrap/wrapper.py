@@ -241,7 +241,7 @@ def constrain(
     *constraints
         This package's constraints, SciPy's, or lists of them.
     method : str
-        "projection", "augmentation", "gain", "fusion", "truncation", or a plugin's method.
+        "projection", "augmentation", "gain", "fusion", "truncation", "adaptive", or a plugin's.
     feedback : bool
         If False, ``x`` and ``P`` show the constrained estimate, but the recursion goes on from
         the unconstrained one.
