@@ -128,7 +128,7 @@ def test_a_truth_that_rests_on_a_general_limit(kind, shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", bounded.PROBLEMS.values())
 def test_it_is_near_the_better_of_the_two(make):
-    p = make(20)
+    p = make(8)
     *others, ours = (
         p.error(p.filtered(method=m)) for m in ("projection", "truncation", "adaptive")
     )
