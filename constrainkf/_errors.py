@@ -20,6 +20,10 @@ class UnreachedError(InfeasibleError, ConvergenceError):
     """A local search cannot tell an empty set from one that it failed to reach."""
 
 
+class TooLargeError(ConstraintError, MemoryError):
+    """A result would not fit in memory."""
+
+
 class PluginError(ConstraintError):
     """A plugin is missing, malformed, or returned a result that cannot be used."""
 

@@ -61,3 +61,15 @@ def frozen(kf):
         else id(value)
         for name, value in vars(kf).items()
     }
+
+
+def gappy(shape, seed=0, share=0.2):
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random(shape) < share, np.nan, rng.normal(size=shape))
+
+
+def same(result, expected, units=1.0):
+    x, P = expected.x / units, expected.P / np.outer(units, units)
+    close(result.x / units, x, 1e-8 * (1 + np.abs(x).max()))
+    close(result.P / np.outer(units, units), P, 1e-8 * (1 + np.abs(P).max()))
+    np.testing.assert_allclose(result.log_likelihood, expected.log_likelihood, 1e-8, 1e-8)

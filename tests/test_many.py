@@ -1,9 +1,11 @@
 """``filter_many``."""
 
+import pickle
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from multiprocessing import get_context
 
@@ -15,7 +17,7 @@ from hypothesis import strategies as st
 
 import constrainkf as ck
 from models import constant, covariance, random_model, road, tanks, times
-from support import METHODS, close, every_kind, frozen
+from support import METHODS, close, every_kind, frozen, gappy, same
 
 needs_numba = pytest.mark.skipif(not find_spec("numba"), reason="needs the extra 'fast'")
 BEST = "compiled" if find_spec("numba") else "stepping"
@@ -23,16 +25,10 @@ MODEL, A = road()
 ROAD = ck.LinearEquality(A, 0)
 
 
-def gappy(shape, seed=0, share=0.2):
-    rng = np.random.default_rng(seed)
-    return np.where(rng.random(shape) < share, np.nan, rng.normal(size=shape))
-
-
-def same(result, expected, units=1.0):
-    x, P = expected.x / units, expected.P / np.outer(units, units)
-    close(result.x / units, x, 1e-8 * (1 + np.abs(x).max()))
-    close(result.P / np.outer(units, units), P, 1e-8 * (1 + np.abs(P).max()))
-    np.testing.assert_allclose(result.log_likelihood, expected.log_likelihood, 1e-8, 1e-8)
+@pytest.fixture(autouse=True)
+def eager(monkeypatch):
+    """Even small jobs are compiled. test_engine.py has the real choice."""
+    monkeypatch.setattr("constrainkf._many.compiled._LOADING", 0)
 
 
 @every_kind
@@ -47,9 +43,7 @@ def test_equals_a_loop_and_leaves_the_template_alone(kind, constraint):
     functions = {"HJacobian": partial(constant, MODEL.H), "Hx": partial(times, MODEL.H)}
     result = ck.filter_many(kf, zs, **(functions if kind == "EKF" else {}))
     assert frozen(kf) == before
-    assert result.engine == (
-        BEST if kind == "KF" and not isinstance(constraint, ck.Bounds) else "stepping"
-    )
+    assert result.engine == (BEST if kind == "KF" else "stepping")
     for series, rows in enumerate(zs):
         twin = ck.constrain(MODEL.build(kind), constraint or ck.Bounds(-1e9), feedback=False)
         MODEL.step(twin, [1, 2])
@@ -64,7 +58,7 @@ def test_equals_a_loop_and_leaves_the_template_alone(kind, constraint):
 
 @needs_numba
 @given(
-    st.sampled_from([(1, 1, 1), (3, 2, 1), (4, 2, 2), (6, 5, 3)]),
+    st.sampled_from([(1, 1, 1), (3, 2, 1), (4, 2, 2), (9, 5, 3)]),
     st.integers(0, 2**32 - 1),
     st.sampled_from([*METHODS, "truncation", "weight"]),
     st.sets(
@@ -101,7 +95,9 @@ def test_the_engine_matches_stepping(sizes, seed, method, traits, options):
     kf = ck.constrain(model.rescaled(D).build(), plane, **choice, **options)
     kf.alpha = 1.02 if "fading" in traits else 1.0
     zs = gappy((3, 10, m), seed)
-    same(ck.filter_many(kf, zs), ck.filter_many(kf, zs, engine="stepping"), D)
+    result = ck.filter_many(kf, zs)
+    same(result, ck.filter_many(kf, zs, engine="stepping"), D)
+    assert result.engine == "compiled" or traits & {"conserved", "singular", "known"}
 
 
 @needs_numba
@@ -236,6 +232,39 @@ def test_bad_arguments(arguments, message):
         )
 
 
+def test_masks_at_any_depth():
+    kf, zs = ck.constrain(MODEL.build(), ROAD), gappy((3, 4, 2))
+    masked = np.ma.masked_array(np.nan_to_num(zs, nan=1e3), np.isnan(zs))
+    forms = [list(masked), [list(series) for series in masked], masked.tolist()]
+    if find_spec("dask"):
+        forms.append(import_module("dask.array").from_array(masked, chunks=1, asarray=False))
+    for form in forms:
+        same(ck.filter_many(kf, form), ck.filter_many(kf, zs))
+
+
+def test_a_result_that_is_too_large():
+    zs = np.broadcast_to(0.0, (10**6, 10**6, 2))
+    for function in (ck.filter_many, ck.smooth):
+        with pytest.raises(ck.ConstraintError, match="keep_P=False") as caught:
+            function(MODEL.build(), zs, engine="stepping")
+        assert isinstance(caught.value, MemoryError)
+
+
+def test_what_the_series_share_is_sent_once_for_each_task():
+    class Counting(ThreadPoolExecutor):
+        def submit(self, *task):
+            sent.append(len(pickle.dumps(task)))
+            return super().submit(*task)
+
+    sent, kf, zs = [], random_model(0, 50, 1)[0].build(), gappy((160, 1, 1))
+    with Counting(1) as pool:
+        same(
+            ck.filter_many(kf, zs, executor=pool, engine="stepping"),
+            ck.filter_many(kf, zs, engine="stepping"),
+        )
+    assert max(sent) < len(pickle.dumps(kf)) + 2 * kf.P.nbytes
+
+
 def test_nothing_to_filter():
     kf = ck.constrain(MODEL.build(), ROAD)
     assert ck.filter_many(kf, np.zeros((0, 5, 2))).P.shape == (0, 5, 4, 4)
@@ -280,18 +309,12 @@ def test_a_dask_cluster():
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
         distributed.Client(cluster) as client,
     ):
-        for constraint in (
-            ROAD,
-            ck.NonlinearInequality(lambda x: x[2] ** 2 + x[3] ** 2, upper=100),
-        ):
+        curve = ck.NonlinearInequality(lambda x: x[2] ** 2 + x[3] ** 2, upper=100)
+        for constraint, engine in ((ROAD, BEST), (curve, "stepping")):
             kf = ck.constrain(MODEL.build(), constraint)
-            result, local = (
-                ck.filter_many(kf, zs, executor=client.get_executor()),
-                ck.filter_many(kf, zs),
-            )
-            same(result, local)
-            assert result.engine == local.engine
-        smoothed = ck.smooth(kf, zs[:4], executor=client.get_executor())
-        close(smoothed.x, ck.smooth(kf, zs[:4]).x)
+            for function, part in ((ck.filter_many, zs), (ck.smooth, zs[:6])):
+                result = function(kf, part, executor=client.get_executor(), engine=engine)
+                same(result, function(kf, part))
+                assert result.engine == engine
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
         assert len(done) == 2 and min(done.values()) > 0

@@ -1,12 +1,9 @@
-"""``filter_many`` and ``smooth``: their arguments, their engine, and sharing out the series."""
+"""``filter_many`` and ``smooth``, and the checks of their arguments."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -16,16 +13,25 @@ from .._inputs import estimate, numbers
 from .._math.rows import Array
 from .._wrap import past
 from .._wrap.wrapper import constrain, driver_of
-from . import compiled, stepping
-from .job import Advance, Job, ManyResult
+from . import engines
+from .job import Job, ManyResult
 from .matrices import read_matrices
-
-ENGINES = ("auto", "compiled", "stepping")
 
 
 def _floats(value: Any, what: str) -> Array:
-    """Like ``numbers``, but without copying what is large."""
-    return value if type(value) is np.ndarray and value.dtype == float else numbers(value, what)
+    """Like ``numbers``, without copying what is large. Masks and None count at any depth."""
+    if type(value) is np.ndarray and value.dtype == float:
+        return value
+    if hasattr(value, "compute"):  # converting a Dask array would drop its mask
+        value = value.compute()
+    nested = isinstance(value, list | tuple) or (
+        type(value) is np.ndarray and value.dtype == object and value.ndim
+    )
+    if nested and not all(map(np.isscalar, value)):
+        rows = [None if row is None or row is np.ma.masked else _floats(row, what) for row in value]
+        gap = np.full(next((row.shape for row in rows if row is not None), ()), np.nan)
+        value = [gap if row is None else row for row in rows]
+    return numbers(value, what)
 
 
 def _per_series(value: Any, series: int, shape: tuple[int, ...], what: str) -> Array:
@@ -38,7 +44,7 @@ def _per_series(value: Any, series: int, shape: tuple[int, ...], what: str) -> A
             f"Pass {shape} for all series, or {(series, *shape)} for one each."
         )
     array = np.broadcast_to(array, (series, *shape))
-    bad = np.argwhere(~np.isfinite(array))
+    bad = np.argwhere(~np.isfinite(array if array.strides[0] else array[:1]))
     if len(bad):
         where = f"series {bad[0, 0]}" + (f", step {bad[0, 1]}" if what == "us" else "")
         raise ConstraintError(f"{where}: {what} contains NaN or infinity. Give it finite values.")
@@ -96,100 +102,6 @@ def _read_job(
     return Job(template, zs, x0, P0, us, keep_P, kwargs, matrices)
 
 
-def _with_gaps(zs: Any) -> Array:
-    """Measurements, of which some may be None."""
-    if isinstance(zs, list | tuple) or getattr(zs, "dtype", None) == np.dtype(object):
-        rows = [None if z is None else _with_gaps(z) for z in zs]
-        gap = np.full(next((z.shape for z in rows if z is not None), ()), np.nan)
-        zs = [gap if z is None else z for z in rows]
-    return _floats(zs, "zs")
-
-
-@contextmanager
-def _progress(shown: bool, total: int) -> Iterator[Advance | None]:
-    if not shown:
-        yield None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ConstraintError(
-            "progress=True needs tqdm. Install the extra constrainkf[progress]."
-        ) from error
-    lock = Lock()
-    with tqdm(total=total, unit="step", unit_scale=True) as bar:
-
-        def advance(steps: int) -> None:
-            with lock:
-                bar.update(steps)
-
-        yield advance
-
-
-def _filter(
-    job: Job, engine: str, advance: Advance | None = None, threads: int | None = None
-) -> ManyResult:
-    """Choose where the work is done, since a worker may lack Numba or have it."""
-    if engine == "compiled" or (engine == "auto" and compiled.is_faster(job)):
-        obstacle = compiled.obstacle(job)
-        if obstacle is None:
-            return compiled.run(job, advance, threads)
-        if engine == "compiled":
-            raise ConstraintError(
-                f"the compiled engine cannot run this: {obstacle}. Use engine='auto'."
-            )
-    return stepping.run(job, advance)
-
-
-def _smooth(
-    job: Job, engine: str, advance: Advance | None = None, threads: int | None = None
-) -> ManyResult:
-    from . import smoothing
-
-    if engine == "compiled":
-        raise ConstraintError("the compiled engine cannot smooth. Use engine='auto'.")
-    return smoothing.run(job, advance)
-
-
-Work = Callable[[Job, str, Advance | None, int | None], ManyResult]
-
-
-def _run(
-    work: Work, job: Job, engine: str, progress: bool, executor: Executor | None
-) -> ManyResult:
-    if engine not in ENGINES:
-        raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
-    if not job.zs.shape[0] or not job.zs.shape[1]:
-        return job.empty_result("stepping")
-    with _progress(progress, job.zs.shape[0] * job.zs.shape[1]) as advance:
-        if executor is None:
-            return work(job, engine, advance, None)
-        return _distribute(work, job, engine, advance, executor)
-
-
-def _distribute(
-    work: Work, job: Job, engine: str, advance: Advance | None, executor: Executor
-) -> ManyResult:
-    # An executor does not say how many workers it has, so make parts enough for most.
-    parts = job.split(min(max(len(job.zs) // compiled.LANES, 16), 256))
-    futures = [executor.submit(work, job.part(*part), engine, None, 1) for part in parts][::-1]
-    result, engines = job.empty_result(""), set()
-    try:
-        for start, stop in parts:
-            done = futures.pop().result()
-            result.x[start:stop], result.log_likelihood[start:stop] = done.x, done.log_likelihood
-            if result.P is not None:
-                result.P[start:stop] = done.P
-            engines.add(done.engine)
-            if advance is not None:
-                advance((stop - start) * job.zs.shape[1])
-    finally:
-        for future in futures:
-            future.cancel()
-    result.engine = engines.pop() if len(engines) == 1 else "mixed"
-    return result
-
-
 def filter_many(
     kf: Any,
     zs: Any,
@@ -228,13 +140,13 @@ def filter_many(
     executor : concurrent.futures.Executor, optional
         Splits the series among its workers.
     engine : "auto", "compiled" or "stepping"
-        "auto" compiles where that gives the same answer sooner.
+        "auto" compiles where that gives the same answer sooner. "stepping" serves everything.
     **update_kwargs
         Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
     """
     matrices = {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
     job = _read_job(_template(kf), zs, x0, P0, us, matrices, keep_P, update_kwargs)
-    return _run(_filter, job, engine, progress, executor)
+    return engines.run(job, False, engine, progress, executor)
 
 
 def smooth(
@@ -274,7 +186,7 @@ def smooth(
     """
     from . import reading
 
-    template, zs = _template(kf), _with_gaps(zs)
+    template, zs = _template(kf), _floats(zs, "zs")
     reading.check(template._constrainkf, update_kwargs)
     dim_z = getattr(template, "dim_z", None) or getattr(template, "_dim_z", None)
     if zs.ndim == 1:
@@ -290,7 +202,7 @@ def smooth(
         template, zs if several else zs[None], x0, P0, us, matrices, keep_P, update_kwargs
     )
     job = job._replace(constraints=constraints, numbered=several)
-    found = _run(_smooth, job, engine, progress, executor)
+    found = engines.run(job, True, engine, progress, executor)
     if several:
         return found
     P = None if found.P is None else found.P[0]

@@ -24,7 +24,7 @@ class Machine:
     def __init__(self, builder: Any, lanes: int, heap: Any, room: int) -> None:
         self.builder, self.lanes, self._room = builder, lanes, room
         self.vector = ir.VectorType(ir.DoubleType(), lanes)
-        self._heap, self._used = builder.bitcast(heap, self.vector.as_pointer()), 0
+        self._heap, self._used = heap, 0
 
     def index(self, value: Any) -> Any:
         return cgutils.intp_t(value) if isinstance(value, int) else value
@@ -69,13 +69,19 @@ class Machine:
         return Block(self, 1, 1, lambda i, j: self.vector([float(value)] * self.lanes))
 
     def variable(self, rows: int, columns: int) -> Block:
-        b, size = self.builder, rows * columns
+        size = rows * columns
         if size <= _ON_STACK:
-            memory = cgutils.alloca_once(b, self.vector, max(size, 1))
-        else:
-            memory = b.gep(self._heap, [self.index(self._used)])
-            self._used += size
-            assert self._used <= self._room
+            return self.stored(
+                cgutils.alloca_once(self.builder, self.vector, max(size, 1)), 0, rows, columns
+            )
+        self._used += size
+        assert self._used <= self._room
+        return self.stored(self._heap, self._used - size, rows, columns)
+
+    def stored(self, data: Any, start: int, rows: int, columns: int) -> Block:
+        """The block that begins so many vectors into some memory."""
+        b = self.builder
+        memory = b.gep(b.bitcast(data, self.vector.as_pointer()), [self.index(start)])
 
         def place(i: Any, j: Any) -> Any:
             if isinstance(i, int) and isinstance(j, int):

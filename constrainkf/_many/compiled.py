@@ -1,166 +1,174 @@
-"""The compiled engine: when it may run, and running it on threads."""
+"""The compiled engine: whether it is worth loading, and running it on threads."""
 
 from __future__ import annotations
 
 import os
+import sys
+from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
-from threading import Event
+from importlib.util import find_spec
+from threading import Event, Lock
 from typing import Any
 
 import numpy as np
 
-from .._inputs import all_finite, numbers
-from .._math.dense import cholesky
-from .._math.equalities import direct_gain, flatten
-from .._math.roots import is_indefinite
-from .._math.rows import Array, Equalities, norms
-from .._math.scales import balance
+from .._errors import ConstraintError, warn
 from .._wrap.driver import Driver
+from . import arguments
 from .job import Advance, Job, ManyResult
-from .stepping import step_series
 
 LANES = 8
-# States plus measurements up to which plain loops beat stepping's BLAS.
-_FASTER_UP_TO = 40
 # Multiplications between looks at the progress bar and at Ctrl-C.
 _SLICE = 10**9
-# A subclass changes a step by overriding one of these, or by making it a property.
-_STEP = ("predict", "update", "__getattribute__", "__setattr__", *"xPFBQHR")
+# Seconds that loading a loop takes. Compiling it takes several, but only once on a machine.
+_LOADING = 0.5
+_SCRATCH = 2**22  # numbers of P that a thread keeps for smoothing, if the result does not
+
+Variant = tuple[Any, ...]  # a function of ``kernel``, and its sizes
+_loops: dict[Variant, Any] = {}  # or why there is none
+_forgone: defaultdict[Variant, float] = defaultdict(float)  # seconds that it would have saved
+_lock = Lock()
 
 
-def _model(job: Job) -> dict[str, Array] | None:
-    """F, B, Q, H and R, unless one is in a form that only filterpy's own rules can read."""
-    kf = job.template
-    n, m = job.x0.shape[1], job.zs.shape[2]
-    k = 0 if job.us is None else job.us.shape[2]
-    shapes = {"F": (n, n), "B": (n, k), "Q": (n, n), "H": (m, n), "R": (m, m)}
-    model = {}
-    for name, shape in shapes.items():
-        value = np.atleast_2d(numbers(getattr(kf, name), name)) if shape[1] else np.zeros(shape)
-        if value.shape != shape or not all_finite(value):
-            return None
-        model[name] = np.ascontiguousarray(value)
-    symmetric = all((abs(M - M.T) <= 1e-12 * abs(M)).all() for M in (model["Q"], model["R"]))
-    if not symmetric or cholesky(model["R"]) is None or is_indefinite(model["Q"], 1e-12):
-        return None
-    return model
-
-
-def obstacle(job: Job) -> str | None:
-    """Why the compiled engine might not give stepping's answer, or None."""
-    from .._filters.kalman import KalmanAdapter
-
-    driver: Driver = job.template._constrainkf
-    plan = driver.plan_for(None)
-    system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
-    cls = type(driver.kf)
-    if not isinstance(driver.adapter, KalmanAdapter) or job.update_kwargs:
-        return "it serves a linear KalmanFilter only, with no arguments to update"
-    if job.matrices:
-        return "it serves a model that does not change"
-    if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
-        return "the filter's class overrides a step"
-    if hooks.third_party or driver.settings.plugins:
-        return "a third-party plugin takes part"
-    if system.curves or system.limited or plan.shows:
-        return "it serves linear equalities only"
-    if callable(weight) or driver.kf.inv is not np.linalg.inv:
-        return "it cannot call a weight function, or the filter's own inv"
-    if weight is not None and system.hard and direct_gain(weight, system.hard.A)[0] is None:
-        return "the rows are nearly parallel under this weight"
-    if _model(job) is None:
-        return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
-    try:
-        import_module("numba")
-    except ImportError:
-        return "Numba cannot be imported; install the extra constrainkf[fast]"
-    return None
-
-
-def is_faster(job: Job) -> bool:
-    return bool(job.x0.shape[1] + job.zs.shape[2] <= _FASTER_UP_TO)
-
-
-def _rows(driver: Driver, n: int) -> dict[str, Array]:
-    plan = driver.plan_for(None)
-    system, weight = plan.system, plan.choices.weight
-    A, b, noise, _ = system.equalities or Equalities(np.zeros((0, n)), np.zeros(0))
-    noise = np.zeros(len(b)) if noise is None else noise
-    gains, constant, fixed = np.zeros(A.shape), np.zeros(len(b)), np.zeros(n)
-    if system.hard is not None:
-        if system.hard.may_fix:
-            fixed = norms(flatten(fixed, np.diag(balance(system.hard.A)), system.hard)[1]) == 0
-        if isinstance(weight, np.ndarray):
-            constant = noise == 0
-            gains.T[:, constant] = direct_gain(weight, system.hard.A)[0]
-    columns = {"b": b, "noise": noise, "constant": constant, "fixed": fixed}
-    rows = {"A": A, "gains": gains, **{name: v[:, None] for name, v in columns.items()}}
-    return {name: np.array(value, float, order="C") for name, value in rows.items()}
-
-
-def run(job: Job, advance: Advance | None, threads: int | None = None) -> ManyResult:
-    from .kernel import Arguments, kernel
-
-    driver: Driver = job.template._constrainkf
-    (series, steps, m), n = job.zs.shape, job.x0.shape[1]
-    rows, settings = _rows(driver, n), driver.settings
-    lanes = LANES if series > 2 else 1
-    loop = kernel(lanes, n, m, len(rows["b"]))
-    result, abandoned = job.empty_result("compiled"), Event()
-    us = np.zeros((series, steps, 0)) if job.us is None else job.us
-    Ps = np.zeros((series, 0, 0, 0)) if result.P is None else result.P
-    common = Arguments(
-        **(_model(job) or {}),
-        **rows,
-        fading=np.full((1, 1), driver.kf._alpha_sq, float),
-        controls=us.shape[2],
-        soft_rows=int(np.count_nonzero(rows["noise"])),
-        keep_P=bool(job.keep_P),
-        feedback=bool(settings.feedback),
-        # Without feedback, a constrained prediction is only shown and changes nothing.
-        early=bool(settings.constrain_prediction and settings.feedback),
-    )
-
-    def work(start: int, stop: int) -> None:
-        part = slice(start, stop)
-        given = common._replace(
-            zs=job.zs[part, ..., None],
-            us=us[part, ..., None],
-            xs=result.x[part, ..., None],
-            Ps=Ps[part],
-            x=np.array(job.x0[part, None, :, None], order="C"),
-            P=np.array(job.P0[part, None], order="C"),
-            scores=result.log_likelihood[part, None, None, None],
-        )
-        stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)
-        for step in range(0, steps, stride):
-            if abandoned.is_set():
-                return
-            end = min(step + stride, steps)
-            loop(given._replace(start=step, stop=end))
-            if advance is not None:
-                advance((stop - start) * (end - step))
-
-    threads = threads or _processors()
-    parts = job.split(max(threads, series // 1024), lanes)
-    if threads == 1 or len(parts) == 1 or series * steps < 5000:
-        for start, stop in parts:
-            work(start, stop)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
+def _load(variant: Variant, quiet: bool) -> Any:
+    with _lock:
+        if variant not in _loops:
             try:
-                list(pool.map(work, *zip(*parts, strict=True)))
-            finally:
-                abandoned.set()
-    doubtful = np.flatnonzero(np.isnan(result.log_likelihood)).tolist()
-    for index in doubtful:
-        step_series(job, index, result, None)
-    if doubtful:
-        result.engine = "stepping" if len(doubtful) == series else "mixed"
-    return result
+                from . import kernel
+
+                _loops[variant] = getattr(kernel, variant[0])(*variant[1:])
+            except Exception as error:
+                cause = str(error).strip().partition("\n")[0]
+                reason = f"Numba failed to compile or load it ({type(error).__name__}: {cause})"
+                if not quiet and reason not in _loops.values():
+                    warn(f"the compiled engine is not used, so this is slower: {reason}.")
+                _loops[variant] = reason
+        return _loops[variant]
 
 
 def _processors() -> int:
     available: Any = getattr(os, "sched_getaffinity", None)
     return len(available(0)) if available else os.cpu_count() or 1
+
+
+class Engine:
+    """For one job. It leaves a log-likelihood of NaN where a series needs the general engine."""
+
+    def __init__(self, job: Job, smooths: bool, threads: int | None) -> None:
+        self.job, self.smooths, self.threads = job, smooths, threads or _processors()
+        self.lanes = LANES if len(job.zs) > 2 else 1
+        self.given: dict[str, Any] = {}
+        self.loops: list[Any] = []
+
+    def _saving(self) -> float:
+        """Seconds, roughly, from measurements on one machine."""
+        (series, steps, m), n = self.job.zs.shape, self.job.x0.shape[1]
+        size, groups = n + m, -(-series // self.lanes)
+        general = 70 + 0.03 * size**2 + 1e-4 * size**3
+        if self.smooths:
+            general = 3000 / steps + 15 + 0.3 * size**2
+        ours = (2.5e-3 if self.lanes > 1 else 1.2e-3) * size**3 * groups
+        ours += 3e-3 * n**3 * series * self.smooths
+        return 1e-6 * steps * (general * series - ours / min(self.threads, groups))  # type: ignore[no-any-return]
+
+    def _obstacle(self, demanded: bool) -> str | None:
+        job, saving = self.job, self._saving()
+        if saving <= 0 and not demanded:
+            return "it would be slower"
+        if (reason := arguments.obstacle(job, self.smooths)) is not None:
+            return reason
+        if (model := arguments.model(job)) is None:
+            return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
+        if sys.modules.get("numba", True) is None or not (
+            "numba" in sys.modules or find_spec("numba")
+        ):
+            return "Numba cannot be imported; install the extra constrainkf[fast]"
+        plan = job.template._constrainkf.plan_for(None)
+        system, weight = plan.system, None if self.smooths else plan.choices.weight
+        self.given = model | arguments.constraints(system, weight)
+        sizes = system.n, job.zs.shape[2], len(self.given["b"]), int(system.limited)
+        variants = [("filter_loop", self.lanes, *sizes), ("smoother_loop", system.n)]
+        variants = variants[: 1 + self.smooths]
+        if not demanded and (lacking := [v for v in variants if v not in _loops]):
+            _forgone[lacking[0]] += saving  # many small jobs add up to a large one
+            if _forgone[lacking[0]] < _LOADING:
+                return "loading it would take longer"
+        for variant in variants:
+            self.loops.append(loop := _load(variant, demanded))
+            if isinstance(loop, str):
+                return loop
+        return None
+
+    def serves(self, demanded: bool) -> bool:
+        reason = self._obstacle(demanded)
+        if reason is not None and demanded:
+            raise ConstraintError(
+                f"the compiled engine cannot run this: {reason}. Use engine='auto'."
+            )
+        return reason is None
+
+    def _worker(
+        self, result: ManyResult, advance: Advance | None, abandoned: Event
+    ) -> Callable[[int, int], None]:
+        from .kernel import Arguments
+
+        job, smooths = self.job, self.smooths
+        driver: Driver = job.template._constrainkf
+        (series, steps, m), n = job.zs.shape, job.x0.shape[1]
+        us = np.zeros((series, steps, 0)) if job.us is None else job.us
+        common = Arguments(
+            **self.given,
+            fading=np.full((1, 1), driver.kf._alpha_sq, float),
+            controls=us.shape[2],
+            soft_rows=int(np.count_nonzero(self.given["noise"])),
+            keep_P=bool(job.keep_P or smooths),
+            feedback=bool(driver.feedback or smooths),
+            # Without feedback, a constrained prediction is only shown and changes nothing.
+            early=bool(driver.early and driver.feedback and not smooths),
+        )
+
+        def work(start: int, stop: int) -> None:
+            part, scratch = slice(start, stop), (stop - start, steps * smooths, n, n)
+            xs, scores = result.x[part], result.log_likelihood[part]
+            Ps = np.empty(scratch) if result.P is None else result.P[part]
+            given = common._replace(
+                zs=job.zs[part, ..., None],
+                us=us[part, ..., None],
+                xs=xs[..., None],
+                Ps=Ps,
+                x=np.array(job.x0[part, None, :, None], order="C"),
+                P=np.array(job.P0[part, None], order="C"),
+                scores=scores[:, None, None, None],
+            )
+            stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)
+            for step in range(0, steps, stride):
+                if abandoned.is_set():
+                    return
+                end = min(step + stride, steps)
+                self.loops[0](given._replace(start=step, stop=end))
+                if smooths and end == steps:
+                    starts = job.x0[part], job.P0[part]
+                    self.loops[1](given.F, given.Q, given.B, us[part], *starts, xs, Ps, scores)
+                if advance is not None:
+                    advance((stop - start) * (end - step))
+
+        return work
+
+    def run(self, advance: Advance | None) -> ManyResult:
+        job, abandoned = self.job, Event()
+        (series, steps, _), n = job.zs.shape, job.x0.shape[1]
+        result = job.empty_result("compiled")
+        work, scratch = self._worker(result, advance, abandoned), series * steps * n * n
+        least = scratch // _SCRATCH if self.smooths else 0
+        parts = job.split(max(self.threads, series // 1024, least), self.lanes)
+        if self.threads == 1 or len(parts) == 1 or scratch < 80_000:
+            for start, stop in parts:
+                work(start, stop)
+        else:
+            with ThreadPoolExecutor(self.threads) as pool:
+                try:
+                    list(pool.map(work, *zip(*parts, strict=True)))
+                finally:
+                    abandoned.set()
+        return result

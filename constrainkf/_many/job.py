@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import TooLargeError
 from .._math.rows import Array
 from .._public import public
 
 # Told how many steps have just been done.
 Advance = Callable[[int], Any]
+_PER_SERIES = "x0", "P0", "us"
+
+
+def _memory() -> float:
+    """Bytes that the machine has, or its container, as far as that can be found out."""
+    found = [np.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(found)
 
 
 @public
@@ -56,16 +71,29 @@ class Job(NamedTuple):
             setattr(kf, name[0], matrices[step].copy())
 
     def part(self, start: int, stop: int) -> Job:
-        rows = slice(start, stop)
-        us = None if self.us is None else self.us[rows]
-        return self._replace(
-            zs=self.zs[rows], x0=self.x0[rows], P0=self.P0[rows], us=us, first=self.first + start
-        )
+        """Some of the series, with only one copy of what they share, until it is ``unpacked``."""
+        own = {name: getattr(self, name) for name in _PER_SERIES if getattr(self, name) is not None}
+        parts = {name: v[start:stop] if v.strides[0] else v[:1] for name, v in own.items()}
+        return self._replace(zs=self.zs[start:stop], first=self.first + start, **parts)
+
+    def unpacked(self) -> Job:
+        own = {name: getattr(self, name) for name in _PER_SERIES if getattr(self, name) is not None}
+        whole: Any = {k: np.broadcast_to(v, (len(self.zs), *v.shape[1:])) for k, v in own.items()}
+        return self._replace(**whole)
 
     def empty_result(self, engine: str) -> ManyResult:
-        shape = (*self.zs.shape[:2], self.x0.shape[1])
-        P = np.empty((*shape, shape[2])) if self.keep_P else None
-        return ManyResult(np.empty(shape), P, np.zeros(shape[0]), engine)
+        shape = series, steps, n = (*self.zs.shape[:2], self.x0.shape[1])
+        needed = 8 * series * steps * n * (1 + n * self.keep_P)
+        # The system may promise memory that it lacks, and end the process once that is used.
+        with suppress(MemoryError):
+            if needed < 2**28 or needed < _memory():
+                P = np.empty((*shape, n)) if self.keep_P else None
+                return ManyResult(np.empty(shape), P, np.zeros(series), engine)
+        without = f"keep_P=False, which needs {needed / (1 + n) / 1e9:.3g} GB, or " * self.keep_P
+        raise TooLargeError(
+            f"the result needs {needed / 1e9:.3g} GB, which is more memory than there is. "
+            f"Pass {without}fewer series at a time."
+        )
 
     def split(self, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
         """At most so many ranges of series, all but the last a multiple of that many long."""

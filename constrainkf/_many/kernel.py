@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from . import limiting
+from .backward import backward
 from .blocks import Block, Machine
+from .building import built
 from .equations import Filter, Rows
 
 _MATRIX = types.Array(types.float64, 2, "C")
+_STACK = types.Array(types.float64, 3, "C")  # a matrix for each step, or one for all
 _OUT = types.Array(types.float64, 4, "C")
 # Any layout is accepted as it is, so that inputs are neither copied nor compiled for again.
 _IN = types.Array(types.float64, 4, "A", readonly=True, aligned=False)
@@ -27,11 +30,11 @@ class Arguments(NamedTuple):
     series' log-likelihood in ``scores``.
     """
 
-    F: Any = _MATRIX
+    F: Any = _STACK
     B: Any = _MATRIX
-    Q: Any = _MATRIX
-    H: Any = _MATRIX
-    R: Any = _MATRIX
+    Q: Any = _STACK
+    H: Any = _STACK
+    R: Any = _STACK
     fading: Any = _MATRIX
     A: Any = _MATRIX  # these six are the fields of Rows
     b: Any = _MATRIX
@@ -39,6 +42,10 @@ class Arguments(NamedTuple):
     gains: Any = _MATRIX
     constant: Any = _MATRIX
     fixed: Any = _MATRIX
+    limits: Any = _MATRIX  # these four are the arguments in ``limiting``
+    spread: Any = _MATRIX
+    lanes: Any = _MATRIX
+    work: Any = _MATRIX
     zs: Any = _IN  # these are (series, steps, rows, columns)
     us: Any = _IN
     xs: Any = _OUT
@@ -59,7 +66,7 @@ _ARGUMENTS = types.Tuple(tuple(Arguments()))
 
 
 def _room(n: int, m: int, q: int) -> int:
-    return 40 * max(n, m, q) ** 2
+    return 40 * max(n, m) ** 2 + q * (n + 8)
 
 
 class _Memory:
@@ -68,7 +75,7 @@ class _Memory:
     def __init__(self, context: Any, machine: Machine, given: Arguments, first: Any) -> None:
         self.context, self.machine, self.given = context, machine, given
         b = machine.builder
-        count = b.extract_value(self._array("zs").shape, 0)
+        count = self.length("zs")
         places = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
         # Spare lanes repeat the first series, and write its results again.
         self.series = [b.select(b.icmp_signed("<", place, count), place, first) for place in places]
@@ -82,8 +89,14 @@ class _Memory:
         kind, b = getattr(Arguments(), name), self.machine.builder
         return cgutils.get_item_pointer(self.context, b, kind, self._array(name), where)
 
-    def shared(self, name: str, rows: int, columns: int) -> Block:
+    def length(self, name: str) -> Any:
+        return self.machine.builder.extract_value(self._array(name).shape, 0)
+
+    def shared(self, name: str, rows: int, columns: int, step: Any = None) -> Block:
         b, data, index = self.machine.builder, self._array(name).data, self.machine.index
+        if step is not None:
+            varies = b.icmp_signed(">", self.length(name), index(1))
+            data = b.gep(data, [b.select(varies, b.mul(step, index(rows * columns)), index(0))])
         width = index(columns) if name != "B" else self.given.controls
 
         def read(i: Any, j: Any) -> Any:
@@ -118,7 +131,27 @@ class _Memory:
         return Block(self.machine, rows, columns, read, write)
 
 
-def _emit(memory: _Memory, n: int, m: int, q: int) -> None:
+def _limit(memory: _Memory, kf: Filter, n: int) -> None:
+    """Hand the lanes that break a limit to ordinary Numba."""
+    machine, given = memory.machine, memory.given
+    limits, broken = memory.shared("limits", 2, n + 3), machine.block(0).kept()
+    for i in machine.each(memory.length("limits")):
+        row = limits[i].T
+        value = Block(machine, 1, n, limits[i].entry) @ kf.x
+        broken.set(broken | (value < row[n]) | (value > row[n + 1]))
+    with machine.if_any(broken):
+        data = memory._array("lanes").data
+        flags, x, P = (machine.stored(data, *at) for at in ((0, 1, 1), (1, n, 1), (1 + n, n, n)))
+        for place, value in ((flags, broken), (x, kf.x), (P, kf.P)):
+            place.set(value)
+        arguments = given.lanes, given.work, given.limits, given.spread
+        signature = types.void(*[_MATRIX] * 4)
+        memory.context.compile_internal(machine.builder, limiting.limiter(n), signature, arguments)
+        kf.x.set(x)
+        kf.doubt.set(kf.doubt | flags)
+
+
+def _emit(memory: _Memory, n: int, m: int, q: int, limited: int) -> None:
     machine, given, shared = memory.machine, memory.given, memory.shared
     b, index = machine.builder, machine.index
     shapes = (q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)
@@ -127,7 +160,7 @@ def _emit(memory: _Memory, n: int, m: int, q: int) -> None:
     kf = Filter(machine, x, P)
     hidden = machine.variable(n, 1), machine.variable(n, n)
     for t in machine.each(given.stop, given.start):
-        kf.predict(shared("F", n, n), shared("Q", n, n), shared("fading", 1, 1))
+        kf.predict(shared("F", n, n, t), shared("Q", n, n, t), shared("fading", 1, 1))
         for k in machine.each(given.controls):
             # Two stands for a length that is only known at run time, and does not broadcast.
             kf.x.set(kf.x + shared("B", n, 2).T[k].T * memory.given_at("us", t, 2)[k])
@@ -135,12 +168,16 @@ def _emit(memory: _Memory, n: int, m: int, q: int) -> None:
         for stage in machine.each(2, b.select(given.early, index(0), index(1))):
             measured = b.icmp_signed("==", stage, index(1))
             with b.if_then(measured):
-                kf.update(memory.given_at("zs", t, m).kept(), shared("H", m, n), shared("R", m, m))
+                kf.update(
+                    memory.given_at("zs", t, m).kept(), shared("H", m, n, t), shared("R", m, m, t)
+                )
             with b.if_then(b.not_(given.feedback)):
                 hidden[0].set(kf.x)
                 hidden[1].set(kf.P)
             if q:
                 kf.project(rows, b.select(b.and_(given.early, measured), given.soft_rows, index(0)))
+            if limited:
+                _limit(memory, kf, n)
         memory.own("xs", t, n, 1).set(kf.x)
         with b.if_then(given.keep_P):
             memory.own("Ps", t, n, n).set(kf.P)
@@ -154,32 +191,47 @@ def _emit(memory: _Memory, n: int, m: int, q: int) -> None:
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
 def _run_lanes(
-    context: Any, given: Any, first: Any, heap: Any, lanes: Any, n: Any, m: Any, q: Any
+    context: Any,
+    given: Any,
+    first: Any,
+    heap: Any,
+    lanes: Any,
+    n: Any,
+    m: Any,
+    q: Any,
+    limited: Any,
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sizes = n.literal_value, m.literal_value, q.literal_value
         data = context.make_array(heap)(context, builder, args[2]).data
         machine = Machine(builder, lanes.literal_value, data, _room(*sizes))
         values = Arguments(*cgutils.unpack_tuple(builder, args[0]))
-        _emit(_Memory(context, machine, values, args[1]), *sizes)
+        _emit(_Memory(context, machine, values, args[1]), *sizes, limited.literal_value)
         return context.get_dummy_value()
 
-    return types.void(given, types.intp, heap, lanes, n, m, q), generate
+    return types.void(given, types.intp, heap, lanes, n, m, q, limited), generate
 
 
-@cache
-def kernel(lanes: int, n: int, m: int, q: int) -> Callable[[Arguments], None]:
-    """The loop for so many lanes, states, measurements and rows."""
+def filter_loop(lanes: int, n: int, m: int, q: int, limited: int) -> Callable[[Arguments], None]:
+    """The loop for so many lanes, states, measurements and equalities, with or without limits."""
 
     def run(given: Any, series: int, heap: Any) -> None:
         for first in range(0, series, lanes):
-            _run_lanes(given, first, heap, lanes, n, m, q)
+            _run_lanes(given, first, heap, lanes, n, m, q, limited)
 
-    # The name keeps each variant's machine code, and its file in the cache, apart.
-    run.__name__ = run.__qualname__ = f"run_{lanes}_{n}_{m}_{q}"
     signature = types.void(_ARGUMENTS, types.intp, types.float64[::1])
-    try:
-        loop = njit(signature, nogil=True, cache=True)(run)
-    except RuntimeError:  # no folder can be written to
-        loop = njit(signature, nogil=True)(run)
-    return lambda given: loop(tuple(given), len(given.zs), np.empty(lanes * _room(n, m, q)))
+    loop = built(run, f"filter_{lanes}_{n}_{m}_{q}_{limited}", signature)
+
+    def call(given: Arguments) -> None:
+        given = given._replace(
+            lanes=np.empty((1 + n + n * n, lanes)), work=np.zeros((limiting.room(n), n))
+        )
+        loop(tuple(given), len(given.zs), np.empty(lanes * _room(n, m, q)))
+
+    return call
+
+
+def smoother_loop(n: int) -> Any:
+    given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
+    signature = types.void(_STACK, _STACK, _MATRIX, *given, _STACK, _OUT, types.float64[::1])
+    return built(backward(n), f"backward_{n}", signature, fastmath={"contract"})

@@ -1,4 +1,4 @@
-"""``smooth``'s engine, which solves one series after another."""
+"""``smooth``'s general engine, which solves one series after another."""
 
 from __future__ import annotations
 
@@ -26,13 +26,14 @@ class _Progress:
         self.left -= done
 
 
-def run(job: Job, advance: Advance | None) -> ManyResult:
+def run(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+    if not which:
+        return
     driver: Driver = job.template._constrainkf
-    result, steps = job.empty_result("stepping"), job.zs.shape[1]
-    result.log_likelihood[:] = np.nan
+    steps = job.zs.shape[1]
     plans = driver.per_step(job.constraints, steps)
     rules = Rules(plans)
-    for series in range(len(job.zs)):
+    for series in which:
         where, progress = f"series {job.first + series}" * job.numbered, _Progress(advance, steps)
         with located(where):
             if np.isinf(job.zs[series]).any():
@@ -46,4 +47,3 @@ def run(job: Job, advance: Advance | None) -> ManyResult:
         if result.P is not None:
             result.P[series] = P
         progress(1.0)
-    return result

@@ -89,10 +89,3 @@ def step_series(job: Job, series: int, result: ManyResult, advance: Advance | No
         _locate(error, f"series {job.first + series}, step {step}")
         raise
     result.log_likelihood[series] = total
-
-
-def run(job: Job, advance: Advance | None) -> ManyResult:
-    result = job.empty_result("stepping")
-    for series in range(len(job.zs)):
-        step_series(job, series, result, advance)
-    return result
