@@ -6,11 +6,14 @@ import tracemalloc
 from functools import partial
 from pathlib import Path
 
+import jax
+import kalman
+import kalman_py
 import numpy as np
 import simdkalman
 
 import constrainkf as ck
-from models import random_model, road
+from models import random_model, road, road_runs
 from timing import best_times, in_fresh_process, table
 
 MODEL, A = road()
@@ -19,7 +22,7 @@ FIRST_CALL = """
 import time, numpy, constrainkf as ck
 from models import road
 model, A = road()
-kf = ck.constrain(model.build(), ck.LinearEquality(A, 0))
+kf = ck.constrain(model.build(), ck.LinearEquality(A, 0), ck.Bounds(0))
 start = time.perf_counter()
 assert ck.filter_many(kf, numpy.zeros((1000, 200, 2))).engine == "compiled"
 print(time.perf_counter() - start)
@@ -42,32 +45,64 @@ def bare_loop(zs):
         Ps.append(kf.P)
 
 
-def peers():
-    fleet, long = measurements(1000, 200), measurements(1, 20_000)
+def compared(title, ours, name, theirs, zs):
+    assert ours().engine == "compiled"
+    best = best_times({"ours": ours, "theirs": theirs}, 9)
+    own, other = (seconds / zs[..., 0].size * 1e6 for seconds in best.values())
+    return title, f"{own:.3f}", name, f"{other:.2f}", f"{other / own:.1f}"
+
+
+def fleet():
+    zs = road_runs(np.random.default_rng(0), 1000, 200)[1]
+    zs[np.random.default_rng(1).random((1000, 200)) < 0.05] = np.nan
     peer = simdkalman.KalmanFilter(MODEL.F, MODEL.Q, MODEL.H, MODEL.R)
-    start = {"initial_value": MODEL.x, "initial_covariance": MODEL.P}
-    simd = partial(
-        peer.compute, fleet, 0, **start, filtered=True, smoothed=False, observations=False
+    start = {"initial_value": MODEL.x, "initial_covariance": MODEL.P, "observations": False}
+    filtering = partial(peer.compute, zs, 0, **start, filtered=True, smoothed=False)
+    bounds = ck.Bounds([10, 5], [14, 9], [2, 3])
+    bounded = partial(ck.filter_many, ck.constrain(MODEL.build(), bounds), zs)
+    speeds = bounded().x[..., 2:]
+    active = ((speeds == bounds.lower) | (speeds == bounds.upper)).any(axis=2).mean()
+    yield "1,000 × 200, equalities", partial(ck.filter_many, KF, zs), "simdkalman", filtering, zs
+    yield (
+        f"The same, bounds active in {active:.0%} of the steps",
+        bounded,
+        "simdkalman",
+        filtering,
+        zs,
     )
-    loop = partial(bare_loop, [None if np.isnan(z[0]) else z for z in long[0]])
-    rows = []
-    for zs, name, other in ((fleet, "simdkalman", simd), (long, "bare filterpy", loop)):
-        best = best_times({"ours": partial(ck.filter_many, KF, zs), "theirs": other}, 7)
-        ours, theirs = (seconds / zs[..., 0].size * 1e6 for seconds in best.values())
-        rows.append(
-            (
-                f"{len(zs):,} × {zs.shape[1]:,}",
-                f"{ours:.3f}",
-                name,
-                f"{theirs:.2f}",
-                f"{theirs / ours:.0f}",
-            )
-        )
-    table(
-        "Peers",
-        ("Series × steps", "µs a step", "Unconstrained peer", "µs a step", "Times as fast"),
-        rows,
+    smoothing = partial(peer.compute, zs, 0, **start)
+    yield (
+        "The same, `smooth` with equalities",
+        partial(ck.smooth, KF, zs),
+        "simdkalman's smoother",
+        smoothing,
+        zs,
     )
+
+
+def one_series():
+    """Without gaps, which not all of the peers take."""
+    zs = road_runs(np.random.default_rng(0), 1, 20_000)[1]
+    jax.config.update("jax_enable_x64", True)
+    traced = kalman_py.KalmanFilter(MODEL.F, MODEL.H, MODEL.Q, MODEL.R, x0=MODEL.x, P0=MODEL.P)
+
+    def fast():
+        kf = kalman.LinearKalmanFilter(4, 2)
+        for name, value in vars(MODEL).items():
+            setattr(kf, name, value.ravel().tolist())
+        assert kf.update_many(zs[0])["ok"]
+
+    for name, theirs in (
+        ("fast-kalman, which keeps only the last estimate", fast),
+        ("kalman-py on JAX", lambda: np.asarray(traced.filter(zs[0], backend="jax").means)),
+        ("bare filterpy", partial(bare_loop, zs[0])),
+    ):
+        yield "1 × 20,000, equalities", partial(ck.filter_many, KF, zs), name, theirs, zs
+
+
+def peers():
+    header = "Series × steps", "µs a step", "Unconstrained peer", "µs a step", "Times as fast"
+    table("Peers", header, [compared(*case) for case in (*fleet(), *one_series())])
     with tempfile.TemporaryDirectory() as cache:
         tests = Path(__file__).resolve().parent.parent / "tests"
         environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(tests)}
@@ -95,19 +130,25 @@ def scaling():
 
 def sizes():
     rows = []
-    for n in (4, 12, 26, 50, 200):
+    for n, series, steps in (
+        (4, 96, 100),
+        (12, 96, 100),
+        (28, 96, 100),
+        (60, 96, 100),
+        (28, 1, 2000),
+        (60, 1, 200),
+    ):
         model, rng = random_model(0, n, n // 2)
         kf = ck.constrain(model.build(), ck.LinearEquality(rng.normal(size=(n // 4, n)), 0))
-        for shape in ((1, 200), (32, 40)) if n < 200 else ((1, 40),):
-            zs = measurements(*shape, n // 2)
-            best = best_times(
-                {e: partial(ck.filter_many, kf, zs, engine=e) for e in ("auto", "stepping")}, 4
-            )
-            times = (f"{seconds / zs[..., 0].size * 1e6:,.1f}" for seconds in best.values())
-            rows.append((n, f"{shape[0]} × {shape[1]}", ck.filter_many(kf, zs).engine, *times))
+        zs = measurements(series, steps, n // 2)
+        best = best_times(
+            {e: partial(ck.filter_many, kf, zs, engine=e) for e in ("compiled", "stepping")}, 2
+        )
+        times = (f"{seconds / zs[..., 0].size * 1e6:,.1f}" for seconds in best.values())
+        rows.append((n, f"{series} × {steps:,}", ck.filter_many(kf, zs).engine, *times))
     table(
         "Sizes",
-        ("States", "Series × steps", "Default engine", "µs a step", "Stepping, µs a step"),
+        ("States", "Series × steps", "Default engine", "Compiled, µs a step", "Stepping"),
         rows,
     )
 

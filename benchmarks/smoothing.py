@@ -43,8 +43,8 @@ def main():
     for (title, constraint), (_, later) in zip(cases(truth[:10_000]), cases(truth), strict=True):
         kf = ck.constrain(MODEL.build(), constraint)
         runs = (
-            partial(ck.smooth, kf, short),
-            partial(ck.smooth, ck.constrain(MODEL.build(), later), zs),
+            partial(ck.smooth, kf, short, engine="stepping"),
+            partial(ck.smooth, ck.constrain(MODEL.build(), later), zs, engine="stepping"),
         )
         filtered = ck.filter_many(kf, short[None])
         passes = (partial(f.rts_smoother, filtered.x[0], filtered.P[0]) for f in (plain, kf))

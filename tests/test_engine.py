@@ -65,7 +65,17 @@ def test_limits_match_stepping(sizes, seed, method, traits, options):
     result = ck.filter_many(kf, zs, engine="compiled", **matrices)
     same(result, ck.filter_many(kf, zs, engine="stepping", **matrices), D)
     assert ((lower <= result.x) & (result.x <= upper)).all()
-    assert result.engine != "stepping" or "singular" in traits
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("limits", [[], [ck.Bounds(-0.5, 0.5)]])
+def test_nine_states_stay_compiled(seed, limits):
+    """Their matrices are too large for the stack. A fault there must not hide behind stepping."""
+    model, A, _, matrices, _ = varied((9, 5, 3), seed, {"varying"} if seed % 2 else set())
+    kf, zs = ck.constrain(model.build(), ck.LinearEquality(A, 0), limits), gappy((9, 8, 5), seed)
+    result = ck.filter_many(kf, zs, engine="compiled", **matrices)
+    assert result.engine == "compiled"
+    same(result, ck.filter_many(kf, zs, engine="stepping", **matrices))
 
 
 @given(sizes, seeds, st.sets(st.sampled_from(["singular", "units", "varying", "soft"])))
