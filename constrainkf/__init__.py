@@ -36,6 +36,9 @@ if _typing.TYPE_CHECKING:
     from ._many.api import filter_many, smooth
     from ._many.job import ManyResult
 
+    __version__: str
+    """The installed version."""
+
 __all__ = [
     "Adapter",
     "Bounds",
@@ -98,6 +101,8 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return _importlib.import_module("importlib.metadata").version(__name__)
         if name not in _LATER:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(_importlib.import_module(_LATER[name], __name__), name)

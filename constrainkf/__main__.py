@@ -1,9 +1,10 @@
-"""``python -m constrainkf plugins``: list the installed plugins."""
+"""``python -m constrainkf``: show the version, or list the installed plugins."""
 
 from __future__ import annotations
 
 import argparse
 import warnings
+from importlib.metadata import version
 
 from ._hooks.loading import ADAPTERS, DISABLE, environment, installed
 
@@ -12,6 +13,7 @@ __all__: list[str] = []
 
 def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m constrainkf")
+    parser.add_argument("--version", action="version", version=version("constrainkf"))
     parser.add_subparsers(dest="command", required=True).add_parser(
         "plugins",
         help="list the installed plugins",

@@ -1,5 +1,7 @@
 """Reports, summaries, NEES and plots."""
 
+import pickle
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -200,4 +202,18 @@ def test_plots():
     *states, violation, test = ck.plot_run(reports, truth=np.ones((5, 3))).axes
     assert len(states) == 3 and len(violation.lines) == 4
     close(test.lines[0].get_ydata(), [report.p_value for report in reports])
+    pyplot.close("all")
+
+
+def test_the_band_stops_at_a_hard_bound():
+    kf, reports = (
+        ck.constrain(still([0], [[1]]).build(), ck.Bounds(0), ck.ChangeBounds(0, 0.01)),
+        [],
+    )
+    for upper in (0.5, 0.25):
+        kf.predict()
+        kf.update(0.1, constraints=[*kf.constraints, ck.Bounds(upper=upper)])
+        reports.append(pickle.loads(pickle.dumps(kf)).constraint_report)
+    (band,) = ck.plot_run(reports).axes[0].collections
+    assert {*map(tuple, band.get_paths()[0].vertices)} == {(0, 0), (0, 0.5), (1, 0), (1, 0.25)}
     pyplot.close("all")

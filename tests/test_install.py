@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -68,6 +69,21 @@ def test_a_wheel_and_then_the_plugin_page(clone, tmp_path):
     output = " ".join(run(commands, folder, environment).split())
     assert "cautious constrainkf-cautious 0.1.0 cautious methods, solve" in output
     assert "1 passed" in output
+
+
+def test_the_source_distribution_can_run_its_tests(clone, tmp_path):
+    run(f"{sys.executable} -m build --sdist -o . clone && tar xzf constrainkf-*.tar.gz", tmp_path)
+    (unpacked,) = tmp_path.glob("constrainkf-*/")
+    for folder in ("tests", "docs", "examples", "benchmarks"):
+        ours, theirs = (
+            {p.relative_to(top) for p in top.glob(f"{folder}/**/*.*")} for top in (unpacked, clone)
+        )
+        assert ours == theirs
+    run(f"{sys.executable} -m pip install -q --no-deps --target ../site .", unpacked)
+    quick = "-m 'not slow and not install and not soak' --one-in=100"
+    assert " passed" in run(
+        f"PYTHONPATH=../site {Path(sys.executable).with_name('pytest')} -q {quick}", unpacked
+    )
 
 
 def test_a_git_url(clone, tmp_path):

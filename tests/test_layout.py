@@ -3,9 +3,12 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import constrainkf as ck
+from manual import ROOT
 
 LAYERS = [
     "_public", "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks",
@@ -42,3 +45,9 @@ def test_nothing_is_public_by_accident():
 def test_every_public_class_and_function_shows_its_source():
     for name in {*ck.__all__} - {"hookimpl"}:
         assert re.search(rf"^(class|def) {name}\b", inspect.getsource(getattr(ck, name)), re.M)
+
+
+def test_the_version():
+    declared = re.search(r"^version = (.*)", (ROOT / "setup.cfg").read_text(encoding="utf-8"), re.M)
+    shown = subprocess.check_output([sys.executable, "-m", "constrainkf", "--version"], text=True)
+    assert ck.__version__ == shown.strip() == declared[1]

@@ -44,6 +44,13 @@ def test_code_runs_and_prints_what_is_shown(page, capsys):
         assert (page.parent / target).exists()
 
 
+def test_one_command_draws_every_picture(tmp_path):
+    runpy.run_path(str(ROOT / "docs" / "tools" / "draw.py"))["draw"](tmp_path)
+    kept = sorted((ROOT / "docs" / "pictures").iterdir())
+    assert [path.name for path in kept] == sorted(path.name for path in tmp_path.iterdir())
+    assert max(path.stat().st_size for path in kept) < 30_000
+
+
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in ck.__all__ if not re.search(rf"`{name}\b", reference)] == []

@@ -119,9 +119,11 @@ def _draw_state(ax: Any, reports: list[ConstraintReport], state: int, truth: Arr
         label="unconstrained",
     )
     ax.plot(x, color=_AFTER, label="constrained")
-    ax.fill_between(
-        range(len(x)), x - band, x + band, color=_AFTER, alpha=0.2, linewidth=0, label="±2σ"
-    )
+    bounds = [
+        [end[state] for end in r._bounds] if r._bounds else [-np.inf, np.inf] for r in reports
+    ]
+    edges = (np.clip(x + side * band, *np.transpose(bounds)) for side in (-1, 1))
+    ax.fill_between(range(len(x)), *edges, color=_AFTER, alpha=0.2, linewidth=0, label="±2σ")
     if truth is not None:
         ax.plot(truth[:, state], "k:", label="truth")
     ax.set_ylabel(f"x[{state}]")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -64,15 +65,11 @@ class Record(NamedTuple):
         if plan is None or not plan.system.constraints:
             return None
         before, after = thawed(self.before), thawed(self.after)
-        return _describe(
-            plan,
-            self.iterations,
-            self.enforced,
-            self.prior or before,
-            before,
-            after,
-            isinstance(self.source, Shown),
-        )
+        shown = self.source if isinstance(self.source, Shown) else None
+        region = shown.region if shown else plan.system.region
+        prior = self.prior or before
+        report = _describe(plan, self.iterations, self.enforced, prior, before, after, bool(shown))
+        return replace(report, _bounds=(region.floor.copy(), region.ceiling.copy()))
 
 
 def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:

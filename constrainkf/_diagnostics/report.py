@@ -48,6 +48,7 @@ class ConstraintReport:
     dof: int
     p_value: float
     enforced: bool = True
+    _bounds: tuple[Array, Array] | None = None  # of each state, for plots
 
     def __repr__(self) -> str:
         width = max(map(len, ["violation", *self.violation_before]))

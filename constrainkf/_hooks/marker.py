@@ -4,3 +4,4 @@ import pluggy
 
 PROJECT = "constrainkf"
 hookimpl = pluggy.HookimplMarker(PROJECT)
+"""The decorator for a plugin's hooks."""

@@ -172,6 +172,7 @@ def smooth(
     It is exact for a linear model with linear constraints, and otherwise a local optimum. The
     filter's method and weight play no part. P is the covariance given the measurements and the
     equalities: as in the filter, an inequality does not shrink it, even where it is active.
+    The arguments that are not listed here are those of ``filter_many``.
 
     Parameters
     ----------
@@ -181,8 +182,6 @@ def smooth(
         NaN, None or a mask marks the gaps. The result's ``x`` and ``P`` have the same first axes.
     constraints : sequence, optional
         For each step a constraint, a list of them, or None for the filter's own.
-
-    The other arguments are those of ``filter_many``.
     """
     from . import reading
 

@@ -27,6 +27,7 @@ class Shown:
 
     def __init__(self, plan: Plan, earlier: Array | None = None, steps: int = 0) -> None:
         self._plan, changes = plan, plan.system.changes
+        self.region = plan.system.region  # without the limits on change
         self._windows = {c: c._after(earlier, steps) for c in changes} if changes else {}
 
     def _system(self, reported: bool = False) -> System:
