@@ -163,6 +163,7 @@ def test_every_form_of_zs():
     masked = np.ma.masked_array(np.nan_to_num(gappy, nan=99), np.isnan(gappy))
     for zs in (listed, masked, list(masked), gappy[..., None]):
         same(ck.smooth(kf, zs), expected, 0)
+    same(ck.smooth(kf, [None] * 3), ck.smooth(kf, np.full((3, 2), np.nan)), 0)
     assert ck.smooth(kf, np.zeros((0, 2))).x.shape == (0, 4)
 
 

@@ -189,7 +189,7 @@ def smooth(
     reading.check(template._constrainkf, update_kwargs)
     dim_z = getattr(template, "dim_z", None) or getattr(template, "_dim_z", None)
     if zs.ndim == 1:
-        zs = zs[:, None]
+        zs = zs[:, None].repeat((dim_z or 1) if np.isnan(zs).all() else 1, axis=1)
     elif zs.ndim > 2 and zs.shape[-2:] == (dim_z, 1) and (dim_z != 1 or np.ndim(template.x) > 1):
         zs = zs[..., 0]  # columns
     if zs.ndim not in (2, 3):

@@ -47,9 +47,8 @@ class Scene:
         """Print the error of a filter, or of its estimates, beside that without the constraint."""
         self.bound = self.run(constrained) if hasattr(constrained, "x") else constrained
         self.free = self.run(self.filter()) if free is None else free
-        print(
-            f"{self.measure}: {self.error(self.free):.2g} without, {self.error(self.bound):.2g} with"
-        )
+        without, within = self.error(self.free), self.error(self.bound)
+        print(f"{self.measure}: {without:.2g} without, {within:.2g} with")
 
     def curve(self, xs):
         return (xs[:, self.shown],)
