@@ -2,10 +2,13 @@
 
 import tracemalloc
 from functools import partial
+from time import perf_counter
 
 import numpy as np
 
 import constrainkf as ck
+import scenarios
+from manual import DATA
 from models import road, road_runs
 from timing import best_times, table
 
@@ -37,7 +40,21 @@ def peak(run):
     return found
 
 
+def dancer():
+    path = DATA / "cmu_skeleton" / "dance.csv"
+    if path.exists():
+        model, bones, zs, truth = scenarios.dancer(
+            np.genfromtxt(path, delimiter=",", skip_header=1)
+        )
+        kf, start = ck.constrain(model.build(), bones), perf_counter()
+        best, seconds = ck.smooth(kf, zs).x, perf_counter() - start
+        found = ck.smooth(model.build(), zs).x, kf.rts_smoother(*kf.batch_filter(zs)[:2])[0], best
+        errors = ", ".join(f"{100 * scenarios.joint_error(xs, truth):.2f}" for xs in found)
+        print(f"\nDancer, cm: free, rts_smoother and smooth {errors}; smooth took {seconds:.0f} s")
+
+
 def main():
+    dancer()
     (truth,), (zs,) = road_runs(np.random.default_rng(0), 1, 100_000)
     short, plain, rows = zs[:10_000], MODEL.build(), []
     for (title, constraint), (_, later) in zip(cases(truth[:10_000]), cases(truth), strict=True):
