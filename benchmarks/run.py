@@ -1,4 +1,4 @@
-"""Every figure in docs/performance.md and docs/choosing.md: ``python benchmarks/run.py [part]``."""
+"""The manual's tables of speed and accuracy: ``python benchmarks/run.py [part]``."""
 
 import platform
 import sys
@@ -7,9 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 # The models are those that the tests use.
-sys.path[:0] = [
-    str(Path(__file__).resolve().parent.parent / folder) for folder in ("tests", "examples")
-]
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 
 if __name__ == "__main__":
