@@ -5,7 +5,6 @@ import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
-from importlib import import_module
 from importlib.util import find_spec
 from multiprocessing import get_context
 
@@ -234,11 +233,16 @@ def test_bad_arguments(arguments, message):
 def test_masks_at_any_depth():
     kf, zs = ck.constrain(MODEL.build(), ROAD), gappy((3, 4, 2))
     masked = np.ma.masked_array(np.nan_to_num(zs, nan=1e3), np.isnan(zs))
-    forms = [list(masked), [list(series) for series in masked], masked.tolist()]
-    if find_spec("dask"):
-        forms.append(import_module("dask.array").from_array(masked, chunks=1, asarray=False))
-    for form in forms:
+    for form in (list(masked), [list(series) for series in masked], masked.tolist()):
         same(ck.filter_many(kf, form), ck.filter_many(kf, zs))
+
+
+@pytest.mark.slow  # only that environment has Dask, whose import changes how errors are pickled
+def test_a_masked_dask_array():
+    kf, zs = ck.constrain(MODEL.build(), ROAD), gappy((3, 4, 2))
+    masked = np.ma.masked_array(np.nan_to_num(zs, nan=1e3), np.isnan(zs))
+    lazy = pytest.importorskip("dask.array").from_array(masked, chunks=1, asarray=False)
+    same(ck.filter_many(kf, lazy), ck.filter_many(kf, zs))
 
 
 def test_a_result_that_is_too_large():
