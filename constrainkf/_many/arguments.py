@@ -13,21 +13,12 @@ from .._math.equalities import direct_gain, flatten
 from .._math.roots import square
 from .._math.rows import Array, Equalities, join, norms
 from .._math.scales import balance
-from .._math.stacks import all_deviations, spectra, turned
+from .._math.stacks import least_variances
 from .._wrap.driver import Driver
 from .job import Job
 
 # A subclass changes a step by overriding one of these, or by making it a property.
 _STEP = ("predict", "update", "__getattribute__", "__setattr__", *"xPFBQHR")
-
-
-def _least_variance(Ms: Array) -> float:
-    """As a share of the states' own, or -1 if they are not covariances."""
-    sigma = all_deviations(Ms)
-    most = sigma[:, None] * sigma[..., None]
-    if (np.abs(Ms - turned(Ms)) > 1e-12 * most).any() or (np.abs(Ms) > 1.001 * most).any():
-        return -1.0
-    return float(spectra(Ms, sigma)[0].min())
 
 
 def model(job: Job) -> dict[str, Array] | None:
@@ -43,9 +34,8 @@ def model(job: Job) -> dict[str, Array] | None:
         if value.shape[1:] != shape or not all_finite(value):
             return None
         found[name] = np.require(value[0] if name == "B" else value, float, ["C", "W"])
-    return (
-        found if _least_variance(found["R"]) > 1e-14 > -_least_variance(found["Q"]) * 1e-2 else None
-    )
+    Q, R = (least_variances(found[name], 1e-12).min() for name in "QR")
+    return found if R > 1e-14 and Q > -1e-12 else None
 
 
 def obstacle(job: Job, smooths: bool) -> str | None:

@@ -17,7 +17,6 @@ from .._public import public
 
 # Told how many steps have just been done.
 Advance = Callable[[int], Any]
-_PER_SERIES = "x0", "P0", "us"
 
 
 def _memory() -> float:
@@ -70,14 +69,18 @@ class Job(NamedTuple):
         for name, matrices in self.matrices.items():
             setattr(kf, name[0], matrices[step].copy())
 
+    def _per_series(self) -> dict[str, Array]:
+        arrays = {"x0": self.x0, "P0": self.P0, "us": self.us}
+        return {name: array for name, array in arrays.items() if array is not None}
+
     def part(self, start: int, stop: int) -> Job:
         """Some of the series, with only one copy of what they share, until it is ``unpacked``."""
-        own = {name: getattr(self, name) for name in _PER_SERIES if getattr(self, name) is not None}
-        parts = {name: v[start:stop] if v.strides[0] else v[:1] for name, v in own.items()}
+        own = self._per_series()
+        parts: Any = {name: v[start:stop] if v.strides[0] else v[:1] for name, v in own.items()}
         return self._replace(zs=self.zs[start:stop], first=self.first + start, **parts)
 
     def unpacked(self) -> Job:
-        own = {name: getattr(self, name) for name in _PER_SERIES if getattr(self, name) is not None}
+        own = self._per_series()
         whole: Any = {k: np.broadcast_to(v, (len(self.zs), *v.shape[1:])) for k, v in own.items()}
         return self._replace(**whole)
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import ConstraintError
 from .._inputs import numbers
 from .._math.rows import Array
-from .._math.stacks import all_deviations, spectra, turned
+from .._math.stacks import least_variances
 
 
 def _matrix(value: Any, shape: tuple[int, int], what: str) -> Array:
@@ -41,10 +41,7 @@ def read_stack(
         "contains NaN or infinity. Give it finite values",
     )
     if what[0] in "QR" and not bad.any():
-        sigma = all_deviations(Ms)
-        most = sigma[:, None] * sigma[..., None]
-        bad = ((np.abs(Ms - turned(Ms)) > 1e-6 * most) | (np.abs(Ms) > 1.001 * most)).any((1, 2))
-        bad |= spectra(Ms, sigma)[0][:, 0] < -1e-6
+        bad = least_variances(Ms, 1e-6) < -1e-6
         fault = "is not symmetric and positive semi-definite. Pass a covariance"
     if bad.any():
         raise ConstraintError(f"{what}{f'[{bad.argmax()}]' * what.endswith('s')} {fault}.")

@@ -29,6 +29,17 @@ def spectra(Ps: Array, sigma: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def least_variances(Ms: Array, skew: float) -> Array:
+    """The least in any direction, as a share of the states' own. It is -1 for no covariance.
+
+    ``skew`` is the share by which a matrix may differ from its transpose.
+    """
+    sigma = all_deviations(Ms)
+    most = sigma[:, None] * sigma[..., None]
+    bad = ((np.abs(Ms - turned(Ms)) > skew * most) | (np.abs(Ms) > 1.001 * most)).any(axis=(1, 2))
+    return np.where(bad, -1.0, spectra(Ms, sigma)[0][:, 0])
+
+
 def all_roots(Ps: Array, sigma: Array | None = None) -> Array:
     """Roots without the variance that is only the rounding of deviations ``sigma``."""
     sigma = all_deviations(Ps) if sigma is None else sigma

@@ -16,7 +16,8 @@ from .failure import Unsolved
 from .pieces import Search
 from .plan import Plan
 from .update import NoUpdate
-from .work import Estimate, Work
+from .weight import weight_root
+from .work import Estimate
 
 # The share of its variance by which a state gives way where a singular metric cannot reach.
 _STIFF = 1e-10
@@ -72,15 +73,14 @@ class Shown:
         x, P = before if system.soft is None else condition(*before, system.soft)
         if system.hard is None:
             return x
-        M = Work(system, choices, before[1], NoUpdate(x, P)).M
+        M = weight_root(choices.weight, before[1])
         return condition(x, P, system.hard)[0] if M is None else flatten(x, M, system.hard)[0]
 
     def _spread(self, x: Array, P: Array, before: Array) -> Array:
         """W⁻¹ within the plane of the equalities."""
-        system, weight = self._plan.system, self._plan.choices.weight
-        if weight is None:
+        system, M = self._plan.system, weight_root(self._plan.choices.weight, before)
+        if M is None:
             return P
-        M = weight(before) if callable(weight) else weight
         return square(M if system.hard is None else flatten(x, M, system.hard)[1])
 
     def _alone(self, x: Array, C: Array) -> Array | None:
@@ -111,11 +111,11 @@ class Shown:
             plan = Plan(self._system(), choices).projection()
             found, P, _, enforced = plan.run(start, P, NoUpdate(start, P))
             return found if enforced else x, P, enforced
-        C = self._spread(start, P, before[1])
         # If limits have moved x into every place, it is the nearest state for them all.
         placed = system.places.items()
         if start is not x and self._in_windows(x) and all(p._holds(x[s]) for p, s in placed):
             return x, P, True
+        C = self._spread(start, P, before[1])
         quick = self._alone(start, C)
         if quick is not None and self._in_windows(quick) and (quick is x or self._is_plain(quick)):
             return quick, P, True

@@ -13,7 +13,7 @@ from .._math.status import Budget
 from .plan import Plan
 from .shown import settled
 from .update import NoUpdate
-from .work import Work
+from .weight import weight_root
 
 
 def _beyond_limits(system: System, states: Array, P: Array) -> Array:
@@ -32,7 +32,7 @@ def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool, sho
     """For a plan that only projects. Linear equalities take one gain for all the states."""
     system, moved = plan.system, states.copy()
     if system.hard is not None and not beyond_limits:
-        M = Work(system, plan.choices, P, NoUpdate(states[0], P)).M
+        M = weight_root(plan.choices.weight, P)
         gain = projection_gain(states[0], root(P) if M is None else M, system.hard)
         for _ in range(2):  # the second pass removes the rounding of the first
             moved += (system.hard.b - moved.dot(system.hard.A.T)).dot(gain.T)

@@ -44,3 +44,8 @@ def read_weight(weight: Any, n: int) -> Weight:
     if callable(weight):
         return lambda P: _inverse_root(weight(P.copy()), n, "the weight function's result")
     return _inverse_root(weight, n, "the weight")
+
+
+def weight_root(weight: Weight, P: Array) -> Array | None:
+    """The root of W⁻¹ for this P, or None for W = P⁻¹."""
+    return weight(P) if callable(weight) else weight
