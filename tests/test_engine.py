@@ -215,3 +215,25 @@ def test_a_full_disk(monkeypatch):
         assert ck.filter_many(MODEL.build(), gappy((3, 2, 2))).engine == "stepping"
     with pytest.raises(ck.ConstraintError, match="No space left"):
         ck.filter_many(MODEL.build(), gappy((3, 2, 2)), engine="compiled")
+
+
+SIZES = """
+import sys, numpy as np, constrainkf as ck
+from filterpy.kalman import KalmanFilter
+for n in map(int, sys.argv[1:]):
+    kf = KalmanFilter(n, n)
+    kf.H, kf.Q = np.eye(n), np.eye(n) + 0.5
+    kf, zs = ck.constrain(kf, ck.Bounds(0)), np.random.default_rng(n).normal(size=(1, 20, n))
+    ours, stepped = (ck.filter_many(kf, zs, engine=name) for name in ("compiled", "stepping"))
+    print(ours.engine, np.abs(ours.x - stepped.x).max() < 1e-9)
+"""
+
+
+@pytest.mark.slow
+def test_sizes_that_were_cached_by_separate_processes(tmp_path):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    for sizes in ("2", "4", "1", "421", "124"):
+        command = [sys.executable, "-c", SIZES, *sizes]
+        printed = subprocess.check_output(command, env=environment, text=True)
+        assert printed == "compiled True\n" * len(sizes)
+    assert len(list(tmp_path.rglob("*.nbc"))) == 3

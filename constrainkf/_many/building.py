@@ -7,29 +7,39 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import llvmlite
 import numba
 
 from .._math.roots import CERTAIN
 
-_SOURCES = "backward", "blocks", "building", "equations", "kernel", "limiting"
+Function = TypeVar("Function", bound=Callable[..., object])
 
 
 @cache
 def _digest() -> str:
     """Of all that goes into the machine code. Numba itself watches only a function's own file."""
-    sources = [Path(__file__).with_name(f"{name}.py").read_bytes() for name in _SOURCES]
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     return hashlib.sha256(repr((sources, CERTAIN, llvmlite.__version__)).encode()).hexdigest()[:12]
 
 
-def built(function: Callable[..., None], name: str, signature: Any, **options: Any) -> Any:
+def specialized(function: Function) -> Function:
+    """The closure, renamed for the source and for every number that it has captured.
+
+    Numba names machine code after the function and a counter that restarts in each process. Two
+    closures of one name, loaded from the cache, would be linked to the same code.
+    """
+    captured = (cell.cell_contents for cell in function.__closure__ or ())
+    numbers = [str(value) for value in captured if isinstance(value, int)]
+    function.__name__ = function.__qualname__ = "_".join([function.__name__, *numbers, _digest()])
+    return function
+
+
+def built(function: Callable[..., None], signature: Any, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    # The name keeps each variant's machine code, and its files in the cache, apart.
-    function.__name__ = function.__qualname__ = name = f"{name}_{_digest()}"
-    loop = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    loop = numba.njit(nogil=True, error_model="numpy", **options)(specialized(function))
     with suppress(RuntimeError):  # no folder can be written to
         loop.enable_caching()
     try:
@@ -37,7 +47,7 @@ def built(function: Callable[..., None], name: str, signature: Any, **options: A
     except Exception:
         # The files may be damaged. Without them, the next process compiles afresh.
         with suppress(OSError, TypeError):
-            for path in Path(loop.stats.cache_path).glob(f"*{name}*"):
+            for path in Path(loop.stats.cache_path).glob(f"*{function.__name__}*"):
                 path.unlink()
         raise
     loop.disable_compile()

@@ -220,7 +220,7 @@ def filter_loop(lanes: int, n: int, m: int, q: int, limited: int) -> Callable[[A
             _run_lanes(given, first, heap, lanes, n, m, q, limited)
 
     signature = types.void(_ARGUMENTS, types.intp, types.float64[::1])
-    loop = built(run, f"filter_{lanes}_{n}_{m}_{q}_{limited}", signature)
+    loop = built(run, signature)
 
     def call(given: Arguments) -> None:
         given = given._replace(
@@ -234,4 +234,4 @@ def filter_loop(lanes: int, n: int, m: int, q: int, limited: int) -> Callable[[A
 def smoother_loop(n: int) -> Any:
     given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
     signature = types.void(_STACK, _STACK, _MATRIX, *given, _STACK, _OUT, types.float64[::1])
-    return built(backward(n), f"backward_{n}", signature, fastmath={"contract"})
+    return built(backward(n), signature, fastmath={"contract"})

@@ -11,13 +11,17 @@ from typing import Any
 
 from numba.extending import register_jitable
 
+from .building import Function, specialized
+
 # A row's variance given the active ones, as a share of what its states have: below the first it
 # follows from them, and below the second it has lost too many digits.
 _DEPENDENT, _FIRM = 1e-12, 1e-5
 _ROUNDING = 1e-14
 
 
-_inner: Callable[[Any], Any] = register_jitable(_nrt=False, error_model="numpy")
+def _inner(function: Function) -> Function:
+    register_jitable(_nrt=False, error_model="numpy")(specialized(function))
+    return function
 
 
 def room(n: int) -> int:
@@ -143,4 +147,4 @@ def limiter(n: int) -> Callable[..., None]:
                 for i in range(n):
                     lanes[1 + i, lane] = w[X, i]
 
-    return limit
+    return specialized(limit)
