@@ -114,6 +114,22 @@ def speed():
     )
 
 
+def jagged_star(vertices):
+    radii = np.random.default_rng(0).uniform(1, 100, vertices)
+    return (radii * scenarios.on_circle(np.linspace(0, 2 * np.pi, vertices, endpoint=False))).T
+
+
+def building():
+    rows = []
+    for name, outline in (("A slanted comb", scenarios.comb), ("A jagged star", jagged_star)):
+        builds = {k: partial(ck.inside, outline(k)) for k in (1_000, 10_000, 100_000)}
+        few, some, many = best_times(builds, 3).values()
+        rows.append((name, f"{some:.2f}", f"{some / few:.1f}", f"{many / some:.1f}"))
+    header = "Outline", "s, 10,000 vertices", "10,000 ÷ 1,000", "100,000 ÷ 10,000"
+    table("Building an area", header, rows)
+
+
 def main():
     accuracy()
     speed()
+    building()

@@ -224,3 +224,10 @@ def drive(rng, route, sigma=10.0):
 
 def position_error(xs, truth):
     return np.sqrt(2 * np.mean((xs[:, :2] - truth) ** 2))
+
+
+def comb(vertices):
+    """A polygon with long slanted teeth, all of whose bounding boxes overlap."""
+    k = np.arange(vertices - 2)
+    teeth = np.column_stack((k / 2, np.zeros(len(k)))) + (k % 2)[:, None] * vertices / 2
+    return np.vstack((teeth, [[vertices, -1], [0, -1]]))

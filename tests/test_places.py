@@ -180,8 +180,6 @@ def test_holes_and_parts_in_every_form(given):
     [
         (ck.inside, [[0, 0], [2, 2], [2, 0], [0, 2]], r"crosses itself.* near \[1\. 1\.\]"),
         (ck.inside, [[0, 0], [1, 1], [2, 2], [2, 0], [1, 1], [0, 2]], "crosses itself"),
-        (ck.outside, [shapely.box(0, 0, 2, 2), shapely.box(1, 1, 3, 3)], "overlaps another"),
-        (ck.outside, [shapely.box(0, 0, 4, 4), shapely.box(1, 1, 3, 3)], "overlaps another"),
         (ck.inside, [[0, 0], [1, 1], [2, 2]], "is empty"),
         (ck.inside, [[0, 0], [1, 1], [1, 1]], "is empty"),
         (ck.inside, shapely.Polygon(), "is empty"),

@@ -71,6 +71,10 @@ class Constraint:
     def _layout(self, size: int) -> Layout:
         raise NotImplementedError
 
+    def _for_states(self, n: int) -> Constraint:
+        """The constraint as it applies to a state of n entries."""
+        return self
+
     def _arguments(self) -> dict[str, Any]:
         return {field: getattr(self, field) for field in self._fields}
 

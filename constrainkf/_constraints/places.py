@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._math.dense import eigh
 from .._math.edges import Edges, onto_capsule, onto_side
 from .._math.rows import EPS, Array
 from .base import Constraint, Indices, positions, read_indices
-from .geometry import read_lines, read_rings
+from .geometry import read_area, read_lines
 from .linear import LinearInequality
 from .nonlinear import NonlinearInequality
 
@@ -27,9 +27,9 @@ class Place(Constraint):
     side = 0  # 1 for the left of the edges, -1 for the right, and 0 for a route
     _make: Callable[..., Constraint]
 
-    def _set_up(self, parts: list[Array], indices: Array | slice | None) -> None:
-        self.parts, self.edges = parts, Edges.joining(parts)
-        self.rounding = 4 * EPS * float(max(np.abs(part).max() for part in parts))
+    def _set_up(self, shape: Any, edges: Edges, indices: Array | slice | None) -> None:
+        self.shape, self.edges = shape, edges  # pickles store the shape
+        self.rounding = 4 * EPS * float(max(np.abs(edges.starts).max(), np.abs(edges.ends).max()))
         self._store(indices=indices)
 
     def _states(self, n: int) -> Array:
@@ -131,7 +131,7 @@ class Place(Constraint):
         return self  # it cannot change, and checking its edges again would take time
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self)._make, **self._arguments(), name=self.name), (self.parts,)
+        return partial(type(self)._make, **self._arguments(), name=self.name), (self.shape,)
 
     def __repr__(self) -> str:
         rest = super().__repr__().partition("(")[2]
@@ -173,7 +173,7 @@ def on_path(
 
 
 def inside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
-    """The position x[indices] is inside polygons, or on their edge. They need not be convex.
+    """The position x[indices] is inside polygons, or on their edge. They may touch or overlap.
 
     ``area`` is a (k, 2) array of vertices, a Shapely polygon, GeoJSON, or a list of them.
     Coordinates are planar, not degrees. By default the position is the first two states.
@@ -198,12 +198,23 @@ class _OnPath(Place):
         )
         if len(radius) != 1 or radius[0] < 0:
             raise ConstraintError(f"{label}: within is {within!r}. Pass one distance, or 0.")
-        planar = (
-            isinstance(indices, np.ndarray)
-            and (indices.sum() if indices.dtype == bool else len(indices)) == 2
-        )
-        self._set_up(read_lines(points, label, planar), indices)
+        lines = read_lines(points, label, indices is not None)
+        self._set_up(lines, Edges.joining(lines), indices)
         self._store(within=float(radius[0]))
+
+    def _for_states(self, n: int) -> Constraint:
+        """Without its heights, if the indices name two states. A slice's length depends on n."""
+        if len(self.edges.starts) == 2 or self.indices is None:
+            return self
+        return (
+            self._planar
+            if len(positions(self.indices, n, f"{self._label}: indices")) == 2
+            else self
+        )
+
+    @cached_property
+    def _planar(self) -> Constraint:
+        return on_path([line[:, :2] for line in self.shape], self.indices, self.within, self.name)
 
 
 class _Inside(Place):
@@ -211,7 +222,7 @@ class _Inside(Place):
 
     def __init__(self, area: Any, indices: Any, name: str | None) -> None:
         label = self._begin(name)
-        self._set_up(read_rings(area, label), read_indices(indices, f"{label}: indices"))
+        self._set_up(*read_area(area, label), read_indices(indices, f"{label}: indices"))
 
 
 class _Outside(_Inside):

@@ -215,7 +215,7 @@ def build(given: tuple[Any, ...], n: int, lenient: bool = False) -> System:
     Trackers wrap many filters in the same constraints, so the first keeps the latest system.
     It does so only once it is used again, since those made for one step should go with it.
     """
-    constraints = tuple(map(convert, given))
+    constraints = tuple([convert(c)._for_states(n) for c in given])
     memory = constraints[0].__dict__ if constraints else {}
     system = memory.get("_system")
     if system is None or system.constraints != constraints or system.n != n:

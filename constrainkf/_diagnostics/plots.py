@@ -78,8 +78,8 @@ def _draw_places(ax: Any, system: System, pair: Array) -> None:
     for place in (c.place for c in system.curves if hasattr(c, "place")):
         states = place._states(system.n).tolist()
         if set(pair.tolist()) <= set(states):
-            for part in place.parts:
-                ax.plot(*part.T[[states.index(j) for j in pair]], color=_RULE, linewidth=1)
+            line = place.edges.polyline()[[states.index(j) for j in pair]]
+            ax.plot(*line, color=_RULE, linewidth=1)
 
 
 def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:

@@ -28,6 +28,13 @@ class Edges(NamedTuple):
         )
         return cls(starts, ends, ends - starts)
 
+    def polyline(self) -> Array:
+        """All the edges as one line to draw, with NaN where the pen is lifted."""
+        (lifts,) = (self.starts[:, 1:] != self.ends[:, :-1]).any(axis=0).nonzero()
+        restarts = np.stack((np.nan * self.starts[:, lifts + 1], self.starts[:, lifts + 1]), axis=2)
+        rest = np.insert(self.ends, np.repeat(lifts + 1, 2), restarts.reshape(len(restarts), -1), 1)
+        return np.column_stack((self.starts[:, 0], rest))
+
     def feet(self, p: Array, U: Array | None = None) -> tuple[Array, Array, Array]:
         """For the distance |U (q − p)|: each edge's nearest t, its U (q − p), and that squared."""
         away, along = self.starts - p[:, None], self.spans

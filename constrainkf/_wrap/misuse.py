@@ -66,7 +66,7 @@ def warn_of_lost_constraints(old: Driver, new: Driver) -> None:
 def shown_constraints(driver: Driver) -> tuple[Any, ...]:
     """As they were given, except that one of SciPy's, if edited since, is shown as it was read."""
     shown = tuple(
-        given if given is read or _still_says(given, read) else read
+        given if isinstance(given, Constraint) or _still_says(given, read) else read
         for given, read in zip(driver.constraints, driver.enforced, strict=True)
     )
     if any(map(is_not, shown, driver.constraints)):
