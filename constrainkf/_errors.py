@@ -2,6 +2,11 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_silenced = ContextVar("constrainkf_silenced", default=False)
 
 
 class ConstraintError(ValueError):
@@ -24,6 +29,10 @@ class TooLargeError(ConstraintError, MemoryError):
     """A result would not fit in memory."""
 
 
+class ArgumentError(ConstraintError, TypeError):
+    """A constraint was given an argument that it does not take."""
+
+
 class PluginError(ConstraintError):
     """A plugin is missing, malformed, or returned a result that cannot be used."""
 
@@ -32,8 +41,20 @@ class ConstraintWarning(UserWarning):
     """The constraints are not being enforced as they were stated."""
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For work whose warnings would say nothing of the result. It affects this thread alone."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the call."""
+    if _silenced.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("constrainkf.", "constrainkf_plugins.", "filterpy.", "bayesian_filters.", "contextlib")

@@ -15,6 +15,8 @@ from ._math.roots import deviations, is_indefinite
 from ._math.rows import Array
 
 FLOAT = np.dtype(float)
+# By NumPy's code for the kind. It would convert them all without an error.
+_NOT_REAL = {"c": "complex numbers", "S": "text", "U": "text", "M": "dates", "m": "durations"}
 
 
 class _Sparse(Protocol):
@@ -32,9 +34,9 @@ def numbers(value: Any, what: str) -> Array:
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
-        if array.dtype.kind not in "cSU":
+        if array.dtype.kind not in _NOT_REAL:
             return array.astype(float)
-        reason = f"it holds {'complex numbers' if array.dtype.kind == 'c' else 'text'}"
+        reason = f"it holds {_NOT_REAL[array.dtype.kind]}"
     except (TypeError, ValueError) as error:
         reason = str(error)
     raise ConstraintError(

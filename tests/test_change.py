@@ -181,3 +181,34 @@ def test_bad_input():
         level(ck.ChangeBounds(0, indices=3))
     with pytest.raises(ck.InfeasibleError, match="Swap or widen"):
         ck.ChangeBounds(1, 0)
+
+
+@pytest.mark.parametrize(
+    "rules", [ck.ChangeBounds(0, 0), [ck.ChangeBounds(0), ck.ChangeBounds(upper=0)]]
+)
+def test_limits_that_meet_are_an_equality_in_smoothing(rules):
+    kf = ck.constrain(still([0], [[100]]).but(Q=np.eye(1)).build(), rules)
+    found, variance = ck.smooth(kf, [2, 0, 0, 0, 0, 0]), 1 / (6 + 1 / 101)
+    close(found.P, variance)
+    close(found.x, 2 * variance, 1e-7)
+    assert kf.batch_filter([2, 0, 0])[1].min() > 0.5  # the loop's first estimate is no truth
+
+
+def test_a_fixed_change_of_one_state_among_several():
+    found = ck.smooth(ck.constrain(MODEL.build(), ck.ChangeBounds(0.1, 0.1, [1])), ZS)
+    mean, M = oracles.noise_map(MODEL, np.zeros((len(ZS), 4)))
+    white = np.kron(np.eye(len(ZS)), np.linalg.inv(np.linalg.cholesky(MODEL.R)))
+    seen = white @ np.kron(np.eye(len(ZS)), MODEL.H), white @ ZS.ravel()
+    changes = np.kron(np.diff(np.eye(len(ZS)), axis=0), np.eye(4)[1:2])
+    none = changes[:0], np.zeros(0)
+    x, P = oracles.dense_run(mean, M, seen, (changes, 0.1), none)
+    close(found.x, x, 1e-7)
+    close(found.P, P, 1e-7)
+
+
+def test_a_soft_equality_counts_beside_a_route_and_an_active_bound():
+    rules = ck.LinearEquality([0, 0, 1, -1], 0, noise=1), ck.Bounds(upper=1, indices=3)
+    x, P = np.array([0.0, 2, 6, 2]), np.eye(4) + 0.3
+    found, _ = ck.project(x, P, rules, ck.on_path([[-9, 0], [9, 0]]))
+    softened = oracles.measured(x, P, np.zeros(1), rules[0].A, np.eye(1))
+    close(found, oracles.on_plane(*softened, np.eye(4)[[1, 3]], [0, 1])[0])

@@ -395,3 +395,77 @@ def test_filterpys_own_faults_are_as_the_manual_says():
     kf = kalman.InformationFilter(3, 2)
     with pytest.raises(ValueError, match="broadcast"):
         kf.update(np.ones((2, 1)))
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_an_ensemble_that_is_updated_before_any_prediction(seed):
+    np.random.seed(seed)
+    kf = kalman.EnsembleKalmanFilter(
+        np.ones(2), np.eye(2), 1, 1.0, 100, lambda x: x[:1], lambda x, dt: x
+    )
+    kf.R = 0.01 * np.eye(1)
+    kf = ck.constrain(kf, ck.Bounds(0))
+    kf.update([0.1])
+    assert estimates(kf).min() >= 0 and abs(kf.x[0] - 0.15) < 0.15 and is_covariance(kf.P)
+
+
+def test_an_ensembles_members_move_no_further_than_they_must():
+    """Of the linear maps to the new covariance, the least in P's own metric is symmetric in it."""
+    kf = ck.constrain(build(families.ensemble, N=50), ck.LinearEquality([1, 2, -1], 0, noise=0.5))
+    before = kf.sigmas - kf.sigmas.mean(axis=0)
+    kf.x = kf.sigmas.mean(axis=0)
+    kf.update(None)
+    moved = np.linalg.lstsq(before, kf.sigmas - kf.x, rcond=None)[0].T @ np.cov(before.T)
+    close(moved, moved.T)
+    close(np.cov(kf.sigmas.T), kf.P)
+
+
+@pytest.mark.parametrize("rule", [ck.ChangeBounds(0, indices=[0]), ck.Bounds(100, indices=[0])])
+def test_a_bank_of_equal_filters_is_one_filter(rule):
+    F, H = np.array([[1.0, 1], [0, 1]]), np.eye(1, 2)
+    model = still([100, 0], np.eye(2)).but(F=F, H=H, Q=np.eye(2), R=np.eye(1))
+    bank = kalman.MMAEFilterBank([model.build(), model.build()], [0.5, 0.5], 2)
+    bank, one = ck.constrain(bank, rule), ck.constrain(model.build(), rule)
+    for z in (101, 90):
+        step(bank, np.array([z]))
+        step(one, z)
+    agree(bank, one)
+
+
+def test_a_failed_update_leaves_the_members_of_a_bank_as_they_were():
+    def bank():
+        return ck.constrain(build(families.imm), ck.fixed_sum(3, noise=0.1), feedback=False)
+
+    kf, twin = bank(), bank()
+    for f in (kf, twin):
+        step(f, ZS[0])
+    before = [frozen(member) for member in kf.filters]
+    with pytest.raises(ck.InfeasibleError):  # the members succeed, and then their mixture fails
+        kf.update(ZS[1], constraints=[ck.inside([[0, 0], [1, 0], [0, 1]]), ck.Bounds(5)])
+    assert [frozen(member) for member in kf.filters] == before
+    for f in (kf, twin):
+        step(f, ZS[2])
+    close(estimates(kf), estimates(twin), 0)
+
+
+def test_a_square_root_filters_singular_P_can_be_edited():
+    kf, plain = (
+        ck.constrain(f, ck.fixed_sum(3)) for f in (build(families.square_root), TANKS.build())
+    )
+    for z in ZS[:5]:
+        for f in (kf, plain):
+            step(f, z)
+            f.P *= 10
+        agree(kf, plain)
+    with pytest.raises(ck.ConstraintError, match="not positive semi-definite"):
+        kf.P = -np.eye(3)
+    agree(kf, plain)
+
+
+def test_an_information_filters_copies_of_its_estimate():
+    kf = ck.constrain(build(families.information), RULES, constrain_prediction=True)
+    kf.predict()
+    close(kf.P_inv_prior, kf.P_inv, 0)
+    kf.update(ZS[0])
+    close(kf.P_inv_post, kf.P_inv, 0)
+    close(kf.x_post, kf.x, 0)

@@ -6,7 +6,7 @@ from scipy import optimize, sparse
 
 import constrainkf as ck
 import oracles
-from models import Model, covariance, random_model, still
+from models import Model, constant_velocity, covariance, random_model, still
 from support import agree, close, every_kind, every_method, frozen, with_truncation
 
 CORRELATED = [[1, 0.8], [0.8, 1]]
@@ -222,3 +222,31 @@ def test_states_that_are_all_but_zero_share_rows_with_large_ones():
         found, _ = ck.project(x, L @ L.T, ck.LinearEquality(A, 0), POSITIVE)
         assert found.min() >= 0
         close(found, x, 1e-9)
+
+
+SEESAW = constant_velocity(0.1, 100, 1, axes=1), ck.LinearInequality([1, 1], -1, 1)
+SWINGS = (-1.0) ** np.arange(200)
+
+
+@pytest.mark.parametrize("settings", [{"weight": "identity"}, {"method": "gain"}])
+@pytest.mark.parametrize("engine", [None, "stepping", "compiled"])
+def test_a_weight_that_makes_the_filter_diverge(settings, engine):
+    if engine == "compiled":
+        pytest.importorskip("numba")
+    kf = ck.constrain(SEESAW[0].build(), SEESAW[1], **settings)
+    with pytest.warns(ck.ConstraintWarning, match="weight='covariance'") as caught:
+        if engine:
+            ck.filter_many(kf, np.tile(SWINGS[:, None], (2, 1, 1)), engine=engine)
+        else:
+            kf.batch_filter(SWINGS)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
+def test_stable_filters_are_not_said_to_diverge():
+    model, strip = SEESAW
+    for settings in ({}, {"weight": "identity", "feedback": False}):
+        xs = ck.constrain(model.build(), strip, **settings).batch_filter(SWINGS)[0]
+        assert np.abs(xs).max() < 10
+    leaving = ck.constrain(model.build(), ck.Bounds(upper=0, indices=0), weight="identity")
+    assert leaving.batch_filter(np.arange(500.0) ** 3)[0][:, 0].max() <= 0

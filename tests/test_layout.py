@@ -1,6 +1,7 @@
 """The architecture that docs/architecture.md describes."""
 
 import ast
+import configparser
 import inspect
 import re
 import subprocess
@@ -11,9 +12,9 @@ import constrainkf as ck
 from manual import ROOT
 
 LAYERS = [
-    "_public", "_errors", "_math", "_inputs", "_constraints", "_step", "_filters", "_hooks",
-    "_diagnostics", "_functions", "_trajectory", "_wrap", "_many", "_conformance", "testing",
-    "__main__", "__init__",
+    "_public", "_errors", "_math", "_inputs", "_per_step", "_constraints", "_step", "_filters",
+    "_hooks", "_diagnostics", "_functions", "_trajectory", "_wrap", "_many", "_conformance",
+    "testing", "__main__", "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 
@@ -51,3 +52,17 @@ def test_the_version():
     declared = re.search(r"^version = (.*)", (ROOT / "setup.cfg").read_text(encoding="utf-8"), re.M)
     shown = subprocess.check_output([sys.executable, "-m", "constrainkf", "--version"], text=True)
     assert ck.__version__ == shown.strip() == declared[1]
+
+
+def test_all_the_quick_tests_run_whichever_python_there_is():
+    tox = configparser.ConfigParser()
+    tox.read(ROOT / "tox.ini")
+    assert "quick" in tox["tox"]["env_list"].split(", ")
+    assert "base_python" not in tox["testenv:quick"]
+    assert re.search(r"^quick\b.*: ONE_IN = 1$", tox["testenv"]["set_env"], re.M)
+    wanted = re.findall(
+        r'importorskip\("(\w+)"\)',
+        "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py")),
+    )
+    listed = " ".join(tox[name]["deps"] for name in ("testenv", "testenv:quick", "testenv:slow"))
+    assert set(wanted) <= set(listed.split())

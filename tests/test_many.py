@@ -214,7 +214,7 @@ def test_the_users_exception_gets_a_note():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"zs": np.zeros((5, 2))}, r"zs\[None\]"),
+        ({"zs": np.zeros((2, 2, 5, 2))}, r"\(series, steps, dim_z\)"),
         ({"zs": np.zeros((2, 5, 3))}, "series 0, step 0.*3 entries"),
         ({"x0": np.zeros((3, 4))}, r"\(2, 4\) for one each"),
         ({"x0": [[0] * 4, [np.nan] * 4]}, "series 1: x0"),

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -344,3 +345,54 @@ def test_watching_the_gain_hook_changes_nothing():
             return (yield)
 
     close(stepped(ck.fixed_sum(1), plugins=[Watcher]).K, stepped(ck.fixed_sum(1)).K, 0)
+
+
+@dataclass(slots=True)
+class Slotted:
+    x: np.ndarray
+    P: np.ndarray
+    show: Callable = lambda kf: kf.x
+
+    def predict(self):
+        self.P = self.P + np.eye(2)
+        return self.show(self)
+
+    def update(self, z):
+        self.x, self.P = (self.x + z) / 2, self.P / 2
+        return self.show(self)
+
+
+class Plain(Slotted):
+    pass
+
+
+class SlottedAdapter(ck.Adapter):
+    base = Slotted
+
+    def write(self, kf, x, P, stage):
+        kf.x, kf.P = x, P
+
+
+@pytest.mark.parametrize(
+    "show",
+    [
+        lambda kf: kf.x,
+        lambda kf: (kf.x.copy(), kf.P.copy(), "more"),
+        lambda kf: {"position": kf.x[1:], "variances": kf.P.diagonal(), "all": kf.x.tolist()},
+    ],
+)
+def test_a_method_that_returns_its_estimate(show):
+    kf = Plain(np.zeros(2), np.eye(2), show)
+    kf = ck.constrain(kf, ck.fixed_sum(1), plugins=[SlottedAdapter()], constrain_prediction=True)
+    np.testing.assert_equal(kf.predict(), show(kf))
+    np.testing.assert_equal(kf.update(np.array([4.0, 2])), show(kf))
+    close(kf.x, [1, 0])
+
+
+def test_a_filter_with_slots():
+    with pytest.raises(ck.ConstraintError, match=r"only slots.*plain subclass"):
+        ck.constrain(Slotted(np.zeros(2), np.eye(2)), ck.Bounds(0), plugins=[SlottedAdapter()])
+    kf = ck.constrain(Plain(np.zeros(2), np.eye(2)), ck.Bounds(0), plugins=[SlottedAdapter()])
+    with pytest.raises(ck.ConstraintError):
+        kf.update(np.ones(2), constraints=ck.NonlinearEquality(lambda x: np.nan))
+    agree(kf, (np.zeros(2), np.eye(2)), 0)

@@ -181,3 +181,30 @@ def test_another_thread_always_finds_the_state(kind):
         watcher.join()
         sys.setswitchinterval(interval)
     assert seen and all(seen)
+
+
+def test_a_misspelt_attribute():
+    kf = ck.constrain(MODEL.build())
+    with warned(1, "kf.constraints = "):
+        kf.constraint = TOTAL
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        ck.Bounds,
+        ck.ChangeBounds,
+        lambda: ck.LinearInequality([1, 2]),
+        lambda: ck.NonlinearInequality(np.sum),
+    ],
+)
+def test_an_inequality_with_no_limit(make):
+    with warned(1, "no limit"):
+        pickle.loads(pickle.dumps(make()))
+
+
+def test_scipys_spelling():
+    with pytest.raises(TypeError, match=r"^Bounds\(lower, .*Write lower= for SciPy's lb="):
+        ck.Bounds(lb=0)
+    with pytest.raises(ck.ConstraintError, match=r"^NonlinearEquality.*Write jacobian="):
+        ck.NonlinearEquality(np.sum, jac=np.ones_like)

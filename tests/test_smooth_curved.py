@@ -226,3 +226,10 @@ def test_dancer_recording():
     xs = ck.smooth(ck.constrain(model.build(), bones), zs, keep_P=False).x
     assert scenarios.joint_error(xs, truth) < 0.043
     close(scenarios.bone_lengths(xs) - scenarios.bone_lengths(truth).mean(axis=0), 0, 1e-12)
+
+
+def test_a_jacobian_that_is_slightly_off_is_not_trusted():
+    model, rng = random_model(4)
+    zs, kf = 3 * rng.normal(size=(10, 2)), model.build("EKF")
+    found = ck.smooth(kf, zs, HJacobian=lambda x: 1.001 * model.H, Hx=model.H.dot)
+    close(found.x, model.build().rts_smoother(*model.build().batch_filter(zs)[:2])[0], 1e-6)

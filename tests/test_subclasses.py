@@ -273,3 +273,13 @@ def test_an_override_that_goes_back_in_time(constraints):
         MODEL.step(plain, z)
     agree(kf, plain)
     assert ck.unwrap(kf).x is kf.x
+
+
+def test_an_override_that_returns_its_estimate():
+    class Returning(KalmanFilter):
+        def update(self, z):
+            KalmanFilter.update(self, z)
+            return self.x[:1], self.P
+
+    kf = ck.constrain(random_model(0)[0].build(cls=Returning), ck.fixed_sum(1))
+    np.testing.assert_equal(kf.update(np.ones(2)), (kf.x[:1], kf.P))

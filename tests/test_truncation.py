@@ -102,7 +102,8 @@ def test_a_set_of_one_point(n):
 
 @pytest.mark.parametrize("x", [[3, 4], [0.1, 0.2], [0, 0]])
 def test_a_curved_limit(x):
-    found, P = ck.truncate(x, np.eye(2), ck.NonlinearInequality(lambda s: s @ s, upper=1))
+    with pytest.warns(ck.ConstraintWarning, match="only rough"):
+        found, P = ck.truncate(x, np.eye(2), ck.NonlinearInequality(lambda s: s @ s, upper=1))
     assert found @ found <= 1 + 1e-12 and np.trace(P) <= 2
 
 
@@ -117,3 +118,24 @@ def test_small_sets_hundreds_of_deviations_away(seed):
     # So far out, the mass lies against the nearest point.
     nearest = oracles.least_distance(x, np.linalg.cholesky(P), G, lower)
     assert (np.abs(found - nearest) <= 4 * np.sqrt(np.diag(C)) + 1e-6).all()
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [
+        ck.NonlinearInequality(np.abs, upper=1),
+        ck.NonlinearInequality(np.square, upper=1),
+        ck.NonlinearInequality(np.abs, lower=0.15),
+    ],
+)
+def test_a_limit_that_curves_within_the_gaussian_gives_a_warning(curve):
+    with pytest.warns(ck.ConstraintWarning, match="NonlinearInequality.*only rough"):
+        ck.truncate([0.1], [[1]], curve)
+
+
+@pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
+@pytest.mark.parametrize("distance", [0, 17, 20, 23])
+def test_a_gentle_curve_gives_none(distance):
+    disc = ck.NonlinearInequality(np.linalg.norm, upper=20)
+    x, _ = ck.truncate([distance, 0.01], np.eye(2), disc)
+    close(x[0], ck.truncate([distance], 1, ck.Bounds(upper=20))[0], 1e-3)

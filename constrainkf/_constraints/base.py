@@ -2,18 +2,44 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import ConstraintError, InfeasibleError
+from .._errors import ArgumentError, ConstraintError, InfeasibleError, warn
 from .._inputs import flat, numbers, require_finite, require_symmetric, square_matrix
 from .._math.roots import deviations, spectrum
 from .._math.rows import Array
 
 FORMAT = 2  # of pickled constraints and filters
 Indices: TypeAlias = "ArrayLike | slice | None"
+Init = TypeVar("Init", bound=Callable[..., None])
+_SCIPYS_NAMES = {"lb": "lower", "ub": "upper", "jac": "jacobian"}
+
+
+def explains_arguments(init: Init) -> Init:
+    """Python's own error would name a private base class, and not what to write instead."""
+
+    @functools.wraps(init)
+    def checked(self: Constraint, *args: object, **kwargs: object) -> None:
+        try:
+            init(self, *args, **kwargs)
+        except TypeError:
+            signature = inspect.signature(init)
+            try:
+                signature.bind(self, *args, **kwargs)
+            except TypeError as error:
+                names = list(signature.parameters)[1:]
+                meant = [(k, _SCIPYS_NAMES[k]) for k in kwargs if _SCIPYS_NAMES.get(k) in names]
+                hints = "".join(f" Write {ours}= for SciPy's {theirs}=." for theirs, ours in meant)
+                raise ArgumentError(f"{self._kind}({', '.join(names)}): {error}.{hints}") from None
+            raise
+
+    return cast(Init, checked)
 
 
 def check_format(state: dict[str, Any]) -> None:
@@ -126,6 +152,8 @@ def sized(values: Array, size: int, what: str) -> Array:
 
 def read_limits(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
     """Checked limits of one length. None means no limit."""
+    if lower is None and upper is None:
+        warn(f"{label} was given no limit, so it constrains nothing. Pass lower= or upper=.")
     low, high = (
         flat(numbers(default if value is None else value, what), what)
         for value, default, what in (

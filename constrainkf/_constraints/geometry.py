@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import ConstraintError, warn
 from .._inputs import brief, numbers, require_finite
 from .._math.edges import Edges
-from .._math.overlay import overlay
+from .._math.overlay import Face, overlay
 from .._math.polygons import boundary, nested_holes, self_crossing
 from .._math.rows import EPS, Array
 
@@ -158,9 +158,10 @@ def read_area(given: Any, label: str) -> tuple[object, Edges]:
             f"{label}: a polygon crosses itself near {brief(np.array(point))}. Put its vertices in "
             "their order round it, or mend it with Shapely's make_valid."
         )
-    holes, shell = {}, 0
+    holes: dict[int, Face] = {}
+    shell = 0
     for part in parts:
-        holes |= {shell + i: frozenset([shell]) for i in range(1, len(part.rings))}
+        holes |= {shell + i: Face([shell]) for i in range(1, len(part.rings))}
         shell += len(part.rings)
     bare = [part.kind != "Polygon" for part in parts for _ in part.rings]
     holes |= {ring: outer for ring, outer in nested_holes(pieces).items() if bare[ring]}

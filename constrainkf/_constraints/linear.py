@@ -15,6 +15,7 @@ from .base import (
     Indices,
     Layout,
     equality_layout,
+    explains_arguments,
     limits_layout,
     positions,
     read_indices,
@@ -81,6 +82,7 @@ class LinearEquality(Linear):
     b: Array
     noise: Array | None
 
+    @explains_arguments
     def __init__(
         self, A: Matrix, b: ArrayLike, noise: ArrayLike | None = None, name: str | None = None
     ) -> None:
@@ -101,11 +103,12 @@ class LinearInequality(Linear):
     lower: Array
     upper: Array
 
+    @explains_arguments
     def __init__(
         self,
         A: Matrix,
-        lower: ArrayLike | None = -np.inf,
-        upper: ArrayLike | None = np.inf,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         name: str | None = None,
     ) -> None:
         label = self._begin(name)
@@ -126,10 +129,11 @@ class Limits(Constraint):
     upper: Array
     indices: Array | slice | None
 
+    @explains_arguments
     def __init__(
         self,
-        lower: ArrayLike | None = -np.inf,
-        upper: ArrayLike | None = np.inf,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         indices: Indices = None,
         name: str | None = None,
     ) -> None:

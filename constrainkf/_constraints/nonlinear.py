@@ -13,7 +13,15 @@ from .._errors import ConstraintError
 from .._inputs import all_finite, brief, flat, numbers, vector
 from .._math.rows import Array
 from .._math.surface import UndefinedError
-from .base import Constraint, Layout, equality_layout, limits_layout, read_limits, read_noise
+from .base import (
+    Constraint,
+    Layout,
+    equality_layout,
+    explains_arguments,
+    limits_layout,
+    read_limits,
+    read_noise,
+)
 
 Function = Callable[[Array], Any]
 
@@ -90,6 +98,7 @@ class NonlinearEquality(Nonlinear):
     b: Array
     noise: Array | None
 
+    @explains_arguments
     def __init__(
         self,
         fun: Function,
@@ -115,11 +124,12 @@ class NonlinearInequality(Nonlinear):
     lower: Array
     upper: Array
 
+    @explains_arguments
     def __init__(
         self,
         fun: Function,
-        lower: ArrayLike | None = -np.inf,
-        upper: ArrayLike | None = np.inf,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
         jacobian: Function | None = None,
         name: str | None = None,
     ) -> None:

@@ -206,11 +206,8 @@ class _OnPath(Place):
         """Without its heights, if the indices name two states. A slice's length depends on n."""
         if len(self.edges.starts) == 2 or self.indices is None:
             return self
-        return (
-            self._planar
-            if len(positions(self.indices, n, f"{self._label}: indices")) == 2
-            else self
-        )
+        states = positions(self.indices, n, f"{self._label}: indices")
+        return self._planar if len(states) == 2 else self
 
     @cached_property
     def _planar(self) -> Constraint:

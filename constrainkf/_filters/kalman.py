@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from .._inputs import numbers
 from .._math.rows import Array
+from .._per_step import values_per_step
 from .._step.plan import Plan
 from .._step.update import Measurement
 from .adapter import Call
@@ -22,7 +23,6 @@ from .shared import (
     as_array,
     control_effects,
     inverse_within,
-    require_one_each,
     tidy,
 )
 
@@ -202,10 +202,11 @@ class KalmanAdapter(FilterpyAdapter):
         Fs, Qs = (
             [as_array(getattr(kf, name), name)] * len(xs)
             if given is None
-            else [as_array(M, name) for M in given]
+            else [
+                as_array(M, name) for M in values_per_step(given, len(xs), f"{name}s", surplus=True)
+            ]
             for name, given in (("F", Fs), ("Q", Qs))
         )
-        require_one_each(len(xs), Fs=Fs, Qs=Qs)
         xs, Ps, gains, predicted = KalmanFilter.rts_smoother(
             kf, xs, Ps, Fs, Qs, lambda P: inverse_within(next(later), inv, P)
         )

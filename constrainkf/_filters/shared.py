@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
@@ -58,15 +58,6 @@ def inverse_within(frame: Array | None, inv: Function, P: Array) -> Array:
         inv(P) if frame is None else frame.dot(inv(frame.T.dot(P).dot(frame))).dot(frame.T)
     )
     return found
-
-
-def require_one_each(steps: int, **given: Sized) -> None:
-    for name, entries in given.items():
-        if len(entries) < steps:
-            raise ConstraintError(
-                f"{name} has {len(entries)} entries. Pass one for each of the {steps} steps, as "
-                "for batch_filter."
-            )
 
 
 def control_effects(B: Any, us: Array, n: int) -> Array:

@@ -17,6 +17,7 @@ from .._math.rows import Array, count
 from .._step.plan import Plan
 from .._step.update import Update
 from .adapter import Call
+from .angles import unwrapped
 from .known import KnownUpdate, below, swapped
 from .measurements import blind, require_size
 from .opaque import Function
@@ -198,6 +199,8 @@ class UnscentedAdapter(FilterpyAdapter):
         redraws = (plan.system.has_equality and not drawn) or _stale(kf)
         plain = not (redraws or region) and stock and kf.x.ndim == 1
         update = work() if plain else _session(kf, plan, work)
+        if kf.residual_x is not np.subtract:  # the update may have wrapped an angle
+            update.x_prior = unwrapped(kf, update.x_prior, kf.x)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
         P = drop_rounding(kf.P, update.P_prior)
         if P is not kf.P:

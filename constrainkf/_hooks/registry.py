@@ -80,6 +80,11 @@ class Registry:
                 raise ConstraintError(
                     refusal(kf) + (problems if self._plugins else f" {_NOT_INSTALLED}")
                 )
+            if not (hasattr(kf, "__dict__") and hasattr(kf, "__weakref__")):
+                raise ConstraintError(
+                    f"a {cls.__name__} has only slots, and a wrapper shares its filter's __dict__. "
+                    "Leave out __slots__ or slots=True, or wrap an instance of a plain subclass."
+                )
             if not isinstance(adapter, FilterpyAdapter):
                 check_names(adapter, cls)
             self._adapters[cls] = adapter

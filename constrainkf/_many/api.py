@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sized
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
-from .._errors import ConstraintError
-from .._inputs import estimate, numbers
+from .._constraints.convert import gather
+from .._errors import ConstraintError, warn
+from .._inputs import estimate
 from .._math.rows import Array
+from .._per_step import as_array, one_per_step
 from .._wrap import past
 from .._wrap.wrapper import constrain, driver_of
 from . import engines
@@ -18,24 +21,8 @@ from .job import Job, ManyResult
 from .matrices import read_matrices
 
 
-def _floats(value: Any, what: str) -> Array:
-    """Like ``numbers``, without copying what is large. Masks and None count at any depth."""
-    if type(value) is np.ndarray and value.dtype == float:
-        return value
-    if hasattr(value, "compute"):  # converting a Dask array would drop its mask
-        value = value.compute()
-    nested = isinstance(value, list | tuple) or (
-        type(value) is np.ndarray and value.dtype == object and value.ndim
-    )
-    if nested and not all(map(np.isscalar, value)):
-        rows = [None if row is None or row is np.ma.masked else _floats(row, what) for row in value]
-        gap = np.full(next((row.shape for row in rows if row is not None), ()), np.nan)
-        value = [gap if row is None else row for row in rows]
-    return numbers(value, what)
-
-
 def _per_series(value: Any, series: int, shape: tuple[int, ...], what: str) -> Array:
-    array = _floats(value, what)
+    array = as_array(value, what)
     if len(shape) == 1 and array.shape[-2:] == (*shape, 1) and array.shape != (series, *shape):
         array = array[..., 0]  # columns
     if array.shape not in (shape, (series, *shape)):
@@ -69,8 +56,32 @@ def _template(kf: Any) -> Any:
     return template if driver_of(template) else constrain(template)
 
 
+def _read_measurements(template: Any, zs: Any) -> Array:
+    """As (steps, dim_z) for one series, or (series, steps, dim_z)."""
+    array = as_array(zs, "zs")
+    dim_z = getattr(template, "dim_z", None) or getattr(template, "_dim_z", None)
+    if array.ndim == 1:
+        return array[:, None].repeat((dim_z or 1) if np.isnan(array).all() else 1, axis=1)
+    columns = array.ndim > 2 and array.shape[-2:] == (dim_z, 1)
+    if columns and (dim_z != 1 or array.ndim > 3):
+        array = array[..., 0]
+    if array.ndim not in (2, 3):
+        raise ConstraintError(
+            f"zs has shape {array.shape}. Pass (steps, dim_z), or (series, steps, dim_z)."
+        )
+    return array
+
+
 def _read_job(
-    template: Any, zs: Any, x0: Any, P0: Any, us: Any, matrices: Any, keep_P: bool, kwargs: Any
+    template: Any,
+    zs: Array,
+    constraints: Any,
+    x0: Any,
+    P0: Any,
+    us: Any,
+    matrices: Any,
+    keep_P: bool,
+    kwargs: Any,
 ) -> Job:
     driver = template._constrainkf
     if driver.adapter.members or not hasattr(template, "update"):
@@ -81,31 +92,40 @@ def _read_job(
     driver.plan_for(None)  # gaps are served even without constraints
     x, P = estimate(*driver.resumed())
     driver.record, driver.past, driver.memory = None, past.BEGINNING, {}
-    zs = _floats(zs, "zs")
-    if zs.ndim != 3:
-        raise ConstraintError(
-            f"zs has shape {zs.shape}, but must be (series, steps, dim_z). "
-            "For one series pass zs[None], and for one measurement a step zs[..., None]."
-        )
+    several = zs.ndim == 3
+    zs = zs if several else zs[None]
     series, steps, m = zs.shape
     if us is not None:
         if getattr(template, "B", 0) is None:
             raise ConstraintError("us was given, but the filter's B is None. Set kf.B.")
-        us = np.atleast_1d(_floats(us, "us"))
+        us = np.atleast_1d(as_array(us, "us", blank=0.0))
         us = us[:, None] if us.ndim == 1 else us
+        if us.ndim == 3 and us.shape[::2] == (steps, 1) and us.shape[:2] != (series, steps):
+            us = us[..., 0]  # a column for each step, as batch_filter takes them
         us = _per_series(us, series, (steps, us.shape[-1]), "us")
     x0 = _per_series(x if x0 is None else x0, series, x.shape, "x0")
     P0 = _covariances(P if P0 is None else P0, series, len(x))
     matrices = read_matrices(driver.kf, matrices, steps, len(x), m)
     if twice := kwargs.keys() & {name[0] for name in matrices}:
         raise ConstraintError(f"{min(twice)} and {min(twice)}s were both given. Pass only one.")
-    return Job(template, zs, x0, P0, us, keep_P, kwargs, matrices)
+    if constraints is not None:
+        constraints = list(one_per_step(constraints, steps, "constraints="))
+    return Job(template, zs, x0, P0, us, keep_P, kwargs, matrices, constraints, several)
+
+
+def _run(job: Job, smooths: bool, engine: str, progress: bool, pool: Executor | None) -> ManyResult:
+    found = engines.run(job, smooths, engine, progress, pool)
+    if job.numbered:
+        return found
+    P = None if found.P is None else found.P[0]
+    return ManyResult(found.x[0], P, found.log_likelihood[0], found.engine)
 
 
 def filter_many(
     kf: Any,
     zs: Any,
     *,
+    constraints: Any = None,
     x0: Any = None,
     P0: Any = None,
     us: Any = None,
@@ -125,8 +145,10 @@ def filter_many(
     ----------
     kf : wrapped filter
         The template for every series. It is left unchanged.
-    zs : (series, steps, dim_z) array
-        NaN, or a mask, marks the gaps.
+    zs : (series, steps, dim_z) array, or for one series (steps, dim_z) or (steps,)
+        NaN, None or a mask marks the gaps. The result's ``x`` and ``P`` have the same first axes.
+    constraints : sequence, optional
+        For each step a constraint, a list of them, or None for the filter's own.
     x0, P0 : (n,) and (n, n) arrays, or one for each series, optional
         Where to start. By default, the template's own estimate.
     us : (steps, dim_u) or (series, steps, dim_u) array, optional
@@ -145,8 +167,18 @@ def filter_many(
         Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
     """
     matrices = {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    job = _read_job(_template(kf), zs, x0, P0, us, matrices, keep_P, update_kwargs)
-    return engines.run(job, False, engine, progress, executor)
+    template = _template(kf)
+    zs = _read_measurements(template, zs)
+    if constraints is not None and not (
+        isinstance(constraints, Sized) and len(constraints) == zs.shape[-2]
+    ):
+        warn(
+            f"constraints= needs one entry for each of the {zs.shape[-2]} steps. These are all "
+            "applied at every step, for which they belong in constrain(kf, ...)."
+        )
+        constraints, update_kwargs["constraints"] = None, gather(constraints)
+    job = _read_job(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)
+    return _run(job, False, engine, progress, executor)
 
 
 def smooth(
@@ -178,31 +210,14 @@ def smooth(
     ----------
     kf : wrapped KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter
         Its model, its constraints, and the estimate before the first step. It is left unchanged.
-    zs : (steps, dim_z) or (series, steps, dim_z) array
-        NaN, None or a mask marks the gaps. The result's ``x`` and ``P`` have the same first axes.
-    constraints : sequence, optional
-        For each step a constraint, a list of them, or None for the filter's own.
     """
     from . import reading
 
-    template, zs = _template(kf), _floats(zs, "zs")
+    template = _template(kf)
     reading.check(template._constrainkf, update_kwargs)
-    dim_z = getattr(template, "dim_z", None) or getattr(template, "_dim_z", None)
-    if zs.ndim == 1:
-        zs = zs[:, None].repeat((dim_z or 1) if np.isnan(zs).all() else 1, axis=1)
-    elif zs.ndim > 2 and zs.shape[-2:] == (dim_z, 1) and (dim_z != 1 or np.ndim(template.x) > 1):
-        zs = zs[..., 0]  # columns
-    if zs.ndim not in (2, 3):
-        raise ConstraintError(
-            f"zs has shape {zs.shape}. Pass (steps, dim_z), or (series, steps, dim_z)."
-        )
-    several, matrices = zs.ndim == 3, {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    job = _read_job(
-        template, zs if several else zs[None], x0, P0, us, matrices, keep_P, update_kwargs
-    )
-    job = job._replace(constraints=constraints, numbered=several)
-    found = engines.run(job, True, engine, progress, executor)
-    if several:
-        return found
-    P = None if found.P is None else found.P[0]
-    return ManyResult(found.x[0], P, found.log_likelihood[0], found.engine)
+    zs = _read_measurements(template, zs)
+    if zs.shape[1:] == (1, 1) and np.ndim(template.x) > 1:  # a column for each step
+        zs = zs[..., 0]
+    matrices = {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
+    job = _read_job(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)
+    return _run(job, True, engine, progress, executor)

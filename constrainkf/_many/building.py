@@ -12,16 +12,15 @@ from typing import Any, TypeVar
 import llvmlite
 import numba
 
-from .._math.roots import CERTAIN
-
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
 @cache
 def _digest() -> str:
     """Of all that goes into the machine code. Numba itself watches only a function's own file."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    return hashlib.sha256(repr((sources, CERTAIN, llvmlite.__version__)).encode()).hexdigest()[:12]
+    package = Path(__file__).parent.parent  # the whole of it, since constants are imported
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    return hashlib.sha256(repr((sources, llvmlite.__version__)).encode()).hexdigest()[:12]
 
 
 def specialized(function: Function) -> Function:

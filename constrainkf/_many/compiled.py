@@ -47,6 +47,12 @@ def _load(variant: Variant, quiet: bool) -> Any:
         return _loops[variant]
 
 
+def _is_installed() -> bool:
+    if "numba" in sys.modules:
+        return sys.modules["numba"] is not None
+    return find_spec("numba") is not None
+
+
 def _processors() -> int:
     available: Any = getattr(os, "sched_getaffinity", None)
     return len(available(0)) if available else os.cpu_count() or 1
@@ -80,9 +86,7 @@ class Engine:
             return reason
         if (model := arguments.model(job)) is None:
             return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
-        if sys.modules.get("numba", True) is None or not (
-            "numba" in sys.modules or find_spec("numba")
-        ):
+        if not _is_installed():
             return "Numba cannot be imported; install the extra constrainkf[fast]"
         plan = job.template._constrainkf.plan_for(None)
         system, weight = plan.system, None if self.smooths else plan.choices.weight
@@ -99,6 +103,19 @@ class Engine:
             if isinstance(loop, str):
                 return loop
         return None
+
+    def warn_if_not_installed(self) -> None:
+        """Where that alone makes this job take long."""
+        if (
+            self._saving() > _LOADING
+            and not _is_installed()
+            and arguments.obstacle(self.job, self.smooths) is None
+            and arguments.model(self.job) is not None
+        ):
+            warn(
+                "Numba is not installed here, so this run takes many times as long as it could. "
+                "Install the extra constrainkf[fast], or pass engine='stepping' to silence this."
+            )
 
     def serves(self, demanded: bool) -> bool:
         reason = self._obstacle(demanded)

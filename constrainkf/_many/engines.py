@@ -55,8 +55,7 @@ def _here(
         result.log_likelihood[:] = np.nan
         smoothing.run(job, left, result, advance)
     else:
-        for index in left:
-            stepping.step_series(job, index, result, advance)
+        stepping.run(job, left, result, advance)
     return result
 
 
@@ -92,6 +91,8 @@ def run(
         raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
     if not job.zs.shape[0] or not job.zs.shape[1]:
         return job.empty_result("stepping")
+    if engine == "auto":
+        compiled.Engine(job, smooths, None).warn_if_not_installed()
     with _progress(progress, job.zs.shape[0] * job.zs.shape[1]) as advance:
         if executor is None:
             return _here(job, smooths, engine, advance, None)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._filters.angles import unwrapped
 from .._filters.measurements import blind, read_matrix, require_size
 from .._filters.opaque import Function
 from .._math.rows import Array
@@ -27,6 +28,9 @@ class _Functions:
 
     def _control(self, k: int) -> dict[str, Array]:
         return {} if self.us is None else {"u": self.us[k].reshape(-1, *self.shape[1:]).copy()}
+
+    def unwrapped(self, earlier: Array, x: Array) -> Array:
+        return unwrapped(self.kf, earlier, x)
 
     def _compared(self, k: int, expected: Any) -> Array:
         expected = np.array(expected, float, ndmin=1)

@@ -2,37 +2,24 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import TooLargeError
 from .._math.rows import Array
 from .._public import public
+from .memory import room_for
 
 # Told how many steps have just been done.
 Advance = Callable[[int], Any]
 
 
-def _memory() -> float:
-    """Bytes that the machine has, or its container, as far as that can be found out."""
-    found = [np.inf]
-    with suppress(AttributeError, OSError, ValueError):
-        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        found.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(found)
-
-
 @public
 @dataclass(eq=False)
 class ManyResult:
-    """What ``filter_many`` and ``smooth`` return. For one series, ``smooth`` drops the first axis.
+    """What ``filter_many`` and ``smooth`` return. For one series, there is no first axis.
 
     Attributes
     ----------
@@ -87,16 +74,10 @@ class Job(NamedTuple):
     def empty_result(self, engine: str) -> ManyResult:
         shape = series, steps, n = (*self.zs.shape[:2], self.x0.shape[1])
         needed = 8 * series * steps * n * (1 + n * self.keep_P)
-        # The system may promise memory that it lacks, and end the process once that is used.
-        with suppress(MemoryError):
-            if needed < 2**28 or needed < _memory():
-                P = np.empty((*shape, n)) if self.keep_P else None
-                return ManyResult(np.empty(shape), P, np.zeros(series), engine)
         without = f"keep_P=False, which needs {needed / (1 + n) / 1e9:.3g} GB, or " * self.keep_P
-        raise TooLargeError(
-            f"the result needs {needed / 1e9:.3g} GB, which is more memory than there is. "
-            f"Pass {without}fewer series at a time."
-        )
+        with room_for(needed, "the result", f"Pass {without}fewer series at a time."):
+            P = np.empty((*shape, n)) if self.keep_P else None
+            return ManyResult(np.empty(shape), P, np.zeros(series), engine)
 
     def split(self, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
         """At most so many ranges of series, all but the last a multiple of that many long."""

@@ -10,6 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .._wrap.divergence import SUSPECT_MOVE
 from . import limiting
 from .backward import backward
 from .blocks import Block, Machine
@@ -147,6 +148,12 @@ def _limit(memory: _Memory, kf: Filter, n: int) -> None:
         arguments = given.lanes, given.work, given.limits, given.spread
         signature = types.void(*[_MATRIX] * 4)
         memory.context.compile_internal(machine.builder, limiting.limiter(n), signature, arguments)
+        b = machine.builder
+        with b.if_then(b.icmp_signed(">", memory.length("spread"), machine.index(0))):
+            # Under another weight, stepping watches whether such moves mean divergence.
+            move, variances = x - kf.x, kf.P.diagonal()
+            suspect = (move * move >= variances * SUSPECT_MOVE**2) & (variances > 0)
+            kf.doubt.set(kf.doubt | suspect.sum())
         kf.x.set(x)
         kf.doubt.set(kf.doubt | flags)
 

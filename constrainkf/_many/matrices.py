@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,15 @@ from .._errors import ConstraintError
 from .._inputs import numbers
 from .._math.rows import Array
 from .._math.stacks import least_variances
+from .._per_step import values_per_step
 
 
 def _matrix(value: Any, shape: tuple[int, int], what: str) -> Array:
     M = numbers(value, what)
     if not M.ndim and what[0] in "QR":
         return M * np.eye(shape[0])
+    if what[0] == "R" and M.shape == shape[:1]:  # its diagonal, as ``update`` reads it
+        return np.diag(M)
     if np.atleast_2d(M).shape != shape:
         raise ConstraintError(
             f"{what} has shape {M.shape}, but must be {shape[0]} by {shape[1]}. Check it against "
@@ -29,12 +31,11 @@ def read_stack(
     given: Any, steps: int, shape: tuple[int, int], what: str, default: Any = None
 ) -> Array:
     """One checked matrix for each step. As in filterpy, None stands for the filter's own."""
-    if not isinstance(given, Sized) or len(given) != steps:
-        raise ConstraintError(f"{what} needs one matrix for each of the {steps} steps.")
+    given = values_per_step(given, steps, what, "matrix")
     if type(given) is np.ndarray and given.dtype == float and given.shape[1:] == shape:
         Ms = given
     else:
-        each = (_matrix(default if M is None else M, shape, what) for M in given)  # type: ignore[attr-defined]
+        each = (_matrix(default if M is None else M, shape, what) for M in given)
         Ms = np.array(list(each)).reshape(steps, *shape)
     bad, fault = (
         ~np.isfinite(Ms).all(axis=(1, 2)),
@@ -54,9 +55,10 @@ def read_matrices(kf: Any, given: dict[str, Any], steps: int, n: int, m: int) ->
     for name, value in given.items():
         if value is not None:
             if not hasattr(kf, name[0]) or (name == "Hs" and hasattr(kf, "predict_x")):
+                kept = f"{name[0]}_inv" if hasattr(kf, f"{name[0]}_inv") else "a function"
                 raise ConstraintError(
-                    f"{name} was given, but this filter has a function in place of {name[0]}. "
-                    "Leave it out."
+                    f"{name} was given, but this filter has {kept} in place of {name[0]}. "
+                    "Leave it out, or give a KalmanFilter the same model."
                 )
             found[name] = read_stack(value, steps, shapes[name], name, getattr(kf, name[0]))
     return found

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import ConstraintError
+from .._errors import ConstraintError, silenced
 from .._filters.extended import ExtendedAdapter
 from .._filters.kalman import KalmanAdapter
 from .._filters.shared import control_effects
@@ -73,7 +73,7 @@ def _filtered(
     driver.plan_for(None)
     xs, states = [job.x0[series]], [vars(kf).copy()]
     for step, (z, plan) in enumerate(zip(job.zs[series], plans, strict=True)):
-        with located(f"step {step}"):
+        with located(f"step {step}"), silenced():
             job.set_matrices(kf, step)
             states[-1] = vars(kf).copy()
             driver.plan = driver.plan_for(plan.system.linear)

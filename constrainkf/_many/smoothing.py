@@ -9,6 +9,7 @@ from .._trajectory.rules import Rules
 from .._trajectory.solve import most_probable
 from .._wrap.driver import Driver
 from .job import Advance, Job, ManyResult
+from .memory import room_for
 from .reading import read_model
 from .stepping import located
 
@@ -26,9 +27,26 @@ class _Progress:
         self.left -= done
 
 
+def _bytes_needed(job: Job) -> float:
+    """For one series: a little less than the peaks that were measured, from 1 to 40 states."""
+    steps, n = job.zs.shape[1], job.x0.shape[1]
+    entries = 0  # of one step's matrices that are not zero, which sparse matrices hold many times
+    for name in "FQHR":
+        given = job.matrices.get(f"{name}s")
+        matrix = getattr(job.template, name, 0) if given is None else given[-1]
+        entries += int(np.count_nonzero(matrix))
+    squares = 8 + 2 * job.keep_P  # arrays of n by n: the factored band, and the covariances
+    return float(steps * (8 * n * n * squares + 100 * entries))
+
+
 def run(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
-    if not which:
-        return
+    if which:
+        remedy = "Smooth shorter stretches of the run that overlap, or use rts_smoother."
+        with room_for(_bytes_needed(job), f"smoothing {job.zs.shape[1]:,} steps", remedy):
+            _solve_each(job, which, result, advance)
+
+
+def _solve_each(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
     driver: Driver = job.template._constrainkf
     steps = job.zs.shape[1]
     plans = driver.per_step(job.constraints, steps)

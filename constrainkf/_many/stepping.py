@@ -63,8 +63,20 @@ def predict(job: Job, kf: Any, series: int, step: int) -> None:
         kf.predict(u=job.us[series, step].reshape(-1, *shape[1:]).copy())
 
 
-def step_series(job: Job, series: int, result: ManyResult, advance: Advance | None) -> None:
-    kf = started(job, series)
+def run(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+    plans = job.template._constrainkf.per_step(job.constraints, job.zs.shape[1])
+    warned = False
+    for series in which:
+        kf = started(job, series)
+        driver = kf._constrainkf
+        driver.queue, driver.divergence.warned = plans[::-1], warned
+        step_series(job, kf, series, result, advance)
+        warned = driver.divergence.warned
+
+
+def step_series(
+    job: Job, kf: Any, series: int, result: ManyResult, advance: Advance | None
+) -> None:
     driver = kf._constrainkf
     read = driver.adapter.read
     total, step = 0.0, 0
@@ -86,6 +98,6 @@ def step_series(job: Job, series: int, result: ManyResult, advance: Advance | No
             if advance is not None:
                 advance(1)
     except Exception as error:
-        _locate(error, f"series {job.first + series}, step {step}")
+        _locate(error, f"series {job.first + series}, " * job.numbered + f"step {step}")
         raise
     result.log_likelihood[series] = total

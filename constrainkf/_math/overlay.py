@@ -120,7 +120,8 @@ class _Sweep:
 
     def _note_if_grazing(self, piece: Piece, event: _Exact, between: Face) -> None:
         edge = piece.edges[0]
-        if abs(edge.side(event)) <= self.gap * (edge.dx + abs(edge.dy)):
+        most = self.gap * (edge.dx + abs(edge.dy))
+        if -most <= edge.side(event) <= most:
             piece.grazing.append((self._rounded(event), between))
 
 

@@ -59,6 +59,7 @@ class Plan:
     def __init__(self, system: System, choices: Choices) -> None:
         self.system, self.choices, self.roads = system, choices, roads(system, choices)
         self.soft, self.shows = system.soft_constraints, bool(system.changes or system.places)
+        self.may_diverge = choices.weight is not None and (system.limited or system.curved_limits)
         self._sets_gain = choices.hooks.sets_gain
         self._only_limits = self.roads == ((limits.solve,),)
         self._muted: Plan | None = None

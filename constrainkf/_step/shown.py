@@ -109,7 +109,8 @@ class Shown:
         start = self._start(x, before)
         if not system.places:
             plan = Plan(self._system(), choices).projection()
-            found, P, _, enforced = plan.run(start, P, NoUpdate(start, P))
+            # Limits that meet tie x to an estimate, and not to the truth, so P stays as it is.
+            found, _, _, enforced = plan.run(start, P, NoUpdate(start, P))
             return found if enforced else x, P, enforced
         # If limits have moved x into every place, it is the nearest state for them all.
         placed = system.places.items()

@@ -18,6 +18,7 @@ from .._math.rows import Array, Equalities
 from .._math.status import SOLVED
 from .._math.truncation import cut
 from .failure import of_truncation
+from .tangent_check import check_tangents
 from .update import Measurement, Update
 from .work import Work
 
@@ -149,4 +150,6 @@ class Step:
         status, x, P = cut(x, P, L, region, self._work.budget)
         if status is not SOLVED:
             raise of_truncation(self._work)
+        if self._work.region is not None and self._work.choices.linearization != "prediction":
+            check_tangents(self._work, x, P)
         return x, P

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import null_space
@@ -115,7 +115,7 @@ class Feasible:
                 found[k] = frame
         return found
 
-    def together(self, xs: Array, Ps: Array) -> None:
+    def together(self, xs: Array, Ps: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
         """Limits on change link the steps, so the nearest trajectory is found as a whole."""
         if not any(plan.system.changes for plan, _ in self.groups):
             return
@@ -126,4 +126,6 @@ class Feasible:
         least = 1e-4 * np.maximum(sigma.max(axis=0), 1e-6 * np.abs(xs).max(axis=0))
         unseen = np.full((steps, 1), np.nan), zero[:, :1], np.ones((1, 1, 1))
         model = Linear(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
-        xs[...], _ = most_probable(model, Rules([plans[k] for k in range(steps)]), False)
+        rules = Rules([plans[k] for k in range(steps)])
+        rules.note_turns(np.concatenate((xs[:1], xs)), unwrapped)
+        xs[...], _ = most_probable(model, rules, False)

@@ -52,6 +52,7 @@ class Functions(Protocol):
     def sense_slope(self, k: int, x: Array, /) -> Array | None: ...
     def minus(self, a: Array, b: Array, /) -> Array: ...
     def wrapped(self, x: Array, /) -> Array: ...
+    def unwrapped(self, earlier: Array, x: Array, /) -> Array: ...
 
 
 class Surroundings(NamedTuple):
@@ -125,6 +126,7 @@ class Nonlinear(NamedTuple):
         F, unexplained, Q, H, off = map(np.array, zip(*each, strict=True))
         u = X[1:] - applied(F, X[:-1]) - unexplained
         z = applied(H, X[1:]) - off + 0 * self.z
-        prior, dynamics, measured = Linear(self.x, self.P, F, u, Q, z, H, self.R).rows()
+        x = self.functions.unwrapped(self.x, X[0])
+        prior, dynamics, measured = Linear(x, self.P, F, u, Q, z, H, self.R).rows()
         curves = dynamics._replace(curve=self._unexplained), measured._replace(curve=self._unseen)
         return [prior, *curves]

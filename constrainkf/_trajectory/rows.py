@@ -145,8 +145,25 @@ def _whitened(rows: Rows, sigma: Array) -> Array:
     return np.linalg.solve(root, np.broadcast_to(C, (max(len(C), len(N)), *C.shape[1:])))
 
 
-def covariances(every: Sequence[Rows], sigma: Array) -> Array:
-    """Of each step but the prior, given all the rows but the limits."""
+def _with_ties(F: Array, G: Array, C: Array, tied: Array) -> tuple[Array, Array, Array]:
+    """The model with the tied states' earlier values as more states, so that a tie is a row."""
+    states = np.flatnonzero(tied.any(axis=0))
+    if not len(states):
+        return F, G, C
+    n, more = F.shape[1], (0, len(states))
+    F, G, C = (np.pad(M, ((0, 0), more, more)) for M in (F, G, C))
+    picked = np.eye(n)[states]
+    F[:, n:, :n] = picked
+    change = np.hstack((picked, -np.eye(len(states))))
+    C[:, -len(states) :] = tied[:, states, None] * change / np.sqrt(_HARD)
+    return F, G, C
+
+
+def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
+    """Of each step but the prior, given the equalities.
+
+    ``tied`` marks, for each step, the states whose change since the step before is fixed.
+    """
     prior, dynamics, *others = every
     assert not (prior.N is None or dynamics.N is None or dynamics.D is None)
     n, steps = len(sigma), len(dynamics.steps)
@@ -161,5 +178,5 @@ def covariances(every: Sequence[Rows], sigma: Array) -> Array:
         C[at, slots] = white
     F, G = np.zeros((2, steps + 1, n, n))
     F[1:], G[:1], G[1:] = -dynamics.D * sigma, all_roots(prior.N), all_roots(dynamics.N)
-    P = marginals(F / sigma[:, None], G / sigma[:, None], C)[1:]
+    P = marginals(*_with_ties(F / sigma[:, None], G / sigma[:, None], C, tied))[1:, :n, :n]
     return 0.5 * (P + turned(P)) * np.outer(sigma, sigma)  # type: ignore[no-any-return]

@@ -70,17 +70,36 @@ class Rules:
         self.curves = [(own, plan, steps) for plan, steps in self.groups if (own := _curves(plan))]
         self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
         self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
-        self.linear: list[Rows] = []
+        # The limits on each state's change since the step before.
+        self.least, self.most = self.floor.copy(), self.ceiling.copy()
+        self.turns = np.zeros(self.floor.shape)  # by which angles wrap in that change
+        self._single: list[Rows] = []
+        self._changes: list[Rows] = []
         for plan, steps in self.groups:
             system, later = plan.system, steps[steps > 1]
             self.floor[steps], self.ceiling[steps] = system.region.floor, system.region.ceiling
             for c in system.linear:
                 layout = c._layout(len(A := c._matrix(n)))
-                self.linear += _split(steps, layout.mixed(A)[None], layout, [c] * len(A))
+                self._single += _split(steps, layout.mixed(A)[None], layout, [c] * len(A))
             for change in system.changes if len(later) else ():
                 layout = change._layout(len(A := change._matrix(n)))
                 found = _split(later, A[None], layout, [change] * len(A))
-                self.linear += [rows._replace(D=-rows.C) for rows in found]
+                self._changes += [rows._replace(D=-rows.C) for rows in found]
+                cells = np.ix_(later, change._states(n))
+                self.least[cells] = np.maximum(self.least[cells], layout.lower)
+                self.most[cells] = np.minimum(self.most[cells], layout.upper)
+
+    @property
+    def linear(self) -> list[Rows]:
+        return self._single + [
+            rows._replace(b=rows.b + applied(rows.C, self.turns[rows.steps]))
+            for rows in self._changes
+        ]
+
+    def note_turns(self, X: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
+        """Measure changes along this trajectory as the filter does."""
+        for k in range(2, len(X)) if self._changes else ():
+            self.turns[k] = unwrapped(X[k - 1], X[k]) - X[k - 1]
 
     def clip(self, X: Array) -> Array:
         return np.minimum(np.maximum(X, self.floor), self.ceiling)  # type: ignore[no-any-return]
@@ -106,15 +125,7 @@ class Rules:
         near = 1e-14 * np.abs(X).max(axis=0)
         for bound in (self.floor, self.ceiling):
             np.copyto(X, bound, where=np.abs(X - bound) < near)
-        least, most = np.full((2, *X.shape), np.inf) * [[[-1]], [[1]]]
-        for rows in self.linear:
-            if rows.D is not None:
-                for row, b in zip(rows.C[0], rows.b[0], strict=True):
-                    (j,) = row.nonzero()[0]
-                    if row[j] > 0:
-                        most[rows.steps, j] = np.minimum(most[rows.steps, j], b)
-                    if row[j] < 0 or not rows.limits:
-                        least[rows.steps, j] = np.maximum(least[rows.steps, j], b * row[j])
+        least, most = self.least + self.turns, self.most + self.turns
         for j in np.flatnonzero((np.isfinite(least) | np.isfinite(most)).any(axis=0)):
             x, down, up = (part[:, j].tolist() for part in (X, least, most))
             for k in range(2, len(x)):

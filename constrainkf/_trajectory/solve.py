@@ -44,6 +44,7 @@ def most_probable(
         rough = model.start.std(axis=0) + 1e-3 * np.abs(model.start).max(axis=0)
         rough = np.where(rough > 0, rough, np.sqrt(model.P.diagonal()) + 1e-150)
         own = model.rows(rules.clip(model.start), Surroundings(rules.floor, rules.ceiling, rough))
+        rules.note_turns(model.start, model.functions.unwrapped)
     sigma = state_scales([*own, *rules.linear])
     around = Surroundings(rules.floor, rules.ceiling, sigma)
 
@@ -65,6 +66,7 @@ def most_probable(
         X = passes.descend(model.start if X is None else X)  # type: ignore[union-attr]
         if isinstance(model, Nonlinear):
             X = np.array([model.functions.wrapped(x) for x in X])
+            rules.note_turns(X, model.functions.unwrapped)
         X, every = passes.settle(X)
         return X
 
@@ -76,4 +78,4 @@ def most_probable(
             raise failure.error from None
         warn(f"{where}{failure.error} The result is within the bounds, and may break the rest.")
         X, every = rules.clip(failure.X), own
-    return X[1:], covariances(every, sigma) if keep_P else None
+    return X[1:], covariances(every, rules.least == rules.most, sigma) if keep_P else None

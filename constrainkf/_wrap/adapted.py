@@ -13,7 +13,7 @@ from .._step.update import NoUpdate
 from .._step.work import Estimate
 from .driver import Driver
 from .members import constrained_members
-from .overrides import conclude
+from .overrides import conclude, constrained_result
 
 
 def through_adapter(driver: Driver, call: Call, enforce: Any = lambda prior: False) -> Function:
@@ -32,6 +32,7 @@ def _step(driver: Driver, kf: Any, call: Call, plan: Plan, stage: str) -> Any:
     x, P = (part.copy() for part in driver.resumed())
     update, predicted = OpaqueUpdate(adapter, kf, x, P), vars(kf).get("P_prior")
     since = driver.past
+    unconstrained: list[Estimate | None] = []  # each time that the constraints are enforced
 
     def enforce(prior: Estimate | None) -> bool:
         if prior is not None:
@@ -42,9 +43,10 @@ def _step(driver: Driver, kf: Any, call: Call, plan: Plan, stage: str) -> Any:
             driver.predicted(since)
         own = plan if adapter.members is None else plan.projection()
         if stage == "post" and own is plan:
-            conclude(driver, own, call, update, stage, earlier)
+            unconstrained.append(conclude(driver, own, call, update, stage, earlier))
         elif stage == "post" or driver.early:
-            conclude(driver, own, call, NoUpdate(driver.read(plan, call)[0], P), stage, earlier)
+            still = NoUpdate(driver.read(plan, call)[0], P)
+            unconstrained.append(conclude(driver, own, call, still, stage, earlier))
         else:
             driver.read(plan, call)
         return stage == "post" or driver.early
@@ -54,7 +56,7 @@ def _step(driver: Driver, kf: Any, call: Call, plan: Plan, stage: str) -> Any:
         seen = peek(args[0] if args else kwargs.get("z")) if stage == "post" else None
         update.run(function, args, kwargs, seen, lay_out=adapter.base is not None)
         enforce(None)
-    return update.result
+    return constrained_result(driver, update.result, unconstrained[0] if unconstrained else None)
 
 
 def _route(driver: Driver, wrapper: Any, call: Call, plan: Plan | None, stage: str) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import isfinite
 from typing import Any, NamedTuple, cast
@@ -18,15 +18,18 @@ from .._diagnostics.record import Facts, Record, thawed
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._filters.adapter import Call
+from .._filters.angles import unwrapped
 from .._filters.shared import FilterpyAdapter
 from .._hooks.registry import registry
 from .._inputs import FLOAT, all_finite, estimate
 from .._math.rows import Array
+from .._per_step import one_per_step
 from .._step.plan import Plan
 from .._step.shown import Shown
 from .._step.update import NoUpdate, Update
 from .._step.work import Estimate
 from . import past
+from .divergence import DivergenceWatch
 from .settings import Settings
 from .snapshot import Contents, check_state, contents, refill, restore
 
@@ -94,6 +97,7 @@ class Driver:
         self.record: Facts | None = None
         self.past = past.BEGINNING
         self.memory: dict[str, Any] = {}  # the method's. It is replaced, and never edited
+        self.divergence = DivergenceWatch()
         self.mixed = False  # a bank assigns its x, which is then no new start
         self.reported: tuple[Facts | None, ConstraintReport | None] = None, None
 
@@ -145,16 +149,11 @@ class Driver:
         return plan
 
     def per_step(self, constraints: Any, steps: int) -> list[Plan]:
-        """The plan for each step of a run's ``constraints=``."""
+        """The plan for each step. An entry is constraints, or None for the filter's own."""
         if constraints is None:
             return [self.plan_for(None)] * steps
-        if not isinstance(constraints, Sized) or len(constraints) != steps:
-            raise ConstraintError(
-                f"constraints= needs one entry for each of the {steps} steps: a constraint, "
-                "a list of them, or None for the filter's own."
-            )
         plans = []
-        for step, entry in enumerate(constraints):  # type: ignore[arg-type, var-annotated]
+        for step, entry in enumerate(one_per_step(constraints, steps, "constraints=")):
             try:
                 plans.append(self.plan_for(entry))
             except ConstraintError as error:
@@ -353,15 +352,17 @@ class Driver:
             plan, P = self._given_the_past(plan, P, update, stage)
         update.memory = self.memory
         x_new, P_new, iterations, enforced = plan.run(x, P, update)
+        if plan.may_diverge and self.feedback and x_new is not x:
+            self.divergence.observe(x_new - x, P)
         if update.remembered is not None and enforced:
             self.memory = update.remembered
         source: Plan | Shown = plan
         going_on = None if self.feedback or (x_new is x and P_new is P) else (x, P)
         if plan.shows:
-            source, going_on = (
-                Shown(plan, *past.earlier(self.past, len(x))),
-                going_on or (x_new, P_new),
-            )
+            earlier, steps = past.earlier(self.past, len(x))
+            if earlier is not None and plan.system.changes:
+                earlier = unwrapped(self.kf, earlier, x_new)
+            source, going_on = Shown(plan, earlier, steps), going_on or (x_new, P_new)
             if enforced:
                 x_new, P_new, enforced = source.run(x_new, P_new, (x, P))
         changed = x_new is not x or P_new is not kept

@@ -24,10 +24,11 @@ SETTINGS = (
     "feasible_sigma_points",
     "on_failure",
 )
+MISSPELLINGS = ("constraint", "constrains", "contraints", "constaints", "Constraints")
 
 
 class Setting:
-    """An attribute like any other, but that warns when it is first given a setting's name."""
+    """An attribute like any other, whose name suggests an effect, and so warns when first set."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -42,9 +43,14 @@ class Setting:
         if self.name not in vars(wrapper) and not (
             self.name == "weight" and isinstance(value, Number)
         ):
+            remedy = (
+                "kf.constraints = ..."
+                if self.name in MISSPELLINGS
+                else f"kf = constrain(kf, kf.constraints, {self.name}=...), with all its settings."
+            )
             warn(
                 f"assigning kf.{self.name} does not change how the constraints are enforced. "
-                f"Write kf = constrain(kf, kf.constraints, {self.name}=...), with all its settings."
+                f"Write {remedy}"
             )
         vars(wrapper)[self.name] = value
 

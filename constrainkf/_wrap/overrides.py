@@ -17,8 +17,10 @@ from .._filters.adapter import Call
 from .._filters.known import OverrideDiffers
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
+from .._step.work import Estimate
 from .driver import Driver
-from .snapshot import contents, refill
+from .results import replaced
+from .snapshot import contents, refill, slot_values
 
 
 def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any, Call], Any]:
@@ -26,12 +28,15 @@ def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any,
 
     def run(driver: Driver, wrapper: Any, call: Call) -> Any:
         state = driver.kf.__dict__
-        arrays = contents(state)
+        slots = slot_values(driver.kf)
+        arrays = contents(state | slots if slots else state)
         try:
             result = route(driver, wrapper, call)
         except BaseException:
             wrapper.__dict__ = state
             refill(arrays)
+            for name, value in slots.items():
+                object.__setattr__(driver.kf, name, value)
             raise
         if driver.kf.__dict__ is not state:
             wrapper.__dict__ = driver.kf.__dict__
@@ -42,8 +47,11 @@ def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any,
 
 def conclude(
     driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Facts | None
-) -> None:
-    """Enforce the constraints, unless that was done inside the override and still stands."""
+) -> Estimate | None:
+    """Enforce the constraints, unless that was done inside the override and still stands.
+
+    Returns the estimate that they were enforced on.
+    """
     inner, state = None if driver.record is earlier else driver.record, driver.kf.__dict__
     x, P = state.get("x"), state.get("P")
     if (
@@ -52,13 +60,13 @@ def conclude(
         and type(P) is ndarray
         and (x.tobytes(), P.tobytes()) == inner[-1]
     ):
-        return
+        return None
     hidden, (x, P) = driver.hidden, driver.read(plan, call)
     driver.hidden = None
     if inner is None or Record(*inner).undone_by(P):
         update.disturbed = True
         driver.enforce(plan, x, P, update, stage)
-        return
+        return x, P
     # Truncation and soft constraints must not count twice, so an edit is only projected.
     edit = NoUpdate(x, P)
     edit.disturbed = True
@@ -67,6 +75,14 @@ def conclude(
     driver.record = first._replace(enforced=first.enforced and last.enforced, after=last.after)
     if hidden is not None:
         driver.hide(hidden.x + x.ravel() - hidden.x_shown, hidden.P + P - hidden.P_shown)
+    return x, P
+
+
+def constrained_result(driver: Driver, result: Any, before: Estimate | None) -> Any:
+    """What a method returned, given the estimate that ``conclude`` found afterwards."""
+    if result is None or before is None:
+        return result
+    return replaced(result, before, driver.adapter.read(driver.kf))
 
 
 def predict(driver: Driver, kf: Any, call: Call) -> Any:
@@ -82,7 +98,8 @@ def predict(driver: Driver, kf: Any, call: Call) -> Any:
     if driver.early:
         update = NoUpdate(x if driver.record is earlier else driver.x, P)
         update.steady = call[1] == "predict_steadystate"
-        conclude(driver, plan, call, update, "prior", earlier)
+        before = conclude(driver, plan, call, update, "prior", earlier)
+        return constrained_result(driver, result, before)
     return result
 
 
@@ -120,7 +137,7 @@ def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> An
         driver.counted = ()
         if driver.record is earlier:
             driver.predicted(since)
-    conclude(driver, plan, call, update, "post", earlier)
+    before = conclude(driver, plan, call, update, "post", earlier)
     if update.owed:
         raise OverrideDiffers
-    return update.result
+    return constrained_result(driver, update.result, before)

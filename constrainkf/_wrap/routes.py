@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -11,11 +12,14 @@ from .._constraints.convert import gather
 from .._errors import ConstraintError
 from .._filters.adapter import Adapter, Call
 from .._filters.shared import FilterpyAdapter
+from .._per_step import by_rows, values_per_step
 from . import adapted, overrides
 from .driver import Driver
 from .smoother import smooth
 
 Route = Callable[[Driver, Any, Call], Any]
+# filterpy's names for the arguments that have an entry for each step.
+_PER_STEP = {"Fs", "Qs", "Hs", "Rs", "Bs", "us", "dts"}
 
 
 def refuse(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -83,10 +87,25 @@ def predict_update(driver: Driver, wrapper: Any, call: Call) -> Any:
     return None
 
 
+def _read_batch(method: Callable[..., Any], call: Call) -> Call:
+    """The call with its measurements first, and with them and each step's arguments read."""
+    owner, name, args, kwargs = call
+    bound = inspect.signature(method).bind(None, *args, **kwargs)
+    given = bound.arguments
+    first = list(given)[1]
+    zs = given[first] = by_rows(given[first], first)
+    for key in given.keys() & _PER_STEP:
+        if given[key] is not None:
+            given[key] = values_per_step(given[key], len(zs), key, surplus=True)
+    return owner, name, bound.args[1:], bound.kwargs
+
+
 def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
     """filterpy's own loop, stepping the wrapper."""
-    owner, name, args, kwargs = call
-    constraints = kwargs.pop("constraints", None)
+    constraints, method = call[3].pop("constraints", None), getattr(call[0], call[1])
+    if method is getattr(driver.adapter.base, call[1], method):  # an override reads its own
+        call = _read_batch(method, call)
+    _, name, args, kwargs = call
     if (driver.plan is None and constraints is None) or not (args or "zs" in kwargs):
         return driver.bare(call)
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
@@ -94,13 +113,11 @@ def batch(driver: Driver, wrapper: Any, call: Call) -> Any:
     nested = driver.queue[::-1] if constraints is None else []
     plans = nested or driver.per_step(constraints, len(zs))
     if driver.is_filterpys(call):
-        rows = driver.known._batch_rows(
-            driver.kf, list(zs.to_numpy() if hasattr(zs, "iloc") else zs)
-        )
+        rows = driver.known._batch_rows(driver.kf, list(zs))
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
     driver.adapter.read(driver.kf)
-    function = getattr(owner, name) if driver.stock else adapted.through_adapter(driver, call)
+    function = method if driver.stock else adapted.through_adapter(driver, call)
     driver.queue = plans[::-1]
     try:
         return function(wrapper, zs, *rest, **kwargs)

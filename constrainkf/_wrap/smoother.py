@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._errors import ConstraintError
 from .._filters.adapter import Call
-from .._filters.shared import Run, require_one_each
+from .._filters.angles import unwrapped
+from .._filters.shared import Run
 from .._inputs import numbers, require_finite
 from .._math.rows import Array
 from .._math.stacks import all_deviations
+from .._per_step import as_array, values_per_step
 from .driver import Driver
 
 
@@ -30,9 +33,8 @@ def _read_run(Xs: Any, Ps: Any, n: int) -> tuple[Array, Array]:
 
 
 def _read_inputs(us: Any, steps: int) -> Array:
-    inputs = np.atleast_1d(require_finite(numbers(us, "us"), "us"))
-    require_one_each(steps, us=inputs)
-    return inputs.reshape(len(inputs), -1)[:steps]
+    inputs = as_array(values_per_step(us, steps, "us", surplus=True), "us", blank=0.0)
+    return require_finite(inputs, "us").reshape(steps, -1)
 
 
 def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
@@ -67,5 +69,5 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
         if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
             raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
         feasible.each_step(xs.reshape(Ps.shape[:2]), Ps, sigma)
-    feasible.together(xs.reshape(Ps.shape[:2]), Ps)
+    feasible.together(xs.reshape(Ps.shape[:2]), Ps, partial(unwrapped, driver.kf))
     return xs, Ps, *args

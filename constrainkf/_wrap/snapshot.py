@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from types import MemberDescriptorType
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,18 @@ def contents(state: dict[str, Any]) -> Contents:
     """The arrays, and a copy of each."""
     arrays = tuple(filter(_is_array, state.values()))
     return arrays, tuple(map(_bytes, arrays))
+
+
+@lru_cache(maxsize=256)
+def slot_names(cls: type) -> tuple[str, ...]:
+    members = (item for ancestor in cls.__mro__ for item in vars(ancestor).items())
+    return tuple(name for name, value in members if isinstance(value, MemberDescriptorType))
+
+
+def slot_values(kf: object) -> dict[str, Any]:
+    """The attributes that are not in its ``__dict__``."""
+    cls: type = type(kf)
+    return {name: getattr(kf, name) for name in slot_names(cls) if hasattr(kf, name)}
 
 
 def restore(state: dict[str, Any], before: dict[str, Any]) -> None:

@@ -9,20 +9,23 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Iterable
-from types import MemberDescriptorType
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, TypeVar, cast
 
+import numpy as np
 from numpy import ndarray
 
 from .._constraints.convert import Constraints, gather
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
+from .._inputs import all_finite, estimate, numbers
+from .._math.roots import firm_cholesky
 from . import misuse, past, smoother, storage
 from .driver import Driver
 from .members import enlist
 from .routes import ADAPTED_ROUTES, OWN_ROUTES, ROUTES, Route, kinds
 from .settings import Settings
+from .snapshot import slot_names
 
 Filter = TypeVar("Filter")
 _SLOT = "_constrainkf"
@@ -80,6 +83,7 @@ class _Members:
     def __copy__(self) -> Any:
         driver = copy.copy(self._constrainkf.used())
         driver.kf, driver.queue = copy.copy(driver.kf), list(driver.queue)
+        driver.divergence = copy.deepcopy(driver.divergence)
         return attach(driver)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
@@ -164,15 +168,27 @@ class _Forwarded:
         setattr(wrapper._constrainkf.kf, self.name, value)
 
 
+def _set_covariance(own_setter: Callable[[Any, Any], None], wrapper: Any, P: Any) -> None:
+    """A filter that factors P as it is assigned cannot take the singular one of an equality."""
+    driver: Driver = wrapper._constrainkf
+    if driver.plan is not None and np.shape(P) == (driver.plan.system.n,) * 2:
+        checked = numbers(P, "the covariance P")
+        if all_finite(checked) and firm_cholesky(checked, checked) is None:
+            x = driver.adapter.read(driver.kf)[0]
+            return driver.adapter.write(driver.kf, x, estimate(x, checked)[1], None)
+    return own_setter(wrapper, P)
+
+
 @functools.lru_cache(maxsize=256)
 def _wrapper_class(cls: type, design: _Design) -> type:
     base = design.base
     members = {k: v for k, v in vars(_Members).items() if callable(v) or not k.startswith("_")}
-    for ancestor in cls.__mro__:
-        for name, value in vars(ancestor).items():
-            if isinstance(value, MemberDescriptorType):
-                members[name] = _Forwarded(name)
-    members.update({n: misuse.Setting(n) for n in misuse.SETTINGS if not hasattr(cls, n)})
+    members.update({name: _Forwarded(name) for name in slot_names(cls)})
+    for name in misuse.SETTINGS + misuse.MISSPELLINGS:
+        if not hasattr(cls, name):
+            members[name] = misuse.Setting(name)
+    if isinstance(P := getattr(cls, "P", None), property) and P.fset and design.stock is None:
+        members["P"] = P.setter(functools.partial(_set_covariance, P.fset))
     members.update(
         design.methods(cls),
         __slots__=(_SLOT,),

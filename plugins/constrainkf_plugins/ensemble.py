@@ -36,26 +36,29 @@ class Ensemble(Adapter):
     def around(self, call: FilterCall) -> Any:
         kf = call.kf
         result = self._predict(call) if call.name == "predict" else self._update(call)
-        if call.has_equality:  # filterpy's P is that of the members only on average
-            kf.P = _covariance(kf.sigmas)
-        x, P = self.read(kf)
+        # filterpy's P is that of the members only on average, and can be indefinite.
+        own, kf.P = kf.P, _covariance(kf.sigmas)
+        (x, P), members = self.read(kf), kf.sigmas
         if call.enforce():
-            carried = self._carried(kf.sigmas, x, P, kf.x, kf.P)
+            carried = self._carried(members, x, P, kf.x, kf.P)
             kf.sigmas = call.project(carried, P)
             if not np.array_equal(kf.sigmas, carried):
                 self._centre(call, P)
+        acted = call.has_equality or not np.array_equal(kf.sigmas, members)
+        if not acted and not np.array_equal(own, P):
+            self.write(kf, x, own, "prior" if call.name == "predict" else "post")
         return result
 
     def _predict(self, call: FilterCall) -> Any:
         kf = call.kf
         if np.array_equal(kf.x_prior, kf.x_post) and (kf.x != kf.sigmas.mean(axis=0)).any():
-            kf.sigmas = call.project(kf.sigmas, kf.P, beyond_limits=True)  # they were just drawn
+            kf.sigmas = _within_limits(call)  # they were just drawn
         return call.run()
 
     def _update(self, call: FilterCall) -> Any:
         """The process noise has moved members past the limits, where hx may be undefined."""
         kf = call.kf
-        within, hx = iter(call.project(kf.sigmas, kf.P, beyond_limits=True)), kf.hx
+        within, hx = iter(_within_limits(call)), kf.hx
         kf.hx = lambda _: hx(next(within))
         result = call.run()  # an error puts all of kf back
         kf.hx = hx
@@ -79,6 +82,11 @@ class Ensemble(Adapter):
         left, _, right = np.linalg.svd(whiten.dot(L_new))
         moved: Array = x_new + (members - x).dot(whiten.T).dot(left.dot(right)).dot(L_new.T)
         return moved
+
+
+def _within_limits(call: FilterCall) -> Array:
+    members = call.kf.sigmas
+    return call.project(members, _covariance(members), beyond_limits=True)
 
 
 def _covariance(members: Array) -> Array:

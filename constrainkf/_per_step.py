@@ -1,0 +1,93 @@
+"""Reading what has an entry for each step, for all the functions that take a whole run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sized
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ._errors import ConstraintError, warn
+from ._inputs import numbers
+from ._math.rows import Array
+
+
+def _column(column: Any, name: object, what: str) -> Array:
+    values = np.asarray(column.to_numpy())
+    if values.dtype == object and hasattr(column, "isna"):  # pandas' NA is no number to NumPy
+        values = np.where(np.asarray(column.isna()), np.nan, values)
+    try:
+        return numbers(values, what)
+    except ConstraintError:
+        raise ConstraintError(
+            f"the column {name!r} of {what} holds {column.dtype}, which is not numbers. "
+            "Leave it out, or convert it."
+        ) from None
+
+
+def by_rows(given: Any, what: str) -> Any:
+    """A table or a foreign array as NumPy's, with NaN in its gaps. Anything else stays as it is.
+
+    Iterating over a DataFrame would give its columns, or their names.
+    """
+    if isinstance(given, np.ndarray):
+        return given
+    if hasattr(given, "compute"):  # converting a Dask array would drop its mask
+        return by_rows(given.compute(), what)
+    if hasattr(given, "iloc") and given.ndim == 2:
+        columns = list(given.items())
+    elif hasattr(given, "get_columns"):  # polars
+        columns = [(column.name, column) for column in given.get_columns()]
+    elif hasattr(given, "to_numpy") and len(getattr(given, "shape", ())) == 1:
+        values = np.asarray(given.to_numpy())
+        nested = values.ndim > 1 or (values.dtype == object and any(map(np.ndim, values)))
+        return values if nested else _column(given, getattr(given, "name", None), what)
+    else:
+        return np.asarray(given) if hasattr(given, "__array__") else given
+    if not columns:
+        raise ConstraintError(f"{what} has no columns. Pass one for each entry of a step.")
+    return np.column_stack([_column(column, name, what) for name, column in columns])
+
+
+def as_array(given: Any, what: str, blank: float = np.nan) -> Array:
+    """As floats, without copying what is large. A row that is None is filled with ``blank``."""
+    value = by_rows(given, what)
+    if type(value) is np.ndarray and value.dtype == float:
+        return value
+    nested = isinstance(value, list | tuple) or (
+        type(value) is np.ndarray and value.dtype == object and value.ndim
+    )
+    if nested and not all(map(np.isscalar, value)):
+        rows = [
+            None if row is None or row is np.ma.masked else as_array(row, what, blank)
+            for row in value
+        ]
+        gap = np.full(next((row.shape for row in rows if row is not None), ()), blank)
+        value = [gap if row is None else row for row in rows]
+    return numbers(value, what)
+
+
+def one_per_step(
+    given: Any, steps: int, what: str, entry: str = "entry", *, surplus: bool = False
+) -> Any:
+    """A sequence of so many entries. ``surplus`` lets more pass, as filterpy's own methods do."""
+    if isinstance(given, Iterable) and not isinstance(given, Sized):  # such as itertools.repeat
+        given = list(islice(given, steps))
+    listed = isinstance(given, Sized) and not isinstance(given, str | Mapping)
+    found = len(given) if listed and getattr(given, "shape", None) != () else None
+    if found == steps:
+        return given
+    has = "is no sequence" if found is None else f"has {found} entries"
+    problem = f"{what} {has}, but needs one {entry} for each of the {steps} steps"
+    if found is None or found < steps or not surplus:
+        raise ConstraintError(f"{problem}.")
+    warn(f"{problem}. The rest are left out.")
+    return list(islice(given, steps))
+
+
+def values_per_step(
+    given: Any, steps: int, what: str, entry: str = "entry", *, surplus: bool = False
+) -> Any:
+    """The same for numbers, vectors or matrices, which may come as a table."""
+    return one_per_step(by_rows(given, what), steps, what, entry, surplus=surplus)

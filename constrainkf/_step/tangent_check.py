@@ -1,0 +1,45 @@
+"""Whether tangents can stand for the nonlinear inequalities, in a truncation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import warn
+from .._math.roots import deviations
+from .._math.rows import Array, excess
+from .._math.surface import UndefinedError
+from .work import Work
+
+# In standard deviations: how far out the truncated Gaussian is probed, and by how much a tangent
+# must misjudge a probe. A circle passes if its radius is over about three deviations.
+_REACH = 2.5
+_MISJUDGED = 0.5
+
+
+def check_tangents(work: Work, x: Array, P: Array) -> None:
+    """Warn if, well within N(x, P), a function and its tangent disagree on what is feasible."""
+    assert work.region is not None
+    linear, curves = work.system.region, work.curves
+    surface = curves.surface(curves.rows.ranged)
+    tangents = slice(-len(surface.lower), None)
+    G, lower, upper = (part[tangents] for part in work.region[3:])
+    # Each probe moves one state or one tangent, and the rest with it as P says.
+    rows = np.concatenate((np.eye(len(x)), G))
+    sigma = deviations(rows.dot(P).dot(rows.T))
+    moves = _REACH * rows.dot(P)[sigma > 0] / sigma[sigma > 0, None]
+    margin, misjudged = _MISJUDGED * sigma[len(x) :], np.zeros(len(G), bool)
+    for probe in filter(linear.contains, (*(x + moves), *(x - moves))):
+        try:
+            feasible = surface.excess(surface.values(probe)) == 0
+        except UndefinedError:
+            continue
+        values = G.dot(probe)
+        well_inside = (lower + margin < values) & (values < upper - margin)
+        misjudged |= np.where(feasible, np.abs(excess(values, lower, upper)) > margin, well_inside)
+    if misjudged.any():
+        owners = [curves.rows.owners[i] for i in np.flatnonzero(curves.rows.is_ranged)[misjudged]]
+        warn(
+            f"truncation takes {work.system.names(owners)} for a straight limit, but it curves "
+            "within the spread of P, so x and P are only rough. State it as Bounds or "
+            "LinearInequality, or use method='projection'."
+        )
