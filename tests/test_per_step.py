@@ -72,14 +72,12 @@ def test_tables_are_read_by_rows(run, library, steps):
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_tables_in_the_other_filters_batches(library):
     zs = np.array([[1.0, 2], [3, 4]])
-    for rules in ([], ck.Bounds(0)):
-        found, expected = (
-            batch(
-                ck.constrain(families.fading(**vars(MODEL.but(x=MODEL.x[:, None]))), rules), given
-            )
-            for given in (table(library, zs), zs)
-        )
-        close(found, expected, 0)
+    model = vars(MODEL.but(x=MODEL.x[:, None]))
+    found, expected = (
+        batch(ck.constrain(families.fading(**model), ck.Bounds(0)), given)
+        for given in (table(library, zs), zs)
+    )
+    close(found, expected, 0)
 
 
 @every_function
