@@ -289,7 +289,7 @@ def test_trolley_recording(anchors, limit, method):
         0.05**2 * np.eye(len(links)),
     )
     distances = [distance for _, _, distance in PAIRS]
-    rigid = ck.NonlinearEquality(separations, distances) if method else []
+    rigid = ck.NonlinearEquality(separations, distances) if method else ck.Bounds(-np.inf)
     kf = ck.constrain(kf, rigid, method=method or "projection")
     errors = []
     for dt, z, tags in zip(np.diff(run["t"]), ranges[1:], truth[1:], strict=True):
