@@ -99,6 +99,9 @@ class Problem:
         yield "`unit_norm`", "KF", self.sphere, ck.unit_norm(range(self.m)), {}, {}
         own = ck.NonlinearEquality(self.square, 1, self.slope)
         yield "own function and Jacobian", "EKF", self.sphere, own, {}, {}
+        alone = ck.NonlinearEquality(self.square, 1)
+        for kind in ("KF", "EKF"):
+            yield "own function alone", kind, self.sphere, alone, {}, {}
         for method in ("augmentation", "gain", "fusion"):
             yield f"equality by {method}", "KF", self.project, plane, {"method": method}, {}
 

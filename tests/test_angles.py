@@ -45,7 +45,7 @@ def test_limits_on_change_across_the_seam(limit, start):
     changes = wrap(np.diff(found[..., 0]))
     close(changes[:2], min(limit, 4), 0.05)
     # filterpy 1's UKF leaves Q in its P, so its backward pass flattens the end of the run.
-    assert 1 < changes[2].min() and changes[2].max() < min(limit, 4) + 0.01
+    assert changes[2].min() > 1 and changes[2].max() < min(limit, 4) + 0.01
 
 
 @pytest.mark.skipif(not FILTERPY_2, reason="state_add came with filterpy 2")

@@ -306,7 +306,7 @@ def test_trolley_recording(anchors, limit, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("feedback", "limit"), [(True, 0.063), (False, 0.1365)])
+@pytest.mark.parametrize(("feedback", "limit"), [(True, 0.061), (False, 0.1365)])
 def test_dancer_recording(feedback, limit):
     table = np.array(recording("cmu_skeleton/dance.csv").tolist())[:, 1:]
     model, bones, zs, truth = scenarios.dancer(table)

@@ -149,8 +149,15 @@ def test_pickles_from_every_release_still_open(path):
     for kf, names, statistic, expected in cases:
         assert [constraint.name for constraint in kf.constraints] == names
         assert kf.constraint_report.statistic == statistic
-        go_on(kf)
-        agree(kf, expected, 1e-6)
+        x, _ = go_on(kf)
+        curved = any(isinstance(c, ck.NonlinearEquality) for c in kf.constraints)
+        if curved and kf._constrainkf.settings.linearization == "auto" and path.stem < "format-3":
+            # These were made with a curved step that depended on the axes.
+            close([np.linalg.norm(x[:2]), x.sum()], 1, 1e-12)
+            sigma = kf.constraint_report.P_unconstrained.diagonal() ** 0.5
+            assert (np.abs(np.ravel(x) - np.ravel(expected[0])) < sigma).all()
+        else:
+            agree(kf, expected, 1e-6)
 
 
 def test_the_choice_on_failure_is_stored_from_format_2_on():

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from itertools import compress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._math.curvature import Bends
+from .._math.inflation import Curvature, joined
 from .._math.rows import Array, Equalities, count
 from .._math.status import Budget
 from .._math.surface import Surface
@@ -25,7 +24,7 @@ class Part(Protocol):
 
     def values(self, x: Array, /) -> Array: ...
     def slopes(self, x: Array, /) -> Array: ...
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array, /) -> Bends: ...
+    def curvature(self, x: Array, G: Array, rows: Array, P: Array, /) -> Curvature: ...
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array, /) -> Array: ...
 
 
@@ -66,7 +65,9 @@ def _sort(system: System, x: Array) -> Sorted:
     soft = (noise > 0) & np.array([c not in system.muted for c in owners], bool)
     sizes = [len(system.lengths)] * bool(system.lengths) + [len(part.lower) for part in own]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-    kinds = map(chosen, (hard, hard | soft, ranged, hard | ranged))
+    kinds = list(map(chosen, (hard, hard | soft, ranged, hard | ranged)))
+    if not count(soft):
+        kinds[1] = kinds[0]
     return Sorted(own, spans, owners, lower, upper, noise, hard, soft, ranged, *kinds)
 
 
@@ -95,26 +96,21 @@ class Curves:
             return self.parts[0].slopes(x)
         return np.concatenate([part.slopes(x) for part in self.parts])
 
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
-        """Of the equalities alone, given all the values and slopes at x."""
-        rows = self.rows
-        found: Bends = []
-        if len(self.parts) == 1 and isinstance(rows.level, slice):
-            return self.parts[0].bends(x, values, G, sigma)
-        for part, span in zip(self.parts, rows.spans, strict=True):
-            wanted = rows.is_hard[span] | rows.is_soft[span]
-            if count(wanted):
-                found += compress(part.bends(x, values[span], G[span], sigma), wanted)
-        return found
+    def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
+        """Of those rows, given the whole Jacobian G at x and a P that is tangent there."""
+        found: list[Curvature] = []
+        for part, span in zip(self.parts, self.rows.spans, strict=True):
+            own = rows[(span.start <= rows) & (rows < span.stop)] - span.start
+            if len(own):
+                found.append(part.curvature(x, G[span], own, P))
+        return joined(found)
 
-    def equalities(
-        self, x: Array, values: Array, G: Array, rows: Rows, may_fix: bool = True
-    ) -> Equalities:
+    def equalities(self, x: Array, values: Array, G: Array, rows: Rows) -> Equalities:
         """Those rows as linearized at x. Hard ones may still depend on each other."""
         b, noise = self.rows.lower - values + G.dot(x), self.rows.noise
         if not isinstance(rows, slice):
             G, b, noise = G[rows], b[rows], noise[rows]
-        return Equalities(G, b, noise if count(noise) else None, may_fix)
+        return Equalities(G, b, noise if count(noise) else None)
 
     def surface(self, rows: Rows) -> Surface:
         lower, upper = self.rows.lower, self.rows.upper

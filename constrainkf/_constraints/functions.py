@@ -13,12 +13,16 @@ from scipy.linalg.blas import dasum
 from .._errors import ConstraintError, PluginError
 from .._inputs import FLOAT, all_finite, brief, numbers
 from .._math import differences
-from .._math.curvature import Bends
+from .._math.inflation import Curvature, principal_curvature
 from .._math.region import Region
+from .._math.roots import thin_root
 from .._math.rows import Array, arbitrary, count
 from .._math.status import Budget
 from .base import Layout
 from .nonlinear import Nonlinear
+
+# The step of second derivatives, in deviations: far above the error of a differenced Jacobian.
+_PROBE = 0.01
 
 
 class JacobianHook(Protocol):
@@ -41,7 +45,7 @@ def jacobian_context() -> JacobianContext:
 
     Outside such a call the fields are scalars that mean no bounds and no known deviation.
     """
-    return _context.get(JacobianContext(np.array(-np.inf), np.array(np.inf), np.array(0.0)))
+    return _context.get(None) or JacobianContext(np.array(-np.inf), np.array(np.inf), np.array(0.0))
 
 
 @dataclass(slots=True)
@@ -124,13 +128,15 @@ class Function:
         J, mix = jacobian(self.constraint, self.layout, x, self.around), self.layout.mix
         return J if mix is None else mix.dot(J)
 
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
-        listed = (
-            self.constraint._listed
-            if self.layout.mix is None
-            else lambda s: self._mixed(s).tolist()
-        )
-        return differences.bends(listed, x, values, G, self.layout.lower, sigma, self.around.region)
+    def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
+        """From a Jacobian along each axis of P, which must lie in the tangent space."""
+        tangents, sigma = _PROBE * thin_root(P), self.around.sigma
+        changes = np.zeros((tangents.shape[1], len(rows), len(x)))
+        for change, tangent in zip(changes, tangents.T, strict=True):
+            there = self.slopes(self.around.region.clip(x + tangent))[rows]
+            side = np.copysign(1.0, (there * G[rows]).dot(sigma * sigma))  # of the kink of |d|
+            change[:] = side[:, None] * there - G[rows]
+        return principal_curvature(changes.swapaxes(0, 1), tangents)
 
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
         def gradient(point: Array) -> Array:

@@ -47,13 +47,6 @@ class Nonlinear(Constraint):
             return np.array((values,))
         return self._checked(values, x)
 
-    def _listed(self, x: Array) -> list[float]:
-        """``evaluate`` as a list, for an x that the function is free to spoil."""
-        values = self.fun(x)
-        if isinstance(values, float) and isfinite(values) and self.__dict__.get("_cache") == 1:
-            return [float(values)]
-        return self._checked(values, x).tolist()  # type: ignore[no-any-return]
-
     def _checked(self, values: Any, x: Array) -> Array:
         size = self.__dict__.get("_cache")
         if type(values) is np.ndarray and values.dtype.char == "d" and values.ndim == 1:

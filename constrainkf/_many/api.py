@@ -92,6 +92,7 @@ def _read_job(
     driver.plan_for(None)  # gaps are served even without constraints
     x, P = estimate(*driver.resumed())
     driver.record, driver.past, driver.memory = None, past.BEGINNING, {}
+    driver.anchor = None
     several = zs.ndim == 3
     zs = zs if several else zs[None]
     series, steps, m = zs.shape

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .curvature import Bends
-from .rows import Array
+from .inflation import Curvature
+from .rows import Array, norms
 
 
 class Arms:
@@ -26,7 +26,10 @@ class Arms:
         self.states, self.signs, self.coordinates = map(np.concatenate, zip(*terms, strict=True))
         self.rows = self.owners[self.coordinates]
         self.cells = self.rows * n + self.states
-        self._bends = [dict.fromkeys(np.concatenate(points).tolist(), 1.0) for points in arms]
+        # From the state to each arm's coordinates, with rows of zeros under the shorter arms.
+        self.matrices = np.zeros((len(arms), max(sizes), n))
+        axes = np.concatenate([np.arange(size) for size in sizes])
+        np.add.at(self.matrices, (self.rows, axes[self.coordinates], self.states), self.signs)
 
     def _measure(self, x: Array) -> tuple[Array, Array]:
         arms = x[self.states]
@@ -44,14 +47,18 @@ class Arms:
         q, n = self.shape
         return np.bincount(self.cells, terms, q * n).reshape(q, n)
 
-    def bends(self, x: Array, values: Array, G: Array, sigma: Array) -> Bends:
-        """Up to a factor: a sphere bends alike along all its states."""
-        return self._bends
+    def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
+        """A sphere curves alike in every direction that is square to its radius."""
+        E = self.matrices[rows]
+        arms = E.dot(x)
+        units = arms / (norms(arms)[:, None] + 1e-300)
+        # One coordinate's direction follows from the others'.
+        independent = np.arange(E.shape[1]) != np.abs(units).argmax(axis=1)[:, None]
+        return Curvature(E - units[..., None] * G[rows, None], 1.0 * independent)
 
     def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
         """Of Σ force · length: an arm resists every turn, and no stretch."""
         stiffness = forces / (self.values(x) + 1e-300)
-        D = np.zeros((len(self.owners), len(x)))
-        np.add.at(D, (self.coordinates, self.states), self.signs)
-        H: Array = (D.T * stiffness[self.owners]).dot(D) - (G.T * stiffness).dot(G)
+        E, each = self.matrices.reshape(-1, len(x)), stiffness.repeat(self.matrices.shape[1])
+        H: Array = (E.T * each).dot(E) - (G.T * stiffness).dot(G)
         return H

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dense import PRODUCTS, SMALL, diagonal, length, solve_positive
-from .roots import CERTAIN, deviations, firm_cholesky, root, square, thin_root
+from .dense import PRODUCTS, SMALL, cholesky, diagonal, length, solve_positive
+from .roots import CERTAIN, deviations, root, square, thin_root
 from .rows import EPS, Array, Equalities, count, norms, squares
 from .scales import spread
 
@@ -50,7 +50,7 @@ def direct_gain(M: Array, A: Array) -> tuple[Array | None, Array, bool]:
     factor, inverse, failed = solve_positive(gram, B)
     # The least deviation that a row has left, given those before it.
     least = 0.0 if failed else min(factor.diagonal().tolist())
-    most = length(columns) * length(M)
+    most = length(columns) * length(M.ravel("K"))
     exact = 50 * least > most or (50 * least > length(B) and 1e4 * least > most)
     if not exact:
         floor = np.maximum(1e-3 * gram.diagonal(), 1e-9 * (A * A).dot((M * M).sum(axis=1)))
@@ -121,10 +121,10 @@ def projection_gain(x: Array, M: Array, rows: Equalities) -> Array:
 
 def _leaves_variance(L: Array, flat: Array) -> bool:
     """Whether every state plainly has too much variance left for rounding to show in it."""
-    return bool(L.size and min(squares(flat, flat).tolist()) > 1e-8 * length(L) ** 2)
+    return bool(L.size and min(squares(flat, flat).tolist()) > 1e-8 * length(L.ravel("K")) ** 2)
 
 
-def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
+def harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
     """Soft rows are hard rows on a longer state, which has their noise as further entries."""
     A, b, noise, _ = rows
     if noise is None:
@@ -136,22 +136,22 @@ def _harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalit
     return np.concatenate([x, np.zeros(len(soft))]), longer, Equalities(A, b)
 
 
-def conditioned_root(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
+def conditioned_root(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array]:
     """Project with W = P⁻¹: the mean and a root of the covariance given the rows, hard or soft."""
     if rows.noise is None:
-        return flatten(x, root(P), rows)
-    longer, L = flatten(*_harden(x, root(P), rows))
+        return flatten(x, L, rows)
+    longer, L = flatten(*harden(x, L, rows))
     return longer[: len(x)], L[: len(x)]
 
 
 def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
-    x, L = conditioned_root(x, P, rows)
+    x, L = conditioned_root(x, root(P), rows)
     return x, square(L)
 
 
 def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
     """The rows, made uncorrelated. Entries past the state's belong to the soft rows' noise."""
-    return _sweep(*_harden(x, root(P), rows), None)[3]
+    return _sweep(*harden(x, root(P), rows), None)[3]
 
 
 def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array | None]:
@@ -161,7 +161,7 @@ def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Arr
     """
     A, b, noise, _ = rows
     n = len(x)
-    _, L, hard = _harden(x, root(P), rows)
+    _, L, hard = harden(x, root(P), rows)
     if direct_gain(L, hard.A)[0] is not None:
         return A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise), None
     noise = np.zeros(len(b)) if noise is None else noise
@@ -182,7 +182,8 @@ def polish(
         across = rows.A.dot(P_before)
         _, solved, singular = solve_positive(across.dot(rows.A.T), across)
         gemm = PRODUCTS[len(x) > SMALL][0]
-        filled = None if singular else firm_cholesky(gemm(1.0, across.T, solved, 1.0, P), P_before)
+        share = min(max((P.diagonal() / (P_before.diagonal() + 1e-300)).tolist()), 1.0)
+        filled = None if singular else cholesky(gemm(share, across.T, solved, 1.0, P))
         if filled is not None:
             x, L = flatten(x, filled, rows)
             return x, square(L)

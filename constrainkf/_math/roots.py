@@ -88,6 +88,12 @@ def firm_cholesky(P: Array, reference: Array) -> Array | None:
     return L if min(map(truediv, map(mul, pivots, pivots), wholes)) > 1e-6 else None
 
 
+def full_rank_root(P: Array) -> Array | None:
+    """P's triangular root, unless P is certain of some direction."""
+    L = cholesky(P)
+    return None if L is None or count(L.diagonal() ** 2 <= 10 * CERTAIN * P.diagonal()) else L
+
+
 def firm_root(P: Array) -> Array:
     """A root with no column that is rounding noise, and square if P is far from singular."""
     L = firm_cholesky(P, P)

@@ -143,7 +143,7 @@ def _attempts(whole: Problem, hint: Array | None, budget: Budget) -> Iterator[tu
     for stand_in in (_one_sided, _signed)[not count(surface.lower == surface.upper) :]:
         other = problem._replace(surface=stand_in(surface, region.clip(x), problem.L, region))
         found = _descend(other, None, budget)
-        if found.status is SOLVED and is_met(found.x, problem.L, region, surface):
+        if found.status is SOLVED and is_met(found.x, norms(problem.L), region, surface):
             yield found, True
     inside, sigma = region.clip(x), _giving_way(problem)
     even = _on_plane(whole, diagonal(sigma))

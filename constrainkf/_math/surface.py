@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import hypot, sqrt
-from operator import le, truediv
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import ConstraintError
-from .dense import PRODUCTS, SMALL
-from .equalities import direct_gain
+from .dense import length
 from .nearest import landed
 from .quadratic import least_move
 from .region import Region
@@ -19,6 +17,13 @@ from .rows import EPS, EXACT, TOLERANCE, Array, arbitrary, count, excess, norms
 from .status import SOLVED, Budget, Status
 
 HALVINGS = 20
+# Armijo's condition: a step must win this share of the decrease that it promised.
+ARMIJO = 1e-4
+# Shares of the violation that a step leaves: the most for which derivatives are used again, and
+# the least that counts as no progress.
+_KEEP_JACOBIAN, _KEEP_TANGENTS, _CRAWLING = 0.02, 0.5, 0.99
+# A step is halved down to this length.
+_SHORTEST = 0.01
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
@@ -77,65 +82,46 @@ def enter(
     budget: Budget,
     tangents: Tangents | None = None,
 ) -> Arrival:
-    """Newton's way from a point of the region to the surface, each step the shortest along L.
+    """Gauss and Newton's way from a point of the region to the surface, by moves along L.
 
     Jacobians can be dear, so one is kept while it serves well. Given ``tangents``, none is taken.
     """
-    values, lower, upper = surface.values(x), surface.lower, surface.upper
-    level, limited = lower.tobytes() == upper.tobytes(), len(region.lower)
-    off = values - lower if level else surface.excess(values)
-    renewable, steps = tangents is None, 1
+    values, steps, scale = surface.values(x), 1, norms(L)
     while True:
         rows, G = (slice(None), surface.slopes(x)) if tangents is None else tangents
-        gain, B, _ = direct_gain(L, G) if level and renewable else (None, G.dot(L), False)
-        size, reach = np.abs(G).dot(np.abs(x)), norms(B)
+        size, reach = np.abs(G).dot(np.abs(x)), norms(G.dot(L))
         if tangents is not None:
-            size, reach = (_largest(part, tangents.rows, len(off)) for part in (size, reach))
+            size, reach = (_largest(part, tangents.rows, len(values)) for part in (size, reach))
         size += np.abs(values)
-        aims = [EXACT * terms for terms in size.tolist()]
-        units = [unit or aim / EXACT or 1.0 for unit, aim in zip(reach.tolist(), aims, strict=True)]
-        misses, share, fresh, stretch = off.tolist(), 1.0, True, 1.0
-        miss, left = hypot(*map(truediv, misses, units)), 0.0
-        while left <= (0.02 if renewable else 0.5):
-            if all(map(le, map(abs, misses), aims)):
+        units = np.where(reach > 0, reach, np.where(size > 0, size, 1.0))
+        first, step, ratio = steps, 1.0, 0.0
+        while ratio <= (_KEEP_JACOBIAN if tangents is None else _KEEP_TANGENTS):
+            violation = surface.excess(values)
+            if not count(np.abs(violation) > EXACT * size):
                 return Arrival(SOLVED, x, G, steps)
-            end = (
-                None
-                if gain is None
-                else PRODUCTS[len(x) > SMALL][1](-share * stretch, gain, off, 1.0, x)
-            )
-            if end is None or (limited and not region.contains(end)):
-                target = (values - (1 - share) * off)[rows]
-                model = linearized(region, x, G, lower[rows] - target, upper[rows] - target)
-                status, u, forces = least_move(x, L, model)
-                end = landed(x + L.dot(u), forces, region) if status is SOLVED else x
-            try:
+            target = (values - (1 - step) * violation)[rows]
+            limits = surface.lower[rows] - target, surface.upper[rows] - target
+            status, u, forces = least_move(x, L, linearized(region, x, G, *limits))
+            end = landed(x + L.dot(u), forces, region) if status is SOLVED else x
+            there = values
+            with suppress(UndefinedError):
                 there = surface.values(end)
-            except UndefinedError:
-                there = values
-            beyond = there - lower if level else surface.excess(there)
-            after = beyond.tolist()
-            less = hypot(*map(truediv, after, units))
-            if less < (1 - 1e-4 * share) * miss:
-                if fresh and share == 1 and len(after) == 1 and less < 0.25 * miss:
-                    # One row follows a parabola along the step. This stretch hits its root.
-                    stretch = 4 / (1 + sqrt(1 - 4 * after[0] / misses[0])) ** 2
-                x, values, off, misses = end, there, beyond, after
-                miss, left, share, fresh, steps = less, less / miss, 1.0, False, steps + 1
-            elif (
-                fresh
-                and renewable
-                and share > 0.01
-                and not _acceptable(x, off, size + 0.01 * reach, L, region, surface)
-            ):
-                share /= 2
+            ratio = length(surface.excess(there) / units) / length(violation / units)
+            if ratio < 1 - ARMIJO * step:
+                x, values, step, steps = end, there, 1.0, steps + 1
+            elif steps > first or tangents is not None or step < _SHORTEST:
+                ratio = np.inf
+            elif is_rounding(x, violation, size + 0.01 * reach, scale, region, surface):
+                return Arrival(SOLVED, x, G, steps)
             else:
-                left = 1.0
-        stuck = not renewable or (left > 0.99 and (fresh or left < 1))
-        if (stuck or left == 1) and _acceptable(x, off, size + 0.01 * reach, L, region, surface):
-            return Arrival(SOLVED, x, G, steps)
-        if stuck or budget.left <= 0:
-            return Arrival(Status.STALLED if stuck else Status.EXHAUSTED, x, G, steps)
+                step, ratio = step / 2, 0.0
+        if tangents is not None or steps == first or _CRAWLING < ratio < 1:
+            met = is_rounding(
+                x, surface.excess(values), size + 0.01 * reach, scale, region, surface
+            )
+            return Arrival(SOLVED if met else Status.STALLED, x, G, steps)
+        if budget.left <= 0:
+            return Arrival(Status.EXHAUSTED, x, G, steps)
 
 
 def _largest(values: Array, rows: Array, q: int) -> Array:
@@ -144,23 +130,22 @@ def _largest(values: Array, rows: Array, q: int) -> Array:
     return largest
 
 
-def _acceptable(
-    x: Array, off: Array, size: Array, L: Array, region: Region, surface: Surface
+def is_rounding(
+    x: Array, violation: Array, size: Array, scale: Array, region: Region, surface: Surface
 ) -> bool:
-    """Whether the functions' own rounding explains what is left of the violation."""
-    if count(np.abs(off) > 4 * _SINGLE * size):
-        return False
-    if not count(np.abs(off) > TOLERANCE * size):
+    """Whether the functions' own rounding explains a violation, for terms of that ``size``."""
+    if not count(np.abs(violation) > TOLERANCE * size):
         return True
-    tolerance = np.maximum(TOLERANCE, 4 * surface.precision(x, norms(L), region))
-    return not count(np.abs(off) > tolerance * size)
+    if count(np.abs(violation) > 4 * _SINGLE * size):
+        return False
+    tolerance = np.maximum(TOLERANCE, 4 * surface.precision(x, scale, region))
+    return not count(np.abs(violation) > tolerance * size)
 
 
-def is_met(x: Array, L: Array, region: Region, surface: Surface) -> bool:
-    """Whether the point is on the surface, to rounding."""
+def is_met(x: Array, scale: Array, region: Region, surface: Surface) -> bool:
+    """Whether the point is on the surface, to rounding, for states of about that ``scale``."""
     values = surface.values(x)
     if not count(surface.excess(values)):
         return True
-    G = surface.slopes(x)
-    size = np.abs(G).dot(np.abs(x)) + 0.01 * norms(G.dot(L)) + np.abs(values)
-    return _acceptable(x, surface.excess(values), size, L, region, surface)
+    size = np.abs(surface.slopes(x)).dot(np.abs(x) + 0.01 * scale) + np.abs(values)
+    return is_rounding(x, surface.excess(values), size, scale, region, surface)

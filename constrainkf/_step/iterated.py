@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from .._constraints.curves import NONE
+from .._math.dense import diagonal
 from .._math.equalities import condition
 from .._math.nearest import nearest
-from .._math.roots import firm_root
-from .._math.rows import Array
+from .._math.roots import firm_root, root
+from .._math.rows import Array, join
 from .._math.search import Problem, search, with_noise
 from .._math.status import SOLVED
 from . import failure
-from .linearize import add_tangents, all_rows, hard_rows, measure
-from .way_back import tangent_covariance, walk
+from .linearize import add_tangents, independent_rows, linearize
+from .retract import tangent_covariance, within_inequalities
 from .work import Estimate, Work
 
 
@@ -23,7 +24,7 @@ def _most_probable(
     """The best state given the chosen rows of the curves, and all values and slopes there."""
     curves, system, n = work.curves, work.system, len(x)
     plane, hint = system.hard if whole else None, work.update.x_prior.ravel()
-    problem = Problem(x, L, work.lengths, plane, system.region, curves.surface(rows))
+    problem = Problem(x, L, work.linearization.scales, plane, system.region, curves.surface(rows))
     problem = with_noise(problem, curves.rows.noise[rows])
     found = search(problem, np.concatenate((hint, problem.x[n:])), work.budget)
     if found.status is not SOLVED:
@@ -36,7 +37,7 @@ def _most_probable(
 
 def at_nearest(work: Work, x: Array, P: Array) -> Estimate:
     curves, rows, system = work.curves, work.curves.rows, work.system
-    measure(work, system.region.clip(x))
+    work.linearization = linearize(work, system.region.clip(x))
     mean, C = (x, P) if system.soft is None else condition(x, P, system.soft)
     wanted, soft = rows.is_hard | rows.is_soft | rows.is_ranged, None
     work.iterations = 0
@@ -54,10 +55,12 @@ def at_nearest(work: Work, x: Array, P: Array) -> Estimate:
         if plain.status is not SOLVED:
             raise failure.of_limits(work, system.whole, plain)
         work.point = plain.x
-    point, values, work.slopes = found
-    curved = curves.equalities(*found, rows.level)
-    work.rows = all_rows(work, soft or curved, hard_rows(work, curved.hard()))
-    add_tangents(work, point, values, work.slopes[rows.is_ranged])
+    point, values, J = found
+    kept = independent_rows(work, J, work.linearization.scales)
+    curved = curves.equalities(point, values, J, kept)
+    work.rows = join(system.soft, soft or curved.soft(), system.hard, curved.hard())
+    work.update.anchored = point, J
+    add_tangents(work, point, values, J[rows.is_ranged])
     return x, P
 
 
@@ -68,12 +71,11 @@ def to_nearest(work: Work, x: Array, P: Array) -> Estimate:
 
 def from_inside(work: Work, x: Array, P: Array) -> Estimate:
     """A method that enforces inequalities ends inside them, and goes back from there."""
-    if work.curves.rows.firm is NONE:
-        return x, P
-    found, M = walk(work, x)
-    if found.status is not SOLVED:
+    L = diagonal(work.linearization.scales) if work.M is None else work.M
+    end = within_inequalities(work, x, L)
+    if end is None:
         return work.point, P
-    work.iterations += found.iterations - 1
     if work.curves.rows.hard is not NONE:
-        P = tangent_covariance(work, found.x, P, work.curves.slopes(found.x), M)
-    return found.x, P
+        work.update.anchored = end, work.curves.slopes(end)
+        P = tangent_covariance(work, end, root(P), work.update.anchored[1], L)
+    return end, P

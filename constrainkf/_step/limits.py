@@ -34,6 +34,7 @@ def solve(work: Work, x: Array, P: Array) -> Estimate:
     found = nearest(x, firm_root(P) if L is None else L, work.P, region)
     if found.status is not SOLVED:
         raise failure.of_limits(work, region, found)
+    work.on_inequality = True
     return found.x, P
 
 
@@ -60,7 +61,7 @@ def curved(work: Work, x: Array, P: Array) -> Estimate:
     found = _nearest(work, x, P, plane_is_met=True)
     if found is None:
         return x, P
-    work.iterations = found.iterations
+    work.iterations, work.on_inequality = found.iterations, True
     return found.x, P
 
 

@@ -1,162 +1,126 @@
-"""The first stage for curves: turning them into the linear rows that a method sees."""
+"""The first stage for nonlinear constraints: turning them into the linear rows of a method."""
 
 from __future__ import annotations
 
-from itertools import compress
-
 import numpy as np
 
-from .._constraints.curves import NONE
-from .._math.curvature import Bends, expected_turns, leeway, natural_lengths
-from .._math.dense import diagonal
-from .._math.rows import Array, Equalities, count, join, squares
+from .._constraints.curves import NONE, Rows
+from .._math.inflation import cosines, turn_variance
+from .._math.roots import full_rank_root
+from .._math.rows import Array, count, join, squares
 from .._math.scales import independent, plainly_independent, spread
 from .._math.surface import linearized
 from .failure import Unsolved, require_slopes
-from .work import Estimate, Work
+from .inflate import Shortfall, inflated, missing_since_anchor, reference_covariance, shortfall
+from .update import NoUpdate
+from .work import Estimate, Linearization, Work
+
+# A state of no variance moves this much less than the others in its rows.
+_STIFF = 1e-3
+# A row this near to the span of others, in radians, says nothing new.
+_DEPENDENT = 1e-7
+# A linearization that errs by less than this many deviations needs no second Jacobian.
+_NEGLIGIBLE = 0.2
+# The cosine of 37°. A row that the update turns further is linearized at the updated estimate.
+_NEAR = 0.8
+# The update's turn adds no false variance to a row that is linearized before it. It only has to
+# keep the retraction from undoing the update, and for that a third of the angle is enough.
+_UPDATE_SHARE = 1 / 9
+# The turn variance that is assumed, as a multiple of the whole. A thousandth of P's gain is left.
+_UNKNOWN_TURN = 10.0
 
 
-def measure(work: Work, x: Array) -> tuple[Array, Array, Bends]:
-    """The values, slopes and bends at x. It leaves the natural lengths there in ``work``."""
-    curves, hard, level = work.curves, work.system.hard, work.curves.rows.level
-    values, G, sigma = curves.values(x), curves.slopes(x), curves.around.sigma
-    A = G[level]
-    if count(sigma) < len(x):  # even a certain state must be able to move
-        own = spread(sigma, A, np.abs(A).dot(np.abs(x)) + np.abs(values[level]), 1e-3)
-        linear = own if hard is None else spread(sigma, hard.A, np.abs(hard.A).dot(np.abs(x)), 1e-3)
-        sigma = np.where(A.any(axis=0), own, linear)
-    bends = curves.bends(x, values, G, sigma)
-    work.lengths = natural_lengths(A, bends, sigma)
-    work.scaling = diagonal(work.lengths)
-    return values, G, bends
+def state_scales(work: Work, x: Array, values: Array, J: Array) -> Array:
+    """The standard deviations, but positive: even a certain state must be able to move."""
+    sigma, hard = work.curves.around.sigma, work.system.hard
+    if count(sigma) == len(x):
+        return sigma
+    A, values = J[work.curves.rows.level], values[work.curves.rows.level]
+    own = spread(sigma, A, np.abs(A).dot(np.abs(x)) + np.abs(values), _STIFF)
+    linear = own if hard is None else spread(sigma, hard.A, np.abs(hard.A).dot(np.abs(x)), _STIFF)
+    return np.where(A.any(axis=0), own, linear)
 
 
-def hard_rows(work: Work, curved: Equalities | None) -> Equalities | None:
-    """The linear hard rows and then the curved ones, without those that others imply."""
-    linear = work.system.hard
-    rows = curved if linear is None else join(linear, curved)
-    if rows is None or rows is linear:
-        return rows
-    if count(rows.A) if len(rows.b) == 1 else plainly_independent(rows.A * work.lengths):
-        return rows
-    first = range(0 if linear is None else len(linear.b))
-    keep = sorted({*independent(rows.A * work.lengths, 1e-7), *first})
-    return Equalities(rows.A[keep], rows.b[keep]) if keep else None
+def independent_rows(work: Work, J: Array, scales: Array) -> Rows:
+    """The nonlinear equalities, without the hard ones that others imply."""
+    rows, linear = work.curves.rows, work.system.hard
+    A = J[rows.hard] if linear is None else np.concatenate((linear.A, J[rows.hard]))
+    if rows.hard is NONE or (count(A) if len(A) == 1 else plainly_independent(A * scales)):
+        return rows.level
+    kept = np.array(independent(A * scales, _DEPENDENT), int) - (len(A) - count(rows.is_hard))
+    return np.union1d(np.flatnonzero(rows.is_hard)[kept[kept >= 0]], np.flatnonzero(rows.is_soft))
 
 
-def all_rows(work: Work, curved: Equalities, hard: Equalities | None) -> Equalities | None:
-    if curved.noise is None and work.system.soft is None:
-        return hard
-    return join(work.system.soft, curved.soft(), hard)
+def linearize(work: Work, x: Array) -> Linearization:
+    """The equalities at x, which must be within the bounds."""
+    values, J = work.curves.values(x), work.curves.slopes(x)
+    scales = state_scales(work, x, values, J)
+    rows = independent_rows(work, J, scales)
+    return Linearization(x, values, J, scales, rows, work.curves.equalities(x, values, J, rows))
 
 
-def _squares(work: Work, A: Array) -> list[float]:
-    """The squared norm of each row, in the natural lengths."""
-    scaled = A.dot(work.scaling)
-    return squares(scaled, scaled).tolist()  # type: ignore[no-any-return]
+def _after_update(work: Work, at: Linearization, x: Array, P: Array) -> tuple[Linearization, Array]:
+    """The linearization with the rows that have turned far taken at x, and the turn variances."""
+    curves, offset, values = work.curves, x - at.x, work.curves.values(x)
+    remainder = values - at.values - at.J.dot(offset)
+    if not count(remainder**2 >= _NEGLIGIBLE**2 * squares(at.J.dot(P), at.J)):
+        return at, np.zeros(len(values))
+    J = curves.slopes(x)
+    moved = ~(cosines(reference_covariance(work, at.scales), at.J, J) > _NEAR)
+    turn = turn_variance(P, at.J, J, offset) * np.where(moved, 1.0, _UPDATE_SHARE)
+    if not count(moved):
+        return at, turn
+    values = np.where(moved, values - J.dot(offset), at.values)
+    J = np.where(moved[:, None], J, at.J)
+    rows = independent_rows(work, J, at.scales)
+    equalities = curves.equalities(at.x, values, J, rows)
+    return Linearization(at.x, values, J, at.scales, rows, equalities, (x, moved)), turn
 
 
-def turned(work: Work, x: Array, G: Array) -> list[int]:
-    """The equalities whose slope G at x differs by half from the one that was used.
-
-    If a third of them do, no single linearization will serve, and the fallback has to take over.
-    """
-    level, across = work.curves.rows.level, work.across
-    change = _squares(work, (G - work.slopes)[level])
-    found = [i for i, whole in enumerate(across) if 4 * change[i] >= whole]
-    if found:
-        # The slope of |d| reverses at its surface, yet the tangent plane stays the same.
-        opposite = _squares(work, (G + work.slopes)[level])
-        rise = squares(G, x - work.origins)
-        off = work.curves.values(x) + work.values - 2 * work.curves.rows.lower
-        same = (np.abs(off - rise) < 0.5 * np.abs(rise) + 1e-9 * np.abs(G).dot(np.abs(x)))[level]
-        found = [i for i in found if not (same[i] and 4 * opposite[i] < across[i])]
-    if 3 * len(found) >= len(across):
-        raise Unsolved
-    return found
+def _without_history(work: Work, x: Array, P: Array) -> Shortfall | None:
+    """Linearize at x itself, since no earlier estimate on the surface is known."""
+    tangent = work.linearization = linearize(work, x)
+    work.rows = join(work.system.equalities, tangent.equalities)
+    involved = np.flatnonzero(tangent.equalities.A.any(axis=0))
+    if len(involved) and full_rank_root(P[np.ix_(involved, involved)]) is None:
+        # P may be flat along some other tangent, so none of its variance across this one counts.
+        across = squares(tangent.J.dot(P), tangent.J)
+        turn = _UNKNOWN_TURN * across + (tangent.values - work.curves.rows.lower) ** 2
+        return shortfall(work, P, turn)
+    if work.update.anchor is not None:
+        raise Unsolved  # a filter's first estimate may be anywhere, which calls for the search
+    return None
 
 
 def auto(work: Work, x: Array, P: Array) -> Estimate:
-    """Linearize at the prediction, as the paper does, but the few rows that have turned at x.
-
-    Linearizing all at x would take the slight turn of the surface since the last step for a
-    second exact measurement, and P would collapse.
-    """
-    curves, system, level = work.curves, work.system, work.curves.rows.level
-    origin, now = system.region.clip(work.update.x_prior.ravel()), system.region.clip(x)
-    values, G, bends = measure(work, origin)
-    work.origins, work.values, work.slopes, work.across = (
-        origin,
-        values,
-        G,
-        _squares(work, G[level]),
-    )
-    # The way back clears the rounding from any state that the rows fix.
-    curved, there = curves.equalities(origin, values, G, level, may_fix=False), G
-    # A user's Jacobian is dear, and the bends often show that it cannot have turned far.
-    turns = () if system.arms else expected_turns(bends, now - origin, work.lengths)
-    if not turns or not all([0 < 8 * turn < work.across[i] for i, turn in enumerate(turns)]):  # noqa: C419
-        there = curves.slopes(now)
-        if moved := turned(work, now, there):
-            _move_rows(work, curved, moved, now, there)
-    hard = hard_rows(work, curved.hard())
-    if work.M is None and hard is not None and hard is not system.hard:
-        bends = bends if curved.noise is None else list(compress(bends, curved.noise == 0))
-        if any([any(row.values()) for row in bends]) or not _is_linear(work, there):  # noqa: C419
-            hard = _eased(work, hard, bends, x, P)
-    work.rows = all_rows(work, curved, hard)
-    return x, P
-
-
-def _move_rows(work: Work, curved: Equalities, moved: list[int], x: Array, G: Array) -> None:
-    """Linearize some of the equalities at x instead."""
-    level, values = work.curves.rows.level, work.curves.values(x)
-    rows = np.arange(len(G))[level][moved]
-    curved.b[moved] = work.curves.equalities(x, values, G, rows).b
-    curved.A[moved] = work.slopes[rows] = G[rows]
-    work.values[rows], work.origins = values[rows], np.tile(work.origins, (len(G), 1))
-    work.origins[rows], work.across = x, _squares(work, work.slopes[level])
-
-
-def _is_linear(work: Work, G: Array) -> bool:
-    """Whether the slopes are the same, but for their sign, at both places that have been seen."""
-    changes = (_squares(work, (G + side * work.slopes)[work.curves.rows.level]) for side in (1, -1))
-    return all(
-        min(change) <= 1e-12 * whole for whole, *change in zip(work.across, *changes, strict=True)
-    )
-
-
-def _eased(work: Work, hard: Equalities, bends: Bends, x: Array, P: Array) -> Equalities:
-    """The rows, with the curved ones made soft where P cannot be trusted to meet them."""
-    first = 0 if work.system.hard is None else len(work.system.hard.b)
-    A, b = (hard.A[first:], hard.b[first:]) if first else hard[:2]
-    if not len(b):
-        return hard
-    scales = np.zeros((1, len(x)))
-    for j in set().union(*bends):
-        scales[0, j] = 1 / work.lengths.item(j)
-    across = work.across if len(A) == len(work.across) else _squares(work, A)
-    noise = leeway(P, A, b - A.dot(x), across, scales)
-    return hard if noise is None else hard._replace(noise=np.concatenate((np.zeros(first), noise)))
+    """Linearize at the prediction, as the paper does, and inflate P where the normal has turned."""
+    anchor, clip = work.update.anchor, work.system.region.clip
+    if anchor is None or anchor.x is None:
+        lack = _without_history(work, clip(x), P)
+    else:
+        predicted = linearize(work, clip(work.update.x_prior.ravel()))
+        work.linearization, turn = _after_update(work, predicted, clip(x), P)
+        work.rows = join(work.system.equalities, work.linearization.equalities)
+        lack = None if work.M is not None else missing_since_anchor(work, P, predicted, turn)
+    work.metric = P
+    if lack is not None and work.M is None:
+        x, work.metric = inflated(work, x, P, lack)
+        # The filter's own update no longer leads to this estimate.
+        work.stand_in, work.P = NoUpdate(x, work.metric), work.metric
+    return x, work.metric
 
 
 def at_prediction(work: Work, x: Array, P: Array) -> Estimate:
     """The paper's step: linearize everything once, inequalities too."""
-    curves, rows = work.curves, work.curves.rows
-    origin = work.system.region.clip(work.update.x_prior.ravel())
-    if rows.level is NONE:
-        values, G = curves.values(origin), curves.slopes(origin)
-    else:
-        values, G, _ = measure(work, origin)
-        curved = curves.equalities(origin, values, G, rows.level)
-        work.rows = all_rows(work, curved, hard_rows(work, curved.hard()))
-    require_slopes(work, origin, values, G)
-    add_tangents(work, origin, values, G[rows.is_ranged])
+    tangent = linearize(work, work.system.region.clip(work.update.x_prior.ravel()))
+    work.rows = join(work.system.equalities, tangent.equalities)
+    require_slopes(work, tangent.x, tangent.values, tangent.J)
+    add_tangents(work, tangent.x, tangent.values, tangent.J[work.curves.rows.is_ranged])
     return x, P
 
 
 def add_tangents(work: Work, x: Array, values: Array, G: Array) -> None:
-    """Let the slopes G of the curved inequalities at x stand in for them."""
+    """Let the Jacobian G of the nonlinear inequalities at x stand in for them."""
     rows = work.curves.rows
     lower, upper = ((limit - values)[rows.is_ranged] for limit in (rows.lower, rows.upper))
     if len(G):

@@ -9,7 +9,8 @@ import numpy as np
 from .._errors import PluginError
 from .._inputs import all_finite
 from .._math.equalities import condition, informative, polish
-from .._math.roots import deviations, is_indefinite
+from .._math.roots import deviations, firm_cholesky, is_indefinite
+from .._math.rounding import above_rounding
 from .._math.rows import Array, Equalities, count, squares
 from .step import Step
 from .update import NoUpdate, Update, gain_for
@@ -78,6 +79,11 @@ def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
 
 def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | None:
     """Ask the hooks that invert A P Aᵀ, on rows for which that is safe."""
+    if firm_cholesky(step.P, step.P_prior) is None:
+        P, nothing_new = above_rounding(step.P, step.P_prior, rows)
+        if nothing_new:
+            return step.project()
+        step.P = step._work.P = P
     n, update, other = len(step.x), step._update, step._other
     A, b, noise, shift = informative(step.x, step.P, rows)
     if not len(b):

@@ -17,9 +17,9 @@ from .._math.rows import Array
 from . import failure, iterated, limits, linearize
 from .failure import Unsolved
 from .method import method, project, settle_gain
+from .retract import to_surface
 from .step import Step
 from .update import Update
-from .way_back import way_back
 from .weight import Weight
 from .work import Choices, Estimate, Hooks, Work
 
@@ -50,7 +50,7 @@ def roads(system: System, choices: Choices) -> tuple[Road, ...]:
     fallback = (iterated.at_nearest, *enforce, *end)
     if choices.linearization == "iterated":
         return (fallback,)
-    return (linearize.auto, *middle, way_back), fallback
+    return (linearize.auto, *middle, to_surface), fallback
 
 
 class Plan:
@@ -112,7 +112,8 @@ class Plan:
                 try:
                     return _follow(road, work, x, P)
                 except Unsolved:
-                    work.region = work.gain = None
+                    work.region = work.gain = work.stand_in = None
+                    work.P = P
             work.last_resort = True
             return _follow(self.roads[-1], work, x, P)
 

@@ -13,7 +13,8 @@ from .._math.dense import diagonal
 from .._math.equalities import conditioned_root, flatten
 from .._math.nearest import nearest, within
 from .._math.region import Region
-from .._math.roots import firm_root, root, square
+from .._math.roots import firm_cholesky, firm_root, root, square
+from .._math.rounding import above_rounding, without_rounding
 from .._math.rows import Array, Equalities
 from .._math.status import SOLVED
 from .._math.truncation import cut
@@ -37,10 +38,10 @@ class Step:
     """
 
     _shown: tuple[Array, Array, Array] | None = None
-    _other: Update | None = None  # stands in for the real update
 
     def __init__(self, work: Work, x: Array, P: Array, rows: Equalities | None) -> None:
         self._work, self.x, self.P, self._rows = work, x, P, rows
+        self._other = work.stand_in  # for the real update
 
     @property
     def method(self) -> str:
@@ -122,10 +123,16 @@ class Step:
         if self._rows is None:
             return self.x, self.P
         work = self._work
-        if work.M is None:
-            x, L = conditioned_root(self.x, self.P, self._rows)
-        else:
+        if work.M is not None:
             x, L = flatten(self.x, root(self.P), self._rows, work.M)
+        elif (firm := firm_cholesky(self.P, self.P_prior)) is not None:
+            x, L = conditioned_root(self.x, firm, self._rows)
+        else:
+            P, nothing_new = above_rounding(self.P, self.P_prior, self._rows)
+            if nothing_new:
+                work.projected, work.root = without_rounding(self.x, self.P, self._rows), None
+                return work.projected
+            x, L = conditioned_root(self.x, root(P), self._rows)
         work.projected = found = x, square(L)
         work.root = L
         return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -26,6 +26,15 @@ class Measurement(NamedTuple):
     M: Array
 
 
+class Anchor(NamedTuple):
+    """What the nonlinear equalities keep from earlier steps."""
+
+    P: Array | None  # the filter's first covariance, unless that was singular
+    x: Array | None = None  # the last estimate on their surface
+    J: Array | None = None  # the Jacobian there, of these constraints
+    constraints: Sequence[object] = ()
+
+
 class Update:
     """An update about which only the estimate before it is known. Adapters know more."""
 
@@ -35,6 +44,8 @@ class Update:
     steady = False  # a steady-state update, which leaves P alone
     memory: Mapping[str, Any] = MappingProxyType({})  # the method's, from the last step
     remembered: dict[str, Any] | None = None  # what it is to be from now on
+    anchor: Anchor | None = None  # None for an estimate that is no filter's
+    anchored: tuple[Array, Array] | None = None  # its next x and J
     x_prior: Array
     P_prior: Array
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .._constraints.curves import Curves
+from .._constraints.curves import Curves, Rows
 from .._constraints.functions import JacobianHook
 from .._constraints.system import System
 from .._math.region import Region
@@ -45,6 +45,18 @@ class Choices(NamedTuple):
     feasible_sigma_points: bool = False
 
 
+class Linearization(NamedTuple):
+    """The nonlinear constraints at x."""
+
+    x: Array
+    values: Array
+    J: Array
+    scales: Array  # of the states
+    rows: Rows  # the equalities, without those that others imply
+    equalities: Equalities  # those rows
+    moved: tuple[Array, Array] | None = None  # another point, and the rows that are taken there
+
+
 class Work:
     """One enforcement. A stage reads what those before it left here, and adds to it."""
 
@@ -55,16 +67,13 @@ class Work:
     _budget: Budget | None = None
     gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives
     projected: Estimate | None = None  # what ``Step.project`` gave, which needs no polish
-    root: Array  # of that P
+    root: Array | None = None  # of that P, if one was taken
     enforced = True
     last_resort = False  # nothing comes after these stages, so a search tries every start
-    lengths: Array  # of the states, for the shortest way to the surface
-    scaling: Array  # the same, as a diagonal matrix
-    # Where each row of the curves was linearized, its value and slope there, and its square.
-    origins: Array
-    values: Array
-    slopes: Array
-    across: list[float]
+    linearization: Linearization
+    metric: Array  # P, inflated across the nonlinear equalities where it needs to be
+    stand_in: Update | None = None  # for the real update, once P has been inflated
+    on_inequality = False  # an inequality has moved x
     point: Array  # the nearest feasible state, in the fallback
 
     def __init__(self, system: System, choices: Choices, P: Array, update: Update) -> None:

@@ -22,11 +22,12 @@ from .._filters.angles import unwrapped
 from .._filters.shared import FilterpyAdapter
 from .._hooks.registry import registry
 from .._inputs import FLOAT, all_finite, estimate
-from .._math.rows import Array
+from .._math.roots import deviations, full_rank_root
+from .._math.rows import Array, count
 from .._per_step import one_per_step
 from .._step.plan import Plan
 from .._step.shown import Shown
-from .._step.update import NoUpdate, Update
+from .._step.update import Anchor, NoUpdate, Update
 from .._step.work import Estimate
 from . import past
 from .divergence import DivergenceWatch
@@ -34,6 +35,8 @@ from .settings import Settings
 from .snapshot import Contents, check_state, contents, refill, restore
 
 _RECENT = 4
+# An assigned x that is further than this from the last, in deviations, is no mere touch-up.
+_JUMP = 1.0
 _UNSEEN = np.zeros(0)
 _GAPS = (
     " Only filterpy's KF, EKF and UKF take a partly missing z, and so overrides that pass it on to "
@@ -58,6 +61,7 @@ Snapshot = tuple[
     Facts | None,
     past.Past,
     dict[str, Any],
+    Anchor | None,
     Contents | None,
     tuple[tuple["Driver", Any], ...],
 ]
@@ -97,6 +101,7 @@ class Driver:
         self.record: Facts | None = None
         self.past = past.BEGINNING
         self.memory: dict[str, Any] = {}  # the method's. It is replaced, and never edited
+        self.anchor: Anchor | None = None
         self.divergence = DivergenceWatch()
         self.mixed = False  # a bank assigns its x, which is then no new start
         self.reported: tuple[Facts | None, ConstraintReport | None] = None, None
@@ -106,6 +111,8 @@ class Driver:
         plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
         self.constraints, self.plan, self.recent, self.shape = given, plan, {}, ()
         self.enforced = plan.system.constraints
+        if self.anchor and any(part is not None and len(part) != n for part in self.anchor[:2]):
+            self.anchor = None
         return plan
 
     def used(self) -> Driver:
@@ -205,6 +212,7 @@ class Driver:
             self.record,
             self.past,
             self.memory,
+            self.anchor,
             arrays,
             crew,
         )
@@ -218,6 +226,7 @@ class Driver:
             self.record,
             self.past,
             self.memory,
+            self.anchor,
             arrays,
             crew,
         ) = snapshot
@@ -285,22 +294,29 @@ class Driver:
             if x.tobytes() == hidden.x_shown.tobytes():
                 x = hidden.x.reshape(x.shape).copy()
             else:
-                self._assigned(x)
+                self._assigned(x, P)
             if P.tobytes() == hidden.P_shown.tobytes():
                 P = hidden.P.copy()
             self.adapter.write(self.kf, x, P, None)
             self.hidden, self.x = None, x
-        elif (
-            self.memory
-            and x is not self.x
-            and past.latest(self.past, self.record) not in (None, x.tobytes())
-        ):
-            self._assigned(x)
+        elif x is not self.x and past.latest(self.past, self.record) not in (None, x.tobytes()):
+            self._assigned(x, P)
+        if self.anchor is None:
+            self.anchor = Anchor(None if full_rank_root(P) is None else P.copy())
         return x, P
 
-    def _assigned(self, x: Array) -> None:
+    def _assigned(self, x: Array, P: Array) -> None:
+        """The user has replaced the estimate. A jump starts a new track."""
+        predicts_by_hand = self.past[1] is None
         self.past = past.edited(self.past, self.record, x)
-        self.memory = self.memory if self.mixed else {}
+        if self.mixed:
+            return
+        self.memory = {}
+        last = self.anchor and self.anchor.x
+        if last is None or predicts_by_hand or not last.size == x.size == len(P):
+            return
+        if count(np.abs(x.ravel() - last) > _JUMP * deviations(P)):
+            self.anchor = None
 
     def forget(self) -> None:
         """Have the next step read the filter afresh."""
@@ -350,8 +366,11 @@ class Driver:
         steady = update.steady
         if steady or plan.soft:
             plan, P = self._given_the_past(plan, P, update, stage)
-        update.memory = self.memory
+        update.memory, update.anchor = self.memory, self.anchor if self.feedback else None
         x_new, P_new, iterations, enforced = plan.run(x, P, update)
+        if update.anchored and enforced:
+            point, J = update.anchored
+            self.anchor = Anchor(self.anchor and self.anchor.P, point.copy(), J, plan.system.curves)
         if plan.may_diverge and self.feedback and x_new is not x:
             self.divergence.observe(x_new - x, P)
         if update.remembered is not None and enforced:

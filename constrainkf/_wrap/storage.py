@@ -15,6 +15,7 @@ from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
+from .._step.update import Anchor
 from . import past
 from .driver import Driver, Hidden
 from .settings import Settings
@@ -49,6 +50,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
         "counted": driver.counted,
         "past": past.stored(driver.past, driver.record),
         "memory": driver.memory,
+        "anchor": driver.anchor and {"P": driver.anchor.P, "x": driver.anchor.x},
         "members": driver.wrappers,
     }
 
@@ -74,4 +76,13 @@ def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
         driver.reported = driver.record, report
     if "past" in state:
         driver.past = past.restored(state["past"], driver.record)
+    driver.anchor = _anchor(state)
     return driver
+
+
+def _anchor(state: dict[str, Any]) -> Anchor | None:
+    """Before format 3, the last estimate was in the report, and the first P was not kept."""
+    if "anchor" in state:
+        return state["anchor"] and Anchor(**state["anchor"])
+    x = (state.get("report") or {}).get("x")
+    return None if x is None or len(x) != state["states"] else Anchor(None, x.copy())

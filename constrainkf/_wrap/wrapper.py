@@ -120,6 +120,7 @@ def _method(owner: type, name: str, route: Route) -> Any:
             driver.record,
             driver.past,
             driver.memory,
+            driver.anchor,
         )
         try:
             return route(driver, self, (owner, name, args, kwargs))

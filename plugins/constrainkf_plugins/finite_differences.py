@@ -1,13 +1,15 @@
 """Jacobians by finite differences: the last resort.
 
-Each state's step starts from its size or its deviation, grows if rounding hides the response,
-and shrinks while the function bends within it. On a kink, or so close to one that the step is
-lost in rounding, the slope is taken from one side. No step leaves the bounds.
+Central differences, with a step from each state's size or deviation, usually settle it. If not,
+the step grows where rounding hides the response, and shrinks while the function curves within it.
+On a kink, or so close to one that the step is lost in rounding, the derivative is taken from one
+side. No step leaves the bounds.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,10 @@ from constrainkf import (
 
 Array = NDArray[np.float64]
 SHRINKINGS = 14
+# Central differences stand if the derivatives change by no more than this share over the step.
+_STRAIGHT = 1e-4
+# A response below this share of the terms of a function has fewer than seven digits.
+_FAINT = 1e-9
 
 
 class _Precision(NamedTuple):
@@ -46,8 +52,9 @@ class _Probe:
 
     precision = _DOUBLE
 
-    def __init__(self, evaluate: Callable[[Array], Array], x: Array) -> None:
-        self.evaluate, self.x, self.centre = evaluate, x, evaluate(x)
+    def __init__(self, evaluate: Callable[[Array], Array], x: Array, *known: Array) -> None:
+        """``known`` may be the values at x."""
+        self.evaluate, self.x, self.centre = evaluate, x, known[0] if known else evaluate(x)
         context = jacobian_context()
         self.below, self.above = x - context.lower, context.upper - x
         self.seen = [self.centre]
@@ -154,13 +161,9 @@ def _past_kinks(probe: _Probe, fit: _Fit, first: _Fit, sizes: Array, noise: Arra
     return slopes
 
 
-@hookimpl(trylast=True)
-def constrainkf_jacobian(constraint: NonlinearEquality | NonlinearInequality, x: Array) -> Array:
-    sizes, every = np.maximum(np.abs(x), jacobian_context().deviations), np.arange(len(x))
-    sizes[sizes == 0] = sizes.max() or 1.0
-    probe = _Probe(constraint.evaluate, x)
+def _careful(probe: _Probe, fit: _Fit, sizes: Array) -> Array:
+    x, every = probe.x, np.arange(len(sizes))
     with np.errstate(all="ignore"):
-        fit = probe.fit(every, _DOUBLE.start * sizes)
         if probe.is_single():
             wide = probe.fit(every, _SINGLE.start * sizes)
             if probe.is_single():
@@ -177,3 +180,54 @@ def constrainkf_jacobian(constraint: NonlinearEquality | NonlinearInequality, x:
         if np.count_nonzero(np.abs(first.bends) > 100 * allowed):
             slopes = _past_kinks(probe, fit, first, sizes, noise)
     return slopes.T
+
+
+def _central(evaluate: Callable[[Array], Array], x: Array, steps: Array) -> Array | None:
+    """The values a step ahead along each state, a step behind, and at x: (2n + 1, q)."""
+    lower, upper, _ = jacobian_context()
+    if np.count_nonzero(np.minimum(x - lower, upper - x) <= 1.01 * steps):
+        return None
+    points = x + _stencil(len(x)) * steps
+    try:
+        return np.concatenate(list(map(evaluate, points))).reshape(len(points), -1)
+    except ConstraintError:
+        return None
+
+
+@lru_cache(maxsize=8)
+def _stencil(n: int) -> Array:
+    return np.concatenate((np.eye(n), -np.eye(n), np.zeros((1, n))))
+
+
+def _is_smooth(values: Array) -> bool:
+    """Whether those values show a derivative in every row, and no kink, curvature or rounding."""
+    n = len(values) // 2
+    for row in values.T.tolist():  # there are few, so Python is quicker than NumPy
+        ahead, behind, centre = row[:n], row[n:-1], row[-1]
+        rises = [abs(a - b) for a, b in zip(ahead, behind, strict=True) if a != b]
+        bend = max([abs(a + b - 2 * centre) for a, b in zip(ahead, behind, strict=True)])
+        terms = abs(centre) + sum(rises) / _DOUBLE.start
+        if not rises or bend > _STRAIGHT * max(rises) or min(rises) < _FAINT * terms:
+            return False
+    return values.tobytes() != values.astype(np.float32).astype(float).tobytes()
+
+
+@hookimpl(trylast=True)
+def constrainkf_jacobian(constraint: NonlinearEquality | NonlinearInequality, x: Array) -> Array:
+    n, sizes = len(x), np.maximum(np.abs(x), jacobian_context().deviations)
+    if np.count_nonzero(sizes) < n:
+        sizes[sizes == 0] = sizes.max() or 1.0
+    steps = (x + _DOUBLE.start * sizes) - x  # as the sum rounds it
+    values = _central(constraint.evaluate, x, steps)
+    if values is None:
+        probe = _Probe(constraint.evaluate, x)
+        with np.errstate(all="ignore"):
+            fit = probe.fit(np.arange(n), steps)
+        return _careful(probe, fit, sizes)
+    J: Array = (values[:n] - values[n:-1]).T / (2 * steps)
+    if _is_smooth(values):
+        return J
+    probe = _Probe(constraint.evaluate, x, values[-1])
+    probe.seen.append(values.ravel())
+    bends = (values[:n] + values[n:-1] - 2 * values[-1]) / (2 * steps[:, None])
+    return _careful(probe, _Fit(steps, J.T, bends), sizes)
