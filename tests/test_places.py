@@ -319,3 +319,5 @@ def test_berlin_recording():
     )
     kf, zs, matrices, truth = scenarios.berlin(fixes, ck.on_path(route))
     assert scenarios.position_error(kf.batch_filter(zs, **matrices)[0], truth) < 24.5
+    kf = scenarios.berlin(fixes, ck.on_path(route))[0]
+    assert scenarios.position_error(ck.smooth(kf, zs, **matrices).x, truth) <= 21.5

@@ -4,8 +4,10 @@ from functools import partial
 
 import numpy as np
 import pytest
+from filterpy.common import Q_discrete_white_noise
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
 
 import bounded
 import constrainkf as ck
@@ -224,7 +226,7 @@ def test_dancer_recording():
     table = np.array(recording("cmu_skeleton/dance.csv").tolist())[:, 1:]
     model, bones, zs, truth = scenarios.dancer(table)
     xs = ck.smooth(ck.constrain(model.build(), bones), zs, keep_P=False).x
-    assert scenarios.joint_error(xs, truth) < 0.043
+    assert scenarios.joint_error(xs, truth) <= 0.0425
     close(scenarios.bone_lengths(xs) - scenarios.bone_lengths(truth).mean(axis=0), 0, 1e-12)
 
 
@@ -233,3 +235,56 @@ def test_a_jacobian_that_is_slightly_off_is_not_trusted():
     zs, kf = 3 * rng.normal(size=(10, 2)), model.build("EKF")
     found = ck.smooth(kf, zs, HJacobian=lambda x: 1.001 * model.H, Hx=model.H.dot)
     close(found.x, model.build().rts_smoother(*model.build().batch_filter(zs)[:2])[0], 1e-6)
+
+
+def rms(xs, truth):
+    return np.sqrt(np.mean((xs - truth) ** 2))
+
+
+def test_eulers_rule_with_noise_along_the_circle():
+    truth = on_circle(0.02 * np.arange(1, 51)).T
+    model = CIRCLE.but(
+        F=np.array([[1, -0.02], [0.02, 1]]), P=1e-4 * np.eye(2), R=0.0025 * np.eye(2)
+    )
+    Qs = 1e-6 * (np.eye(2) - truth[:, None] * truth[..., None])
+    found, free = (smooth(model, "KF", truth, rule, Qs=Qs).x for rule in (ck.unit_norm(), []))
+    assert rms(found, truth) < 0.1 * rms(free, truth)
+
+
+class Attitude(ExtendedKalmanFilter):
+    def predict_x(self, u=0):
+        T = scenarios.tangents(self.x)
+        self.Q, self.x = 0.01**2 * T @ T.T, self.F @ self.x
+
+
+@pytest.mark.parametrize("norm", [ck.unit_norm(), ck.NonlinearEquality(lambda q: q @ q, 1)])
+def test_a_quaternion_by_eulers_rule(norm):
+    rng, rate, truth = np.random.default_rng(0), np.array([0.06, -0.03, 0.07]), [np.eye(4)[3]]
+    for _ in range(150):
+        turn = Rotation.from_rotvec(rate + 0.01 * rng.normal(size=3))
+        truth.append(scenarios.right_product(turn.as_quat()) @ truth[-1])
+    truth, eye = np.array(truth[1:]), np.eye(4)
+    zs, F = truth + 0.05 * rng.normal(size=truth.shape), scenarios.right_product([*rate / 2, 1])
+    kf = Model(eye[3], 0.01 * eye, F, eye, eye, 0.05**2 * eye).build("EKF", cls=Attitude)
+    kf, functions = ck.constrain(kf, norm), {"HJacobian": lambda q: eye, "Hx": lambda q: q}
+    smoothed, filtered = (run(kf, zs, **functions).x for run in (ck.smooth, ck.filter_many))
+    close(np.linalg.norm(smoothed, axis=1), 1, 1e-13)
+    assert rms(smoothed, truth) < 0.85 * rms(filtered, truth)
+
+
+def test_on_the_earth_with_no_radial_velocity():
+    radius, model = 6.371e6, constant_velocity(1, 0, 25)
+    Q = np.kron(Q_discrete_white_noise(2, 1, 0.1), np.eye(2))
+    model = model.but(x=np.array([radius, -5, 0, 5]), P=25 * np.eye(4), Q=Q)
+    truth = radius * on_circle(5 * np.arange(20) / radius).T
+    zs = truth + 5 * np.random.default_rng(0).normal(size=truth.shape)
+    level = ck.NonlinearEquality(lambda x: [np.hypot(*x[:2]), x[:2] @ x[2:] / radius], [radius, 0])
+    xs = smooth(model, "KF", zs, level).x
+    close([level.fun(x) for x in xs], np.tile(level.b, (20, 1)), 1e-7)
+    assert rms(xs[:, :2], truth) < rms(smooth(model, "KF", zs).x[:, :2], truth)
+
+
+def test_P_is_tangent_at_the_result():
+    eye = 0.01 * np.eye(2)
+    found = smooth(CIRCLE.but(F=np.eye(2), P=eye, Q=eye, R=eye), "KF", [[1, 0.05]], ck.unit_norm())
+    assert ck.nees(found.x[0], found.P[0], on_circle(0.1)) == pytest.approx((0.67, 1), abs=0.01)

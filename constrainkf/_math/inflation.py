@@ -13,12 +13,15 @@ import numpy as np
 
 from .dense import diagonal, inverse
 from .roots import CERTAIN
-from .rows import Array, count, squares
+from .rows import Array, count, norms, squares
 
 # A row's variance is taken at its word from this many times the turn's variance.
 _TRUSTED = 3.0
 # It counts as at least this share of the turn's, which keeps the inflation from costing digits.
 _FLOOR = 1e-4
+# The update's turn adds no false variance to a row that is linearized before it. It only has to
+# keep the retraction from undoing the update, and for that a third of the angle is enough.
+UPDATE_SHARE = 1 / 9
 # Curvatures, as shares of the greatest. Conjugacy to a weaker one is ill conditioned, as along
 # the straight lines of a cone. One that is weaker still is within the error of differences.
 _STRONG, _PRESENT = 0.03, 1e-4
@@ -86,6 +89,15 @@ def inflated_root(L: Array, K: Array, A: Array, B: Array) -> Array:
     if not count(_TRUSTED * turn > p):
         return L
     return np.concatenate((L, K * np.sqrt(_shortfall(p + _FLOOR * turn, turn))), axis=1)
+
+
+def along_surface(P: Array, A: Array, L: Array) -> Array:
+    """P projected onto the null space of A, whose rows may depend on each other, for W⁻¹ = L Lᵀ."""
+    A = A / (norms(A.dot(L))[:, None] + 1e-300)
+    gain = L.dot(np.linalg.pinv(A.dot(L), 1e-10))
+    P = P - gain.dot(A.dot(P))
+    tangent: Array = P - P.dot(A.T).dot(gain.T)
+    return tangent
 
 
 def principal_curvature(changes: Array, tangents: Array) -> Curvature:

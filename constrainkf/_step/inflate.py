@@ -9,6 +9,7 @@ import numpy as np
 from .._math.dense import diagonal
 from .._math.inflation import (
     Curvature,
+    along_surface,
     conjugate_directions,
     flat_regression,
     joined,
@@ -16,7 +17,7 @@ from .._math.inflation import (
     turn_variance,
 )
 from .._math.roots import root
-from .._math.rows import Array, count, norms, squares
+from .._math.rows import Array, count, squares
 from .._math.surface import UndefinedError
 from .work import Estimate, Linearization, Work
 
@@ -66,15 +67,6 @@ def reference_covariance(work: Work, scales: Array) -> Array:
     return diagonal(scales * scales) if anchor is None or anchor.P is None else anchor.P
 
 
-def _along_surface(P: Array, A: Array, L: Array) -> Array:
-    """P projected onto the null space of A, whose rows may depend on each other, for W⁻¹ = L Lᵀ."""
-    A = A / (norms(A.dot(L))[:, None] + 1e-300)
-    gain = L.dot(np.linalg.pinv(A.dot(L), 1e-10))
-    P = P - gain.dot(A.dot(P))
-    tangent: Array = P - P.dot(A.T).dot(gain.T)
-    return tangent
-
-
 def _curvature(work: Work, rows: Array, P: Array) -> Curvature:
     """Of each row, at the point where it was linearized."""
     tangent = work.linearization
@@ -93,7 +85,7 @@ def inflated(work: Work, x: Array, P: Array, lack: Shortfall | None) -> Estimate
     tangent, (short,), every = work.linearization, lack.missing.nonzero(), work.rows.A
     A, b, added = tangent.equalities.A[short], tangent.equalities.b[short], lack.missing[short]
     C = reference_covariance(work, tangent.scales)
-    along = _along_surface(P, every, root(C)) if work.system.functions else P
+    along = along_surface(P, every, root(C)) if work.system.functions else P
     rows = np.arange(len(tangent.J))[tangent.rows][short]
     curvature = _curvature(work, rows, along)
     V = conjugate_directions(C, A, curvature)

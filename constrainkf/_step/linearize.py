@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._constraints.curves import NONE, Rows
-from .._math.inflation import cosines, turn_variance
+from .._math.inflation import UPDATE_SHARE, cosines, turn_variance
 from .._math.roots import full_rank_root
 from .._math.rows import Array, count, join, squares
 from .._math.scales import independent, plainly_independent, spread
@@ -23,9 +23,6 @@ _DEPENDENT = 1e-7
 _NEGLIGIBLE = 0.2
 # The cosine of 37°. A row that the update turns further is linearized at the updated estimate.
 _NEAR = 0.8
-# The update's turn adds no false variance to a row that is linearized before it. It only has to
-# keep the retraction from undoing the update, and for that a third of the angle is enough.
-_UPDATE_SHARE = 1 / 9
 # The turn variance that is assumed, as a multiple of the whole. A thousandth of P's gain is left.
 _UNKNOWN_TURN = 10.0
 
@@ -67,7 +64,7 @@ def _after_update(work: Work, at: Linearization, x: Array, P: Array) -> tuple[Li
         return at, np.zeros(len(values))
     J = curves.slopes(x)
     moved = ~(cosines(reference_covariance(work, at.scales), at.J, J) > _NEAR)
-    turn = turn_variance(P, at.J, J, offset) * np.where(moved, 1.0, _UPDATE_SHARE)
+    turn = turn_variance(P, at.J, J, offset) * np.where(moved, 1.0, UPDATE_SHARE)
     if not count(moved):
         return at, turn
     values = np.where(moved, values - J.dot(offset), at.values)

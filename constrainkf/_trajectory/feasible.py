@@ -17,9 +17,8 @@ from .._math.status import Budget
 from .._step.plan import Plan
 from .._step.shown import settled
 from .groups import grouped
-from .model import Linear
 from .rules import Rules
-from .solve import most_probable
+from .solve import independent_steps, most_probable
 
 
 def _nearly_on(rows: Equalities, xs: Array, Ps: Array) -> Array:
@@ -119,13 +118,7 @@ class Feasible:
         """Limits on change link the steps, so the nearest trajectory is found as a whole."""
         if not any(plan.system.changes for plan, _ in self.groups):
             return
-        steps, n = xs.shape
         plans = {k: plan for plan, own in self.groups for k in own.tolist()}
-        sigma, zero = all_deviations(Ps), np.zeros((1, n, n))
-        # Even a state that is certain must be able to give way.
-        least = 1e-4 * np.maximum(sigma.max(axis=0), 1e-6 * np.abs(xs).max(axis=0))
-        unseen = np.full((steps, 1), np.nan), zero[:, :1], np.ones((1, 1, 1))
-        model = Linear(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
-        rules = Rules([plans[k] for k in range(steps)])
+        rules = Rules([plans[k] for k in range(len(xs))])
         rules.note_turns(np.concatenate((xs[:1], xs)), unwrapped)
-        xs[...], _ = most_probable(model, rules, False)
+        xs[...], _ = most_probable(independent_steps(xs, Ps), rules, False)

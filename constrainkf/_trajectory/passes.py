@@ -27,6 +27,9 @@ from .rules import Rules
 PASSES = 200
 # The move, in deviations, that ends the search once it has failed to halve for so many passes.
 _ENOUGH = {0: 1e-7, 3: 1e-3, 12: 3e-2}
+# It also ends once a pass gains over half as much as the last, and less than a move of every state
+# by so many deviations would lose. In a long run, some flat optimum is always still moving.
+_SLOW, _NEGLIGIBLE = 0.5, 2e-3
 _REMEMBERED = 8
 _SETTLINGS = 10
 _LEAST_GIVE = 1e-10
@@ -148,12 +151,15 @@ class Passes:
         x, give, least, idle = (X / self.sigma).ravel(), 1e-2, np.inf, 0
         xs: list[Array] = []
         moves: list[Array] = []
+        gains: list[float] = []
         for done in range(1, PASSES + 1):  # noqa: B007
             merit = self._pass(x, give)
             size = float(np.abs(merit.move).max())
             least, idle = (size, 0) if size < 0.5 * least else (least, idle + 1)
             enough = max(move for wait, move in _ENOUGH.items() if idle >= wait)
-            if give == _LEAST_GIVE and (size < enough or -merit.promised < merit.rounding):
+            gains = [*gains[-1:], -merit.promised]
+            flat = _SLOW * gains[0] < gains[-1] < 0.5 * _NEGLIGIBLE**2 * len(x) and len(gains) > 1
+            if give == _LEAST_GIVE and (size < enough or flat or -merit.promised < merit.rounding):
                 return self._states(x + merit.move)
             if len(xs) > 1 and xs[-2] is x and give == _LEAST_GIVE:  # no step has helped
                 if size < max(_ENOUGH.values()):
@@ -161,7 +167,7 @@ class Passes:
                 break
             xs, moves = [*xs[-_REMEMBERED:], x], [*moves[-_REMEMBERED:], merit.move]
             x = merit.best(_mixed(xs, moves) if len(xs) > 1 else None)
-            give = max(0.3 * min(give, 1e-2 * size**2), _LEAST_GIVE)
+            give = _LEAST_GIVE if flat else max(0.3 * min(give, 1e-2 * size**2), _LEAST_GIVE)
         step = int(np.abs(merit.move).argmax()) // len(self.sigma)
         self.doubt = faults.unsettled(step, size, done)
         return self._states(x)
@@ -184,6 +190,7 @@ class Passes:
             b = np.where(hard, program.b, program.A @ x)
             b[: len(x)] = program.b[: len(x)] + self.noises
             found, last = minimize(program._replace(b=b), x), worst
-            x = found.x if found.status is SOLVED else x
+            if found.status is SOLVED:
+                x, self.noises = found.x, self.noises + (program.N @ found.forces)[: len(x)]
         assert found is not None
         raise self._failure(here, found)

@@ -13,7 +13,7 @@ from .._math.banded import Program
 from .._math.marginals import marginals
 from .._math.rows import Array
 from .._math.scales import spread
-from .._math.stacks import all_roots, applied, turned
+from .._math.stacks import all_deviations, all_roots, applied, turned
 
 # In the covariances, a hard row keeps this share of its variance.
 _HARD = 1e-14
@@ -159,6 +159,33 @@ def _with_ties(F: Array, G: Array, C: Array, tied: Array) -> tuple[Array, Array,
     return F, G, C
 
 
+def _stacked(placed: list[tuple[Array, Array]], steps: int, n: int) -> Array:
+    """For pairs of steps and their rows: all the rows of each step, padded with zeros."""
+    used, slots = np.zeros(steps, int), []
+    for at, C in placed:
+        slots.append(used[at, None] + np.arange(C.shape[1]))
+        used[at] += C.shape[1]
+    found = np.zeros((steps, max(used.max(), 1), n))
+    for (at, C), own in zip(placed, slots, strict=True):
+        found[at[:, None], own] = C
+    return found
+
+
+def _is_hard(rows: Rows) -> Array | bool:
+    return rows.N is None or (np.einsum("kii->ki", rows.N) == 0)[..., None]
+
+
+def _tangent(P: Array, A: Array) -> Array:
+    """Each P without the trace of variance that it has kept across the rows A."""
+    scale = all_deviations(P)[:, None]
+    lengths = np.linalg.norm(A * scale, axis=2, keepdims=True)
+    A = A / np.where(lengths > 0, lengths, np.inf)
+    gain = turned(scale) * np.linalg.pinv(A * scale, 1e-7)
+    P = P - gain @ (A @ P)
+    found: Array = P - (P @ turned(A)) @ turned(gain)
+    return found
+
+
 def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
     """Of each step but the prior, given the equalities.
 
@@ -167,16 +194,12 @@ def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
     prior, dynamics, *others = every
     assert not (prior.N is None or dynamics.N is None or dynamics.D is None)
     n, steps = len(sigma), len(dynamics.steps)
-    used, placed = np.zeros(steps + 1, int), []
-    for rows in others:
-        if not rows.limits and rows.D is None:
-            slots = used[rows.steps, None] + np.arange(rows.b.shape[1])
-            placed.append((rows.steps[:, None], slots, _whitened(rows, sigma)))
-            used[rows.steps] += rows.b.shape[1]
-    C = np.zeros((steps + 1, max(used.max(), 1), n))
-    for at, slots, white in placed:
-        C[at, slots] = white
+    equalities = [rows for rows in others if not rows.limits and rows.D is None]
+    C = _stacked([(rows.steps, _whitened(rows, sigma)) for rows in equalities], steps + 1, n)
     F, G = np.zeros((2, steps + 1, n, n))
     F[1:], G[:1], G[1:] = -dynamics.D * sigma, all_roots(prior.N), all_roots(dynamics.N)
     P = marginals(*_with_ties(F / sigma[:, None], G / sigma[:, None], C, tied))[1:, :n, :n]
+    if any(rows.curve and rows.owners for rows in equalities):
+        hard = [(rows.steps, rows.C * sigma * _is_hard(rows)) for rows in equalities if rows.owners]
+        P = _tangent(P, _stacked(hard, steps + 1, n)[1:])
     return 0.5 * (P + turned(P)) * np.outer(sigma, sigma)  # type: ignore[no-any-return]
