@@ -97,3 +97,22 @@ def test_other_constraints_hold_too(seed, vertices):
     close(moved([route], xs), xs[:, :2], 1e-8)
     assert xs[:, 1].max() <= top and np.abs(np.diff(xs[:, :2], axis=0)).max() <= 14 + 1e-9
     assert np.square(xs[:, 2:]).sum(axis=1).max() <= 100 + 1e-8
+
+
+def test_P_is_honest_where_the_noise_is_as_modelled():
+    rng, scores = np.random.default_rng(0), []
+    route = 2000 * scenarios.on_circle(np.linspace(0, 3, 40)).T
+    along = constant_velocity(1, 0.1, 25, 1)
+    for _ in range(5):
+        s = [np.array([100, 15.0])]
+        for noise in rng.multivariate_normal([0, 0], along.Q, 100):
+            s.append(along.F @ s[-1] + noise)
+        (s, speed), points = np.transpose(s), scenarios.along(route, np.array(s)[:, 0])
+        headings = (scenarios.along(route, s + 1e-3) - points) / 1e-3
+        truth = np.column_stack((points, speed[:, None] * headings))
+        kf = constant_velocity(1, 0.1, 25).but(x=truth[0], P=np.eye(4)).build()
+        zs = points[1:] + 5 * rng.normal(size=(100, 2))
+        found = ck.smooth(ck.constrain(kf, ck.on_path(route)), zs)
+        scores += map(ck.nees, found.x, found.P, truth[1:])
+    nees, dof = np.mean(scores, axis=0)
+    assert dof / 3 < nees < 3 * dof

@@ -214,3 +214,17 @@ def test_the_backward_pass_is_not_undone_by_a_flat_P():
     xs, Ps, *_ = kf.batch_filter(truth + 0.1 * rng.normal(size=truth.shape))
     smoothed = kf.rts_smoother(xs, Ps)[0]
     assert np.linalg.norm(smoothed - truth) < 0.85 * np.linalg.norm(xs - truth)
+
+
+@pytest.mark.parametrize("constraint", [ck.unit_norm(), ck.NonlinearEquality(lambda x: x @ x, 1)])
+def test_without_feedback_a_drift_from_the_surface_is_not_evidence(constraint):
+    rng, F = np.random.default_rng(0), np.array([[1, -0.1], [0.1, 1]])
+    model = still([1, 0], 0.01 * np.eye(2), R=0.01).but(F=F)
+    kf, errors = ck.constrain(model.build(), constraint, feedback=False), []
+    for truth in scenarios.on_circle(np.arctan(0.1) * np.arange(1, 101)).T:
+        kf.Q = 4e-4 * (np.eye(2) - np.outer(kf.x, kf.x))
+        model.step(kf, truth + 0.1 * rng.normal(size=2))
+        normalized = kf.constraint_report.x_unconstrained
+        errors.append([kf.x - truth, normalized / np.linalg.norm(normalized) - truth])
+    ours, by_hand = np.linalg.norm(errors, axis=(0, 2))
+    assert ours < 1.2 * by_hand

@@ -7,7 +7,7 @@ import numpy as np
 from .._constraints.curves import NONE, Rows
 from .._math.inflation import UPDATE_SHARE, cosines, turn_variance
 from .._math.roots import full_rank_root
-from .._math.rows import Array, count, join, squares
+from .._math.rows import Array, arbitrary, count, join, norms, squares
 from .._math.scales import independent, plainly_independent, spread
 from .._math.surface import linearized
 from .failure import Unsolved, require_slopes
@@ -25,6 +25,8 @@ _NEGLIGIBLE = 0.2
 _NEAR = 0.8
 # The turn variance that is assumed, as a multiple of the whole. A thousandth of P's gain is left.
 _UNKNOWN_TURN = 10.0
+# A violation beyond this many deviations is the model's fault, and no evidence about the state.
+_OUTLYING = 3.0
 
 
 def state_scales(work: Work, x: Array, values: Array, J: Array) -> Array:
@@ -74,19 +76,29 @@ def _after_update(work: Work, at: Linearization, x: Array, P: Array) -> tuple[Li
     return Linearization(at.x, values, J, at.scales, rows, equalities, (x, moved)), turn
 
 
+def _is_curved(work: Work, at: Linearization) -> Array:
+    """Which rows have another Jacobian a deviation away, but for its sign."""
+    J = work.curves.slopes(work.system.region.clip(at.x + arbitrary(len(at.x)) * at.scales))
+    turn = np.minimum(*(norms((J + side * at.J) * at.scales) for side in (1, -1)))
+    curved: Array = turn > _DEPENDENT * norms(at.J * at.scales)
+    return curved
+
+
 def _without_history(work: Work, x: Array, P: Array) -> Shortfall | None:
     """Linearize at x itself, since no earlier estimate on the surface is known."""
     tangent = work.linearization = linearize(work, x)
     work.rows = join(work.system.equalities, tangent.equalities)
+    across, rows = squares(tangent.J.dot(P), tangent.J), work.curves.rows
+    violations = np.where(rows.is_hard, tangent.values - rows.lower, 0.0) ** 2
     involved = np.flatnonzero(tangent.equalities.A.any(axis=0))
     if len(involved) and full_rank_root(P[np.ix_(involved, involved)]) is None:
         # P may be flat along some other tangent, so none of its variance across this one counts.
-        across = squares(tangent.J.dot(P), tangent.J)
-        turn = _UNKNOWN_TURN * across + (tangent.values - work.curves.rows.lower) ** 2
-        return shortfall(work, P, turn)
+        return shortfall(work, P, _UNKNOWN_TURN * across + violations)
     if work.update.anchor is not None:
         raise Unsolved  # a filter's first estimate may be anywhere, which calls for the search
-    return None
+    # Without feedback, a model that steps off the surface drifts ever further from it.
+    drift = np.maximum(violations / _OUTLYING**2 - across, 0.0)
+    return shortfall(work, P, drift * _is_curved(work, tangent)) if count(drift) else None
 
 
 def auto(work: Work, x: Array, P: Array) -> Estimate:
