@@ -288,3 +288,11 @@ def test_P_is_tangent_at_the_result():
     eye = 0.01 * np.eye(2)
     found = smooth(CIRCLE.but(F=np.eye(2), P=eye, Q=eye, R=eye), "KF", [[1, 0.05]], ck.unit_norm())
     assert ck.nees(found.x[0], found.P[0], on_circle(0.1)) == pytest.approx((0.67, 1), abs=0.01)
+
+
+@every_kind
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_prior_at_the_centre_of_the_circle(kind):
+    norm = ck.NonlinearEquality(np.linalg.norm, 1, lambda x: x / np.linalg.norm(x))
+    found = smooth(CIRCLE.but(x=np.zeros(2)), kind, AROUND, norm).x
+    close(found, smooth(CIRCLE, kind, AROUND, norm).x, 0.02)

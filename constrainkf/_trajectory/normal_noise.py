@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._constraints.curves import NONE, Curves
+from .._errors import ConstraintError
 from .._math.dense import diagonal
 from .._math.inflation import (
     UPDATE_SHARE,
@@ -24,7 +25,6 @@ from .._math.roots import full_rank_root, root
 from .._math.rows import Array, count, norms
 from .._math.stacks import applied
 from .._math.status import Budget
-from .._math.surface import UndefinedError
 from .rows import Rows
 from .rules import Rules
 
@@ -65,7 +65,8 @@ def normal_noise(prior: Rows, dynamics: Rows, rules: Rules, X: Array, sigma: Arr
         curves = Curves(system, X[steps[0]], sigma, plan.choices.hooks.jacobian, Budget(n))
         for k in steps.tolist() if curves.rows.hard is not NONE else ():
             last, predicted = system.region.clip(np.array((X[k - 1], predictions[k - 1])))
-            with suppress(UndefinedError):
+            # A function need not have a derivative at the prior, or at a poor start.
+            with suppress(ConstraintError), np.errstate(all="ignore"):
                 if count(added := _at_step(curves, C, Qs[k - 1], last, predicted, X[k])):
                     found = np.zeros(Qs.shape) if found is None else found
                     found[k - 1] = added
