@@ -3,12 +3,15 @@
 import importlib as _importlib
 import typing as _typing
 
+from ._adapters.adapter import Adapter
+from ._adapters.call import FilterCall
+from ._adapters.copies import treat_as
 from ._constraints.base import Constraint
 from ._constraints.change import ChangeBounds
-from ._constraints.functions import jacobian_context
+from ._constraints.geometric import inside, on_path, outside
+from ._constraints.jacobians import jacobian_context
 from ._constraints.linear import Bounds, LinearEquality, LinearInequality
 from ._constraints.nonlinear import NonlinearEquality, NonlinearInequality
-from ._constraints.places import inside, on_path, outside
 from ._constraints.shorthands import fixed_distance, fixed_sum, unit_norm
 from ._diagnostics.report import ConstraintReport
 from ._errors import (
@@ -18,23 +21,20 @@ from ._errors import (
     InfeasibleError,
     PluginError,
 )
-from ._filters.adapter import Adapter
-from ._filters.call import FilterCall
-from ._filters.copies import treat_as
 from ._functions import project, truncate
 from ._hooks.marker import hookimpl
 from ._hooks.method import Method
 from ._public import public as _publish
 from ._step.step import Step
 from ._step.update import Measurement
-from ._wrap.wrapper import constrain, unwrap
+from ._wrapper.constrain import constrain, unwrap
 
 if _typing.TYPE_CHECKING:
     from ._diagnostics.nees import nees
     from ._diagnostics.plots import plot_run, plot_step
     from ._diagnostics.summary import Summary, summarize
-    from ._many.api import filter_many, smooth
-    from ._many.job import ManyResult
+    from ._runs.api import filter_many, smooth
+    from ._runs.batch import ManyResult
 
     __version__: str
     """The installed version."""
@@ -83,13 +83,13 @@ __all__ = [
 
 # What a filter's loop never needs is imported on first use.
 _LATER = {
-    "ManyResult": "._many.job",
+    "ManyResult": "._runs.batch",
     "Summary": "._diagnostics.summary",
-    "filter_many": "._many.api",
+    "filter_many": "._runs.api",
     "nees": "._diagnostics.nees",
     "plot_run": "._diagnostics.plots",
     "plot_step": "._diagnostics.plots",
-    "smooth": "._many.api",
+    "smooth": "._runs.api",
     "summarize": "._diagnostics.summary",
 }
 

@@ -10,9 +10,9 @@ from ._constraints.system import build
 from ._errors import ConstraintError
 from ._hooks.registry import registry
 from ._inputs import estimate, require_symmetric
-from ._math.rows import Array
+from ._linalg.arrays import Array
+from ._step.output import settled
 from ._step.plan import Plan, direct
-from ._step.shown import settled
 from ._step.weight import WeightLike, read_weight
 
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg.blas import dasum
 
 from ._errors import ConstraintError
-from ._math.dense import cholesky
-from ._math.roots import deviations, is_indefinite
-from ._math.rows import Array
+from ._linalg.arrays import Array
+from ._linalg.dense import cholesky
+from ._linalg.roots import deviations, is_indefinite
 
 FLOAT = np.dtype(float)
 # By NumPy's code for the kind. It would convert them all without an error.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._errors import ConstraintError, warn
 from ._inputs import numbers
-from ._math.rows import Array
+from ._linalg.arrays import Array
 
 
 def _column(column: Any, name: object, what: str) -> Array:

@@ -12,9 +12,9 @@ import constrainkf as ck
 from manual import ROOT
 
 LAYERS = [
-    "_public", "_errors", "_math", "_inputs", "_per_step", "_constraints", "_step", "_filters",
-    "_hooks", "_diagnostics", "_functions", "_trajectory", "_wrap", "_many", "_conformance",
-    "testing", "__main__", "__init__",
+    "_public", "_errors", "_linalg", "_geometry", "_solvers", "_gaussian", "_inputs", "_per_step",
+    "_constraints", "_step", "_adapters", "_hooks", "_diagnostics", "_functions", "_smoothing",
+    "_wrapper", "_compiled", "_runs", "_conformance", "testing", "__main__", "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 
@@ -34,7 +34,7 @@ def test_imports_point_one_way():
             if level == len(parts):
                 assert LAYERS.index(name) < LAYERS.index(parts[0]), (path, name)
             assert name != "constrainkf_plugins"
-            assert parts[0] != "_math" or name not in ("filterpy", "pluggy")
+            assert parts[0] not in LAYERS[:6] or name not in ("filterpy", "pluggy")
 
 
 def test_nothing_is_public_by_accident():

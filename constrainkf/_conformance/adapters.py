@@ -15,8 +15,8 @@ from .._constraints.linear import Bounds
 from .._constraints.nonlinear import NonlinearEquality
 from .._constraints.shorthands import fixed_sum, unit_norm
 from .._errors import ConstraintError
-from .._math.rows import Array
-from .._wrap.wrapper import constrain, driver_of
+from .._linalg.arrays import Array
+from .._wrapper.constrain import constrain, driver_of
 from .methods import close, require
 
 _METHODS = ("projection", "augmentation", "gain", "fusion", "truncation")

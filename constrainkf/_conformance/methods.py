@@ -12,8 +12,8 @@ from scipy.linalg import null_space
 
 from .._constraints.linear import Bounds, LinearEquality
 from .._constraints.shorthands import unit_norm
-from .._math.rows import Array
-from .._wrap.wrapper import constrain, unwrap
+from .._linalg.arrays import Array
+from .._wrapper.constrain import constrain, unwrap
 
 _STEPS = 6
 

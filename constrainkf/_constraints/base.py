@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from .._errors import ArgumentError, ConstraintError, InfeasibleError, warn
 from .._inputs import flat, numbers, require_finite, require_symmetric, square_matrix
-from .._math.roots import deviations, spectrum
-from .._math.rows import Array
+from .._linalg.arrays import Array
+from .._linalg.roots import deviations, spectrum
 
 FORMAT = 3  # of pickled constraints and filters
 Indices: TypeAlias = "ArrayLike | slice | None"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._math.rows import Array
+from .._linalg.arrays import Array
 from .linear import Bounds, Limits
 
 

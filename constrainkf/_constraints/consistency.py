@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._math.dense import solve_positive
-from .._math.rows import Array, Equalities, norms
-from .._math.scales import balance, independent, plainly_independent
+from .._linalg.arrays import Array, Equalities, norms
+from .._linalg.dense import solve_positive
+from .._linalg.scaling import balance, independent, plainly_independent
 
 
 def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities | None:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from .._errors import ConstraintError
 from .base import Constraint
 from .change import ChangeBounds
+from .geometric import Place
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearInequality
-from .places import Place
 
 if TYPE_CHECKING:
     from scipy import optimize

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
 from .._inputs import Matrix, numbers, require_finite, vector
-from .._math.rows import Array, Equalities
+from .._linalg.arrays import Array, Equalities
 from .base import (
     Constraint,
     Indices,

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
 from .._inputs import all_finite, brief, flat, numbers, vector
-from .._math.rows import Array
-from .._math.surface import UndefinedError
+from .._linalg.arrays import Array
+from .._solvers.restoration import UndefinedError
 from .base import (
     Constraint,
     Layout,

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
 from .._inputs import vector
-from .._math.arms import Arms
-from .._math.rows import Array
+from .._linalg.arrays import Array
 from .base import Constraint, Indices, Layout, equality_layout, positions, read_indices, read_noise
 from .linear import Linear
 from .nonlinear import NonlinearEquality
+from .norms import Arms
 
 
 def _number(value: Any, what: str) -> float:

@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._math.arms import Arms
-from .._math.equalities import flatten
-from .._math.nearest import within
-from .._math.region import Region
-from .._math.rows import Array, Equalities, count, join
-from .._math.scales import balance
-from .._math.status import Status
+from .._linalg.arrays import Array, Equalities, count, join
+from .._linalg.equalities import flatten
+from .._linalg.polyhedron import Region
+from .._linalg.scaling import balance
+from .._solvers.nearest import within
+from .._solvers.status import Status
 from .base import Constraint
 from .change import ChangeBounds
 from .consistency import distinct
 from .convert import convert
+from .geometric import Place
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
-from .places import Place
+from .norms import Arms
 from .shorthands import Length
 
 if TYPE_CHECKING:
-    from .curves import Sorted
+    from .evaluation import Sorted
 
 # Up to this many states, Python checks their bounds faster than NumPy does.
 _FEW = 24

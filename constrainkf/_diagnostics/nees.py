@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._inputs import estimate, vector
-from .._math.roots import CERTAIN, deviations, spectrum
+from .._linalg.roots import CERTAIN, deviations, spectrum
 
 
 def nees(x: Any, P: Any, truth: Any) -> tuple[float, int]:

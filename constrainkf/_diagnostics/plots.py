@@ -11,8 +11,8 @@ from .._constraints.base import positions, read_indices
 from .._constraints.system import System
 from .._errors import ConstraintError
 from .._inputs import numbers
-from .._math.roots import thin_root
-from .._math.rows import Array
+from .._linalg.arrays import Array
+from .._linalg.roots import thin_root
 from .record import Record
 from .report import ConstraintReport
 from .rows import measure

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .._constraints.curves import NONE, Curves
+from .._constraints.evaluation import NONE, Curves
 from .._constraints.system import System
-from .._math.equalities import innovations
-from .._math.roots import CERTAIN, deviations
-from .._math.rows import Array, Equalities, excess, join, norms
-from .._math.scales import independent, spread
-from .._math.status import Budget
+from .._linalg.arrays import Array, Equalities, excess, join, norms
+from .._linalg.equalities import innovations
+from .._linalg.roots import CERTAIN, deviations
+from .._linalg.scaling import independent, spread
+from .._solvers.status import Budget
+from .._step.context import Estimate
+from .._step.output import Shown
 from .._step.plan import Plan, direct
-from .._step.shown import Shown
 from .._step.update import NoUpdate
-from .._step.work import Estimate
 from .report import ConstraintReport
 from .rows import Stated, measure, slopes
 

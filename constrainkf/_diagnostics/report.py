@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._math.rows import Array
+from .._linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._constraints.curves import Curves
-from .._constraints.functions import jacobian
+from .._constraints.evaluation import Curves
+from .._constraints.jacobians import jacobian
 from .._constraints.linear import Bounds, Linear
 from .._constraints.nonlinear import Nonlinear
 from .._constraints.system import System
-from .._math.rows import Array
+from .._linalg.arrays import Array
 
 
 class Stated(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from .._errors import ConstraintError
-from .._math.rows import Array
+from .._linalg.arrays import Array
 from .._public import public
 from .report import ConstraintReport
 

@@ -10,11 +10,11 @@ from weakref import WeakValueDictionary
 
 import pluggy
 
+from .._adapters.adapter import Adapter, check_names
+from .._adapters.copies import Copy, refusal
+from .._adapters.filterpy_base import FilterpyAdapter
 from .._errors import ConstraintError, PluginError
-from .._filters.adapter import Adapter, check_names
-from .._filters.copies import Copy, refusal
-from .._filters.shared import FilterpyAdapter
-from .._step.work import Hook, Hooks
+from .._step.context import Hook, Hooks
 from .loading import ADAPTERS, Plugin, environment, installed, load, manager_of
 from .marker import hookimpl
 from .method import Method

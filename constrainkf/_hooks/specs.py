@@ -11,9 +11,9 @@ from collections.abc import Iterable
 
 import pluggy
 
+from .._adapters.adapter import Adapter
 from .._constraints.nonlinear import Nonlinear
-from .._filters.adapter import Adapter
-from .._math.rows import Array
+from .._linalg.arrays import Array
 from .._step.step import Step
 from .marker import PROJECT
 from .method import Method

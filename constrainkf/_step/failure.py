@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.curves import Rows
+from .._constraints.evaluation import Rows
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
 from .._inputs import brief
-from .._math.region import Region
-from .._math.rows import Array, count, excess, norms
-from .._math.status import BUDGET, BUDGET_PER_STATE, Solution, Status
-from .._math.surface import Arrival
-from .work import Work
+from .._linalg.arrays import Array, count, excess, norms
+from .._linalg.polyhedron import Region
+from .._solvers.restoration import Arrival
+from .._solvers.status import BUDGET, BUDGET_PER_STATE, Solution, Status
+from .context import Work
 
 _YES_OR_NO = (
     "A function that only says inside or outside has no slope to follow: "

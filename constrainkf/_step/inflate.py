@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.dense import diagonal
-from .._math.inflation import (
+from .._gaussian.inflation import (
     Curvature,
     along_surface,
     conjugate_directions,
@@ -16,10 +15,11 @@ from .._math.inflation import (
     missing_variance,
     turn_variance,
 )
-from .._math.roots import root
-from .._math.rows import Array, count, squares
-from .._math.surface import UndefinedError
-from .work import Estimate, Linearization, Work
+from .._linalg.arrays import Array, count, squares
+from .._linalg.dense import diagonal
+from .._linalg.roots import root
+from .._solvers.restoration import UndefinedError
+from .context import Estimate, Linearization, Work
 
 
 class Shortfall(NamedTuple):

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constraints.curves import NONE
-from .._math.dense import diagonal
-from .._math.equalities import condition
-from .._math.nearest import nearest
-from .._math.roots import firm_root, root
-from .._math.rows import Array, join
-from .._math.search import Problem, search, with_noise
-from .._math.status import SOLVED
+from .._constraints.evaluation import NONE
+from .._linalg.arrays import Array, join
+from .._linalg.dense import diagonal
+from .._linalg.equalities import condition
+from .._linalg.roots import firm_root, root
+from .._solvers.multistart import Problem, search, with_noise
+from .._solvers.nearest import nearest
+from .._solvers.status import SOLVED
 from . import failure
+from .context import Estimate, Work
 from .linearize import add_tangents, independent_rows, linearize
 from .retract import tangent_covariance, within_inequalities
-from .work import Estimate, Work
 
 
 def _most_probable(

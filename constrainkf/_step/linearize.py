@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constraints.curves import NONE, Rows
-from .._math.inflation import UPDATE_SHARE, cosines, turn_variance
-from .._math.roots import full_rank_root
-from .._math.rows import Array, arbitrary, count, join, norms, squares
-from .._math.scales import independent, plainly_independent, spread
-from .._math.surface import linearized
+from .._constraints.evaluation import NONE, Rows
+from .._gaussian.inflation import UPDATE_SHARE, cosines, turn_variance
+from .._linalg.arrays import Array, arbitrary, count, join, norms, squares
+from .._linalg.roots import full_rank_root
+from .._linalg.scaling import independent, plainly_independent, spread
+from .._solvers.restoration import linearized
+from .context import Estimate, Linearization, Work
 from .failure import Unsolved, require_slopes
 from .inflate import Shortfall, inflated, missing_since_anchor, reference_covariance, shortfall
 from .update import NoUpdate
-from .work import Estimate, Linearization, Work
 
 # A state of no variance moves this much less than the others in its rows.
 _STIFF = 1e-3

@@ -7,14 +7,14 @@ from typing import Any, cast
 import numpy as np
 
 from .._errors import PluginError
+from .._gaussian.rounding import above_rounding
 from .._inputs import all_finite
-from .._math.equalities import condition, informative, polish
-from .._math.roots import deviations, firm_cholesky, is_indefinite
-from .._math.rounding import above_rounding
-from .._math.rows import Array, Equalities, count, squares
+from .._linalg.arrays import Array, Equalities, count, squares
+from .._linalg.equalities import condition, informative, polish
+from .._linalg.roots import deviations, firm_cholesky, is_indefinite
+from .context import Estimate, Hook, Hooks, Work
 from .step import Step
 from .update import NoUpdate, Update, gain_for
-from .work import Estimate, Hook, Hooks, Work
 
 # Stacking loses as many digits as the measurement removes from the rows' variance.
 _STACKABLE = 1e-6

@@ -8,20 +8,21 @@ from contextlib import suppress
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.curves import Curves
-from .._constraints.functions import JacobianHook
+from .._constraints.evaluation import Curves
+from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
 from .._errors import ConvergenceError, InfeasibleError, warn
-from .._math.roots import IndefiniteError, deviations, drop_rounding
-from .._math.rows import Array
-from . import failure, iterated, limits, linearize
+from .._linalg.arrays import Array
+from .._linalg.roots import IndefiniteError, deviations, drop_rounding
+from . import failure, iterated, linearize
+from . import inequalities as limits
+from .context import Choices, Estimate, Hooks, Work
 from .failure import Unsolved
 from .method import method, project, settle_gain
 from .retract import to_surface
 from .step import Step
 from .update import Update
 from .weight import Weight
-from .work import Choices, Estimate, Hooks, Work
 
 Stage = Callable[[Work, Array, Array], Estimate]
 Road = tuple[Stage, ...]

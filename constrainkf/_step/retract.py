@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constraints.curves import NONE, Rows
-from .._math.equalities import flatten, harden, projection_gain
-from .._math.inflation import inflated_root, turn_variance
-from .._math.nearest import widened
-from .._math.retraction import retract
-from .._math.roots import root, square
-from .._math.rows import Array, Equalities, count, join
-from .._math.status import SOLVED
-from .._math.surface import UndefinedError, enter, is_met, is_rounding
+from .._constraints.evaluation import NONE, Rows
+from .._gaussian.inflation import inflated_root, turn_variance
+from .._linalg.arrays import Array, Equalities, count, join
+from .._linalg.equalities import flatten, harden, projection_gain
+from .._linalg.roots import root, square
+from .._solvers.nearest import widened
+from .._solvers.restoration import UndefinedError, enter, is_met, is_rounding
+from .._solvers.retraction import retract
+from .._solvers.status import SOLVED
+from .context import Estimate, Work
 from .failure import Unsolved
 from .inflate import inflated, shortfall
 from .linearize import independent_rows
-from .work import Estimate, Work
 
 
 def _along_gain(work: Work, x: Array, L: Array, rows: Rows, linear: Equalities) -> Estimate | None:

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from .._math.dense import diagonal
-from .._math.equalities import conditioned_root, flatten
-from .._math.nearest import nearest, within
-from .._math.region import Region
-from .._math.roots import firm_cholesky, firm_root, root, square
-from .._math.rounding import above_rounding, without_rounding
-from .._math.rows import Array, Equalities
-from .._math.status import SOLVED
-from .._math.truncation import cut
+from .._gaussian.rounding import above_rounding, without_rounding
+from .._gaussian.truncation import cut
+from .._linalg.arrays import Array, Equalities
+from .._linalg.dense import diagonal
+from .._linalg.equalities import conditioned_root, flatten
+from .._linalg.polyhedron import Region
+from .._linalg.roots import firm_cholesky, firm_root, root, square
+from .._solvers.nearest import nearest, within
+from .._solvers.status import SOLVED
+from .context import Work
 from .failure import of_truncation
 from .tangent_check import check_tangents
 from .update import Measurement, Update
-from .work import Work
 
 
 class Step:

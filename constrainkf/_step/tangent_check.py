@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import warn
-from .._math.roots import deviations
-from .._math.rows import Array, excess
-from .._math.surface import UndefinedError
-from .work import Work
+from .._linalg.arrays import Array, excess
+from .._linalg.roots import deviations
+from .._solvers.restoration import UndefinedError
+from .context import Work
 
 # In standard deviations: how far out the truncated Gaussian is probed, and by how much a tangent
 # must misjudge a probe. A circle passes if its radius is over about three deviations.

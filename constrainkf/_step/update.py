@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from .._math.dense import solve_positive
-from .._math.roots import generalized_inverse
-from .._math.rows import Array
+from .._linalg.arrays import Array
+from .._linalg.dense import solve_positive
+from .._linalg.roots import generalized_inverse
 
 
 class Measurement(NamedTuple):

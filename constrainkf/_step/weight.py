@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from .._errors import ConstraintError
 from .._inputs import require_symmetric, square_matrix
-from .._math.rows import Array
+from .._linalg.arrays import Array
 
 # As users state it.
 WeightLike: TypeAlias = (

@@ -1,0 +1,78 @@
+"""The object that an adapter's ``around`` receives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._constraints.base import Constraint
+from .._linalg.arrays import Array
+from .._step.context import Estimate
+from .._step.ensemble import project_states
+from .._step.plan import Plan
+
+
+class FilterCall:
+    """One call of a filter's method.
+
+    Attributes
+    ----------
+    kf : the filter
+    name : str
+        The method's.
+    args, kwargs
+        What it is to be called with.
+    """
+
+    def __init__(
+        self,
+        kf: Any,
+        call: tuple[type, str, tuple[Any, ...], dict[str, Any]],
+        plan_for: Callable[[Any], Plan],
+        enforce: Callable[[Estimate | None], bool],
+    ) -> None:
+        self.kf, (self._owner, self.name, self.args, self.kwargs) = kf, call
+        self._plan, self._plan_for, self._enforce = plan_for(None), plan_for, enforce
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """Those in force for this call."""
+        return self._plan.system.constraints
+
+    @property
+    def has_equality(self) -> bool:
+        """Whether P may be singular. If not, an estimate within its limits should not change."""
+        return self._plan.system.has_equality
+
+    def run(self) -> Any:
+        """Run the filter's own code, and return its result."""
+        return getattr(self._owner, self.name)(self.kf, *self.args, **self.kwargs)
+
+    def enforce(self, prior: Estimate | None = None) -> bool:
+        """Constrain x and P now, and say if this call is one that does.
+
+        A later edit of them is projected. A method that both predicts and updates passes the
+        ``prior`` (x, P) between the two.
+        """
+        return self._enforce(prior)
+
+    def project(
+        self,
+        states: Array,
+        P: Array,
+        constraints: tuple[Constraint, ...] | None = None,
+        beyond_limits: bool = False,
+    ) -> Array:
+        """Each row of ``states`` projected onto the hard constraints, as if it had covariance P.
+
+        By default those are the call's own that are fed back. Other ``constraints`` may be given,
+        and then routes and areas count too. With ``beyond_limits``, only the states that break an
+        inequality move.
+        """
+        own = constraints is None or constraints == self.constraints
+        plan = self._plan if own else self._plan_for(constraints)
+        return project_states(
+            plan.projection(), np.asarray(states, float), P, beyond_limits, constraints is not None
+        )

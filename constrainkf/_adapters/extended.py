@@ -1,0 +1,160 @@
+"""The adapter for filterpy's ExtendedKalmanFilter."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter
+from numpy import ndarray
+from scipy.linalg import inv
+
+from .._inputs import require_finite
+from .._linalg.arrays import Array
+from .._step.plan import Plan
+from .adapter import Call
+from .filterpy_base import FilterpyAdapter, tidy
+from .filterpy_update import KnownUpdate, below, swapped
+from .measurements import blind, read_matrix, require_size
+from .opaque import Function
+
+_UPDATE = ExtendedKalmanFilter.update
+
+
+class _Earlier:
+    """The Jacobian that ``predict_update`` took before predicting."""
+
+    def __init__(self, H: Any) -> None:
+        self.H = H
+
+    def __call__(self, x: Array) -> Any:
+        return self.H
+
+
+class ExtendedUpdate(KnownUpdate):
+    def __init__(
+        self,
+        kf: Any,
+        function: Function,
+        z: Any,
+        HJacobian: Function,
+        Hx: Function,
+        R: Any = None,
+        args: Any = (),
+        hx_args: Any = (),
+        residual: Function = np.subtract,
+    ) -> None:
+        self.kf, self.function, self.given = kf, function, z
+        self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
+        self.R, self.args, self.hx_args = R, args, hx_args
+
+    def _skip(self) -> None:
+        self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
+
+    def _jacobian(self, x: Array, *args: Any) -> Array:
+        H = self.HJacobian(x, *args) if args else self.HJacobian(x)
+        if type(H) is not ndarray or H.shape != (self.z.size, len(x)):
+            H = read_matrix(H, self.z, len(x), "HJacobian's result")
+        self.H: Array = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
+        return self.H
+
+    def _difference(self, z: Any, expected: Any) -> Array:
+        """The user's residual, on two arrays of one shape, laid out like the state."""
+        z = self.z if z is ... else z
+        if type(expected) is not ndarray or expected.shape != z.shape:
+            expected = np.atleast_1d(np.asarray(expected))
+            require_size(z, expected.size)
+            z = z.reshape(expected.shape)
+        self._expected = expected
+        if self.missing is not None:
+            return self._laid_out(blind(self.residual, self.missing)(z, expected))
+        y: Array = self.residual(z, expected)
+        return (
+            y
+            if type(y) is ndarray and y.ndim + self.x_prior.ndim == 2
+            else self._laid_out(np.asarray(y))
+        )
+
+    def _measure(self) -> None:
+        kf = self.kf
+        R = self._noise(self.z.size)
+        # filterpy only hands z to the residual, and takes longer to copy an array than we do.
+        z = ... if self.function is _UPDATE else self.z
+        try:
+            self.result = self.function(
+                kf,
+                z,
+                HJacobian=self._jacobian,
+                Hx=self.Hx,
+                R=None if R is kf.R else R,
+                args=self.args,
+                hx_args=self.hx_args,
+                residual=self._difference,
+            )
+        except ValueError:
+            if hasattr(self, "H"):
+                require_finite(self.H, "HJacobian's result")
+            raise
+        if z is ...:
+            kf.z = self.z.copy()
+        if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too
+            kf.SI = inv(kf.S)
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        m = self.z.size
+        rows = np.concatenate([self.H, H])
+
+        def difference(a: Array, b: Array) -> Array:
+            real = self._difference(a[:m], b[:m].reshape(self._expected.shape))
+            return np.concatenate([real, a[m:] - b[m:]])
+
+        # The user's model was evaluated at this same prior a moment ago.
+        self.result = function(
+            self.kf,
+            self._laid_out(np.concatenate([self.z.ravel(), z])),
+            HJacobian=lambda x, *args: rows,
+            Hx=lambda x, *args: np.concatenate([self._laid_out(self._expected), H.dot(x)]),
+            R=below(self.R, R),
+            residual=difference,
+        )
+
+    def _model(self) -> tuple[Array, Array, Array]:
+        return self.H, self.R, np.zeros(self.H.T.shape)
+
+
+class ExtendedAdapter(FilterpyAdapter):
+    base = stock = ExtendedKalmanFilter
+    needs = ("F", "Q", "B", "R")
+    known: ClassVar = {"update": ExtendedUpdate}
+    others: ClassVar = {"predict_update": "predict_update"}
+
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
+        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or type(kf.B) is not int:
+            tidy(kf, "FQB")
+        owner, name, args, kwargs = call
+        function = getattr(owner, name)
+        return function(kf, *args, **kwargs) if args or kwargs else function(kf)
+
+    def _halves(
+        self,
+        kf: Any,
+        z: Any,
+        HJacobian: Function,
+        Hx: Function,
+        args: Any = (),
+        hx_args: Any = (),
+        u: Any = 0,
+    ) -> tuple[Call, Call]:
+        """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""
+        H = HJacobian(self.read(kf)[0], *(args if isinstance(args, tuple) else (args,)))
+        update = (z, _Earlier(H), Hx)
+        return (_Linear, "predict", (u,), {}), (self.base, "update", update, {"hx_args": hx_args})
+
+
+class _Linear:
+    """The prediction inside ``predict_update``, which ignores a subclass's ``predict_x``."""
+
+    @staticmethod
+    def predict(kf: Any, u: Any) -> None:
+        with swapped(kf, predict_x=lambda u: ExtendedKalmanFilter.predict_x(kf, u)):
+            ExtendedKalmanFilter.predict(kf, u)

@@ -1,0 +1,189 @@
+"""What the updates of filterpy's three filters have in common."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from .._errors import ConstraintError
+from .._linalg.arrays import Array
+from .._linalg.dense import inverse
+from .._step.update import Measurement, Update
+from .measurements import read_measurement, read_noise, uncouple
+from .opaque import Function, from_gain
+
+# What an update leaves behind about its measurement.
+_TRACES = frozenset(
+    (
+        "inv",
+        "z",
+        "y",
+        "S",
+        "SI",
+        "K",
+        "sigmas_h",
+        "_log_likelihood",
+        "_likelihood",
+        "_mahalanobis",
+    )
+)
+
+
+class OverrideDiffers(Exception):
+    """A subclass's update cannot take stacked rows. The step starts again without stacking."""
+
+
+class swapped:
+    """Sets attributes for the length of a call. It is a class because that is quicker."""
+
+    def __init__(self, kf: Any, **values: Any) -> None:
+        self.kf, self.values = kf, values
+
+    def __enter__(self) -> None:
+        state = self.kf.__dict__
+        self.before = state.copy()
+        state.update(self.values)
+
+    def __exit__(self, *error: object) -> None:
+        state = self.kf.__dict__
+        for name, value in self.values.items():
+            if state.get(name) is value:
+                if name in self.before:
+                    state[name] = self.before[name]
+                else:
+                    del state[name]
+
+
+def below(R: Array, more: Array) -> Array:
+    """The block-diagonal matrix of both."""
+    m = len(R)
+    joined = np.zeros((m + len(more), m + len(more)))
+    joined[:m, :m], joined[m:, m:] = R, more
+    return joined
+
+
+class KnownUpdate(Update):
+    """A call whose arguments are filterpy's, so that gaps can be hidden and rows stacked.
+
+    Subclasses bind the arguments in ``__init__``, with filterpy's names.
+    """
+
+    kf: Any
+    function: Function
+    given: Any  # z as the user passed it
+    z: Array
+    R: Any
+    missing: Array | None = None
+    override: Function | None = None  # a subclass's update, which is owed the stacked call
+    _S: Array | None = None  # with the missing entries still in it
+
+    own = False  # it is a subclass's, and only its arguments are known
+
+    @property
+    def replaceable(self) -> bool:
+        # The user's own inverse may rely on a form of S that stacking does not keep.
+        usual = getattr(self.kf, "inv", inverse) in (inverse, np.linalg.inv)
+        return usual and not (self._S is None or self.R is None or self.steady or self.own)
+
+    def run(self, x: Array, P: Array) -> None:
+        kf, z = self.kf, self.given
+        self.x_prior = x
+        self.P_prior = P
+        if z is None:
+            self._skip()
+            return
+        z, missing = read_measurement(z)
+        self.z = z
+        self.missing = missing
+        if missing is not None and missing.all():
+            self._skip()
+            kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._shown_z()
+            return
+        S = kf.S
+        try:
+            self._measure()
+        except np.linalg.LinAlgError as error:
+            if kf.S is S:  # it came from the user's own function
+                raise
+            raise ConstraintError(
+                "S is singular: a measurement without noise repeats what the filter or a "
+                "constraint already fixes. Give it a positive variance in R, or pass it as NaN."
+            ) from error
+        self._S = kf.S
+        if missing is not None:
+            if not self.steady:
+                # Zero rows make filterpy's likelihood that of the entries that are there.
+                present = ~missing
+                both = present & present[:, None]
+                kf.S = np.where(both, kf.S, 0.0)
+                if kf.SI.shape == both.shape:
+                    kf.SI = np.where(both, kf.SI, 0.0)
+            kf.z = self._shown_z()
+
+    def _laid_out(self, v: Array) -> Array:
+        """A vector, flat or a column as the state is."""
+        return v if v.ndim == 1 == self.x_prior.ndim else v.reshape(-1, *self.x_prior.shape[1:])
+
+    def _shown_z(self) -> Any:
+        return self.z.copy()
+
+    def _noise(self, size: int) -> Array | None:
+        """R for this call. None leaves it to filterpy, which adds a scalar kf.R to all of S."""
+        R = self.kf.R if self.R is None else self.R
+        if self.missing is not None:
+            R = uncouple(read_noise(R, size), self.missing)
+        elif type(R) is not ndarray or R.shape != (size, size):
+            R = None if self.R is None and size > 1 and np.ndim(R) == 0 else read_noise(R, size)
+        self.R = R
+        return R  # type: ignore[no-any-return]
+
+    def _skip(self) -> None:
+        raise NotImplementedError
+
+    def _measure(self) -> None:
+        raise NotImplementedError
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        raise NotImplementedError
+
+    def _model(self) -> tuple[Array, Array, Array] | None:
+        """H, R and M of the measurement, if the filter has them."""
+        return None
+
+    def measurement(self) -> Measurement | None:
+        if self._S is None or self.steady:
+            return None
+        y, S, K = self.kf.y.ravel(), self._S, self.kf.K
+        model = self._model() if self.replaceable else None
+        return from_gain(y, S, K) if model is None else Measurement(y, S, K, *model)
+
+    def set_gain(self, K: Array) -> None:
+        self.kf.K = K
+
+    def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
+        kf, state = self.kf, vars(self.kf)
+        real = {name: state[name] for name in _TRACES.intersection(state)}
+        override, self.override, self.owed, self.disturbed = self.override, None, False, True
+        kf.x, kf.P = self.x_prior, self.P_prior
+        if override is not None:  # it may edit them
+            kf.x, kf.P = kf.x.copy(), kf.P.copy()
+        if "inv" in state:
+            kf.inv = inverse
+        if override is None:
+            self._stack(self.function, z, H, R)
+        else:
+            y = np.concatenate([np.ravel(real["y"]), z - H.dot(self.x_prior.ravel())])
+            assert self._S is not None
+            variances = [*self._S.diagonal(), *(H.dot(self.P_prior).dot(H.T) + R).diagonal()]
+            try:
+                self._stack(override, z, H, R)
+                close = np.abs(np.ravel(kf.y) - y) <= 1e-6 * np.sqrt(variances)
+                same = close.all() and np.allclose(kf.S.diagonal(), variances, 1e-6, 0)
+            except Exception as error:
+                raise OverrideDiffers from error
+            if not same:
+                raise OverrideDiffers
+        state.update(real)
+        return kf.x.ravel(), kf.P

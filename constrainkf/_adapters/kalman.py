@@ -1,0 +1,211 @@
+"""The adapter for filterpy's KalmanFilter."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from filterpy.kalman import KalmanFilter
+from numpy import ndarray
+
+from .._inputs import numbers
+from .._linalg.arrays import Array
+from .._per_step import values_per_step
+from .._step.plan import Plan
+from .._step.update import Measurement
+from .adapter import Call
+from .filterpy_base import FilterpyAdapter, Run, as_array, control_effects, inverse_within, tidy
+from .filterpy_update import KnownUpdate, below, swapped
+from .measurements import read_matrix, read_measurement, read_noise, require_size
+from .opaque import Function, from_gain
+
+
+class KalmanUpdate(KnownUpdate):
+    def __init__(self, kf: Any, function: Function, z: Any, R: Any = None, H: Any = None) -> None:
+        self.kf, self.function, self.given, self.R, self.H = kf, function, z, R, H
+
+    def _shown_z(self) -> Array:
+        return self._laid_out(self.z.copy())
+
+    def _skip(self) -> None:
+        self.result = self.function(self.kf, None)
+
+    def _measure(self) -> None:
+        kf, z = self.kf, self.z
+        m = z.size
+        H = kf.H if self.H is None else self.H
+        R = kf.R if self.R is None else self.R
+        if type(H) is not ndarray or H.shape != (m, len(self.x_prior)):
+            H = read_matrix(H, z, len(self.x_prior), "H")
+        if self.missing is not None:
+            z, H = np.where(self.missing, 0.0, z.ravel()), np.where(self.missing[:, None], 0.0, H)
+        if type(R) is not ndarray or R.shape != (m, m) or z is not self.z:
+            R = self._noise(m)
+        self._z = z
+        self.H = H
+        self.R = R
+        self._call(self.function, z, R, H)
+
+    def _call(self, function: Function, z: Array, R: Array | None, H: Array) -> None:
+        kf = self.kf
+        if z.ndim + self.x_prior.ndim > 2:
+            z = self._laid_out(z)
+        if len(H) == kf.dim_z:
+            self.result = function(kf, z, R=None if R is kf.R else R, H=H)
+        else:
+            own, kf.dim_z = kf.dim_z, len(H)  # an error puts all of kf back
+            self.result = function(kf, z, R=R, H=H)
+            kf.dim_z = own
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        z = np.concatenate([self._z.ravel(), z])
+        self._call(function, z, below(self.R, R), np.concatenate((self.H, H)))
+
+    def _model(self) -> tuple[Array, Array, Array]:
+        return self.H, self.R, np.zeros(self.H.T.shape)
+
+
+class CorrelatedUpdate(KalmanUpdate):
+    def _measure(self) -> None:
+        kf = self.kf
+        M = np.atleast_2d(numbers(kf.M, "M"))
+        if not M.any():  # filterpy 1.4.5 gives the default the wrong shape
+            M = np.zeros((len(self.x_prior), self.z.size))
+        self.M = M if self.missing is None else np.where(self.missing, 0.0, M)
+        with swapped(kf, M=self.M):
+            super()._measure()
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        with swapped(self.kf, M=np.pad(self.M, ((0, 0), (0, len(z))))):
+            super()._stack(function, z, H, R)
+
+    def _model(self) -> tuple[Array, Array, Array]:
+        return self.H, self.R, self.M
+
+
+class SteadyUpdate(KalmanUpdate):
+    steady = True
+
+    def __init__(self, kf: Any, function: Function, z: Any) -> None:
+        super().__init__(kf, function, z)
+
+    def _measure(self) -> None:
+        kf, z = self.kf, self.z
+        tidy(kf, "HK")
+        require_size(z, len(kf.H))
+        if self.missing is not None:
+            z = np.where(self.missing, kf.H.dot(self.x_prior).ravel(), z.ravel())
+        self.function(kf, z)
+
+
+class SequentialUpdate(KalmanUpdate):
+    def __init__(
+        self, kf: Any, function: Function, start: int, z_i: Any, R_i: Any = None, H_i: Any = None
+    ) -> None:
+        super().__init__(kf, function, z_i, R_i, H_i)
+        self.start = start
+        self._block: Measurement | None = None
+
+    def run(self, x: Array, P: Array) -> None:
+        kf = self.kf
+        self.x_prior, self.P_prior = x, P
+        self.z, missing = read_measurement(np.nan if self.given is None else self.given)
+        self.rows = rows = slice(self.start, self.start + self.z.size)
+        if missing is not None and missing.all():
+            kf.x_post, kf.P_post = x.copy(), P.copy()
+            return
+        self.missing = missing
+        tidy(kf, "H")
+        H = read_matrix(kf.H[rows] if self.H is None else self.H, self.z, len(x), "H")
+        if self.R is None:
+            self.R = read_noise(kf.R, kf.dim_z)[rows, rows]
+        z, R = self.z.ravel(), self._noise(len(H))
+        if missing is not None:
+            z, H = np.where(missing, 0.0, z), np.where(missing[:, None], 0.0, H)
+        # filterpy edits these in place, and takes them for columns.
+        y_shape, z_shape = np.shape(kf.y), np.shape(kf.z)
+        kf.x, kf.y, kf.z = (np.array(v).reshape(-1, 1) for v in (x, kf.y, kf.z))
+        kf.K = kf.K.copy()
+        self.function(kf, self.start, z, R, H)
+        kf.z[rows, 0] = self.z.ravel()
+        self._block = from_gain(kf.y[rows], H.dot(P).dot(H.T) + R, kf.K[:, rows].copy())
+        kf.x, kf.x_post = kf.x.reshape(x.shape), kf.x_post.reshape(x.shape)
+        kf.y, kf.z = kf.y.reshape(y_shape), kf.z.reshape(z_shape)
+
+    def measurement(self) -> Measurement | None:
+        return self._block
+
+    def set_gain(self, K: Array) -> None:
+        self.kf.K[:, self.rows] = K
+
+
+def _prediction_arguments(
+    kf: Any, u: Any = None, B: Any = None, F: Any = None, Q: Any = None
+) -> dict[str, Any]:
+    """The arguments that were given, as arrays, with u laid out like the state."""
+    given = {"B": as_array(B, "B"), "F": as_array(F, "F"), "Q": as_array(Q, "Q"), "u": u}
+    B = kf.B if B is None else given["B"]
+    if u is not None and np.ndim(B) == 2:
+        u = numbers(u, "u")
+        if u.size == B.shape[1] or (u.size == 1 and not u.any()):
+            given["u"] = np.resize(u, (B.shape[1], *kf.x.shape[1:]))
+    return {name: value for name, value in given.items() if value is not None}
+
+
+class KalmanAdapter(FilterpyAdapter):
+    base = stock = KalmanFilter
+    needs = ("F", "Q", "B", "R")
+    self_contained = True
+    predictions = ("predict", "predict_steadystate")
+    known: ClassVar = {
+        "update": KalmanUpdate,
+        "update_correlated": CorrelatedUpdate,
+        "update_sequential": SequentialUpdate,
+        "update_steadystate": SteadyUpdate,
+    }
+    others: ClassVar = {
+        "batch_filter": "batch",
+        "get_prediction": "preview_prediction",
+        "get_update": "preview_update",
+        "rts_smoother": "smooth",
+    }
+
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
+        owner, name, args, kwargs = call
+        function = getattr(owner, name)
+        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or kf.B is not None:
+            tidy(kf, "FQB")
+        if not (args or kwargs):
+            return function(kf)
+        if function is getattr(self.stock, name):
+            return function(kf, **_prediction_arguments(kf, *args, **kwargs))
+        return function(kf, *args, **kwargs)
+
+    def _smooth(
+        self,
+        kf: Any,
+        run: Run,
+        /,
+        Fs: Any = None,
+        Qs: Any = None,
+        inv: Function = np.linalg.inv,
+    ) -> tuple[Array, ...]:
+        xs, Ps, us, frames, _ = run
+        later = reversed(frames)  # in the order in which filterpy asks
+        Fs, Qs = (
+            [as_array(getattr(kf, name), name)] * len(xs)
+            if given is None
+            else [
+                as_array(M, name) for M in values_per_step(given, len(xs), f"{name}s", surplus=True)
+            ]
+            for name, given in (("F", Fs), ("Q", Qs))
+        )
+        xs, Ps, gains, predicted = KalmanFilter.rts_smoother(
+            kf, xs, Ps, Fs, Qs, lambda P: inverse_within(next(later), inv, P)
+        )
+        if us is not None:  # the pass is linear, so what the inputs change can be added to it
+            pushes, shift = control_effects(kf.B, us, xs.shape[1]), np.zeros(xs.shape[:2])
+            for k in reversed(range(len(xs) - 1)):
+                shift[k] = gains[k].dot(shift[k + 1] - pushes[k + 1])
+            xs += shift.reshape(xs.shape)
+        return xs, Ps, gains, predicted

@@ -1,0 +1,73 @@
+"""Reading measurements, and hiding their gaps from a filter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg.blas import dasum
+
+from .._errors import ConstraintError
+from .._inputs import FLOAT, all_finite, flat, numbers, square_matrix
+from .._linalg.arrays import Array
+
+Residual = Callable[[Array, Array], Any]
+
+
+def read_measurement(z: Any) -> tuple[Array, Array | None]:
+    """z as a float array, and a flat mask of its missing entries if it has any."""
+    if type(z) is not ndarray or z.dtype is not FLOAT or z.ndim != 1:
+        z = np.atleast_1d(numbers(z, "the measurement z"))
+        flat(z, "the measurement z")
+    if (z.size and isfinite(dasum(z))) or all_finite(z):
+        return z, None
+    if np.isinf(z).any():
+        raise ConstraintError(
+            f"the measurement z = {z.ravel()} is infinite. Pass NaN for entries that are missing."
+        )
+    return z, np.isnan(z).ravel()
+
+
+def require_size(z: Array, size: int) -> None:
+    if z.size != size:
+        raise ConstraintError(
+            f"the measurement z has {z.size} entries, but its model gives {size}. "
+            "Pass one entry per row of the model, with NaN for those that are missing."
+        )
+
+
+def read_matrix(H: Any, z: Array, n: int, what: str) -> Array:
+    """The matrix that maps n states to z."""
+    if type(H) is np.ndarray and H.shape == (z.size, n):
+        return H
+    H = np.atleast_2d(numbers(H, what))
+    if H.ndim != 2 or H.shape[1] != n:
+        raise ConstraintError(f"{what} has shape {H.shape}. It needs {n} columns, one per state.")
+    require_size(z, len(H))
+    return H  # type: ignore[no-any-return]
+
+
+def read_noise(R: Any, size: int) -> Array:
+    if type(R) is np.ndarray and R.shape == (size, size):
+        return R
+    return square_matrix(R, size, "the measurement noise R")
+
+
+def uncouple(R: Array, missing: Array) -> Array:
+    """R with its missing entries independent of the rest. Their variance then has no effect."""
+    filler = R.diagonal()[~missing].max() or 1.0
+    apart: Array = np.where(missing | missing[:, None], 0.0, R) + np.diag(filler * missing)
+    return apart
+
+
+def blind(residual: Residual, missing: Array) -> Residual:
+    """A residual that is zero where z is missing, and never shows the user's function a NaN."""
+
+    def difference(a: Array, b: Array) -> Array:
+        found = np.asarray(residual(np.where(np.isnan(a), b, a), b))
+        return np.where(missing.reshape(found.shape), 0.0, found)
+
+    return difference

@@ -1,0 +1,92 @@
+"""Updates that are run as the user wrote them, and read afterwards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import FLOAT, numbers
+from .._linalg.arrays import Array
+from .._step.update import Measurement, Update
+from .adapter import Adapter
+from .measurements import read_measurement
+
+Function = Callable[..., Any]
+Seen = tuple[Array, Array | None]
+
+
+def from_gain(y: Array, S: Array, K: Array) -> Measurement:
+    """The measurement of a filter that has no H to show."""
+    return Measurement(y.ravel(), S, K, np.zeros(K.T.shape), S, K.dot(S))
+
+
+def peek(z: Any) -> Seen | None:
+    """``read_measurement``, or None if z is missing or is not a plain measurement."""
+    if type(z) is np.ndarray and z.dtype is FLOAT and z.ndim == 1 and len(z):
+        return read_measurement(z)
+    try:
+        array = None if z is None else numbers(z, "z")
+    except ConstraintError:
+        return None
+    if array is None or (array.ndim > 1 and array.size not in array.shape) or not array.size:
+        return None
+    return read_measurement(array)
+
+
+class OpaqueUpdate(Update):
+    """A subclass's own update, or that of a third-party filter."""
+
+    def __init__(self, adapter: Adapter, kf: Any, x: Array, P: Array) -> None:
+        self.adapter, self.kf, self.x_prior, self.P_prior = adapter, kf, x, P
+        self._gain = getattr(kf, "K", None)
+
+    def run(
+        self,
+        function: Function,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        seen: Seen | None,
+        lay_out: bool = False,
+    ) -> None:
+        """``seen`` is the measurement among the arguments, if there is one.
+
+        It is made flat or a column, as x is, if ``lay_out`` is set or if it proves to need that.
+        """
+        kf, x = self.kf, self.x_prior
+        if seen is None or (seen[1] is None and seen[0].ndim == x.ndim):
+            self.result = function(kf, *args, **kwargs)
+            return
+
+        def call(z: Any) -> None:
+            if args:
+                self.result = function(kf, z, *args[1:], **kwargs)
+            else:
+                self.result = function(kf, **{**kwargs, "z": z})
+
+        (z, missing), before = seen, vars(kf).copy()
+        given, laid_out = args[0] if args else kwargs["z"], z.reshape(-1, *x.shape[1:]).copy()
+        if missing is not None:
+            given = None if missing.all() else z.copy()
+        call(laid_out if lay_out and np.ndim(given) else given)
+        shape = np.shape(getattr(kf, "x", x))
+        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim and not lay_out:
+            # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
+            vars(kf).update(before)
+            call(laid_out)
+
+    def measurement(self) -> Measurement | None:
+        found = self.adapter.innovation(self.kf)
+        # The update may have skipped its measurement, or keep no gain.
+        if found is None or found[2] is self._gain:
+            return None
+        y, S, K = found
+        m = np.size(y)
+        if np.size(S) != m * m or np.size(K) != m * self.x_prior.size:
+            return None
+        return from_gain(np.asarray(y), np.reshape(S, (m, m)), np.reshape(K, (-1, m)))
+
+    def set_gain(self, K: Array) -> None:
+        self.kf.K = K.reshape(np.shape(self.kf.K))

@@ -1,0 +1,244 @@
+"""The adapter for filterpy's UnscentedKalmanFilter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from filterpy.kalman import UnscentedKalmanFilter
+
+from .._inputs import numbers
+from .._linalg.arrays import Array, count
+from .._linalg.equalities import drop_unresolved
+from .._linalg.polyhedron import Region
+from .._linalg.roots import drop_rounding
+from .._step.plan import Plan
+from .._step.update import Update
+from .adapter import Call
+from .angles import unwrapped
+from .filterpy_base import FilterpyAdapter, Run, as_array, inverse_within, tidy
+from .filterpy_update import KnownUpdate, below, swapped
+from .measurements import blind, require_size
+from .opaque import Function
+from .sigma_points import confine, tolerant_points
+
+Result = TypeVar("Result")
+
+
+class UnscentedUpdate(KnownUpdate):
+    def __init__(
+        self,
+        kf: Any,
+        function: Function,
+        /,
+        z: Any,
+        R: Any = None,
+        UT: Any = None,
+        hx: Any = None,
+        **hx_args: Any,
+    ) -> None:
+        self.kf, self.function, self.given, self.R = kf, function, z, R
+        self.UT, self.hx, self.hx_args = UT, hx, hx_args
+
+    @property
+    def replaceable(self) -> bool:
+        # Otherwise x is not x_prior + K y, as when an angle is wrapped.
+        return getattr(self.kf, "state_add", np.add) is np.add and super().replaceable
+
+    def _laid_out(self, v: Array) -> Array:
+        return v.ravel()
+
+    def _shown_z(self) -> Any:
+        return self.given if self.given is not self.z and np.isscalar(self.given) else self.z.copy()
+
+    def _skip(self) -> None:
+        self.result = self.function(self.kf, None)
+
+    def _expected(self, x: Array, /, **hx_args: Any) -> Array:
+        value = self.hx(x, **hx_args) if hx_args else self.hx(x)
+        if type(value) is not np.ndarray or value.shape != self._shape:
+            value = np.ravel(value)
+            require_size(self.z, value.size)
+        return value
+
+    def _measure(self) -> None:
+        kf, R, self._shape = self.kf, self._noise(self.z.size), (self.z.size,)
+        self.hx, self._residual = kf.hx if self.hx is None else self.hx, kf.residual_z
+        if self.missing is not None:
+            self._residual = blind(kf.residual_z, self.missing)
+        own, kf.residual_z = kf.residual_z, self._residual  # an error puts all of kf back
+        self.result = self.function(
+            kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
+        )
+        kf.residual_z = own
+        kf.z = self._shown_z()
+
+    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        kf, m, centre = self.kf, self.z.size, self.x_prior.ravel()
+        z_mean, residual = kf.z_mean, self._residual
+        # The user's model was evaluated at these same points a moment ago.
+        seen = {s.tobytes(): value for s, value in zip(kf.sigmas_f, kf.sigmas_h, strict=True)}
+
+        def hx(x: Array, /, **hx_args: Any) -> Array:
+            # Measured from the centre, since the transform magnifies the rounding of a mean.
+            return np.concatenate([seen[x.tobytes()], H.dot(kf.residual_x(x, centre))])
+
+        def mean(sigmas: Array, weights: Array) -> Array:
+            return np.append(z_mean(sigmas[:, :m], weights), weights.dot(sigmas[:, m:]))
+
+        def difference(a: Array, b: Array) -> Array:
+            return np.append(residual(a[:m], b[:m]), a[m:] - b[m:])
+
+        kf.x = centre.copy()
+        stacked = np.concatenate([self.z.ravel(), z - H.dot(centre)])
+        with swapped(
+            kf,
+            z_mean=z_mean and mean,
+            residual_z=residual if residual is np.subtract else difference,
+        ):
+            self.result = function(
+                kf, stacked, R=below(self.R, R), UT=self.UT, hx=hx, **self.hx_args
+            )
+
+
+def _session(kf: Any, plan: Plan, work: Callable[[], Result]) -> Result:
+    """Do the work with a flat x, tolerant sigma points, and if asked a confined ``fx``."""
+    shape, region = kf.x.shape, _confinement(plan)
+    kf.x, kf.sigmas_f = kf.x.ravel(), kf.sigmas_f.copy()  # filterpy fills the points in place
+    swaps = {"points_fn": tolerant_points(kf.points_fn, plan.system.has_equality)}
+    if region is not None:
+        process = kf.compute_process_sigmas
+
+        def confined(dt: Any, fx: Any = None, **fx_args: Any) -> Any:
+            sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
+            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, region)
+            return process(dt, fx, **fx_args)
+
+        swaps["compute_process_sigmas"] = confined
+    with swapped(kf, **swaps):
+        result = work()
+    if len(shape) > 1:
+        kf.x, kf.x_prior, kf.x_post = (np.reshape(v, shape) for v in (kf.x, kf.x_prior, kf.x_post))
+    return result
+
+
+def _confinement(plan: Plan) -> Region | None:
+    return (
+        plan.system.region if plan.choices.feasible_sigma_points and plan.system.limited else None
+    )
+
+
+@lru_cache(maxsize=8)
+def _redraws(cls: Any) -> bool:
+    """After predicting, filterpy 1.4.5 keeps the points that it moved, and they lack Q."""
+    return "sigma_points" in cls.predict.__code__.co_names
+
+
+def _stale(kf: Any) -> bool:
+    """Whether x or P has changed since ``predict`` drew the sigma points, or it never did."""
+    x, P = np.asarray(kf.x_prior), np.asarray(kf.P_prior)
+    return kf.x.tobytes() != x.tobytes() or kf.P.tobytes() != P.tobytes() or not count(kf.sigmas_f)
+
+
+class UnscentedAdapter(FilterpyAdapter):
+    base = stock = UnscentedKalmanFilter
+    needs = ("Q", "R", "points_fn", "sigmas_f")
+    has_sigma_points = True
+    known: ClassVar = {"update": UnscentedUpdate}
+    others: ClassVar = {"batch_filter": "batch", "rts_smoother": "smooth"}
+
+    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+        super().write(kf, x, P, stage)
+        if stage == "prior":
+            kf.sigmas_f = tolerant_points(kf.points_fn).sigma_points(x.ravel(), P)
+
+    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
+        owner, name, args, kwargs = call
+        tidy(kf, "Q")
+
+        def work() -> Any:
+            result = getattr(owner, name)(kf, *args, **kwargs)
+            if plan.system.hard is not None:
+                x, P = self.read(kf)
+                cleared = drop_unresolved(x, P, plan.system.hard, kf.Wm, kf.sigmas_f)
+                if cleared[1] is not P:
+                    self.write(kf, *cleared, "prior")
+            return result
+
+        return _session(kf, plan, work)
+
+    def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
+        return self._override(kf, call, plan, x, P, False)
+
+    def _override(
+        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
+    ) -> Update:
+        owner, name, args, kwargs = call
+        inherited, region, x = super()._override, _confinement(plan), x.ravel()
+        stock = type(kf) is self.stock
+        drawn = stock and _redraws(self.stock) and kf.sigmas_f[0].tobytes() == x.tobytes()
+
+        def work() -> Update:
+            if redraws:
+                kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
+            if region is None:
+                return inherited(kf, call, plan, x, P, stacks)
+
+            def confined(hx: Any) -> Any:
+                return confine(kf, hx, kf.residual_z, kf.sigmas_f, region) if callable(hx) else hx
+
+            given = (*args[:3], *map(confined, args[3:]))
+            named = {
+                key: confined(value) if key == "hx" else value for key, value in kwargs.items()
+            }
+            with swapped(kf, hx=confined(kf.hx)):
+                return inherited(kf, (owner, name, given, named), plan, x, P, stacks)
+
+        redraws = (plan.system.has_equality and not drawn) or _stale(kf)
+        plain = not (redraws or region) and stock and kf.x.ndim == 1
+        update = work() if plain else _session(kf, plan, work)
+        if kf.residual_x is not np.subtract:  # the update may have wrapped an angle
+            update.x_prior = unwrapped(kf, update.x_prior, kf.x)
+        # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
+        P = drop_rounding(kf.P, update.P_prior)
+        if P is not kf.P:
+            super().write(kf, kf.x, P, "post")
+        return update
+
+    def _batch_rows(self, kf: Any, rows: list[Any]) -> list[Any]:
+        if rows and not np.isscalar(rows[0]):
+            first = np.full(kf._dim_z, np.nan) if rows[0] is None else rows[0]
+            rows[0] = numbers(first, "the measurement z").ravel()
+        return rows
+
+    def _smooth(
+        self,
+        kf: Any,
+        run: Run,
+        /,
+        Qs: Any = None,
+        dts: Any = None,
+        UT: Any = None,
+    ) -> tuple[Array, ...]:
+        xs, Ps, us, frames, regions = run
+        gains = np.zeros(Ps.shape)
+        flat = xs.reshape(len(xs), -1)
+        points = tolerant_points(kf.points_fn)
+        for k in reversed(range(len(xs) - 1)):
+            dt = kf._dt if dts is None else dts if np.isscalar(dts) else dts[k]
+            Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
+            if us is not None:
+                fx = partial(fx, u=us[k + 1])
+            if (region := regions[k]) is not None:
+                sigmas = points.sigma_points(flat[k], Ps[k])
+                fx = confine(kf, fx, kf.residual_x, sigmas, region)
+            inv = partial(inverse_within, frames[k + 1], kf.inv)
+            # filterpy's smoother ignores its Qs, and reads kf.Q.
+            with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):
+                pair = self.base.rts_smoother(
+                    kf, flat[k : k + 2], Ps[k : k + 2], None, [dt, dt], UT
+                )
+            flat[k], Ps[k], gains[k] = (part[0] for part in pair)
+        return xs, Ps, gains

@@ -1,0 +1,141 @@
+"""The compiled engine's Kalman step, on blocks that hold several series at once.
+
+It works on P itself, which is less robust than stepping's work on a root of P. So wherever
+rounding could tell the two apart it raises ``doubt``, and that series is stepped instead.
+"""
+
+from __future__ import annotations
+
+from math import log, pi
+from typing import Any, NamedTuple
+
+from .._linalg.arrays import EPS
+from .._linalg.roots import CERTAIN
+from .blocks import Block, Machine
+
+
+class Rows(NamedTuple):
+    """Linear equalities, the soft ones first. ``b``, ``noise`` and ``fixed`` are columns."""
+
+    A: Block
+    b: Block
+    noise: Block
+    gains: Block  # a row for each row of A, used where ``constant`` is true
+    constant: Block
+    fixed: Block  # the states that the rows fix
+
+
+class Filter:
+    """The state of a filter in every lane. x is a column."""
+
+    def __init__(self, machine: Machine, x: Block, P: Block) -> None:
+        self.machine, self.x, self.P = machine, x.kept(), P.kept()
+        self.doubt, self._squares, self._product = (machine.block(v).kept() for v in (0, 0, 1))
+
+    def _symmetrize(self) -> None:
+        self.P.set(((self.P + self.P.T) * 0.5).kept())
+
+    def predict(self, F: Block, Q: Block, fading: Block) -> None:
+        self.x.set(F @ self.x)
+        self.P.set(F @ self.P @ F.T * fading + Q)
+
+    def update(self, z: Block, H: Block, R: Block) -> None:
+        """In Joseph's form. A missing entry becomes a measurement of nothing, with variance one."""
+        x, P = self.x, self.P
+        there = (z >= z).kept()
+        y = there.where(z - H @ x, 0).kept()
+        C = P @ H.T
+        S = ((H @ C + R) * there * there.T).kept()
+        S.diagonal().set(S.diagonal() + ~there)
+        K = self._solve(S, (C.T * there).kept(), y.kept()).T
+        self._squares.set(self._squares + there.sum() * log(2 * pi))
+        x.set(x + K @ y)
+        P.set(P - K @ C.T)
+        P.set(P - (P @ H.T - K @ R).kept() @ K.T)
+        self._symmetrize()
+
+    def _solve(self, S: Block, X: Block, y: Block) -> Block:
+        """S⁻¹ X, by elimination in place, whose pivots also give the likelihood of y."""
+        whole, product = S.diagonal().kept(), self._product
+        for j in self.machine.each(S.rows):
+            pivot, column = S[j].T[j].kept(), S.T[j].T.kept()
+            inverse = (self.machine.block(1) / pivot).kept()
+            self.doubt.set(self.doubt | ~(pivot > whole[j] * 1e-7))
+            self._squares.set(self._squares + y[j] * y[j] * inverse)
+            product.set(product * pivot)
+            extreme = ((product < 1e-60) | (product > 1e60)).kept()
+            with self.machine.if_any(extreme):  # one logarithm serves many steps
+                self._squares.set(self._squares + extreme.where(product.apply("log"), 0))
+                product.set(extreme.where(1, product))
+            for block in (S, X, y):
+                row = (block[j] * inverse).kept()
+                block.set(block - column * row)
+                block[j].set(row)
+        return X
+
+    def log_likelihood(self) -> Block:
+        """Of all updates so far, or NaN where there is doubt or the state is not finite."""
+        score = (self._squares + self._product.apply("log")) * -0.5
+        sure = abs(score + (self.x + self.P.diagonal()).sum()) < float("inf")
+        return (sure & ~self.doubt).where(score, float("nan"))
+
+    def project(self, rows: Rows, first: Any) -> None:
+        """Apply the rows from ``first`` on, one by one."""
+        x, P, machine = self.x, self.P, self.machine
+        D = (P.diagonal() > 0).where(P.diagonal(), 0).kept()
+        done = machine.variable(rows.A.rows, x.rows)  # the rows so far map x by I − doneᵀ A
+        done.set(0)
+        for i in machine.each(rows.A.rows, first):
+            a, noise = rows.A[i], rows.noise[i]
+            C = P @ a.T
+            residual, variance = (rows.b[i] - a @ x).kept(), (a @ C + noise).kept()
+            scale = ((a * a) @ D + noise).kept()
+            U = (
+                rows.constant[i]
+                .where(rows.gains[i].T, C * (machine.block(1) / variance).kept())
+                .kept()
+            )
+            slight = (~(rows.constant[i] | (variance > scale * 1e-6))).kept()
+            overlap = done @ a.T
+            with machine.if_any(slight):
+                # The gain for W⁻¹ = D, which stands in where P is certain of the row.
+                rest = (a.T - rows.A.T @ overlap).kept()
+                own = (rest * rest * D).sum()
+                along = (rest * D - done.T @ (rows.A @ (rest * D))) / (own > 0).where(own, 1)
+                live, sure = self._judge(a, C, D, abs(residual), variance, scale, own)
+                self.doubt.set(self.doubt | (slight & ~(live | (sure & ~noise))))
+                U.set((slight & ~live).where(along, U))
+            x.set(x + U * residual)
+            P.set(P - U * C.T)
+            P.set(P - (P @ a.T - U * noise).kept() * U.T)
+            done.set(done - overlap * U.T)
+            done[i].set(U.T)
+        self._symmetrize()
+        gone = (rows.fixed | (P.diagonal() < D * 1e-7)).kept()
+        with machine.if_any(gone.sum()):
+            unclear = gone & ~(rows.fixed | (abs(P.diagonal()) <= D * 1e-28))
+            self.doubt.set(self.doubt | unclear.sum())
+            P.set((gone | gone.T).where(0, P))
+
+    def _judge(
+        self,
+        a: Block,
+        C: Block,
+        D: Block,
+        residual: Block,
+        variance: Block,
+        scale: Block,
+        own: Block,
+    ) -> tuple[Block, Block]:
+        """For a row of slight variance: is that variance real, and if not, is ignoring it safe?
+
+        ``scale`` and ``own`` are its variance under D, before and after the earlier rows.
+        """
+        pull = (D > 0).where(C * C / D, 0).sum()
+        error = scale * (4 * EPS) / variance
+        effect = (pull + residual * pull.apply("sqrt")) / variance
+        live = (variance > own * (10 * CERTAIN)) & (error < 1e-2) & (error * effect < 1e-10)
+        certain = (variance < own * (0.3 * CERTAIN)) & (own > scale * 1e-2)
+        met = residual <= (abs(a) @ abs(self.x)) * 1e-13
+        idle = met & (pull <= (abs(variance) + own * CERTAIN) * 1e-10)
+        return live.kept(), ((own >= scale * 1e-8) & (certain | idle)).kept()

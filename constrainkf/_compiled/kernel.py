@@ -1,0 +1,244 @@
+"""The compiled loop over series and steps. Importing this module imports Numba."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .._wrapper.divergence import SUSPECT_MOVE
+from . import active_set as limiting
+from .blocks import Block, Machine
+from .cache import built
+from .equations import Filter, Rows
+from .rts import backward
+
+_MATRIX = types.Array(types.float64, 2, "C")
+_STACK = types.Array(types.float64, 3, "C")  # a matrix for each step, or one for all
+_OUT = types.Array(types.float64, 4, "C")
+# Any layout is accepted as it is, so that inputs are neither copied nor compiled for again.
+_IN = types.Array(types.float64, 4, "A", readonly=True, aligned=False)
+
+
+class Arguments(NamedTuple):
+    """What the loop takes. A vector is a column, and a number a 1 by 1 matrix.
+
+    It runs the steps from ``start`` to ``stop``, moves ``x`` and ``P`` on, and adds to each
+    series' log-likelihood in ``scores``.
+    """
+
+    F: Any = _STACK
+    B: Any = _MATRIX
+    Q: Any = _STACK
+    H: Any = _STACK
+    R: Any = _STACK
+    fading: Any = _MATRIX
+    A: Any = _MATRIX  # these six are the fields of Rows
+    b: Any = _MATRIX
+    noise: Any = _MATRIX
+    gains: Any = _MATRIX
+    constant: Any = _MATRIX
+    fixed: Any = _MATRIX
+    limits: Any = _MATRIX  # these four are the arguments in ``limiting``
+    spread: Any = _MATRIX
+    lanes: Any = _MATRIX
+    work: Any = _MATRIX
+    zs: Any = _IN  # these are (series, steps, rows, columns)
+    us: Any = _IN
+    xs: Any = _OUT
+    Ps: Any = _OUT
+    x: Any = _OUT  # and these have one step
+    P: Any = _OUT
+    scores: Any = _OUT
+    start: Any = types.intp
+    stop: Any = types.intp
+    controls: Any = types.intp
+    soft_rows: Any = types.intp
+    keep_P: Any = types.boolean
+    feedback: Any = types.boolean
+    early: Any = types.boolean  # the constraints also apply to the prediction
+
+
+_ARGUMENTS = types.Tuple(tuple(Arguments()))
+
+
+def _room(n: int, m: int, q: int) -> int:
+    return 40 * max(n, m) ** 2 + q * (n + 8)
+
+
+class _Memory:
+    """The arguments as blocks, for the lanes that start at series ``first``."""
+
+    def __init__(self, context: Any, machine: Machine, given: Arguments, first: Any) -> None:
+        self.context, self.machine, self.given = context, machine, given
+        b = machine.builder
+        count = self.length("zs")
+        places = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
+        # Spare lanes repeat the first series, and write its results again.
+        self.series = [b.select(b.icmp_signed("<", place, count), place, first) for place in places]
+
+    def _array(self, name: str) -> Any:
+        make = self.context.make_array(getattr(Arguments(), name))
+        return make(self.context, self.machine.builder, getattr(self.given, name))
+
+    def _pointer(self, name: str, *indices: Any) -> Any:
+        where = [self.machine.index(index) for index in indices]
+        kind, b = getattr(Arguments(), name), self.machine.builder
+        return cgutils.get_item_pointer(self.context, b, kind, self._array(name), where)
+
+    def length(self, name: str) -> Any:
+        return self.machine.builder.extract_value(self._array(name).shape, 0)
+
+    def shared(self, name: str, rows: int, columns: int, step: Any = None) -> Block:
+        b, data, index = self.machine.builder, self._array(name).data, self.machine.index
+        if step is not None:
+            varies = b.icmp_signed(">", self.length(name), index(1))
+            data = b.gep(data, [b.select(varies, b.mul(step, index(rows * columns)), index(0))])
+        width = index(columns) if name != "B" else self.given.controls
+
+        def read(i: Any, j: Any) -> Any:
+            return self.machine.gather(
+                [b.load(b.gep(data, [b.add(b.mul(index(i), width), index(j))]))]
+            )
+
+        return Block(self.machine, rows, columns, read)
+
+    def given_at(self, name: str, step: Any, rows: int) -> Block:
+        def read(i: Any, j: Any) -> Any:
+            pointers = (self._pointer(name, series, step, i, 0) for series in self.series)
+            return self.machine.gather([self.machine.builder.load(p, align=1) for p in pointers])
+
+        return Block(self.machine, rows, 1, read)
+
+    def own(self, name: str, step: Any, rows: int, columns: int) -> Block:
+        b, index = self.machine.builder, self.machine.index
+        starts = [self._pointer(name, series, step, 0, 0) for series in self.series]
+
+        def places(i: Any, j: Any) -> list[Any]:
+            offset = b.add(b.mul(index(i), index(columns)), index(j))
+            return [b.gep(start, [offset]) for start in starts]
+
+        def write(i: Any, j: Any, value: Any) -> None:
+            for lane, place in enumerate(places(i, j)):
+                b.store(b.extract_element(value, cgutils.int32_t(lane)), place)
+
+        def read(i: Any, j: Any) -> Any:
+            return self.machine.gather([b.load(place) for place in places(i, j)])
+
+        return Block(self.machine, rows, columns, read, write)
+
+
+def _limit(memory: _Memory, kf: Filter, n: int) -> None:
+    """Hand the lanes that break a limit to ordinary Numba."""
+    machine, given = memory.machine, memory.given
+    limits, broken = memory.shared("limits", 2, n + 3), machine.block(0).kept()
+    for i in machine.each(memory.length("limits")):
+        row = limits[i].T
+        value = Block(machine, 1, n, limits[i].entry) @ kf.x
+        broken.set(broken | (value < row[n]) | (value > row[n + 1]))
+    with machine.if_any(broken):
+        data = memory._array("lanes").data
+        flags, x, P = (machine.stored(data, *at) for at in ((0, 1, 1), (1, n, 1), (1 + n, n, n)))
+        for place, value in ((flags, broken), (x, kf.x), (P, kf.P)):
+            place.set(value)
+        arguments = given.lanes, given.work, given.limits, given.spread
+        signature = types.void(*[_MATRIX] * 4)
+        memory.context.compile_internal(machine.builder, limiting.limiter(n), signature, arguments)
+        b = machine.builder
+        with b.if_then(b.icmp_signed(">", memory.length("spread"), machine.index(0))):
+            # Under another weight, stepping watches whether such moves mean divergence.
+            move, variances = x - kf.x, kf.P.diagonal()
+            suspect = (move * move >= variances * SUSPECT_MOVE**2) & (variances > 0)
+            kf.doubt.set(kf.doubt | suspect.sum())
+        kf.x.set(x)
+        kf.doubt.set(kf.doubt | flags)
+
+
+def _emit(memory: _Memory, n: int, m: int, q: int, limited: int) -> None:
+    machine, given, shared = memory.machine, memory.given, memory.shared
+    b, index = machine.builder, machine.index
+    shapes = (q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)
+    rows = Rows(*(shared(name, *shape) for name, shape in zip(Rows._fields, shapes, strict=True)))
+    x, P, score = memory.own("x", 0, n, 1), memory.own("P", 0, n, n), memory.own("scores", 0, 1, 1)
+    kf = Filter(machine, x, P)
+    hidden = machine.variable(n, 1), machine.variable(n, n)
+    for t in machine.each(given.stop, given.start):
+        kf.predict(shared("F", n, n, t), shared("Q", n, n, t), shared("fading", 1, 1))
+        for k in machine.each(given.controls):
+            # Two stands for a length that is only known at run time, and does not broadcast.
+            kf.x.set(kf.x + shared("B", n, 2).T[k].T * memory.given_at("us", t, 2)[k])
+        # One copy of the projection serves both the prediction and the update.
+        for stage in machine.each(2, b.select(given.early, index(0), index(1))):
+            measured = b.icmp_signed("==", stage, index(1))
+            with b.if_then(measured):
+                kf.update(
+                    memory.given_at("zs", t, m).kept(), shared("H", m, n, t), shared("R", m, m, t)
+                )
+            with b.if_then(b.not_(given.feedback)):
+                hidden[0].set(kf.x)
+                hidden[1].set(kf.P)
+            if q:
+                kf.project(rows, b.select(b.and_(given.early, measured), given.soft_rows, index(0)))
+            if limited:
+                _limit(memory, kf, n)
+        memory.own("xs", t, n, 1).set(kf.x)
+        with b.if_then(given.keep_P):
+            memory.own("Ps", t, n, n).set(kf.P)
+        with b.if_then(b.not_(given.feedback)):
+            kf.x.set(hidden[0])
+            kf.P.set(hidden[1])
+    x.set(kf.x)
+    P.set(kf.P)
+    score.set(score + kf.log_likelihood())
+
+
+@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
+def _run_lanes(
+    context: Any,
+    given: Any,
+    first: Any,
+    heap: Any,
+    lanes: Any,
+    n: Any,
+    m: Any,
+    q: Any,
+    limited: Any,
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sizes = n.literal_value, m.literal_value, q.literal_value
+        data = context.make_array(heap)(context, builder, args[2]).data
+        machine = Machine(builder, lanes.literal_value, data, _room(*sizes))
+        values = Arguments(*cgutils.unpack_tuple(builder, args[0]))
+        _emit(_Memory(context, machine, values, args[1]), *sizes, limited.literal_value)
+        return context.get_dummy_value()
+
+    return types.void(given, types.intp, heap, lanes, n, m, q, limited), generate
+
+
+def filter_loop(lanes: int, n: int, m: int, q: int, limited: int) -> Callable[[Arguments], None]:
+    """The loop for so many lanes, states, measurements and equalities, with or without limits."""
+
+    def run(given: Any, series: int, heap: Any) -> None:
+        for first in range(0, series, lanes):
+            _run_lanes(given, first, heap, lanes, n, m, q, limited)
+
+    signature = types.void(_ARGUMENTS, types.intp, types.float64[::1])
+    loop = built(run, signature)
+
+    def call(given: Arguments) -> None:
+        given = given._replace(
+            lanes=np.empty((1 + n + n * n, lanes)), work=np.zeros((limiting.room(n), n))
+        )
+        loop(tuple(given), len(given.zs), np.empty(lanes * _room(n, m, q)))
+
+    return call
+
+
+def smoother_loop(n: int) -> Any:
+    given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
+    signature = types.void(_STACK, _STACK, _MATRIX, *given, _STACK, _OUT, types.float64[::1])
+    return built(backward(n), signature, fastmath={"contract"})

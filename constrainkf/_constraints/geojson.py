@@ -1,0 +1,175 @@
+"""Reading lines and polygons from vertices, GeoJSON, or anything with ``__geo_interface__``."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import ConstraintError, warn
+from .._geometry.edges import Edges
+from .._geometry.overlay import Face, overlay
+from .._geometry.polygons import boundary, nested_holes, self_crossing
+from .._inputs import brief, numbers, require_finite
+from .._linalg.arrays import EPS, Array
+
+# A gap below this share of the coordinates is what a few roundings make of a shared edge.
+_CRACK = 64 * EPS
+# How GeoJSON files name longitude and latitude, if they do.
+_DEGREES = ("CRS84", ":4326")
+
+
+class _Part(NamedTuple):
+    kind: str  # "Point", "LineString", "Polygon", or "" for bare vertices
+    rings: list[Array]  # more than one only for a polygon, whose holes come after its shell
+
+
+def _vertices(given: Any, label: str) -> Array:
+    vertices = require_finite(numbers(given, f"{label}: the vertices"), f"{label}: a vertex")
+    if vertices.ndim != 2 or vertices.shape[1] not in (2, 3):
+        raise ConstraintError(
+            f"{label}: the vertices have shape {vertices.shape}. Pass one row of 2 or 3 "
+            "coordinates for each, a Shapely object or GeoJSON."
+        )
+    return vertices
+
+
+def _positions(given: Any, label: str, most: int) -> Array:
+    """GeoJSON's, which may differ in length, cut to the coordinates that they all have."""
+    try:
+        size = min(most, *map(len, given))
+    except TypeError:  # they are no positions, and the error says so
+        return _vertices(given, label)
+    return _vertices([position[:size] for position in given], label)
+
+
+def _geojson_parts(given: Mapping[str, Any], label: str, most: int) -> Iterator[_Part]:
+    whole = str(given.get("type"))
+    if whole in ("Feature", "FeatureCollection", "GeometryCollection"):
+        members = given.get("features") or given.get("geometries") or [given.get("geometry")]
+        yield from _parts([member for member in members if member], label, most)
+        return
+    kind = whole.removeprefix("Multi").replace("LinearRing", "LineString")
+    if kind not in ("Point", "LineString", "Polygon"):
+        raise ConstraintError(f"{label}: the geometry is a {whole}. Pass lines or polygons.")
+    coordinates = given.get("coordinates") or ()
+    for part in coordinates if whole.startswith("Multi") else [coordinates]:
+        if len(part):
+            rings = {"Point": [], "LineString": [part], "Polygon": part}[kind]
+            yield _Part(kind, [_positions(ring, label, most) for ring in rings if len(ring)])
+
+
+def _is_one_vertex(item: Any) -> bool:
+    listed = isinstance(item, list | tuple | np.ndarray)
+    return np.isscalar(item) or (listed and len(item) > 0 and np.isscalar(item[0]))
+
+
+def _warn_of_degrees(given: Any, label: str) -> None:
+    if isinstance(given, Mapping):
+        in_degrees = any(name in str(given.get("crs")) for name in _DEGREES)
+    else:
+        in_degrees = getattr(getattr(given, "crs", None), "is_geographic", False)
+    if in_degrees:
+        warn(
+            f"{label}: the geometry's crs is in degrees, but its coordinates are taken as planar "
+            "and in the units of the state. Convert it first, as with to_crs."
+        )
+
+
+def _parts(given: Any, label: str, most: int = 3) -> Iterator[_Part]:
+    """A vertex keeps at ``most`` so many coordinates."""
+    if isinstance(given, str) and given.lstrip().startswith("{"):
+        try:
+            given = json.loads(given)
+        except ValueError as error:
+            raise ConstraintError(f"{label}: the GeoJSON text cannot be read ({error}).") from None
+    _warn_of_degrees(given, label)
+    if hasattr(given, "geometry") and hasattr(given, "to_crs"):  # a GeoSeries or GeoDataFrame
+        given = [geometry for geometry in given.geometry if geometry is not None]
+    if getattr(given, "has_z", True) is False:
+        most = 2  # a third number is then Shapely's measure M
+    given = getattr(given, "__geo_interface__", given)
+    if isinstance(given, Mapping):
+        yield from _geojson_parts(given, label, most)
+    elif isinstance(given, list | tuple | np.ndarray) and not any(map(_is_one_vertex, given[:1])):
+        for member in given:
+            yield from _parts(member, label, most)
+    else:
+        yield _Part("", [_vertices(given, label)])
+
+
+def _usable(parts: list[_Part], strays: list[bool], refusal: str, label: str) -> list[_Part]:
+    """Set operations leave stray points and lines among the parts that are meant."""
+    if parts and all(strays):
+        raise ConstraintError(f"{label}: {refusal}")
+    if any(strays):
+        kinds = " and ".join(sorted({p.kind for p, s in zip(parts, strays, strict=True) if s}))
+        warn(f"{label}: the parts that are a {kinds} have no extent here, and are left out.")
+    return [part for part, stray in zip(parts, strays, strict=True) if not stray]
+
+
+def _closed(vertices: Array) -> Array:
+    return np.concatenate((vertices, vertices[:1]))
+
+
+def read_lines(given: Any, label: str, has_indices: bool) -> list[Array]:
+    """Polylines, with heights if they all have them. A polygon stands for its outline."""
+    parts = list(_parts(given, label))
+    points = [part.kind == "Point" for part in parts]
+    parts = _usable(parts, points, "the geometry is a Point. Pass lines or polygons.", label)
+    lines = [_closed(v) if kind == "Polygon" else v for kind, rings in parts for v in rings]
+    sizes = {line.shape[1] for line in lines}
+    if len(sizes) > 1 and not has_indices:
+        raise ConstraintError(
+            f"{label}: only some parts have heights. Pass two indices, or give all."
+        )
+    if sizes == {3} and not has_indices and any(part.kind for part in parts):
+        warn(
+            f"{label}: the route has altitudes, so the third state is taken for a height. Pass "
+            "indices=[0, 1] if it is something else, or indices=[0, 1, 2] if that is meant."
+        )
+    lines = [line[:, : min(sizes)] for line in lines]
+    lines = [line[np.append(True, np.diff(line, axis=0).any(axis=1))] for line in lines]
+    lines = [line for line in lines if len(line) > 1]
+    if not lines:
+        raise ConstraintError(f"{label}: the route is empty. Pass at least two different vertices.")
+    return lines
+
+
+def read_area(given: Any, label: str) -> tuple[object, Edges]:
+    """The area as plain data that reads the same again, and its boundary, with it on the left."""
+    parts = list(_parts(given, label))
+    strays = [
+        kind == "Point" or (kind == "LineString" and (rings[0][0] != rings[0][-1]).any())
+        for kind, rings in parts
+    ]
+    refusal = "a point or an open line has no inside. Pass a polygon, or use on_path."
+    parts = _usable(parts, strays, refusal, label)
+    rings = [_closed(ring[:, :2]) for part in parts for ring in part.rings]
+    empty = ConstraintError(f"{label}: the area is empty. Pass at least three vertices around it.")
+    if not rings:
+        raise empty
+    gap = _CRACK * max(float(np.abs(ring).max()) for ring in rings)
+    pieces = overlay(rings, gap)
+    if (point := self_crossing(pieces, gap)) is not None:
+        raise ConstraintError(
+            f"{label}: a polygon crosses itself near {brief(np.array(point))}. Put its vertices in "
+            "their order round it, or mend it with Shapely's make_valid."
+        )
+    holes: dict[int, Face] = {}
+    shell = 0
+    for part in parts:
+        holes |= {shell + i: Face([shell]) for i in range(1, len(part.rings))}
+        shell += len(part.rings)
+    bare = [part.kind != "Polygon" for part in parts for _ in part.rings]
+    holes |= {ring: outer for ring, outer in nested_holes(pieces).items() if bare[ring]}
+    starts, ends = boundary(pieces, holes).transpose(1, 2, 0).copy()
+    if not starts.size:
+        raise empty
+    plain = [
+        {"type": "Polygon", "coordinates": own} if kind == "Polygon" else own[0]
+        for kind, own in parts
+    ]
+    return plain, Edges(starts, ends, ends - starts)

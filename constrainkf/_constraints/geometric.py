@@ -1,0 +1,226 @@
+"""Routes and areas, as lines and polygons on some of the states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._geometry.edges import Edges, onto_capsule, onto_side
+from .._inputs import vector
+from .._linalg.arrays import EPS, Array
+from .._linalg.dense import eigh
+from .base import Constraint, Indices, positions, read_indices
+from .geojson import read_area, read_lines
+from .linear import LinearInequality
+from .nonlinear import NonlinearInequality
+
+
+class Place(Constraint):
+    """The position x[indices] is on some edges, within a distance of them, or on one side."""
+
+    indices: Array | slice | None
+    within = 0.0
+    side = 0  # 1 for the left of the edges, -1 for the right, and 0 for a route
+    _make: Callable[..., Constraint]
+
+    def _set_up(self, shape: Any, edges: Edges, indices: Array | slice | None) -> None:
+        self.shape, self.edges = shape, edges  # pickles store the shape
+        self.rounding = 4 * EPS * float(max(np.abs(edges.starts).max(), np.abs(edges.ends).max()))
+        self._store(indices=indices)
+
+    def _states(self, n: int) -> Array:
+        size = len(self.edges.starts)
+        indices = np.arange(size) if self.indices is None else self.indices
+        states = positions(indices, n, f"{self._label}: indices")
+        if len(states) != size:
+            raise ConstraintError(
+                f"{self._label}: indices names {len(states)} states, but a vertex has {size} "
+                "coordinates. Pass the positions of those coordinates in the state."
+            )
+        return states
+
+    def _holds(self, p: Array) -> bool:
+        """A quick test, which may fail for a point on an edge."""
+        if self.side:
+            return bool(self.edges.winding(p)) is (self.side > 0)
+        return self.within > 0 and self.edges.feet(p)[2].min() <= self.within**2
+
+    def _reach(self, p: Array, U: Array) -> tuple[Array, Array]:
+        """Each edge's foot, and the least that |U (q − p)|² can be on or about that edge."""
+        t, away, costs = self.edges.feet(p, U)
+        if self.within:  # to the plane that touches its capsule, square to the way there
+            normals = U.T.dot(away)
+            spare = np.maximum(costs - self.within * np.sqrt(np.add.reduce(normals * normals)), 0.0)
+            costs = spare * spare / (costs + 1e-300)
+        return t, costs
+
+    def _nearest(self, p: Array, S: Array, U: Array) -> Array:
+        """The point on or about the edges that is nearest to p, for the covariance S = (Uᵀ U)⁻¹."""
+        (t, costs), edges = self._reach(p, U), self.edges
+        i = int(costs.argmin())
+        if not self.within:
+            q = edges.point(i, t)
+            if self.side and -1 < t.item(i) < 0:  # so that rounding leaves it on the right side
+                dx, dy = edges.spans[:, i].tolist()
+                share = self.side * self.rounding / (abs(dx) + abs(dy))
+                q = q + (-share * dy, share * dx)  # noqa: RUF005
+            return q
+        if len(p) == 2 and -1 < t.item(i) < 0 and costs.item(i):
+            side = onto_side(p, S, edges.starts[:, i], edges.spans[:, i], self.within)
+            if side is not None:  # it reaches the least cost of all the edges
+                return side
+        variances, axes = eigh(S)
+        least, best = np.inf, p
+        while costs.item(i) < (1 - 1e-10) * least:
+            start, span = (edges.starts[:, i] - p).dot(axes), edges.spans[:, i].dot(axes)
+            cost, move = onto_capsule(
+                start.tolist(), span.tolist(), self.within, variances.tolist()
+            )
+            if cost < least:
+                least, best = cost, p + axes.dot(move) if cost else p
+            costs[i] = np.inf
+            i = int(costs.argmin())
+        return best
+
+    def _distance(self, p: Array, edges: Edges | None = None) -> tuple[float, Array]:
+        """To the nearest edge, negative on the allowed side of it, and the slope of that."""
+        edges = edges or self.edges
+        t, away, squares = edges.feet(p)
+        i = int(squares.argmin())
+        distance = float(np.sqrt(squares[i]))
+        sign = -1.0 if self.side and self._holds(p) else 1.0
+        if self.side and (-1 < t[i] < 0 or distance <= 1e3 * self.rounding):
+            dx, dy = edges.spans[:, i].tolist()
+            return sign * distance, self.side / np.hypot(dx, dy) * np.array([dy, -dx])
+        return sign * distance, -sign * away[:, i] / (distance or 1.0)
+
+    def _as_function(self, n: int, edges: Edges | None = None) -> Constraint:
+        states = self._states(n)
+
+        def slope(x: Array) -> Array:
+            found = np.zeros(n)
+            found[states] = self._distance(x[states], edges)[1]
+            return found
+
+        return _Distance(self, lambda x: self._distance(x[states], edges)[0], slope)
+
+    def _piece(self, i: int, n: int) -> Constraint:
+        """The convex set of one edge."""
+        edge = Edges(*(part[:, i : i + 1] for part in self.edges))
+        if self.within:
+            return self._as_function(n, edge)
+        (frame,), A = frames(edge.spans), np.zeros((len(edge.spans), n))
+        A[:, self._states(n)], lower = frame, frame.dot(edge.starts[:, 0])
+        return LinearInequality(
+            A, lower, np.append(max(frame[0].dot(edge.ends[:, 0]), lower[0]), lower[1:])
+        )
+
+    def _same(self, other: Constraint) -> bool:
+        return (
+            isinstance(other, Place)
+            and (self.side, self.within) == (other.side, other.within)
+            and np.array_equal(self.indices, other.indices)  # type: ignore[arg-type]
+            and np.array_equal(self.edges, other.edges)
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Place:
+        return self  # it cannot change, and checking its edges again would take time
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self)._make, **self._arguments(), name=self.name), (self.shape,)
+
+    def __repr__(self) -> str:
+        rest = super().__repr__().partition("(")[2]
+        return f"{self._kind}(<{self.edges.starts.shape[1]} edges>{', ' * (rest != ')')}{rest}"
+
+
+def frames(spans: Array) -> Array:
+    """For each edge, rows of unit length: its direction, and then those square to it."""
+    along = spans.T / np.linalg.norm(spans, axis=0)[:, None]
+    if len(spans) == 2:
+        return np.stack((along, along[:, ::-1] * [-1, 1]), axis=1)
+    across = np.cross(along, np.eye(3)[np.abs(along).argmin(axis=1)])
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    return np.stack((along, across, np.cross(along, across)), axis=1)
+
+
+class _Distance(NonlinearInequality):
+    """How reports show a place."""
+
+    def __init__(self, place: Place, fun: Any, slope: Any) -> None:
+        self.place = place
+        super().__init__(fun, upper=place.within, jacobian=slope, name=place.name)
+
+    @property
+    def _kind(self) -> str:
+        return self.place._kind
+
+
+def on_path(
+    points: Any, indices: Indices = None, within: float = 0, name: str | None = None
+) -> Constraint:
+    """The position x[indices] is on a route, or no further from it than ``within``.
+
+    ``points`` is a (k, 2) or (k, 3) array of vertices, a Shapely line, GeoJSON, or a list of them.
+    Coordinates are planar, not degrees. By default the position is the leading states.
+    It shapes only the estimate on show, and leaves P as it is.
+    """
+    return _OnPath(points, indices, within, name)
+
+
+def inside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
+    """The position x[indices] is inside polygons, or on their edge. They may touch or overlap.
+
+    ``area`` is a (k, 2) array of vertices, a Shapely polygon, GeoJSON, or a list of them.
+    Coordinates are planar, not degrees. By default the position is the first two states.
+    It shapes only the estimate on show, and leaves P as it is.
+    """
+    return _Inside(area, indices, name)
+
+
+def outside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
+    """The position x[indices] is outside polygons, or on their edge. Otherwise as ``inside``."""
+    return _Outside(area, indices, name)
+
+
+class _OnPath(Place):
+    _fields, _kind, _make = ("indices", "within"), "on_path", on_path
+
+    def __init__(self, points: Any, indices: Any, within: Any, name: str | None) -> None:
+        label = self._begin(name)
+        indices, radius = (
+            read_indices(indices, f"{label}: indices"),
+            vector(within, f"{label}: within"),
+        )
+        if len(radius) != 1 or radius[0] < 0:
+            raise ConstraintError(f"{label}: within is {within!r}. Pass one distance, or 0.")
+        lines = read_lines(points, label, indices is not None)
+        self._set_up(lines, Edges.joining(lines), indices)
+        self._store(within=float(radius[0]))
+
+    def _for_states(self, n: int) -> Constraint:
+        """Without its heights, if the indices name two states. A slice's length depends on n."""
+        if len(self.edges.starts) == 2 or self.indices is None:
+            return self
+        states = positions(self.indices, n, f"{self._label}: indices")
+        return self._planar if len(states) == 2 else self
+
+    @cached_property
+    def _planar(self) -> Constraint:
+        return on_path([line[:, :2] for line in self.shape], self.indices, self.within, self.name)
+
+
+class _Inside(Place):
+    _fields, _kind, _make, side = ("indices",), "inside", inside, 1
+
+    def __init__(self, area: Any, indices: Any, name: str | None) -> None:
+        label = self._begin(name)
+        self._set_up(*read_area(area, label), read_indices(indices, f"{label}: indices"))
+
+
+class _Outside(_Inside):
+    _kind, _make, side = "outside", outside, -1

@@ -1,0 +1,1 @@
+"""What constraints do to a Gaussian: conditioning, inflation, truncation and smoothing."""

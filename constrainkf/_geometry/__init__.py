@@ -1,0 +1,1 @@
+"""Computational geometry for routes and areas, as functions on arrays."""

@@ -1,0 +1,117 @@
+"""The nearest point of many straight edges at once, and of the capsules around them."""
+
+from __future__ import annotations
+
+from math import copysign, hypot, sqrt
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.arrays import Array
+
+_total = np.add.reduce
+
+
+class Edges(NamedTuple):
+    """Each is starts[:, i] + t spans[:, i] for t from 0 to 1, and has a length."""
+
+    starts: Array
+    ends: Array
+    spans: Array
+
+    @classmethod
+    def joining(cls, lines: list[Array]) -> Edges:
+        starts, ends = (
+            np.concatenate([line[part] for line in lines]).T.copy()
+            for part in (slice(-1), slice(1, None))
+        )
+        return cls(starts, ends, ends - starts)
+
+    def polyline(self) -> Array:
+        """All the edges as one line to draw, with NaN where the pen is lifted."""
+        (lifts,) = (self.starts[:, 1:] != self.ends[:, :-1]).any(axis=0).nonzero()
+        restarts = np.stack((np.nan * self.starts[:, lifts + 1], self.starts[:, lifts + 1]), axis=2)
+        rest = np.insert(self.ends, np.repeat(lifts + 1, 2), restarts.reshape(len(restarts), -1), 1)
+        return np.column_stack((self.starts[:, 0], rest))
+
+    def feet(self, p: Array, U: Array | None = None) -> tuple[Array, Array, Array]:
+        """For the distance |U (q − p)|: each edge's nearest t, its U (q − p), and that squared."""
+        away, along = self.starts - p[:, None], self.spans
+        if U is not None:
+            away, along = U.dot(away), U.dot(along)
+        t = _total(away * along)
+        t /= _total(along * along)
+        np.minimum(np.maximum(t, -1.0, out=t), 0.0, out=t)
+        away -= t * along
+        return t, away, _total(away * away)
+
+    def point(self, i: int, t: Array) -> Array:
+        """The foot on one edge. ``feet`` gives t with its sign reversed, which saves a call."""
+        share = t.item(i)
+        point: Array = (
+            self.ends[:, i] if share == -1 else self.starts[:, i] - share * self.spans[:, i]
+        )
+        return point
+
+    def winding(self, p: Array) -> int:
+        """How often closed rings in the plane go round p, anticlockwise."""
+        x, y = p.tolist()
+        (crossing,) = ((self.starts[0] > x) != (self.ends[0] > x)).nonzero()
+        if len(crossing) > 8:
+            A, D = self.starts[:, crossing], self.spans[:, crossing]
+            return int(np.sign(D[0]).dot(A[1] - y + (x - A[0]) / D[0] * D[1] < 0))
+        turns, a, d = 0, self.starts.item, self.spans.item
+        for i in crossing.tolist():
+            if a(1, i) - y + (x - a(0, i)) / d(0, i) * d(1, i) < 0:
+                turns += 1 if d(0, i) > 0 else -1
+        return turns
+
+
+def onto_side(p: Array, S: Array, start: Array, span: Array, radius: float) -> Array | None:
+    """In the plane: the point of a capsule's straight side that is nearest p, for covariance S.
+
+    None if the side does not extend so far.
+    """
+    (x, y), (dx, dy), ((a, b), (_, c)) = (p - start).tolist(), span.tolist(), S.tolist()
+    length = hypot(dx, dy)
+    off, pull_x, pull_y = (y * dx - x * dy) / length, b * dx - a * dy, c * dx - b * dy
+    share = length * (off - copysign(radius, off)) / (pull_y * dx - pull_x * dy)
+    if not 0 <= (x - share * pull_x) * dx + (y - share * pull_y) * dy <= length * length:
+        return None
+    point: Array = p - (share * pull_x, share * pull_y)
+    return point
+
+
+def onto_capsule(
+    start: list[float], span: list[float], radius: float, variances: list[float]
+) -> tuple[float, list[float]]:
+    """The least Σ q² / variance within the radius of an edge that does not come so near 0, and q.
+
+    With a force f on the radius, q = c − c / (1 + f variance), where c is the edge's nearest point
+    under weights 1 / (1 + f variance). The reciprocal of |c − q| is nearly linear in f.
+    """
+
+    def gap(force: float) -> tuple[list[float], list[float]]:
+        weights = [1 / (1 + force * v) for v in variances]
+        pull = list(map(mul, weights, span))
+        t = min(max(-sum(map(mul, pull, start)) / sum(map(mul, pull, span)), 0.0), 1.0)
+        centre = [a + t * d for a, d in zip(start, span, strict=True)]
+        return centre, list(map(mul, centre, weights))
+
+    centre, rest = gap(0.0)
+    size = hypot(*rest)
+    if size <= radius:
+        return 0.0, [0.0] * len(start)
+    low, high = ((size / radius - 1) / v for v in (max(variances), min(variances)))
+    before, missed, force = 0.0, radius / size - 1, low
+    for _ in range(100):
+        centre, rest = gap(force)
+        miss = radius / (size := hypot(*rest)) - 1
+        low, high = (force, high) if miss < 0 else (low, force)
+        if abs(miss) < 1e-13 or high - low <= 1e-14 * high:
+            break
+        guess = force - miss * (force - before) / (miss - missed) if miss != missed else 0.0
+        before, missed, force = force, miss, guess if low < guess < high else sqrt(low * high)
+    q = [c - r * radius / size for c, r in zip(centre, rest, strict=True)]
+    return sum([a * a / v for a, v in zip(q, variances, strict=True)]), q

@@ -1,0 +1,71 @@
+"""Bounds and linear inequalities. A bound is kept as an index, never as a row of a matrix."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array, count, excess
+
+
+class Region(NamedTuple):
+    """The rows lower ≤ (x[states], G x) ≤ upper. A row with equal limits is an equality.
+
+    ``floor`` and ``ceiling`` repeat the bounds, with an entry for every state.
+    """
+
+    floor: Array
+    ceiling: Array
+    states: Array
+    G: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def box(cls, floor: Array, ceiling: Array) -> Region:
+        (states,) = (np.isfinite(floor) | np.isfinite(ceiling)).nonzero()
+        G = np.zeros((0, len(floor)))
+        return cls(floor, ceiling, states, G, floor[states], ceiling[states])
+
+    def plus(self, G: Array, lower: Array, upper: Array) -> Region:
+        """With further rows after its own."""
+        if len(self.lower):
+            G = np.concatenate((self.G, G))
+            lower, upper = np.concatenate((self.lower, lower)), np.concatenate((self.upper, upper))
+        return Region(self.floor, self.ceiling, self.states, G, lower, upper)
+
+    def shrunk(self, margin: Array) -> Region:
+        """With each row's limits moved inwards by its margin."""
+        lower, upper, states = self.lower + margin, self.upper - margin, self.states
+        floor, ceiling = self.floor.copy(), self.ceiling.copy()
+        floor[states], ceiling[states] = lower[: len(states)], upper[: len(states)]
+        return Region(floor, ceiling, states, self.G, lower, upper)
+
+    def of(self, x: Array) -> Array:
+        """The rows, applied to a state or to the columns of a matrix."""
+        if not len(self.G):
+            return x if len(self.states) == len(x) else x.take(self.states, 0)
+        values: Array = self.G.dot(x)
+        return np.concatenate((x.take(self.states, 0), values)) if len(self.states) else values
+
+    def size(self, magnitude: Array) -> Array:
+        """The size of each row's terms, to which its rounding error is proportional."""
+        return np.concatenate((magnitude[self.states], np.abs(self.G).dot(magnitude)))
+
+    def excess(self, x: Array) -> Array:
+        return excess(self.of(x), self.lower, self.upper)
+
+    def contains(self, x: Array) -> bool:
+        values = self.of(x)
+        return not (count(values < self.lower) or count(values > self.upper))
+
+    def clip(self, x: Array) -> Array:
+        """x within the bounds."""
+        if len(self.states):
+            x = np.minimum(np.maximum(x, self.floor), self.ceiling)
+        return x
+
+    def matrix(self) -> Array:
+        """All the rows, bounds included."""
+        return self.of(np.eye(len(self.floor)))

@@ -1,0 +1,80 @@
+"""Lengths for the states, and the rank of a set of rows, whatever the units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array, count, norms
+from .dense import cholesky
+
+_BALANCING_PASSES = 8
+
+
+def _additive_fit(table: Array, used: Array) -> tuple[Array, Array]:
+    """The r and c for which rᵢ + cⱼ fits the used entries best, in time linear in the rows."""
+    share = used / np.maximum(used.sum(1), 1)[:, None]
+    normal = np.diag(used.sum(0)) - share.T.dot(used)
+    c = np.linalg.lstsq(normal, table.sum(0) - table.sum(1).dot(share), rcond=1e-10)[0]
+    return (share * (table - c)).sum(1), c
+
+
+def balance(A: Array) -> Array:
+    """A length for each state that makes the entries of A alike in size.
+
+    Fitting the logarithms (Curtis and Reid's scaling) gives the same balanced matrix in any
+    units. The passes after it undo the pull of entries that are nearly zero.
+    """
+    if not len(A):
+        return np.ones(A.shape[1])
+    used = A != 0
+    logs = -np.log(np.abs(np.where(used, A, 1.0)))
+    tall = len(A) >= A.shape[1]
+    fit = _additive_fit(logs, used) if tall else _additive_fit(logs.T, used.T)[::-1]
+    rows, lengths = map(np.exp, fit)
+    for _ in range(_BALANCING_PASSES):
+        B = np.abs(A) * rows[:, None] * lengths
+        rows = rows / np.sqrt(np.where(used.any(1), B.max(1), 1.0))
+        lengths = lengths / np.sqrt(np.where(used.any(0), B.max(0), 1.0))
+    return lengths
+
+
+def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:
+    """``sigma`` with its zeros replaced, so that even a certain state can move if it must.
+
+    Such a state gets ``share`` of the length over which it matters to a row as much as the
+    row's other states do, or failing those as much as the row's ``size``.
+    """
+    if count(sigma) == len(sigma):
+        return sigma
+    weight = np.abs(A)
+    effect = weight.dot(sigma)
+    effect = np.where(effect > 0, effect, size)
+    useful = (weight > 0) & (effect > 0)[:, None]
+    lengths = np.where(useful, effect[:, None] / np.where(useful, weight, 1.0), np.inf).min(0)
+    if not np.isfinite(lengths[weight.any(0)]).all():
+        lengths = np.where(np.isfinite(lengths), lengths, balance(A))
+    return np.where(sigma > 0, sigma, share * np.where(np.isfinite(lengths), lengths, 1.0))
+
+
+def plainly_independent(A: Array) -> bool:
+    """A quick proof that the rows are independent. False proves nothing."""
+    gram = A.dot(A.T)
+    factor = cholesky(gram)
+    if factor is None:
+        return False
+    pairs = zip(factor.diagonal().tolist(), gram.diagonal().tolist(), strict=True)
+    return all(pivot * pivot > 1e-4 * whole for pivot, whole in pairs)
+
+
+def independent(A: Array, tolerance: float) -> list[int]:
+    """The rows that are not combinations of earlier rows. The columns must be alike in scale."""
+    basis = np.zeros((0, A.shape[1]))
+    kept = []
+    for i, (row, length) in enumerate(zip(A, norms(A), strict=True)):
+        for _ in range(2):
+            row = row - basis.dot(row).dot(basis)
+        left = np.sqrt(row.dot(row))
+        if left > tolerance * length:
+            basis = np.vstack([basis, row / left])
+            kept.append(i)
+    return kept

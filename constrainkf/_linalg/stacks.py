@@ -1,0 +1,49 @@
+"""Covariances of all the steps at once. The first axis is the step, or has length one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import EPS, Array
+
+
+def turned(Ms: Array) -> Array:
+    return Ms.swapaxes(-1, -2)
+
+
+def applied(Ms: Array, xs: Array) -> Array:
+    """Each matrix times its step's vector."""
+    found: Array = xs.dot(Ms[0].T) if len(Ms) == 1 else np.einsum("kij,kj->ki", Ms, xs)
+    return found
+
+
+def all_deviations(Ps: Array) -> Array:
+    sigma: Array = np.sqrt(np.maximum(np.einsum("kii->ki", Ps), 0.0))
+    return sigma
+
+
+def spectra(Ps: Array, sigma: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues, and eigenvectors, with each state divided by its ``sigma``."""
+    unit = np.where(sigma > 0, sigma, np.inf)
+    values, vectors = np.linalg.eigh(0.5 * (Ps + turned(Ps)) / unit[:, None] / unit[..., None])
+    return values, vectors
+
+
+def least_variances(Ms: Array, skew: float) -> Array:
+    """The least in any direction, as a share of the states' own. It is -1 for no covariance.
+
+    ``skew`` is the share by which a matrix may differ from its transpose.
+    """
+    sigma = all_deviations(Ms)
+    most = sigma[:, None] * sigma[..., None]
+    bad = ((np.abs(Ms - turned(Ms)) > skew * most) | (np.abs(Ms) > 1.001 * most)).any(axis=(1, 2))
+    return np.where(bad, -1.0, spectra(Ms, sigma)[0][:, 0])
+
+
+def all_roots(Ps: Array, sigma: Array | None = None) -> Array:
+    """Roots without the variance that is only the rounding of deviations ``sigma``."""
+    sigma = all_deviations(Ps) if sigma is None else sigma
+    values, vectors = spectra(Ps, sigma)
+    lengths = np.sqrt(np.where(values > 8 * Ps.shape[1] * EPS, values, 0.0))
+    roots: Array = sigma[..., None] * (vectors * lengths[:, None]) @ turned(vectors)
+    return roots

@@ -1,1 +1,0 @@
-"""``filter_many``: many series through one call, compiled where that changes nothing."""

@@ -1,0 +1,1 @@
+"""``filter_many`` and ``smooth``: their arguments, their engines and their result."""

@@ -1,0 +1,191 @@
+"""The compiled engine: whether it is worth loading, and running it on threads."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
+from threading import Event, Lock
+from typing import Any
+
+import numpy as np
+
+from .._errors import ConstraintError, warn
+from .._wrapper.driver import Driver
+from . import compiled_inputs as arguments
+from .batch import Advance, Job, ManyResult
+
+LANES = 8
+# Multiplications between looks at the progress bar and at Ctrl-C.
+_SLICE = 10**9
+# Seconds that loading a loop takes. Compiling it takes several, but only once on a machine.
+_LOADING = 0.5
+_SCRATCH = 2**22  # numbers of P that a thread keeps for smoothing, if the result does not
+
+Variant = tuple[Any, ...]  # a function of ``kernel``, and its sizes
+_loops: dict[Variant, Any] = {}  # or why there is none
+_forgone: defaultdict[Variant, float] = defaultdict(float)  # seconds that it would have saved
+_lock = Lock()
+
+
+def _load(variant: Variant, quiet: bool) -> Any:
+    with _lock:
+        if variant not in _loops:
+            try:
+                from .._compiled import kernel
+
+                _loops[variant] = getattr(kernel, variant[0])(*variant[1:])
+            except Exception as error:
+                cause = str(error).strip().partition("\n")[0]
+                reason = f"Numba failed to compile or load it ({type(error).__name__}: {cause})"
+                if not quiet and reason not in _loops.values():
+                    warn(f"the compiled engine is not used, so this is slower: {reason}.")
+                _loops[variant] = reason
+        return _loops[variant]
+
+
+def _is_installed() -> bool:
+    if "numba" in sys.modules:
+        return sys.modules["numba"] is not None
+    return find_spec("numba") is not None
+
+
+def _processors() -> int:
+    available: Any = getattr(os, "sched_getaffinity", None)
+    return len(available(0)) if available else os.cpu_count() or 1
+
+
+class Engine:
+    """For one job. It leaves a log-likelihood of NaN where a series needs the general engine."""
+
+    def __init__(self, job: Job, smooths: bool, threads: int | None) -> None:
+        self.job, self.smooths, self.threads = job, smooths, threads or _processors()
+        self.lanes = LANES if len(job.zs) > 2 else 1
+        self.given: dict[str, Any] = {}
+        self.loops: list[Any] = []
+
+    def _saving(self) -> float:
+        """Seconds, roughly, from measurements on one machine."""
+        (series, steps, m), n = self.job.zs.shape, self.job.x0.shape[1]
+        size, groups = n + m, -(-series // self.lanes)
+        general = 70 + 0.03 * size**2 + 1e-4 * size**3
+        if self.smooths:
+            general = 3000 / steps + 15 + 0.3 * size**2
+        ours = (2.5e-3 if self.lanes > 1 else 1.2e-3) * size**3 * groups
+        ours += 3e-3 * n**3 * series * self.smooths
+        return 1e-6 * steps * (general * series - ours / min(self.threads, groups))  # type: ignore[no-any-return]
+
+    def _obstacle(self, demanded: bool) -> str | None:
+        job, saving = self.job, self._saving()
+        if saving <= 0 and not demanded:
+            return "it would be slower"
+        if (reason := arguments.obstacle(job, self.smooths)) is not None:
+            return reason
+        if (model := arguments.model(job)) is None:
+            return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
+        if not _is_installed():
+            return "Numba cannot be imported; install the extra constrainkf[fast]"
+        plan = job.template._constrainkf.plan_for(None)
+        system, weight = plan.system, None if self.smooths else plan.choices.weight
+        self.given = model | arguments.constraints(system, weight)
+        sizes = system.n, job.zs.shape[2], len(self.given["b"]), int(system.limited)
+        variants = [("filter_loop", self.lanes, *sizes), ("smoother_loop", system.n)]
+        variants = variants[: 1 + self.smooths]
+        if not demanded and (lacking := [v for v in variants if v not in _loops]):
+            _forgone[lacking[0]] += saving  # many small jobs add up to a large one
+            if _forgone[lacking[0]] < _LOADING:
+                return "loading it would take longer"
+        for variant in variants:
+            self.loops.append(loop := _load(variant, demanded))
+            if isinstance(loop, str):
+                return loop
+        return None
+
+    def warn_if_not_installed(self) -> None:
+        """Where that alone makes this job take long."""
+        if (
+            self._saving() > _LOADING
+            and not _is_installed()
+            and arguments.obstacle(self.job, self.smooths) is None
+            and arguments.model(self.job) is not None
+        ):
+            warn(
+                "Numba is not installed here, so this run takes many times as long as it could. "
+                "Install the extra constrainkf[fast], or pass engine='stepping' to silence this."
+            )
+
+    def serves(self, demanded: bool) -> bool:
+        reason = self._obstacle(demanded)
+        if reason is not None and demanded:
+            raise ConstraintError(
+                f"the compiled engine cannot run this: {reason}. Use engine='auto'."
+            )
+        return reason is None
+
+    def _worker(
+        self, result: ManyResult, advance: Advance | None, abandoned: Event
+    ) -> Callable[[int, int], None]:
+        from .._compiled.kernel import Arguments
+
+        job, smooths = self.job, self.smooths
+        driver: Driver = job.template._constrainkf
+        (series, steps, m), n = job.zs.shape, job.x0.shape[1]
+        us = np.zeros((series, steps, 0)) if job.us is None else job.us
+        common = Arguments(
+            **self.given,
+            fading=np.full((1, 1), driver.kf._alpha_sq, float),
+            controls=us.shape[2],
+            soft_rows=int(np.count_nonzero(self.given["noise"])),
+            keep_P=bool(job.keep_P or smooths),
+            feedback=bool(driver.feedback or smooths),
+            # Without feedback, a constrained prediction is only shown and changes nothing.
+            early=bool(driver.early and driver.feedback and not smooths),
+        )
+
+        def work(start: int, stop: int) -> None:
+            part, scratch = slice(start, stop), (stop - start, steps * smooths, n, n)
+            xs, scores = result.x[part], result.log_likelihood[part]
+            Ps = np.empty(scratch) if result.P is None else result.P[part]
+            given = common._replace(
+                zs=job.zs[part, ..., None],
+                us=us[part, ..., None],
+                xs=xs[..., None],
+                Ps=Ps,
+                x=np.array(job.x0[part, None, :, None], order="C"),
+                P=np.array(job.P0[part, None], order="C"),
+                scores=scores[:, None, None, None],
+            )
+            stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)
+            for step in range(0, steps, stride):
+                if abandoned.is_set():
+                    return
+                end = min(step + stride, steps)
+                self.loops[0](given._replace(start=step, stop=end))
+                if smooths and end == steps:
+                    starts = job.x0[part], job.P0[part]
+                    self.loops[1](given.F, given.Q, given.B, us[part], *starts, xs, Ps, scores)
+                if advance is not None:
+                    advance((stop - start) * (end - step))
+
+        return work
+
+    def run(self, advance: Advance | None) -> ManyResult:
+        job, abandoned = self.job, Event()
+        (series, steps, _), n = job.zs.shape, job.x0.shape[1]
+        result = job.empty_result("compiled")
+        work, scratch = self._worker(result, advance, abandoned), series * steps * n * n
+        least = scratch // _SCRATCH if self.smooths else 0
+        parts = job.split(max(self.threads, series // 1024, least), self.lanes)
+        if self.threads == 1 or len(parts) == 1 or scratch < 80_000:
+            for start, stop in parts:
+                work(start, stop)
+        else:
+            with ThreadPoolExecutor(self.threads) as pool:
+                try:
+                    list(pool.map(work, *zip(*parts, strict=True)))
+                finally:
+                    abandoned.set()
+        return result

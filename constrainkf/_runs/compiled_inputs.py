@@ -1,0 +1,99 @@
+"""Whether the compiled engine can serve a job, and the job's model in the form that it takes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._adapters.kalman import KalmanAdapter
+from .._constraints.system import System
+from .._inputs import all_finite, numbers
+from .._linalg.arrays import Array, Equalities, join, norms
+from .._linalg.equalities import direct_gain, flatten
+from .._linalg.roots import square
+from .._linalg.scaling import balance
+from .._linalg.stacks import least_variances
+from .._wrapper.driver import Driver
+from .batch import Job
+
+# A subclass changes a step by overriding one of these, or by making it a property.
+_STEP = ("predict", "update", "__getattribute__", "__setattr__", *"xPFBQHR")
+
+
+def model(job: Job) -> dict[str, Array] | None:
+    """F, B, Q, H and R, unless one is in a form that only filterpy's own rules can read."""
+    n, m = job.x0.shape[1], job.zs.shape[2]
+    k = 0 if job.us is None else job.us.shape[2]
+    shapes, found = {"F": (n, n), "B": (n, k), "Q": (n, n), "H": (m, n), "R": (m, m)}, {}
+    for name, shape in shapes.items():
+        value = job.matrices.get(f"{name}s")
+        if value is None:
+            own = numbers(getattr(job.template, name), name) if shape[1] else np.zeros(shape)
+            value = np.atleast_2d(own)[None]
+        if value.shape[1:] != shape or not all_finite(value):
+            return None
+        found[name] = np.require(value[0] if name == "B" else value, float, ["C", "W"])
+    Q, R = (least_variances(found[name], 1e-12).min() for name in "QR")
+    return found if R > 1e-14 and Q > -1e-12 else None
+
+
+def obstacle(job: Job, smooths: bool) -> str | None:
+    """Why the compiled engine might not give the general one's answer, or None."""
+    driver: Driver = job.template._constrainkf
+    plan = driver.plan_for(None)
+    system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
+    cls = type(driver.kf)
+    if not isinstance(driver.adapter, KalmanAdapter) or job.update_kwargs:
+        return "it serves a linear KalmanFilter only, with no arguments to update"
+    if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
+        return "the filter's class overrides a step"
+    if system.curves or plan.shows or job.constraints is not None:
+        return "it serves linear constraints only, which do not change or link steps"
+    if smooths:
+        return "it smooths under equalities only" if system.limited else None
+    if hooks.third_party or driver.settings.plugins:
+        return "a third-party plugin takes part"
+    if hooks.inequalities and system.limited:
+        return f"it projects onto inequalities, which method {hooks.method!r} does not"
+    if callable(weight) or driver.kf.inv is not np.linalg.inv:
+        return "it cannot call a weight function, or the filter's own inv"
+    if weight is not None and system.hard and direct_gain(weight, system.hard.A)[0] is None:
+        return "the rows are nearly parallel under this weight"
+    return None
+
+
+def _condensed(soft: Equalities | None) -> Equalities | None:
+    """Soft rows that say as much, and number no more than the states."""
+    if soft is None or soft.noise is None or len(soft.b) <= soft.A.shape[1]:
+        return soft
+    white = np.column_stack((soft.A, soft.b)) / np.sqrt(soft.noise)[:, None]
+    R: Any = np.linalg.qr(white, "r")
+    return Equalities(R[:-1, :-1], R[:-1, -1], np.ones(len(R) - 1))
+
+
+def constraints(system: System, weight: Array | None) -> dict[str, Array]:
+    """``weight`` is a root of W⁻¹, or None for W = P⁻¹."""
+    n, hard, region = system.n, system.hard, system.region
+    A, b, noise, _ = join(_condensed(system.soft), hard) or Equalities(
+        np.zeros((0, n)), np.zeros(0)
+    )
+    noise = np.zeros(len(b)) if noise is None else noise
+    gains, constant, fixed = np.zeros(A.shape), np.zeros(len(b)), np.zeros(n)
+    if hard is not None:
+        if hard.may_fix:
+            fixed = norms(flatten(fixed, np.diag(balance(hard.A)), hard)[1]) == 0
+        if weight is not None:
+            constant = noise == 0
+            gains.T[:, constant] = direct_gain(weight, hard.A)[0]
+            weight = flatten(np.zeros(n), weight, hard)[1]
+    bounded = np.append(region.states, np.full(len(region.G), -1))
+    columns = {"b": b, "noise": noise, "constant": constant, "fixed": fixed}
+    found = {
+        "A": A,
+        "gains": gains,
+        "limits": np.column_stack((region.matrix(), region.lower, region.upper, bounded)),
+        "spread": np.zeros((0, n)) if weight is None else square(weight),
+        **{name: v[:, None] for name, v in columns.items()},
+    }
+    return {name: np.array(value, float, order="C") for name, value in found.items()}

@@ -1,0 +1,133 @@
+"""Reading a filter's model, so that a whole run can be solved at once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._adapters.extended import ExtendedAdapter
+from .._adapters.filterpy_base import control_effects
+from .._adapters.kalman import KalmanAdapter
+from .._errors import ConstraintError, silenced
+from .._linalg.arrays import Array
+from .._smoothing.filter_models import Extended, Unscented
+from .._smoothing.model import Linear, Nonlinear
+from .._step.plan import Plan
+from .._wrapper.constrain import constrain
+from .._wrapper.driver import Driver
+from .batch import Job
+from .matrices import read_stack
+from .stepping_engine import located, predict, started
+
+
+def _refusal(kf: Any, reason: str) -> ConstraintError:
+    return ConstraintError(f"smooth cannot read the model of a {type(kf).__name__}: {reason}")
+
+
+def _overridden(driver: Driver) -> dict[str, Any]:
+    """filterpy's own methods, for those that the class has replaced and that cannot be probed."""
+    names = ["update"]
+    if not isinstance(driver.adapter, ExtendedAdapter):
+        names += ["predict", "compute_process_sigmas", "cross_variance"]
+    stock = {name: getattr(driver.stock, name, None) for name in names}
+    return {n: f for n, f in stock.items() if f and getattr(type(driver.kf), n, None) is not f}
+
+
+def check(driver: Driver, arguments: dict[str, Any]) -> None:
+    """Refuse a filter that has no model to read, whatever the series."""
+    kf = driver.kf
+    if driver.stock is None:
+        raise _refusal(
+            kf, "it takes a KalmanFilter, an EKF or a UKF. Give one of those the same model."
+        )
+    if getattr(kf, "_alpha_sq", 1) != 1:
+        raise _refusal(
+            kf, "a fading memory is no model of how the state moves. Set alpha to 1, and raise Q."
+        )
+    if isinstance(driver.adapter, ExtendedAdapter) and {"HJacobian", "Hx"} - {*arguments}:
+        raise _refusal(kf, "it needs the measurement's functions. Pass HJacobian= and Hx=.")
+    if isinstance(driver.adapter, KalmanAdapter) and (unknown := {*arguments} - {"H", "R"}):
+        raise _refusal(kf, f"filterpy's update takes no {min(unknown)}. Leave that out.")
+
+
+def _filtered(
+    job: Job, series: int, plans: list[Plan], methods: dict[str, Any]
+) -> tuple[Any, Array, list[dict[str, Any]]]:
+    """A copy of the filter with these methods, its estimates, and its attributes at each step.
+
+    Truncation recovers best from a poor start, and so leads to the best of several optima.
+    """
+    old: Driver = started(job, series)._constrainkf
+    kf, settings = old.kf, old.used().settings
+    if methods:
+        kf.__class__ = type(type(kf).__name__, (type(kf),), {**methods, "__slots__": ()})
+    wrapper = constrain(
+        kf,
+        method="truncation",
+        constrain_prediction=settings.constrain_prediction,
+        feasible_sigma_points=settings.feasible_sigma_points,
+        plugins=settings.plugins,
+    )
+    driver: Driver = wrapper._constrainkf
+    driver.plan_for(None)
+    xs, states = [job.x0[series]], [vars(kf).copy()]
+    for step, (z, plan) in enumerate(zip(job.zs[series], plans, strict=True)):
+        with located(f"step {step}"), silenced():
+            job.set_matrices(kf, step)
+            states[-1] = vars(kf).copy()
+            driver.plan = driver.plan_for(plan.system.linear)
+            predict(job, wrapper, series, step)
+            try:
+                wrapper.update(z.copy(), constraints=plan.system.fed_back, **job.update_kwargs)
+            except ConstraintError:  # it is only a first guess, which need not be on the curves
+                wrapper.update(z.copy(), **job.update_kwargs)
+        xs.append(np.array(kf.x, float).ravel())
+        states.append(vars(kf).copy())
+    return kf, np.array(xs), states
+
+
+def _require_plain(job: Job, series: int, plans: list[Plan], driver: Driver) -> None:
+    """An override is harmless if the filter does the same on this run without it."""
+    if methods := _overridden(driver):
+        own = _filtered(job, series, plans, {})[1]
+        try:
+            plain = _filtered(job, series, plans, methods)[1]
+        except (AttributeError, TypeError, ValueError):
+            plain = np.full(own.shape, np.nan)
+        (differ,) = (~(np.abs(own - plain) <= 1e-8 * np.abs(own).max(axis=0))).any(axis=1).nonzero()
+        if len(differ):
+            raise _refusal(
+                driver.kf,
+                f"its own {' and '.join(methods)} gave another estimate than filterpy's at step "
+                f"{max(differ[0] - 1, 0)}. Use filterpy's class, with Fs, Qs, Hs and Rs for what "
+                "varies and NaN for measurements to skip.",
+            )
+
+
+def _matrices(job: Job, name: str, shape: tuple[int, int]) -> Array:
+    if f"{name}s" in job.matrices:
+        return job.matrices[f"{name}s"]
+    value = job.update_kwargs.get(name)
+    if value is None:
+        value = getattr(job.template, name)
+        if name in "QR" and np.ndim(value) == 0:  # filterpy adds such a number to every entry
+            value = np.full(shape, value)
+    return read_stack([value], 1, shape, name)
+
+
+def read_model(job: Job, series: int, plans: list[Plan]) -> Linear | Nonlinear:
+    driver: Driver = job.template._constrainkf
+    x, P, zs = job.x0[series], job.P0[series], job.zs[series]
+    n, m, us = len(x), zs.shape[1], None if job.us is None else job.us[series]
+    if isinstance(driver.adapter, KalmanAdapter):
+        F, Q, H = (_matrices(job, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n))))
+        R = _matrices(job, "R", (m, m))
+        _require_plain(job, series, [driver.plan_for(())] * len(zs), driver)
+        u = np.zeros((len(zs), n)) if us is None else control_effects(driver.kf.B, us, n)
+        return Linear(x, P, F, u, Q, zs, H, R)
+    _require_plain(job, series, plans, driver)
+    kf, start, states = _filtered(job, series, plans, {})
+    kind: Any = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
+    functions = kind(kf, zs, us, states).bind(**job.update_kwargs)
+    return Nonlinear(x, P, zs, _matrices(job, "R", (m, m)), functions, start)

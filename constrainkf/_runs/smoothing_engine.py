@@ -1,0 +1,67 @@
+"""``smooth``'s general engine, which solves one series after another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._smoothing.constraints import Rules
+from .._smoothing.solve import most_probable
+from .._wrapper.driver import Driver
+from .batch import Advance, Job, ManyResult
+from .memory import room_for
+from .read_model import read_model
+from .stepping_engine import located
+
+
+class _Progress:
+    """Nobody knows how many iterations a series will take, so each does a share of what is left."""
+
+    def __init__(self, advance: Advance | None, steps: int) -> None:
+        self.advance, self.left = advance, steps
+
+    def __call__(self, share: float = 0.06) -> None:
+        done = int(share * self.left)
+        if self.advance is not None and done:
+            self.advance(done)
+        self.left -= done
+
+
+def _bytes_needed(job: Job) -> float:
+    """For one series: a little less than the peaks that were measured, from 1 to 40 states."""
+    steps, n = job.zs.shape[1], job.x0.shape[1]
+    entries = 0  # of one step's matrices that are not zero, which sparse matrices hold many times
+    for name in "FQHR":
+        given = job.matrices.get(f"{name}s")
+        matrix = getattr(job.template, name, 0) if given is None else given[-1]
+        entries += int(np.count_nonzero(matrix))
+    squares = 8 + 2 * job.keep_P  # arrays of n by n: the factored band, and the covariances
+    return float(steps * (8 * n * n * squares + 100 * entries))
+
+
+def run(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+    if which:
+        remedy = "Smooth shorter stretches of the run that overlap, or use rts_smoother."
+        with room_for(_bytes_needed(job), f"smoothing {job.zs.shape[1]:,} steps", remedy):
+            _solve_each(job, which, result, advance)
+
+
+def _solve_each(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+    driver: Driver = job.template._constrainkf
+    steps = job.zs.shape[1]
+    plans = driver.per_step(job.constraints, steps)
+    rules = Rules(plans)
+    for series in which:
+        where, progress = f"series {job.first + series}" * job.numbered, _Progress(advance, steps)
+        with located(where):
+            if np.isinf(job.zs[series]).any():
+                raise ConstraintError(
+                    f"step {np.isinf(job.zs[series]).any(axis=1).argmax()}: the measurement z is "
+                    "infinite. Pass NaN for entries that are missing."
+                )
+            model = read_model(job, series, plans)
+            lead = where and f"{where}: "
+            result.x[series], P = most_probable(model, rules, job.keep_P, progress, lead)
+        if result.P is not None:
+            result.P[series] = P
+        progress(1.0)

@@ -1,0 +1,1 @@
+"""Smoothing: the most probable whole trajectory that meets the constraints."""

@@ -1,0 +1,138 @@
+"""The constraints of a whole run, as rows. Step 0 is the prior, and has none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._constraints.base import Constraint, Layout
+from .._constraints.evaluation import Curves
+from .._constraints.system import System
+from .._linalg.arrays import TOLERANCE, Array
+from .._linalg.stacks import applied
+from .._solvers.status import Budget
+from .._step.plan import Plan
+from .groups import grouped
+from .problem import Rows
+
+
+def _signed(values: Callable[[Array], Array], i: Array, sign: Array, end: Array, X: Array) -> Array:
+    found: Array = sign * (values(X)[:, i] - end)
+    return found
+
+
+def _split(
+    steps: Array,
+    C: Array,
+    layout: Layout,
+    owners: Sequence[Constraint],
+    offset: Array | None = None,
+    values: Callable[[Array], Array] | None = None,
+) -> Iterator[Rows]:
+    """lower ≤ C x − offset ≤ upper, as equalities and as one-sided limits."""
+    lower, upper, noise, _ = layout
+    ranged = lower != upper
+    below, above = (np.flatnonzero(ranged & np.isfinite(end)) for end in (lower, upper))
+    for limits, down, up in ((False, below[:0], np.flatnonzero(~ranged)), (True, below, above)):
+        i, end = np.append(down, up), np.append(lower[down], upper[up])
+        if len(i):
+            sign = np.repeat([-1.0, 1.0], [len(down), len(up)])
+            b = sign * (end if offset is None else end + offset[:, i])
+            yield Rows(
+                steps,
+                sign[:, None] * C[:, i],
+                np.broadcast_to(b, (len(steps), len(i))),
+                np.diag(noise[i])[None] if noise[i].any() else None,
+                None,
+                limits,
+                [owners[j] for j in i.tolist()],
+                values and partial(_signed, values, i, sign, end),
+            )
+
+
+def _curves(plan: Plan) -> System | None:
+    """The system with its areas and corridors as limits on a distance, if it then has curves."""
+    system = plan.system
+    wide = [place._as_function(system.n) for place in system.places if place.side or place.within]
+    if wide:
+        return System((*system.fed_back, *wide), system.n, system.muted)
+    return system if system.curves else None
+
+
+class Rules:
+    """The constraints of each step's plan."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.plans, n = plans, plans[0].system.n
+        self.groups = grouped(plans, 1)
+        self.curves = [(own, plan, steps) for plan, steps in self.groups if (own := _curves(plan))]
+        self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
+        self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
+        # The limits on each state's change since the step before.
+        self.least, self.most = self.floor.copy(), self.ceiling.copy()
+        self.turns = np.zeros(self.floor.shape)  # by which angles wrap in that change
+        self._single: list[Rows] = []
+        self._changes: list[Rows] = []
+        for plan, steps in self.groups:
+            system, later = plan.system, steps[steps > 1]
+            self.floor[steps], self.ceiling[steps] = system.region.floor, system.region.ceiling
+            for c in system.linear:
+                layout = c._layout(len(A := c._matrix(n)))
+                self._single += _split(steps, layout.mixed(A)[None], layout, [c] * len(A))
+            for change in system.changes if len(later) else ():
+                layout = change._layout(len(A := change._matrix(n)))
+                found = _split(later, A[None], layout, [change] * len(A))
+                self._changes += [rows._replace(D=-rows.C) for rows in found]
+                cells = np.ix_(later, change._states(n))
+                self.least[cells] = np.maximum(self.least[cells], layout.lower)
+                self.most[cells] = np.minimum(self.most[cells], layout.upper)
+
+    @property
+    def linear(self) -> list[Rows]:
+        return self._single + [
+            rows._replace(b=rows.b + applied(rows.C, self.turns[rows.steps]))
+            for rows in self._changes
+        ]
+
+    def note_turns(self, X: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
+        """Measure changes along this trajectory as the filter does."""
+        for k in range(2, len(X)) if self._changes else ():
+            self.turns[k] = unwrapped(X[k - 1], X[k]) - X[k - 1]
+
+    def clip(self, X: Array) -> Array:
+        return np.minimum(np.maximum(X, self.floor), self.ceiling)  # type: ignore[no-any-return]
+
+    def tangents(self, X: Array, sigma: Array) -> list[Rows]:
+        """The curves, linearized along a trajectory that is within the bounds."""
+        found: list[Rows] = []
+        for system, plan, steps in self.curves:
+            jacobian = plan.choices.hooks.jacobian
+            curves = Curves(system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
+            values, rows = partial(_values, curves, steps), curves.rows
+            G, there = np.array([curves.slopes(x) for x in X[steps]]), values(X)
+            if (there == there.astype(np.float32)).all() and (there % 2**-6).any():
+                self.tolerance = 4 * float(np.finfo(np.float32).eps)
+            layout = Layout(rows.lower, rows.upper, rows.noise)
+            owners = [getattr(owner, "place", owner) for owner in rows.owners]
+            found += _split(steps, G, layout, owners, applied(G, X[steps]) - there, values)
+        return found
+
+    def landed(self, X: Array) -> Array:
+        """Without the rounding that leaves a state beside its bound, or past a limit on change."""
+        X = self.clip(X)
+        near = 1e-14 * np.abs(X).max(axis=0)
+        for bound in (self.floor, self.ceiling):
+            np.copyto(X, bound, where=np.abs(X - bound) < near)
+        least, most = self.least + self.turns, self.most + self.turns
+        for j in np.flatnonzero((np.isfinite(least) | np.isfinite(most)).any(axis=0)):
+            x, down, up = (part[:, j].tolist() for part in (X, least, most))
+            for k in range(2, len(x)):
+                x[k] = min(max(x[k], x[k - 1] + down[k]), x[k - 1] + up[k])
+            X[:, j] = x
+        return self.clip(X)
+
+
+def _values(curves: Curves, steps: Array, X: Array) -> Array:
+    return np.array([curves.values(x) for x in X[steps]])

@@ -1,0 +1,105 @@
+"""Why a run has no answer, and from which step on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
+from .._linalg.arrays import Array
+from .._solvers.interior_point import ITERATIONS, minimize
+from .._solvers.status import Solution, Status
+from .._step.output import settled
+from .._step.plan import Plan, direct
+from .constraints import Rules
+from .problem import Assembly
+
+
+class Unsmoothed(Exception):
+    """The error, and the trajectory to go on with if it is only to be a warning."""
+
+    def __init__(self, error: ConstraintError, X: Array) -> None:
+        self.error, self.X = error, X
+
+
+def _guilty(forces: Array) -> Array:
+    found: Array = np.abs(forces) > 1e-4 * np.abs(forces).max()
+    return found
+
+
+def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
+    """The shortest run that has no answer, and its rows that contradict each other."""
+    program = assembly.program
+    guilty = _guilty(found.forces)
+    good, bad, stride = 0, int(program.steps.max()), 1
+    step = int(program.steps[guilty].max())  # the search spreads out from this guess
+    while bad - good > 1:
+        step = step if good < step < bad else (good + bad) // 2
+        part = minimize(program.until(step), np.zeros((step + 1) * program.n))
+        if part.status is not Status.SOLVED:
+            guilty = program.steps <= step
+            guilty[guilty] = _guilty(part.forces)
+            bad, step = step, min(step - stride, int(program.steps[guilty].max()))
+        else:
+            good, step = step, step + stride
+        stride *= 2
+    return bad, guilty
+
+
+def _names(assembly: Assembly, rules: Rules, rows: Array) -> str:
+    owners = assembly.owners(rows)
+    names: list[str] = []
+    for step in np.unique(assembly.program.steps[rows])[::-1].tolist():
+        system = rules.plans[step - 1].system
+        if step and len(names) < 3 and (own := owners.intersection(system.constraints)):
+            names.append(system.names(own))
+            owners -= own
+    return ", ".join(dict.fromkeys(names)) or "the parts of the model that have no noise"
+
+
+def of_program(assembly: Assembly, rules: Rules, found: Solution, exact: bool) -> ConstraintError:
+    """Unless the rows are ``exact``, they are tangents, and prove nothing."""
+    if found.status is not Status.INFEASIBLE:
+        return ConvergenceError(
+            f"smoothing did not converge in {ITERATIONS} iterations of its linear solver. State "
+            "limits that meet as an equality, or give the model a little noise in Q."
+        )
+    step, guilty = _first_fault(assembly, found)
+    model = guilty[: assembly.program.A.shape[1]].any()
+    return (InfeasibleError if exact else UnreachedError)(
+        f"step {step - 1}: {'no trajectory' if exact else 'the search found no trajectory that'} "
+        f"meets {_names(assembly, rules, guilty)} up to this step"
+        + (
+            ", since the model has no noise that could take it there. Give it some in Q or P, or "
+            "widen a limit."
+            if model
+            else ". Widen a limit or remove one."
+        )
+    )
+
+
+def unmet(
+    assembly: Assembly, rules: Rules, X: Array, broken: Array, found: Solution
+) -> ConstraintError:
+    """The passes ended at X, with some rows broken. ``found`` is from their tangents."""
+    step = max(int(assembly.program.steps[broken].min()), 1)
+    system, choices = rules.plans[step - 1].system, rules.plans[step - 1].choices
+    x, P = X[step], np.diag(assembly.sigma**2)
+    try:  # a step that fails by itself has the best explanation
+        settled(Plan(system, direct(None, "iterated", choices.hooks.jacobian)), x, P)
+    except ConstraintError as error:
+        return type(error)(f"step {step - 1}: {error}")
+    if found.status is Status.INFEASIBLE:
+        return of_program(assembly, rules, found, exact=False)
+    return UnreachedError(
+        f"step {step - 1}: smoothing did not converge on a trajectory that meets "
+        f"{_names(assembly, rules, broken)}. Check that the model can follow the constraints, and "
+        "that any Jacobian is right."
+    )
+
+
+def unsettled(step: int, move: float, passes: int) -> ConstraintError:
+    return ConvergenceError(
+        f"smoothing did not converge: after {passes} passes, the estimate at step "
+        f"{max(step - 1, 0)} would still move by {move:.2g} deviations. Check that the functions "
+        "are continuous and that any Jacobian is right, or start closer to the truth."
+    )

@@ -1,0 +1,124 @@
+"""Making the estimates of a run feasible, each by the least move. The arrays change in place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import null_space
+
+from .._constraints.evaluation import Curves
+from .._errors import ConstraintError
+from .._linalg.arrays import Array, Equalities, excess, norms
+from .._linalg.polyhedron import Region
+from .._linalg.roots import CERTAIN
+from .._linalg.stacks import all_deviations, all_roots, turned
+from .._solvers.status import Budget
+from .._step.output import settled
+from .._step.plan import Plan
+from .constraints import Rules
+from .groups import grouped
+from .solve import independent_steps, most_probable
+
+
+def _nearly_on(rows: Equalities, xs: Array, Ps: Array) -> Array:
+    """Which estimates meet the rows, but for rounding. That is taken out of their x."""
+    A, sigma = rows.A, all_deviations(Ps)
+    scale, miss = sigma.dot(np.abs(A).T), xs.dot(A.T) - rows.b
+    flat = np.abs(((A @ Ps) * A).sum(axis=2)) <= CERTAIN * scale**2
+    close = np.abs(miss) <= 1e-9 * (np.abs(xs).dot(np.abs(A).T) + scale)
+    near: Array = (flat & close).all(axis=1)
+    B = A * sigma[near, None]
+    unit = np.sqrt((B * B).sum(axis=2)) + 1e-150
+    B /= unit[..., None]
+    pulls = np.linalg.solve(B @ turned(B) + 1e-12 * np.eye(len(A)), (miss[near] / unit)[..., None])
+    xs[near] -= sigma[near] * (pulls * B).sum(axis=1)
+    left = np.abs(xs.dot(A.T) - rows.b) <= 1e-14 * (np.abs(xs).dot(np.abs(A).T) + np.abs(rows.b))
+    return near & left.all(axis=1)  # type: ignore[no-any-return]
+
+
+def _limited(region: Region, xs: Array, Ps: Array, movable: Array) -> Array:
+    """Which estimates are within the limits, once those that rest on a single row have moved.
+
+    That is the usual answer under W = P⁻¹, and can be found for all steps at once.
+    """
+    G = region.matrix()
+    off = excess(xs.dot(G.T), region.lower, region.upper)
+    within = ~np.any(off, axis=1)
+    (broken,) = np.nonzero(movable & ~within)
+    pulls, off = G @ Ps[broken], off[broken]
+    variances = (pulls * G).sum(axis=2)
+    firm = variances > 1e-6 * all_deviations(Ps[broken]).dot(np.abs(G).T) ** 2
+    shares = np.where(firm, off, 0.0) / np.where(firm, variances, 1.0)
+    worst = np.arange(len(broken)), (shares * off).argmax(axis=1)
+    ends = xs[broken] - pulls[worst] * shares[worst][:, None]
+    left = np.abs(excess(ends.dot(G.T), region.lower, region.upper))
+    met = (left <= 1e-14 * (np.abs(ends) + np.abs(xs[broken])).dot(np.abs(G).T)).all(axis=1)
+    xs[broken[met]], within[broken[met]] = region.clip(ends[met]), True
+    return within  # type: ignore[no-any-return]
+
+
+def _normals(plan: Plan, x: Array, sigma: Array) -> Array:
+    system = plan.system
+    normals = [] if system.hard is None else [system.hard.A]
+    if system.curves:
+        curves = Curves(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
+        normals.append(curves.slopes(x)[curves.rows.hard])
+    return np.concatenate(normals)
+
+
+class Feasible:
+    """For the hard constraints of each step's plan."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.groups = [(plan.projection(), steps) for plan, steps in grouped(plans)]
+
+    def each_step(self, xs: Array, Ps: Array, before: Array | None = None) -> None:
+        """``before`` holds the deviations whose rounding is left in Ps, if they were larger."""
+        for plan, steps in self.groups:
+            system, x, P = plan.system, xs[steps], Ps[steps]
+            if system.has_equality and before is not None:
+                roots = all_roots(P, np.maximum(all_deviations(P), before[steps]))
+                P = roots @ turned(roots)
+                P = 0.5 * (P + turned(P))
+            met = np.full(len(x), not (system.curves or system.places or system.conflict))
+            if system.hard is not None:
+                met &= _nearly_on(system.hard, x, P)
+            if system.limited:
+                met &= _limited(system.region, x, P, met & (plan.choices.weight is None))
+            for i in np.flatnonzero(~met).tolist():
+                try:
+                    x[i], P[i] = settled(plan, x[i], P[i])
+                except ConstraintError as error:
+                    raise type(error)(f"step {steps[i]}: {error}") from error
+            xs[steps], Ps[steps] = x, P
+
+    def frames(self, xs: Array, Ps: Array) -> list[Array | None]:
+        """For each step a basis of what its equalities left unmoved, or None under W = P⁻¹.
+
+        With another weight, the move onto them is no news about the step before. Passed back as
+        if it were, it would ruin the small states.
+        """
+        found: list[Array | None] = [None] * len(xs)
+        for plan, steps in self.groups:
+            system, weight = plan.system, plan.choices.weight
+            if weight is None or not (system.hard or system.curved_equalities):
+                continue
+            sigma, frame = all_deviations(Ps[steps]).mean(axis=0), None
+            sigma = np.where(sigma > 0, sigma, sigma.max() or 1.0)
+            for k in steps.tolist():
+                if frame is None or system.curves or callable(weight):
+                    M = weight(Ps[k]) if callable(weight) else weight
+                    moves = _normals(plan, xs[k], sigma).dot(M).dot(M.T) / sigma
+                    frame = null_space(moves / (norms(moves)[:, None] + 1e-300)) / sigma[:, None]
+                found[k] = frame
+        return found
+
+    def together(self, xs: Array, Ps: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
+        """Limits on change link the steps, so the nearest trajectory is found as a whole."""
+        if not any(plan.system.changes for plan, _ in self.groups):
+            return
+        plans = {k: plan for plan, own in self.groups for k in own.tolist()}
+        rules = Rules([plans[k] for k in range(len(xs))])
+        rules.note_turns(np.concatenate((xs[:1], xs)), unwrapped)
+        xs[...], _ = most_probable(independent_steps(xs, Ps), rules, False)

@@ -1,0 +1,106 @@
+"""The models of an EKF and a UKF, as functions that can be called at any step and state."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._adapters.angles import unwrapped
+from .._adapters.attributes import restore
+from .._adapters.measurements import blind, read_matrix, require_size
+from .._adapters.opaque import Function
+from .._linalg.arrays import Array
+
+
+def _tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+class _Functions:
+    """``states`` holds the filter's attributes before each prediction, in case it keeps a clock."""
+
+    residual: Function
+
+    def __init__(self, kf: Any, zs: Array, us: Array | None, states: list[dict[str, Any]]) -> None:
+        self.kf, self.zs, self.us, self.states = kf, zs, us, states
+        self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
+
+    def _control(self, k: int) -> dict[str, Array]:
+        return {} if self.us is None else {"u": self.us[k].reshape(-1, *self.shape[1:]).copy()}
+
+    def unwrapped(self, earlier: Array, x: Array) -> Array:
+        return unwrapped(self.kf, earlier, x)
+
+    def _compared(self, k: int, expected: Any) -> Array:
+        expected = np.array(expected, float, ndmin=1)
+        require_size(self.zs[k], expected.size)
+        residual = blind(self.residual, self.gaps[k])
+        return -residual(self.zs[k].reshape(expected.shape).copy(), expected).ravel()  # type: ignore[no-any-return]
+
+
+class Extended(_Functions):
+    def bind(
+        self,
+        HJacobian: Function,
+        Hx: Function,
+        R: Any = None,
+        args: Any = (),
+        hx_args: Any = (),
+        residual: Function = np.subtract,
+    ) -> Extended:
+        self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
+        self.args, self.hx_args = _tuple(args), _tuple(hx_args)
+        return self
+
+    def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+        """From a state that is certain, a prediction leaves only its noise in P."""
+        kf, n = self.kf, len(x)
+        restore(vars(kf), self.states[k])
+        kf.x, kf.P = x.reshape(self.shape).copy(), np.zeros((n, n))
+        kf.predict(**self._control(k))
+        F = np.array(kf.F, float) if np.shape(kf.F) == (n, n) else None
+        return np.array(kf.x, float).ravel(), F, np.array(kf.P, float)
+
+    def sense(self, k: int, x: Array) -> Array:
+        return self._compared(k, self.Hx(self._after(k, x), *self.hx_args))
+
+    def sense_slope(self, k: int, x: Array) -> Array | None:
+        H = self.HJacobian(self._after(k, x), *self.args)
+        H = read_matrix(H, self.zs[k], len(x), "HJacobian's result")
+        return np.where(self.gaps[k, :, None], 0.0, H)
+
+    def _after(self, k: int, x: Array) -> Array:
+        restore(vars(self.kf), self.states[k + 1])
+        return x.reshape(self.shape).copy()
+
+    def minus(self, a: Array, b: Array) -> Array:
+        return a - b
+
+    def wrapped(self, x: Array) -> Array:
+        return x
+
+
+class Unscented(_Functions):
+    def bind(self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any) -> Unscented:
+        self.hx, self.hx_args, self.residual = hx or self.kf.hx, hx_args, self.kf.residual_z
+        return self
+
+    def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+        kf = self.kf
+        restore(vars(kf), self.states[k])
+        moved = np.array(kf.fx(x.copy(), kf._dt, **self._control(k)), float).ravel()
+        return moved, None, np.zeros((len(x), len(x))) + kf.Q
+
+    def sense(self, k: int, x: Array) -> Array:
+        restore(vars(self.kf), self.states[k + 1])
+        return self._compared(k, np.ravel(self.hx(x.copy(), **self.hx_args)))
+
+    def sense_slope(self, k: int, x: Array) -> Array | None:
+        return None
+
+    def minus(self, a: Array, b: Array) -> Array:
+        return np.array(self.kf.residual_x(a.copy(), b.copy()), float)
+
+    def wrapped(self, x: Array) -> Array:
+        return np.array(getattr(self.kf, "state_add", np.add)(x, 0 * x), float)

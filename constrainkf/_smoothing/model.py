@@ -1,0 +1,132 @@
+"""A filter's model along a run: its prior, its dynamics and its measurements, as rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._inputs import all_finite, brief
+from .._linalg.arrays import EPS, Array, arbitrary
+from .._linalg.stacks import applied
+from .problem import Rows
+
+Minus = Callable[[Array, Array], Array]
+
+
+class Linear(NamedTuple):
+    """x[k] = F x[k − 1] + u + noise Q, and z = H x[k] + noise R, from N(x, P) at step 0.
+
+    The first axis of each matrix is the step, or has length one. Gaps in z are NaN.
+    """
+
+    x: Array
+    P: Array
+    F: Array
+    u: Array
+    Q: Array
+    z: Array
+    H: Array
+    R: Array
+
+    def rows(self) -> list[Rows]:
+        eye, steps = np.eye(len(self.x))[None], np.arange(len(self.z) + 1)
+        return [
+            Rows(steps[:1], eye, self.x[None], self.P[None]),
+            Rows(steps[1:], eye, self.u, self.Q, -self.F),
+            Rows(steps[1:], self.H, self.z, self.R),
+        ]
+
+
+class Functions(Protocol):
+    """A nonlinear model. The steps count from 0, and a slope is None where the filter has none."""
+
+    def move(self, k: int, x: Array, /) -> tuple[Array, Array | None, Array]:
+        """The next state, its slope and its noise."""
+
+    def sense(self, k: int, x: Array, /) -> Array:
+        """The expected measurement less the real one, with zero in the gaps."""
+
+    def sense_slope(self, k: int, x: Array, /) -> Array | None: ...
+    def minus(self, a: Array, b: Array, /) -> Array: ...
+    def wrapped(self, x: Array, /) -> Array: ...
+    def unwrapped(self, earlier: Array, x: Array, /) -> Array: ...
+
+
+class Surroundings(NamedTuple):
+    """The bounds within which each step's state may be probed, and the states' deviations."""
+
+    floor: Array
+    ceiling: Array
+    sigma: Array
+
+    def slope(
+        self, change: Callable[[Array], Array], k: int, x: Array, claimed: Array | None
+    ) -> Array:
+        """That of a function which is zero at x. One that the filter claims is checked first.
+
+        An EKF's F is often set in the user's loop, or only roughly right.
+        """
+        floor, ceiling, sigma = self.floor[k], self.ceiling[k], self.sigma
+        steps = sigma * np.cbrt(EPS * (1 + np.abs(x) / sigma))
+        if claimed is not None:
+            nudge = 0.1 * steps * arbitrary(len(x))
+            nudge = np.where((x + nudge < floor) | (x + nudge > ceiling), -nudge, nudge)
+            end = np.clip(x + nudge, floor, ceiling)
+            off = np.abs(change(end) - claimed.dot(end - x))
+            if (off <= np.abs(claimed).dot(1e-5 * np.abs(nudge) + 8 * EPS * np.abs(x))).all():
+                return claimed
+        columns, low, high = [], np.maximum(x - steps, floor), np.minimum(x + steps, ceiling)
+        for j in range(len(x)):
+            down, up = x.copy(), x.copy()
+            down[j], up[j] = low[j], high[j]
+            columns.append((change(up) - change(down)) / (high[j] - low[j] or 1.0))
+        return np.array(columns).T
+
+
+class Nonlinear(NamedTuple):
+    x: Array
+    P: Array
+    z: Array
+    R: Array
+    functions: Functions
+    start: Array  # a first trajectory, step 0 included
+
+    def _unexplained(self, X: Array) -> Array:
+        f = self.functions
+        return np.array([f.minus(X[k + 1], f.move(k, X[k])[0]) for k in range(len(self.z))])
+
+    def _unseen(self, X: Array) -> Array:
+        found = np.zeros(self.z.shape)
+        for k in np.flatnonzero(~np.isnan(self.z).all(axis=1)).tolist():
+            found[k] = self.functions.sense(k, X[k + 1])
+        return found
+
+    def _linearized(self, k: int, X: Array, around: Surroundings) -> tuple[Array, ...]:
+        f, x, after = self.functions, X[k], X[k + 1]
+        moved, F, Q = f.move(k, x)
+        F = around.slope(lambda s: f.minus(f.move(k, s)[0], moved), k, x, F)
+        off, H = np.zeros(self.z.shape[1]), np.zeros((self.z.shape[1], len(x)))
+        if not np.isnan(self.z[k]).all():
+            off = f.sense(k, after)
+            H = around.slope(lambda s: f.sense(k, s) - off, k + 1, after, f.sense_slope(k, after))
+        found = F, f.minus(after, moved), Q, H, off
+        if not all(map(all_finite, found)):
+            raise ConstraintError(
+                f"step {k}: the model gave NaN or infinity near x = {brief(x)}. Make its functions "
+                "finite there, or add Bounds that keep the state where they are defined."
+            )
+        return found
+
+    def rows(self, X: Array, around: Surroundings) -> list[Rows]:
+        """Its tangents along a trajectory."""
+        each = (self._linearized(k, X, around) for k in range(len(self.z)))
+        F, unexplained, Q, H, off = map(np.array, zip(*each, strict=True))
+        u = X[1:] - applied(F, X[:-1]) - unexplained
+        z = applied(H, X[1:]) - off + 0 * self.z
+        x = self.functions.unwrapped(self.x, X[0])
+        prior, dynamics, measured = Linear(x, self.P, F, u, Q, z, H, self.R).rows()
+        curves = dynamics._replace(curve=self._unexplained), measured._replace(curve=self._unseen)
+        return [prior, *curves]

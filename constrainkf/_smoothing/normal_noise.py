@@ -1,0 +1,73 @@
+"""Process noise across a curved equality, for models that step off it.
+
+Euler's rule leaves the surface, and a Q along it has no noise to come back with. The exact optimum
+would bend the whole trajectory to exploit the mismatch, where users mean "step, then normalize".
+So Q is inflated by the rule that the filter applies to P, in ``_math/inflation.py``.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._constraints.evaluation import NONE, Curves
+from .._errors import ConstraintError
+from .._gaussian.inflation import (
+    UPDATE_SHARE,
+    along_surface,
+    conjugate_directions,
+    missing_variance,
+    turn_variance,
+)
+from .._linalg.arrays import Array, count, norms
+from .._linalg.dense import diagonal
+from .._linalg.roots import full_rank_root, root
+from .._linalg.stacks import applied
+from .._solvers.status import Budget
+from .constraints import Rules
+from .problem import Rows
+
+
+def _at_step(curves: Curves, C: Array, Q: Array, last: Array, predicted: Array, x: Array) -> Array:
+    hard = np.flatnonzero(curves.rows.is_hard)
+    J, sigma = curves.slopes(x), curves.around.sigma
+    A, before, after = curves.slopes(predicted)[hard], curves.slopes(last)[hard], J[hard]
+    # X may be far off the surface, where the Jacobians differ in length without having turned.
+    before, after = (
+        B * (norms(A * sigma) / (norms(B * sigma) + 1e-300))[:, None] for B in (before, after)
+    )
+    # The model is excused as much of its drift from the surface as the curvature explains.
+    drift = (curves.values(predicted) - curves.values(last))[hard]
+    turn = np.minimum(drift**2, turn_variance(0 * Q, A, before, predicted - last))
+    turn += turn_variance(Q, A, before, 0 * x) + UPDATE_SHARE * turn_variance(Q, A, after, 0 * x)
+    # Rows that others imply have no variance given those, and get some too, which does no harm.
+    missing = missing_variance(Q, A, 0.0, turn) * J[hard].any(axis=1)
+    if not count(missing):
+        return np.zeros(Q.shape)
+    A = J[hard]
+    (short,), along = missing.nonzero(), along_surface(diagonal(sigma**2), A, root(C))
+    V = conjugate_directions(C, A[short], curves.curvature(x, J, hard[short], along))
+    added: Array = (V.T * missing[short]).dot(V)
+    return added
+
+
+def normal_noise(prior: Rows, dynamics: Rows, rules: Rules, X: Array, sigma: Array) -> Array | None:
+    """What to add to Q at each step, judged along the trajectory X, or None if nothing."""
+    assert not (prior.N is None or dynamics.N is None or dynamics.D is None)
+    if not dynamics.N.any():  # a model with no noise at all is meant to be exact
+        return None
+    n, X = len(sigma), rules.clip(X)
+    C = diagonal(sigma**2) if full_rank_root(prior.N[0]) is None else prior.N[0]
+    Qs = np.broadcast_to(dynamics.N, (len(X) - 1, n, n))
+    predictions, found = dynamics.b - applied(dynamics.D, X[:-1]), None
+    for system, plan, steps in rules.curves:
+        curves = Curves(system, X[steps[0]], sigma, plan.choices.hooks.jacobian, Budget(n))
+        for k in steps.tolist() if curves.rows.hard is not NONE else ():
+            last, predicted = system.region.clip(np.array((X[k - 1], predictions[k - 1])))
+            # A function need not have a derivative at the prior, or at a poor start.
+            with suppress(ConstraintError), np.errstate(all="ignore"):
+                if count(added := _at_step(curves, C, Qs[k - 1], last, predicted, X[k])):
+                    found = np.zeros(Qs.shape) if found is None else found
+                    found[k - 1] = added
+    return found

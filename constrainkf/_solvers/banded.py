@@ -1,0 +1,108 @@
+"""The linear system of a whole run, which is banded when its unknowns are in order of time.
+
+Dynamics, measurements and constraints are all rows A x = b + v, where v has covariance N. With a
+force y on each row, the most probable x solves
+
+    Aᵀ y = 0,    A x − N y = b.
+
+N is never inverted, so it may be singular.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgbtrf, dgbtrs
+
+from .._linalg.arrays import Array
+
+# Hard rows that the model already implies make the system singular. So they are factored with
+# this much variance, whose effect the next solve takes out again.
+_GIVE = 1e-13
+# A row with this much variance can be folded into Aᵀ N⁻¹ A without swamping the others.
+_LOOSE = 1e-6
+_FOLDED_GIVE = 1e-9
+
+
+class Program(NamedTuple):
+    """Rows on the states of all steps, scaled so that states and rows deviate by about one.
+
+    The first rows are the dynamics, one for each unknown. The last ``limits`` are A x ≤ b + v.
+    """
+
+    A: Any
+    b: Array
+    N: Any
+    steps: Array  # the later of the one or two steps that each row is on
+    n: int
+    limits: int
+
+    def until(self, step: int) -> Program:
+        """The run cut off after that step."""
+        keep = self.steps <= step
+        A, N = self.A[keep][:, : (step + 1) * self.n], self.N[keep][:, keep]
+        limits = int(keep[len(keep) - self.limits :].sum())
+        return Program(A, self.b[keep], N, self.steps[keep], self.n, limits)
+
+
+class Band:
+    """Factors that system, with more variance on each row, and solves it."""
+
+    def __init__(self, program: Program) -> None:
+        A, _, N, steps, n, limits = program
+        rows, unknowns = A.shape
+        self.noise, number = N.diagonal(), np.arange(rows)
+        alone = (np.diff(N.indptr) == (self.noise != 0)) & (number >= unknowns)
+        safe = alone & ((self.noise > _LOOSE) | (np.diff(A.indptr) < 2))
+        # A step with very many limits would widen the band for all.
+        general = alone & ~safe & (number >= rows - limits)
+        crowded = general & (np.bincount(steps, general) > 2 * n + 4)[steps]
+        self.give = np.where(crowded, _FOLDED_GIVE, _GIVE)
+        self.give[:unknowns] = 0.1 * _GIVE * self.noise[:unknowns]  # no more than Q's rounding
+        self.folded, self.kept = np.flatnonzero(safe | crowded), np.flatnonzero(~(safe | crowded))
+        self.B = A[self.folded]
+        self.Bt = self.B.T.tocsr()
+        order = np.argsort(np.append(steps[self.kept], number[:unknowns] // n), kind="stable")
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        self.of_y, self.of_x = places[:-unknowns], places[-unknowns:]
+        own, noise = A[self.kept].tocoo(), N[self.kept][:, self.kept].tocoo()
+        i = np.append(self.of_y[own.row], self.of_y[noise.row])
+        j = np.append(self.of_x[own.col], self.of_y[noise.col])
+        pairs = (abs(self.Bt) @ abs(self.B)).tocoo()
+        apart = np.append(i - j, self.of_x[pairs.row] - self.of_x[pairs.col])
+        self.width = int(np.abs(apart).max())
+        self.cells, self.values = (self._at(i, j), self._at(j, i)), np.append(own.data, -noise.data)
+        self.storage = np.empty((len(order), 3 * self.width + 1))
+
+    def _at(self, i: Array, j: Array) -> Array:
+        """Where LAPACK keeps the entry (i, j)."""
+        cells: Array = 3 * self.width * j + 2 * self.width + i
+        return cells
+
+    def factor(self, more: Array) -> None:
+        flat, more = self.storage.ravel(), more + self.give
+        flat.fill(0.0)
+        for cells in self.cells:
+            flat[cells] = self.values
+        self.storage[self.of_y, 2 * self.width] -= more[self.kept]
+        self.weights = 1 / (self.noise + more)[self.folded]
+        Bt = self.Bt
+        weighted = sparse.csr_matrix(
+            (Bt.data * self.weights[Bt.indices], Bt.indices, Bt.indptr), Bt.shape
+        )
+        W = (weighted @ self.B).tocoo()
+        flat[self._at(self.of_x[W.row], self.of_x[W.col])] = W.data
+        self.LU, self.pivots, _ = dgbtrf(self.storage.T, self.width, self.width, overwrite_ab=True)
+
+    def solve(self, pull: Array, miss: Array) -> tuple[Array, Array]:
+        """x and y with Aᵀ y = pull and A x − (N + more) y = miss."""
+        right, folded = np.empty(len(self.storage)), miss[self.folded]
+        right[self.of_x] = pull + self.Bt @ (self.weights * folded)
+        right[self.of_y] = miss[self.kept]
+        found, _ = dgbtrs(self.LU, self.width, self.width, right, self.pivots, overwrite_b=True)
+        x, y = found[self.of_x], np.empty(len(miss))
+        y[self.kept], y[self.folded] = found[self.of_y], self.weights * (self.B @ x - folded)
+        return x, y

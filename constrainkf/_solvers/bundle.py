@@ -1,0 +1,71 @@
+"""Earlier tangents of a surface, which tell a search about the corners that it has passed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.arrays import Array, count, norms
+from .._linalg.polyhedron import Region
+from .restoration import Surface, Tangents, linearized
+
+
+class Bundle:
+    """Tangents that each hold a row on one side: +1 for its upper limit, −1 for its lower.
+
+    One is kept only while the function curves away from it, as on a convex set.
+    """
+
+    def __init__(self, surface: Surface, n: int) -> None:
+        self.surface = surface
+        self.rows, self.sides, self.heights = np.zeros(0, int), np.zeros(0), np.zeros(0)
+        self.G, self.points = np.zeros((0, n)), np.zeros((0, n))
+
+    def add(self, x: Array, values: Array, G: Array, pushing: Array) -> None:
+        """Keep the tangents at x of the inequalities whose entry in ``pushing`` is not zero."""
+        (rows,) = (pushing * (self.surface.lower != self.surface.upper)).nonzero()
+        if len(rows):
+            self.rows = np.concatenate((self.rows, rows))
+            self.sides = np.concatenate((self.sides, np.sign(pushing[rows])))
+            self.heights = np.concatenate((self.heights, values[rows]))
+            self.G = np.concatenate((self.G, G[rows]))
+            self.points = np.concatenate((self.points, np.tile(x, (len(rows), 1))))
+
+    def keep(self, chosen: Array) -> None:
+        if count(chosen) < len(chosen):
+            self.rows, self.sides, self.heights, self.G, self.points = (
+                part[chosen] for part in (self.rows, self.sides, self.heights, self.G, self.points)
+            )
+
+    def gaps(self, x: Array, values: Array) -> Array:
+        """How far the function has curved away from each tangent, at x."""
+        predicted = self.heights + (self.G * (x - self.points)).sum(axis=1)
+        gaps: Array = self.sides * (values[self.rows] - predicted)
+        return gaps
+
+    def prune(self, x: Array, values: Array, noise: Array, accuracy: float) -> None:
+        """Drop those that the values at x contradict, given the slopes' relative accuracy."""
+        if len(self.rows):
+            doubt = accuracy * np.abs(self.G * (x - self.points)).sum(axis=1)
+            self.keep(self.gaps(x, values) >= -doubt - noise[self.rows])
+
+    def drop_parallel(self, G: Array, L: Array, angle: float) -> None:
+        """Drop those within that angle of the present slopes. Rounding would choose among them."""
+        if len(self.rows):
+            now = G.dot(L)[self.rows]
+            self.keep(norms(self.G.dot(L) - now) > angle * norms(now))
+
+    def tangents(self, G: Array) -> Tangents:
+        """The present slopes, and then the earlier ones."""
+        rows = np.concatenate((np.arange(len(G)), self.rows))
+        return Tangents(rows, np.concatenate((G, self.G)))
+
+    def model(self, region: Region, x: Array, values: Array, G: Array, spared: Array) -> Region:
+        """The region cut by all the tangents, with each row's violation less what is ``spared``."""
+        lower, upper = self.surface.lower - values + spared, self.surface.upper - values + spared
+        region = linearized(region, x, G, lower, upper)
+        if not len(self.rows):
+            return region
+        gaps = np.abs(self.gaps(x, values))
+        lower = np.where(self.sides < 0, lower[self.rows] - gaps, -np.inf)
+        upper = np.where(self.sides > 0, upper[self.rows] + gaps, np.inf)
+        return linearized(region, x, self.G, lower, upper)

@@ -1,0 +1,186 @@
+"""The nearest point of a curved set: local searches from a few starts, on one budget."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._linalg.arrays import Array, Equalities, count, norms
+from .._linalg.dense import diagonal
+from .._linalg.equalities import flatten
+from .._linalg.polyhedron import Region
+from .nearest import giving_way, landed, widened, within
+from .qp import least_move
+from .restoration import Arrival, Surface, enter, is_met, linearized
+from .sqp import Descent
+from .status import SOLVED, Budget, Status
+
+SCATTERED_STARTS = 12
+
+
+class Problem(NamedTuple):
+    """The point nearest x, for W⁻¹ = L Lᵀ, on the plane, in the region and on the surface."""
+
+    x: Array
+    L: Array
+    sigma: Array  # how far each state may move where L cannot reach
+    plane: Equalities | None
+    region: Region
+    surface: Surface
+
+
+def with_noise(problem: Problem, noise: Array) -> Problem:
+    """Soft rows are hard on a longer state, which has their noise as further entries."""
+    x, L, sigma, plane, region, surface = problem
+    n, spread, E = len(x), np.sqrt(noise[noise > 0]), np.eye(len(noise))[:, noise > 0]
+    more = len(spread)
+    if not more:
+        return problem
+
+    def wider(A: Array) -> Array:
+        return np.concatenate((A, np.zeros((len(A), more))), axis=1)
+
+    longer = Surface(
+        lambda s: surface.values(s[:n]) + E.dot(s[n:]),
+        lambda s: np.concatenate((surface.slopes(s[:n]), E), axis=1),
+        lambda s, G, forces, scale: np.pad(
+            surface.hessian(s[:n], G[:, :n], forces, scale[:n]), (0, more)
+        ),
+        surface.lower,
+        surface.upper,
+    )
+    free = np.full(more, np.inf)
+    floor, ceiling = np.concatenate((region.floor, -free)), np.concatenate((region.ceiling, free))
+    return Problem(
+        np.concatenate((x, np.zeros(more))),
+        block_diag(L, np.diag(spread)),
+        np.concatenate((sigma, spread)),
+        plane and plane._replace(A=wider(plane.A)),
+        region._replace(floor=floor, ceiling=ceiling, G=wider(region.G)),
+        longer,
+    )
+
+
+def _descend(problem: Problem, guess: Array | None, budget: Budget) -> Arrival:
+    """Search from as near the guess as x + L u can come, with half of what is left to spend."""
+    x, L, _, _, region, surface = problem
+    u = np.zeros(L.shape[1])
+    if guess is not None:
+        unit = norms(L)
+        unit[unit == 0] = np.inf
+        u = np.linalg.lstsq(L / unit[:, None], (guess - x) / unit, rcond=1e-7)[0]
+    status, move, forces = least_move(x + L.dot(u), L, region)
+    if status is not SOLVED:
+        return Arrival(Status.INFEASIBLE, region.clip(x), L.T[:0], 0)
+    x = landed(x + L.dot(u + move), forces, region)
+    return Descent(x, u + move, L, region, surface, budget).run(0.5 * budget.left)
+
+
+def _on_plane(problem: Problem, L: Array) -> Problem:
+    x, L = (problem.x, L) if problem.plane is None else flatten(problem.x, L, problem.plane)
+    return problem._replace(x=x, L=L)
+
+
+def _is_thin(problem: Problem) -> bool:
+    """Whether L, once it is on the plane, cannot reach all of it."""
+    lengths = norms(problem.L)
+    unit = problem.L / np.where(lengths > 0, lengths, np.inf)[:, None]
+    rank = np.linalg.matrix_rank(unit, 1e-7) if unit.size else 0
+    return bool(rank < len(unit) - (0 if problem.plane is None else len(problem.plane.b)))
+
+
+def _giving_way(problem: Problem) -> Array:
+    x, _, sigma, plane, region, surface = problem
+    inside = region.clip(x)
+    values = surface.values(inside)
+    G = surface.slopes(inside)
+    rows = linearized(region, inside, G, surface.lower - values, surface.upper - values)
+    return giving_way(x, sigma, rows if plane is None else rows.plus(plane.A, plane.b, plane.b))
+
+
+def _one_sided(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
+    """With each equality as a limit, on the side from which x approaches it.
+
+    Only limits keep their earlier tangents, so this finds the corners of an equality.
+    """
+    off, equal = surface.excess(surface.values(x)), surface.lower == surface.upper
+    lower = np.where(equal & (off > 0), -np.inf, surface.lower)
+    return surface._replace(lower=lower, upper=np.where(equal & (off < 0), np.inf, surface.upper))
+
+
+def _signed(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
+    """With each row negative past the valley that it comes down to, as a distance has one."""
+    uphill = surface.slopes(x)
+
+    def values(point: Array) -> Array:
+        found, B = surface.values(point), uphill.dot(L)
+        for i in np.flatnonzero((found > 0) & B.any(axis=1)):
+            back = region.clip(point + L.dot(B[i]) * (1e-3 * found[i] / B[i].dot(B[i])))
+            found[i] *= 1 if surface.values(back)[i] >= found[i] else -1
+        return found
+
+    def slopes(point: Array) -> Array:
+        G = surface.slopes(point)
+        G *= np.copysign(1.0, (G.dot(L) * uphill.dot(L)).sum(axis=1))[:, None]
+        uphill[:] = G
+        return G
+
+    return surface._replace(values=values, slopes=slopes)
+
+
+def _attempts(whole: Problem, hint: Array | None, budget: Budget) -> Iterator[tuple[Arrival, bool]]:
+    """The end of each search in turn, and whether the set is known not to be empty."""
+    x, L, _, _, region, surface = problem = _on_plane(whole, whole.L)
+    if L.shape[1] < len(x) and _is_thin(problem):
+        problem = _on_plane(whole, widened(whole.L, _giving_way(problem)))
+    yield _descend(problem, None, budget), False
+    if hint is None:
+        return
+    # A function with a kink may have a stand-in without one. Its answer counts if it is feasible.
+    for stand_in in (_one_sided, _signed)[not count(surface.lower == surface.upper) :]:
+        other = problem._replace(surface=stand_in(surface, region.clip(x), problem.L, region))
+        found = _descend(other, None, budget)
+        if found.status is SOLVED and is_met(found.x, norms(problem.L), region, surface):
+            yield found, True
+    inside, sigma = region.clip(x), _giving_way(problem)
+    even = _on_plane(whole, diagonal(sigma))
+    status, start, _ = within(even.x, even.L, region)
+    near = enter(region.clip(start), even.L, region, surface, budget)
+    reached = status is SOLVED and near.status is SOLVED
+    guesses = [near.x] * reached + [hint, inside + sigma, inside - sigma]
+    if len(region.lower):  # limits can cut a surface into pieces, and hold a search in an empty one
+        scatter = np.random.default_rng(0).normal(size=(SCATTERED_STARTS, len(x)))
+        guesses += list(inside + scatter * (sigma + np.abs(x) + np.abs(hint)))
+    for guess in guesses:
+        yield _descend(problem, guess, budget), reached
+
+
+def search(problem: Problem, hint: Array | None, budget: Budget) -> Arrival:
+    """The first local optimum that is found. Given a ``hint``, it tries further starts.
+
+    Failing that it is the end of the first search, with the status ``INFEASIBLE`` if none got
+    to the set, and ``STALLED`` or ``EXHAUSTED`` if the set is there or the budget ran out first.
+    """
+    first = None
+    for found, reached in _attempts(problem, hint, budget):
+        if found.status is SOLVED:
+            return found
+        first = first or found
+        # With no slope at the estimate itself, any answer would be an arbitrary one.
+        if (
+            first.status is Status.FLAT
+            and first.iterations == 1
+            and problem.region.contains(problem.x)
+        ):
+            return first
+        if reached or first.status is Status.EXHAUSTED:
+            verdict = Status.EXHAUSTED if first.status is Status.EXHAUSTED else Status.STALLED
+        else:
+            verdict = Status.INFEASIBLE
+        if budget.left < 4:
+            break
+    assert first is not None
+    return first._replace(status=verdict)

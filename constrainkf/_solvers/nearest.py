@@ -1,0 +1,99 @@
+"""The nearest point of a linear region, for a metric W⁻¹ = L Lᵀ that may be singular."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from .._linalg.arrays import EXACT, TOLERANCE, Array, count, excess, norms
+from .._linalg.dense import solve_positive
+from .._linalg.polyhedron import Region
+from .._linalg.roots import deviations
+from .._linalg.scaling import spread
+from .qp import least_move
+from .status import SOLVED, Solution, Status
+
+REFINEMENTS = 4
+# √ε, for a singular metric's stand-in W⁻¹ + ε diag(σ²).
+_STIFF = 1e-5
+
+
+def landed(x: Array, forces: Array, region: Region) -> Array:
+    """x within the bounds, and exactly on those that push."""
+    states = region.states
+    for state, force in zip(states.tolist(), forces.tolist(), strict=False):
+        if force:
+            x[state] = (region.ceiling if force > 0 else region.floor).item(state)
+    return region.clip(x)
+
+
+def _onto_broken_bounds(x: Array, L: Array, region: Region) -> Array | None:
+    """The usual answer: x rests on just the bounds that it breaks. None unless that is optimal."""
+    inside = region.clip(x)
+    (broken,) = (wanted := inside - x).nonzero()
+    if not 0 < len(broken) <= L.shape[1]:
+        return None
+    B, wanted = L.take(broken, 0), wanted.take(broken)
+    gram = B.dot(B.T)
+    factor, pulls, failed = solve_positive(gram, wanted)
+    if failed:
+        return None
+    pivots, variances = factor.diagonal().tolist(), gram.diagonal().tolist()
+    for pivot, variance, push in zip(pivots, variances, (pulls * wanted).tolist(), strict=True):
+        # Each bound must push inwards, and be far enough from the others to keep the digits.
+        if not (0 < push < inf and pivot * pivot > 1e-2 * variance):
+            return None
+    end: Array = x + L.dot(pulls.dot(B))
+    end[broken] = inside.take(broken)
+    return end if region.clip(end).tobytes() == end.tobytes() else None
+
+
+def within(start: Array, L: Array, region: Region) -> Solution:
+    """The nearest start + L u. Each pass after the first removes the rounding of the last."""
+    x = start
+    if not len(region.G) and (end := _onto_broken_bounds(x, L, region)) is not None:
+        return Solution(SOLVED, end, region.of(x - region.clip(x)))
+    for left in range(REFINEMENTS - 1, -1, -1):
+        status, u, forces = least_move(x, L, region)
+        if status is not SOLVED:
+            return Solution(status, x, forces)
+        x = landed(x + L.dot(u), forces, region)
+        if not len(region.G):
+            return Solution(SOLVED, x, forces)
+        general = slice(len(region.states), None)
+        off = excess(region.G.dot(x), region.lower[general], region.upper[general])
+        size = np.abs(region.G).dot(np.abs(start) + np.abs(x))
+        allowed = (EXACT if left and count(u) else TOLERANCE) * size
+        if not left:  # a row of tiny states is lost in the rounding of another row's move
+            allowed += EXACT * np.abs(region.G).dot(norms(L)) * np.linalg.norm(u)
+        if not count(np.abs(off) > allowed):
+            return Solution(SOLVED, x, forces)
+    return Solution(Status.INFEASIBLE, x, forces)
+
+
+def giving_way(x: Array, sigma: Array, region: Region) -> Array:
+    """How far each state gives way where a metric cannot reach: by its deviation ``sigma``.
+
+    None counts as less than a ten-thousandth of what it takes to matter in its rows.
+    """
+    rows = region.matrix()
+    sigma = spread(sigma, rows, region.size(np.abs(x)) + np.abs(region.excess(x)), 1.0)
+    weights = np.abs(region.G[np.count_nonzero(region.G, axis=1) > 1])
+    used = weights > 0
+    matters = np.where(used, weights.dot(sigma)[:, None] / np.where(used, weights, 1.0), np.inf)
+    least = 1e-4 * matters.min(axis=0, initial=np.inf)
+    return np.maximum(sigma, np.where(np.isfinite(least), least, 0.0))
+
+
+def widened(L: Array, sigma: Array) -> Array:
+    """A root of the metric that L's is the limit of: every state can move, if only stiffly."""
+    return np.concatenate((L / max(1.0, (norms(L) / sigma).max()), np.diag(_STIFF * sigma)), axis=1)
+
+
+def nearest(x: Array, L: Array, P: Array, region: Region) -> Solution:
+    """As ``within``, but if L provably cannot reach the region, states give way by P."""
+    found = within(x, L, region)
+    if found.status is Status.INFEASIBLE:
+        return within(x, widened(L, giving_way(x, deviations(P), region)), region)
+    return found

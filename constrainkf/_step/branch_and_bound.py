@@ -1,0 +1,118 @@
+"""The nearest state that meets routes, areas and other constraints together: branch and bound.
+
+If the nearest state of a convex set is not in an area, the nearest that is lies on an edge. So a
+node holds some edges, its state is the nearest on all of them, and its children add one more.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from .._constraints.base import Constraint
+from .._constraints.geometric import Place
+from .._constraints.system import System
+from .._errors import ConstraintError, ConvergenceError, InfeasibleError
+from .._linalg.arrays import Array
+from .context import Choices
+from .failure import Unsolved
+from .plan import Plan, direct
+from .update import NoUpdate
+
+PIECES = 500  # that one step may solve
+Held = tuple[tuple[Place, int], ...]
+
+
+def _possible(place: Place, system: System) -> Array:
+    """The edges that no single linear row on the position rules out."""
+    states, region = place._states(system.n), system.whole
+    G = region.matrix()
+    own = np.count_nonzero(G[:, states], axis=1) == np.count_nonzero(G, axis=1)
+    G, lower, upper = G[own][:, states], region.lower[own, None], region.upper[own, None]
+    a, b = G.dot(place.edges.starts), G.dot(place.edges.ends)
+    spare = (place.within + 100 * place.rounding) * np.linalg.norm(G, axis=1, keepdims=True)
+    return ((np.maximum(a, b) + spare >= lower) & (np.minimum(a, b) - spare <= upper)).all(axis=0)  # type: ignore[no-any-return]
+
+
+def _is_met(place: Place, x: Array) -> bool:
+    return place._distance(x[place._states(len(x))])[0] <= place.within + 100 * place.rounding
+
+
+class Search:
+    """From x, in the distance of C, which is W⁻¹ made positive definite."""
+
+    def __init__(self, system: System, choices: Choices, x: Array, P: Array, C: Array) -> None:
+        self.system, self.x, self.P, self.C = system, x, P, C
+        self.choices = direct(choices.weight, "iterated", choices.hooks.jacobian)
+        self.white = np.linalg.inv(np.linalg.cholesky(C))
+        self.doubt = False  # a solver gave up on some piece
+
+    def _solve(self, held: Held) -> tuple[System, Array] | None:
+        n = self.system.n
+        pieces: list[Constraint] = [place._piece(i, n) for place, i in held]
+        system = System((*self.system.fed_back, *pieces), n, self.system.muted)
+        try:
+            return system, Plan(system, self.choices).run(self.x, self.P, NoUpdate(self.x, self.P))[
+                0
+            ]
+        except InfeasibleError:
+            return None
+        except ConstraintError as error:
+            if not (held and isinstance(error, ConvergenceError)):
+                raise
+            self.doubt = True
+            return None
+
+    def _children(
+        self, held: Held, system: System, x: Array, cost: float
+    ) -> Iterator[tuple[float, Held]]:
+        """Each with the least that it can cost, in order."""
+        free = [p for p in self.system.places if all(p is not q for q, _ in held)]
+        # A route must be met anyway. Of areas, the answer may lie on the edge of any one.
+        places, every = [p for p in free if not p.side][:1] or free, []
+        for j, place in enumerate(places):
+            states, (edges,) = place._states(len(x)), np.nonzero(_possible(place, system))
+            U = np.linalg.inv(np.linalg.cholesky(self.C[np.ix_(states, states)]))
+            # By convexity from this node's state, and regardless of the others from the start.
+            near, far = (place._reach(origin[states], U)[1][edges] for origin in (x, self.x))
+            every.append(np.array([np.maximum(cost + near, far), 0 * edges + j, edges]))
+        table = np.concatenate(every, axis=1)
+        for bound, j, i in table.T[table[0].argsort()[: PIECES + 1]].tolist():
+            yield bound, (*held, (places[int(j)], int(i)))
+
+    def run(self) -> Array:
+        order, least, best, seen = count(), np.inf, None, set()
+        queue: list[tuple[float, int, Held]] = [(0.0, 0, ())]
+        while queue and queue[0][0] < (1 - 1e-9) * least:
+            held = heapq.heappop(queue)[2]
+            if frozenset(held) in seen:
+                continue
+            seen.add(frozenset(held))
+            if len(seen) > PIECES:
+                raise self._failure(
+                    ConvergenceError, f"the search ran out of its {PIECES} edges on"
+                )
+            if (found := self._solve(held)) is None:
+                continue
+            system, x = found
+            cost = float(np.sum(self.white.dot(x - self.x) ** 2))
+            if cost >= least:
+                continue
+            if all(_is_met(p, x) for p in self.system.places if all(p is not q for q, _ in held)):
+                least, best = cost, x
+            else:
+                for bound, child in self._children(held, system, x, cost):
+                    heapq.heappush(queue, (bound, next(order), child))
+        if best is None and self.doubt:
+            raise self._failure(ConvergenceError, "the solver gave up on")
+        if best is None:
+            raise self._failure(InfeasibleError, "no state meets these constraints together:")
+        return best
+
+    def _failure(self, kind: type[ConstraintError], lead: str) -> Unsolved:
+        system = self.system
+        names = system.names(c for c in system.constraints if c not in system.muted)
+        return Unsolved(kind, f"{lead} {names}", ". Check that they have room in common.")

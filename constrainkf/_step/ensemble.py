@@ -1,0 +1,44 @@
+"""Projecting many states that share a covariance, such as the members of an ensemble."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._constraints.evaluation import Curves
+from .._constraints.system import System
+from .._linalg.arrays import Array, count
+from .._linalg.equalities import projection_gain
+from .._linalg.roots import deviations, root
+from .._solvers.status import Budget
+from .output import settled
+from .plan import Plan
+from .update import NoUpdate
+from .weight import weight_root
+
+
+def _beyond_limits(system: System, states: Array, P: Array) -> Array:
+    region = system.region
+    values = region.of(states.T).T
+    beyond = np.asarray(((values < region.lower) | (values > region.upper)).any(axis=1))
+    if system.curved_limits:
+        curves = Curves(system, states[0], deviations(P), None, Budget(system.n))
+        surface = curves.surface(curves.rows.ranged)
+        for i in np.flatnonzero(~beyond):
+            beyond[i] = count(surface.excess(surface.values(states[i])))
+    return beyond
+
+
+def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool, shown: bool) -> Array:
+    """For a plan that only projects. Linear equalities take one gain for all the states."""
+    system, moved = plan.system, states.copy()
+    if system.hard is not None and not beyond_limits:
+        M = weight_root(plan.choices.weight, P)
+        gain = projection_gain(states[0], root(P) if M is None else M, system.hard)
+        for _ in range(2):  # the second pass removes the rounding of the first
+            moved += (system.hard.b - moved.dot(system.hard.A.T)).dot(gain.T)
+    every = (system.curved_equalities or system.conflict) and not beyond_limits
+    for i in range(len(states)) if every else _beyond_limits(system, moved, P).nonzero()[0]:
+        moved[i] = plan.run(states[i], P, NoUpdate(states[i], P))[0]
+    for i in range(len(states)) if shown and system.places else ():
+        moved[i] = settled(plan, states[i], P)[0]
+    return moved

@@ -1,1 +1,0 @@
-"""The most probable whole trajectory that meets the constraints."""

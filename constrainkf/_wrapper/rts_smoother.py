@@ -1,0 +1,73 @@
+"""``rts_smoother`` on a wrapped filter."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._adapters.adapter import Call
+from .._adapters.angles import unwrapped
+from .._adapters.filterpy_base import Run
+from .._errors import ConstraintError
+from .._inputs import numbers, require_finite
+from .._linalg.arrays import Array
+from .._linalg.stacks import all_deviations
+from .._per_step import as_array, values_per_step
+from .driver import Driver
+
+
+def _split(Xs: Any, Ps: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any, Any, Any]:
+    return Xs, Ps, args, kwargs
+
+
+def _read_run(Xs: Any, Ps: Any, n: int) -> tuple[Array, Array]:
+    xs, Ps = require_finite(numbers(Xs, "Xs"), "Xs"), require_finite(numbers(Ps, "Ps"), "Ps")
+    if xs.shape[1:] not in ((n,), (n, 1)) or Ps.shape != (len(xs), n, n):
+        raise ConstraintError(
+            f"Xs and Ps have shapes {xs.shape} and {Ps.shape}. Pass one mean of {n} entries and "
+            "one covariance for each step, as batch_filter returns them."
+        )
+    return xs, Ps
+
+
+def _read_inputs(us: Any, steps: int) -> Array:
+    inputs = as_array(values_per_step(us, steps, "us", surplus=True), "us", blank=0.0)
+    return require_finite(inputs, "us").reshape(steps, -1)
+
+
+def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
+    """filterpy's smoother, with feasible results. It also takes ``us=`` and ``constraints=``.
+
+    It is exact for linear equalities that were fed back with the default weight. With any other
+    constraint it is only feasible, and ``constrainkf.smooth`` finds the best trajectory.
+    """
+    constraints, plain = call[3].pop("constraints", None), driver.is_filterpys(call)
+    us = call[3].pop("us", None) if plain else None
+    if driver.plan is None and constraints is None and us is None:
+        return driver.bare(call)
+    # A subclass's own smoother runs as it is, and only its results are made feasible.
+    result = () if plain else driver.bare(call)
+    Xs, Ps, args, kwargs = _split(*call[2], **call[3]) if plain else _split(*result)
+    xs, Ps = _read_run(Xs, Ps, (driver.plan.system.n if driver.plan else driver.size()))
+    plans = driver.per_step(constraints, len(xs)) if driver.plan or constraints is not None else []
+    from .._smoothing.feasible import Feasible  # a filter's loop never needs it
+
+    feasible = Feasible(plans)
+    # The filtered estimates may come from a filter without these constraints.
+    feasible.each_step(xs.reshape(Ps.shape[:2]), Ps)
+    sigma = all_deviations(Ps)
+    if plain:
+        confined = driver.settings.feasible_sigma_points
+        regions = [p.system.region if confined and p.system.limited else None for p in plans]
+        us = None if us is None else _read_inputs(us, len(xs))
+        run = Run(
+            xs, Ps, us, feasible.frames(xs.reshape(Ps.shape[:2]), Ps), regions or [None] * len(xs)
+        )
+        xs, Ps, *args = driver.known._smooth(driver.kf, run, *args, **kwargs)
+        if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
+            raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")
+        feasible.each_step(xs.reshape(Ps.shape[:2]), Ps, sigma)
+    feasible.together(xs.reshape(Ps.shape[:2]), Ps, partial(unwrapped, driver.kf))
+    return xs, Ps, *args

@@ -1,0 +1,58 @@
+"""The arguments of ``constrain``, checked and resolved to plugins."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from .._errors import ConstraintError
+from .._hooks.registry import Registry
+from .._step.context import Choices
+from .._step.weight import read_weight
+
+_ALLOWED = {"linearization": ("auto", "prediction", "iterated"), "on_failure": ("raise", "warn")}
+
+
+class Settings(NamedTuple):
+    method: str
+    feedback: bool
+    constrain_prediction: bool
+    linearization: str
+    feasible_sigma_points: bool
+    on_failure: str
+    plugins: tuple[Any, ...]
+    options: Mapping[str, Any]
+
+    def arguments(self) -> dict[str, Any]:
+        """As they would be passed to ``constrain``."""
+        named = self._asdict()
+        return {**named.pop("options"), **named}
+
+    def check(self, plugins: Registry) -> None:
+        """Raise on anything that is wrong whatever the filter's size."""
+        method, _ = plugins.method(self.method)
+        for name, allowed in _ALLOWED.items():
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in allowed:
+                raise ConstraintError(f"unknown {name} {value!r}. Use one of {', '.join(allowed)}.")
+        for name in ("feedback", "constrain_prediction", "feasible_sigma_points"):
+            if getattr(self, name) not in (True, False):
+                raise ConstraintError(f"{name} is {getattr(self, name)!r}. Pass True or False.")
+        unknown = self.options.keys() - method.options.keys()
+        if unknown:
+            raise ConstraintError(
+                f"unknown option {', '.join(sorted(unknown))}. Method {self.method!r} takes "
+                f"{', '.join(method.options) or 'no options'}, and constrain itself takes "
+                f"{', '.join(self._fields[:-1])}."
+            )
+        if method.check is not None:
+            method.check({**method.options, **self.options})
+
+    def choices(self, plugins: Registry, n: int) -> Choices:
+        method, hooks = plugins.method(self.method)
+        options = MappingProxyType({**method.options, **self.options})
+        weight = read_weight(options.get("weight", method.weight), n)
+        return Choices(
+            hooks, options, weight, self.linearization, self.on_failure, self.feasible_sigma_points
+        )

@@ -1,0 +1,140 @@
+"""``batch_filter``, ``filter_many`` and ``smooth`` read a run in one way."""
+
+import itertools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import constrainkf as ck
+import families
+from models import random_model, still
+from support import close, frozen, gappy
+
+MODEL, RNG = random_model(0)
+ZS = gappy((6, 2))
+WALK = still([0], [[1]]).but(Q=np.eye(1))
+
+
+def batch(kf, zs, **options):
+    return kf.batch_filter(zs, **options)[0]
+
+
+def many(kf, zs, **options):
+    return ck.filter_many(kf, zs, **options).x
+
+
+def smooth(kf, zs, **options):
+    return ck.smooth(kf, zs, **options).x
+
+
+every_function = pytest.mark.parametrize("run", [batch, many, smooth])
+
+
+def wrapped():
+    kf = ck.constrain(MODEL.build(), ck.Bounds(-0.5))
+    kf.B = np.eye(4, 2)
+    return kf
+
+
+def table(library, values):
+    return pytest.importorskip(library).DataFrame({"a": values[:, 0], "b": values[:, 1]})
+
+
+@every_function
+def test_constraints_for_each_step(run):
+    each = [ck.Bounds(1), ck.Bounds(2), ck.Bounds(3)]
+    close(run(ck.constrain(WALK.build()), np.zeros((3, 1)), constraints=each)[:, 0], [1, 2, 3])
+
+
+def test_each_series_takes_the_constraints_of_each_step():
+    each = [ck.Bounds(1), None, [ck.Bounds(3)]]
+    kf = ck.constrain(WALK.build(), ck.Bounds(2))
+    close(many(kf, np.zeros((2, 3, 1)), constraints=each)[..., 0], [[1, 2, 3]] * 2)
+
+
+@pytest.mark.parametrize("given", [ck.Bounds(3), [ck.Bounds(1), ck.Bounds(3)]])
+def test_filter_many_still_takes_constraints_for_all_steps(given):
+    with pytest.warns(ck.ConstraintWarning, match="each of the 3 steps"):
+        close(many(WALK.build(), np.zeros((1, 3, 1)), constraints=given), 3)
+
+
+@every_function
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("steps", [2, 6])
+def test_tables_are_read_by_rows(run, library, steps):
+    zs, us = ZS[:steps], np.cos(np.arange(2.0 * steps)).reshape(steps, 2)
+    close(run(wrapped(), table(library, zs), us=table(library, us)), run(wrapped(), zs, us=us), 0)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_tables_in_the_other_filters_batches(library):
+    zs = np.array([[1.0, 2], [3, 4]])
+    model = vars(MODEL.but(x=MODEL.x[:, None]))
+    found, expected = (
+        batch(ck.constrain(families.fading(**model), ck.Bounds(0)), given)
+        for given in (table(library, zs), zs)
+    )
+    close(found, expected, 0)
+
+
+@every_function
+def test_other_forms_of_each_steps_arguments(run):
+    us, Rs = np.ones((6, 2)) * (np.arange(6) != 2)[:, None], [np.diag([2.0, 3])] * 6
+    expected = run(wrapped(), ZS, us=us, Rs=Rs, Fs=[MODEL.F.T] * 6)
+    forms = {
+        "us": [u[:, None] if u.any() else None for u in us],
+        "Rs": pd.DataFrame([[2, 3]] * 6),
+        "Fs": itertools.repeat(MODEL.F.T),
+    }
+    close(run(wrapped(), pd.Series(list(ZS)), **forms), expected)
+
+
+@every_function
+def test_too_few_entries(run):
+    kf = wrapped()
+    before = frozen(kf)
+    with pytest.raises(ck.ConstraintError, match=r"Fs has 5 entries.*each of the 6 steps"):
+        run(kf, ZS, Fs=[MODEL.F] * 5)
+    assert frozen(kf) == before
+
+
+def test_batch_filter_still_takes_too_many_entries():
+    with pytest.warns(ck.ConstraintWarning, match="Qs has 9 entries"):
+        close(batch(wrapped(), ZS, Qs=[MODEL.Q] * 9), batch(wrapped(), ZS), 0)
+
+
+def test_an_information_filter_is_refused_Rs_for_the_true_reason():
+    with pytest.raises(ck.ConstraintError, match="has R_inv in place of R"):
+        many(families.information(**vars(MODEL)), ZS[None], Rs=[MODEL.R] * 6)
+
+
+def test_a_large_run_without_numba_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setattr("constrainkf._runs.stepping_engine.run", lambda *args: None)
+    with pytest.warns(ck.ConstraintWarning, match=r"constrainkf\[fast\]") as caught:
+        ck.filter_many(wrapped(), np.zeros((2, 9, 2)))
+        ck.filter_many(wrapped(), np.zeros((100, 200, 2)), engine="stepping")
+        ck.filter_many(wrapped(), np.zeros((100, 200, 2)))
+    assert len(caught) == 1
+
+
+TOO_LARGE = """
+import resource, numpy as np, constrainkf as ck
+from filterpy.kalman import KalmanFilter
+import constrainkf._runs.smoothing_engine as smoothing
+smoothing.read_model = None  # no work may begin
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+try:
+    ck.smooth(ck.constrain(KalmanFilter(40, 1), ck.Bounds(0)), np.zeros(40_000))
+except ck.ConstraintError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_smoothing_that_cannot_fit_in_memory():
+    printed = subprocess.check_output([sys.executable, "-c", TOO_LARGE], text=True)
+    assert "smoothing 40,000 steps needs about 5." in printed and "GB" in printed
