@@ -27,7 +27,7 @@ def _enforce(
             f"{system.names(system.changes)} needs the estimate of the step before. "
             "Give it to constrain, or pass Bounds around that estimate."
         )
-    jacobian = registry().jacobian if system.curves else None
+    jacobian = registry().jacobian if system.nonlinear else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, cuts))
     mean, P = settled(plan, mean, P)
     return mean.reshape(-1, 1) if np.shape(x)[1:] == (1,) else mean, P

@@ -10,7 +10,7 @@ from numpy import ndarray
 from .._errors import PluginError
 from .._inputs import FLOAT, flat, numbers, square_matrix
 from .._linalg.arrays import Array
-from .._linalg.roots import firm_cholesky, semidefinite_cholesky
+from .._linalg.roots import semidefinite_cholesky, well_conditioned_cholesky
 from .call import FilterCall
 
 # The class whose method is called, the method's name, and its arguments.
@@ -82,7 +82,7 @@ class Adapter:
     @staticmethod
     def root(P: Array) -> Array:
         """Cholesky's lower factor, or its limit if P is singular, as an equality makes it."""
-        L = firm_cholesky(P, P)
+        L = well_conditioned_cholesky(P, P)
         return semidefinite_cholesky(P).T if L is None else L
 
 

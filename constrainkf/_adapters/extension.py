@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg.arrays import Array, norms
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import spread
 from .._solvers.nearest import nearest
 from .._solvers.status import SOLVED
@@ -23,56 +23,56 @@ _SHRINKINGS = 12
 
 
 class Extension:
-    """Continues models beyond ``region``, for sigma points about ``centre``.
+    """Continues models beyond ``polyhedron``, for sigma points about ``centre``.
 
     The points lie ``reach`` standard deviations ``sigma`` from the centre.
     """
 
-    def __init__(self, region: Region, centre: Array, sigma: Array, reach: float) -> None:
-        self.region, self.centre, self.reach = region, centre, reach
-        size = region.size(np.abs(centre)) + np.abs(region.excess(centre))
-        self.sigma = spread(sigma, region.matrix(), size, 1.0)
+    def __init__(self, polyhedron: Polyhedron, centre: Array, sigma: Array, reach: float) -> None:
+        self.polyhedron, self.centre, self.reach = polyhedron, centre, reach
+        size = polyhedron.size(np.abs(centre)) + np.abs(polyhedron.excess(centre))
+        self.sigma = spread(sigma, polyhedron.matrix(), size, 1.0)
         self.anchor = self._interior_point()
 
-    def _closest(self, x: Array, region: Region) -> Array | None:
-        found = nearest(x, np.diag(self.sigma), np.diag(self.sigma**2), region)
+    def _closest(self, x: Array, polyhedron: Polyhedron) -> Array | None:
+        found = nearest(x, np.diag(self.sigma), np.diag(self.sigma**2), polyhedron)
         return found.x if found.status is SOLVED else None
 
     def _interior_point(self) -> Array | None:
         """A point near the centre and about one deviation inside every limit."""
-        region = self.region
+        polyhedron = self.polyhedron
         depth = np.maximum(
-            norms(region.of(np.diag(self.sigma))), np.abs(region.excess(self.centre))
+            norms(polyhedron.of(np.diag(self.sigma))), np.abs(polyhedron.excess(self.centre))
         )
-        depth = np.minimum(depth, 0.4 * (region.upper - region.lower))
+        depth = np.minimum(depth, 0.4 * (polyhedron.upper - polyhedron.lower))
         for shrinkings in range(_SHRINKINGS):
-            point = self._closest(self.centre, region.shrunk(depth * 0.25**shrinkings))
-            if point is not None and region.contains(point):
+            point = self._closest(self.centre, polyhedron.shrunk(depth * 0.25**shrinkings))
+            if point is not None and polyhedron.contains(point):
                 return point
         return None
 
     def _continued(self, model: Model, minus: Difference, x: Array) -> Array:
-        region, anchor = self.region, self.anchor
-        x = np.where(region.floor == region.ceiling, region.floor, x)
-        off = region.excess(x)
+        polyhedron, anchor = self.polyhedron, self.anchor
+        x = np.where(polyhedron.floor == polyhedron.ceiling, polyhedron.floor, x)
+        off = polyhedron.excess(x)
         if not off.any():
             return model(x)
         if anchor is None:  # a region with no interior offers no slope to follow
-            closest = self._closest(x, region)
-            return model(region.clip(x) if closest is None else closest)
+            closest = self._closest(x, polyhedron)
+            return model(polyhedron.clip(x) if closest is None else closest)
         ray = x - anchor
-        outside = (off[off != 0] / region.of(ray)[off != 0]).max()
+        outside = (off[off != 0] / polyhedron.of(ray)[off != 0]).max()
         # Stop just short of the edge, so that rounding cannot cross it.
         for gap in (1e-13, 1e-9, 1e-5, 1.0):
             inside = (1 - outside) * (1 - gap)
-            edge = region.clip(anchor + inside * ray)
-            if region.contains(edge):
+            edge = polyhedron.clip(anchor + inside * ray)
+            if polyhedron.contains(edge):
                 break
         back = min(inside, max(1 - inside, 1e-3))
         value = model(edge)
         if back <= 0:
             return value
-        behind = model(region.clip(anchor + (inside - back) * ray))
+        behind = model(polyhedron.clip(anchor + (inside - back) * ray))
         continued: Array = value + minus(value, behind) * ((1 - inside) / back)
         return continued
 

@@ -13,7 +13,7 @@ from .._errors import ConstraintError
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
 from .._linalg.dense import inverse
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import generalized_inverse
 from .._step.plan import Plan
 from .._step.update import Update
@@ -31,7 +31,7 @@ class Run(NamedTuple):
     Ps: Array
     us: Array | None  # us[k] led to step k
     frames: list[Array | None]  # for each step, a basis of what the pass may learn from it
-    regions: list[Region | None]  # where the model may be called, if that is limited
+    polyhedra: list[Polyhedron | None]  # where the model may be called, if that is limited
 
 
 @lru_cache(maxsize=256)

@@ -12,7 +12,7 @@ from scipy.linalg import cholesky
 from .._inputs import all_finite, require_finite
 from .._linalg import dense
 from .._linalg.arrays import EPS, Array
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
 from .extension import Extension
 from .opaque import Function
@@ -54,25 +54,27 @@ def tolerant_points(points: Any, often_singular: bool = False) -> Any:
     return twin
 
 
-def _tightened(region: Region, magnitude: Array) -> Region:
+def _tightened(polyhedron: Polyhedron, magnitude: Array) -> Polyhedron:
     """With a margin, since the model's own sum over a row may round otherwise than ours."""
-    margin = 16 * EPS * region.size(magnitude)
-    margin[: len(region.states)] = 0.0
-    return region.shrunk(margin)
+    margin = 16 * EPS * polyhedron.size(magnitude)
+    margin[: len(polyhedron.states)] = 0.0
+    return polyhedron.shrunk(margin)
 
 
-def confine(kf: Any, model: Function, minus: Function, sigmas: Array, region: Region) -> Function:
+def confine(
+    kf: Any, model: Function, minus: Function, sigmas: Array, polyhedron: Polyhedron
+) -> Function:
     """``model``, made to give a value at each of ``sigmas`` from calls within the region."""
     if hasattr(model, "_confined"):  # an override's call to super() comes through here again
         return model
-    region = _tightened(region, np.abs(sigmas).max(axis=0))
-    if all(map(region.contains, sigmas)):
+    polyhedron = _tightened(polyhedron, np.abs(sigmas).max(axis=0))
+    if all(map(polyhedron.contains, sigmas)):
         return model
     # Points with a heavy weight lie close to the centre, which is then the first of them.
     reach = float(np.sqrt(0.5 / np.max(kf.Wm[1:])))
     centre = sigmas[0].copy() if reach < 1 else sigmas.mean(axis=0)
     offsets = np.array([kf.residual_x(point, centre) for point in sigmas])
-    extension = Extension(region, centre, np.sqrt(np.abs(kf.Wm).dot(offsets**2)), reach)
+    extension = Extension(polyhedron, centre, np.sqrt(np.abs(kf.Wm).dot(offsets**2)), reach)
 
     def confined(point: Array, /, *args: Any, **kwargs: Any) -> Array:
         def call(x: Array) -> Array:

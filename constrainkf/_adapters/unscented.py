@@ -12,7 +12,7 @@ from filterpy.kalman import UnscentedKalmanFilter
 from .._inputs import numbers
 from .._linalg.arrays import Array, count
 from .._linalg.equalities import drop_unresolved
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import drop_rounding
 from .._step.plan import Plan
 from .._step.update import Update
@@ -105,15 +105,15 @@ class UnscentedUpdate(KnownUpdate):
 
 def _session(kf: Any, plan: Plan, work: Callable[[], Result]) -> Result:
     """Do the work with a flat x, tolerant sigma points, and if asked a confined ``fx``."""
-    shape, region = kf.x.shape, _confinement(plan)
+    shape, polyhedron = kf.x.shape, _confinement(plan)
     kf.x, kf.sigmas_f = kf.x.ravel(), kf.sigmas_f.copy()  # filterpy fills the points in place
     swaps = {"points_fn": tolerant_points(kf.points_fn, plan.system.has_equality)}
-    if region is not None:
+    if polyhedron is not None:
         process = kf.compute_process_sigmas
 
         def confined(dt: Any, fx: Any = None, **fx_args: Any) -> Any:
             sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
-            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, region)
+            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, polyhedron)
             return process(dt, fx, **fx_args)
 
         swaps["compute_process_sigmas"] = confined
@@ -124,9 +124,11 @@ def _session(kf: Any, plan: Plan, work: Callable[[], Result]) -> Result:
     return result
 
 
-def _confinement(plan: Plan) -> Region | None:
+def _confinement(plan: Plan) -> Polyhedron | None:
     return (
-        plan.system.region if plan.choices.feasible_sigma_points and plan.system.limited else None
+        plan.system.polyhedron
+        if plan.choices.feasible_sigma_points and plan.system.linear_inequalities
+        else None
     )
 
 
@@ -176,18 +178,20 @@ class UnscentedAdapter(FilterpyAdapter):
         self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
     ) -> Update:
         owner, name, args, kwargs = call
-        inherited, region, x = super()._override, _confinement(plan), x.ravel()
+        inherited, polyhedron, x = super()._override, _confinement(plan), x.ravel()
         stock = type(kf) is self.stock
         drawn = stock and _redraws(self.stock) and kf.sigmas_f[0].tobytes() == x.tobytes()
 
         def work() -> Update:
             if redraws:
                 kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
-            if region is None:
+            if polyhedron is None:
                 return inherited(kf, call, plan, x, P, stacks)
 
             def confined(hx: Any) -> Any:
-                return confine(kf, hx, kf.residual_z, kf.sigmas_f, region) if callable(hx) else hx
+                return (
+                    confine(kf, hx, kf.residual_z, kf.sigmas_f, polyhedron) if callable(hx) else hx
+                )
 
             given = (*args[:3], *map(confined, args[3:]))
             named = {
@@ -197,7 +201,7 @@ class UnscentedAdapter(FilterpyAdapter):
                 return inherited(kf, (owner, name, given, named), plan, x, P, stacks)
 
         redraws = (plan.system.has_equality and not drawn) or _stale(kf)
-        plain = not (redraws or region) and stock and kf.x.ndim == 1
+        plain = not (redraws or polyhedron) and stock and kf.x.ndim == 1
         update = work() if plain else _session(kf, plan, work)
         if kf.residual_x is not np.subtract:  # the update may have wrapped an angle
             update.x_prior = unwrapped(kf, update.x_prior, kf.x)
@@ -222,7 +226,7 @@ class UnscentedAdapter(FilterpyAdapter):
         dts: Any = None,
         UT: Any = None,
     ) -> tuple[Array, ...]:
-        xs, Ps, us, frames, regions = run
+        xs, Ps, us, frames, polyhedra = run
         gains = np.zeros(Ps.shape)
         flat = xs.reshape(len(xs), -1)
         points = tolerant_points(kf.points_fn)
@@ -231,9 +235,9 @@ class UnscentedAdapter(FilterpyAdapter):
             Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
             if us is not None:
                 fx = partial(fx, u=us[k + 1])
-            if (region := regions[k]) is not None:
+            if (polyhedron := polyhedra[k]) is not None:
                 sigmas = points.sigma_points(flat[k], Ps[k])
-                fx = confine(kf, fx, kf.residual_x, sigmas, region)
+                fx = confine(kf, fx, kf.residual_x, sigmas, polyhedron)
             inv = partial(inverse_within, frames[k + 1], kf.inv)
             # filterpy's smoother ignores its Qs, and reads kf.Q.
             with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):

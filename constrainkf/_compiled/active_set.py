@@ -85,10 +85,10 @@ def limiter(n: int) -> Callable[..., None]:
     @_inner
     def solve(w: Any, limits: Any) -> int:
         """Move x, and return the number of active rows, or -1 if that cannot be trusted."""
-        k, row, side, off, force = 0, -1, 0.0, 0.0, 0.0
+        k, row, side, off, multiplier = 0, -1, 0.0, 0.0, 0.0
         for _ in range(20 * n + 20):
             if row < 0:
-                (row, side, off), force = worst(w, limits), 0.0
+                (row, side, off), multiplier = worst(w, limits), 0.0
                 if row < 0:
                     return k
             left = direction(w, limits, row, side, k)
@@ -103,13 +103,13 @@ def limiter(n: int) -> Callable[..., None]:
                 return -1
             for a in range(k):
                 w[FORCE, a] -= step * w[MIX, a]
-            force += step
+            multiplier += step
             if free:
                 off -= step * w[PIVOT, k]
                 for j in range(n):
                     w[X, j] -= step * w[PULL, j]
             if leaving < 0:
-                w[FORCE, k], k, row = force, k + 1, -1
+                w[FORCE, k], k, row = multiplier, k + 1, -1
             else:
                 k -= 1
                 for a in range(leaving, k):

@@ -83,7 +83,7 @@ class Machine:
         b = self.builder
         memory = b.gep(b.bitcast(data, self.vector.as_pointer()), [self.index(start)])
 
-        def place(i: Any, j: Any) -> Any:
+        def address(i: Any, j: Any) -> Any:
             if isinstance(i, int) and isinstance(j, int):
                 return b.gep(memory, [self.index(i * columns + j)])
             return b.gep(memory, [b.add(b.mul(self.index(i), self.index(columns)), self.index(j))])
@@ -92,8 +92,8 @@ class Machine:
             self,
             rows,
             columns,
-            lambda i, j: b.load(place(i, j), align=8),
-            lambda i, j, value: b.store(value, place(i, j), align=8),
+            lambda i, j: b.load(address(i, j), align=8),
+            lambda i, j, value: b.store(value, address(i, j), align=8),
         )
 
 

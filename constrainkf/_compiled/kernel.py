@@ -77,9 +77,11 @@ class _Memory:
         self.context, self.machine, self.given = context, machine, given
         b = machine.builder
         count = self.length("zs")
-        places = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
+        addresses = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
         # Spare lanes repeat the first series, and write its results again.
-        self.series = [b.select(b.icmp_signed("<", place, count), place, first) for place in places]
+        self.series = [
+            b.select(b.icmp_signed("<", address, count), address, first) for address in addresses
+        ]
 
     def _array(self, name: str) -> Any:
         make = self.context.make_array(getattr(Arguments(), name))
@@ -118,16 +120,16 @@ class _Memory:
         b, index = self.machine.builder, self.machine.index
         starts = [self._pointer(name, series, step, 0, 0) for series in self.series]
 
-        def places(i: Any, j: Any) -> list[Any]:
+        def addresses(i: Any, j: Any) -> list[Any]:
             offset = b.add(b.mul(index(i), index(columns)), index(j))
             return [b.gep(start, [offset]) for start in starts]
 
         def write(i: Any, j: Any, value: Any) -> None:
-            for lane, place in enumerate(places(i, j)):
-                b.store(b.extract_element(value, cgutils.int32_t(lane)), place)
+            for lane, address in enumerate(addresses(i, j)):
+                b.store(b.extract_element(value, cgutils.int32_t(lane)), address)
 
         def read(i: Any, j: Any) -> Any:
-            return self.machine.gather([b.load(place) for place in places(i, j)])
+            return self.machine.gather([b.load(address) for address in addresses(i, j)])
 
         return Block(self.machine, rows, columns, read, write)
 
@@ -143,8 +145,8 @@ def _limit(memory: _Memory, kf: Filter, n: int) -> None:
     with machine.if_any(broken):
         data = memory._array("lanes").data
         flags, x, P = (machine.stored(data, *at) for at in ((0, 1, 1), (1, n, 1), (1 + n, n, n)))
-        for place, value in ((flags, broken), (x, kf.x), (P, kf.P)):
-            place.set(value)
+        for address, value in ((flags, broken), (x, kf.x), (P, kf.P)):
+            address.set(value)
         arguments = given.lanes, given.work, given.limits, given.spread
         signature = types.void(*[_MATRIX] * 4)
         memory.context.compile_internal(machine.builder, limiting.limiter(n), signature, arguments)

@@ -150,7 +150,7 @@ def sized(values: Array, size: int, what: str) -> Array:
     )
 
 
-def read_limits(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
+def read_interval(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
     """Checked limits of one length. None means no limit."""
     if lower is None and upper is None:
         warn(f"{label} was given no limit, so it constrains nothing. Pass lower= or upper=.")
@@ -174,7 +174,7 @@ def read_limits(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
     return low, high
 
 
-def limits_layout(lower: Array, upper: Array, size: int, label: str) -> Layout:
+def interval_layout(lower: Array, upper: Array, size: int, label: str) -> Layout:
     what = f"{label}: each limit"
     return Layout(sized(lower, size, what), sized(upper, size, what), np.zeros(size))
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import Array
-from .linear import Bounds, Limits
+from .linear import Bounds, Interval
 
 
-class ChangeBounds(Limits):
+class ChangeBounds(Interval):
     """lower ≤ x[indices] − its value one step earlier ≤ upper. ``ChangeBounds(0)`` never falls.
 
     The first estimate has no predecessor. In a filter's loop this shapes only the estimate on

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from .._errors import ConstraintError
 from .base import Constraint
 from .change import ChangeBounds
-from .geometric import Place
+from .geometric import Geometric
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearInequality
 
@@ -35,7 +35,7 @@ def gather(given: Any) -> tuple[Any, ...]:
 
 
 def convert(given: Any) -> Constraint:
-    if isinstance(given, Linear | Nonlinear | ChangeBounds | Place):
+    if isinstance(given, Linear | Nonlinear | ChangeBounds | Geometric):
         return given
     from scipy import optimize
 

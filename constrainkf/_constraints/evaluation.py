@@ -23,9 +23,9 @@ class Part(Protocol):
     """Rows that are evaluated together: the shorthands, or one user's function."""
 
     def values(self, x: Array, /) -> Array: ...
-    def slopes(self, x: Array, /) -> Array: ...
+    def jacobian(self, x: Array, /) -> Array: ...
     def curvature(self, x: Array, G: Array, rows: Array, P: Array, /) -> Curvature: ...
-    def hessian(self, x: Array, G: Array, forces: Array, scale: Array, /) -> Array: ...
+    def hessian(self, x: Array, G: Array, multipliers: Array, scale: Array, /) -> Array: ...
 
 
 NONE: Rows = np.zeros(0, int)
@@ -36,7 +36,7 @@ def chosen(mask: Array) -> Rows:
     return slice(None) if found == len(mask) else mask.nonzero()[0] if found else NONE
 
 
-class Sorted(NamedTuple):
+class RowKinds(NamedTuple):
     """What each row asks. That is known once the functions have been called."""
 
     layouts: list[Layout]  # of the users' functions
@@ -47,54 +47,54 @@ class Sorted(NamedTuple):
     noise: Array  # zero for hard rows and inequalities
     is_hard: Array
     is_soft: Array
-    is_ranged: Array
+    is_inequality: Array
     hard: Rows
-    level: Rows  # hard or soft
-    ranged: Rows
-    firm: Rows  # hard or ranged
+    equality: Rows  # hard or soft
+    inequality: Rows
+    not_soft: Rows  # hard or ranged
 
 
-def _sort(system: System, x: Array) -> Sorted:
-    own = [c._layout(len(c.evaluate(x))) for c in system.functions]
-    layouts = [c._layout(1) for c in system.lengths] + own
-    curves = (*system.lengths, *system.functions)
-    owners = [c for c, layout in zip(curves, layouts, strict=True) for _ in layout.lower]
+def _sort(system: System, x: Array) -> RowKinds:
+    own = [c._layout(len(c.evaluate(x))) for c in system.user_functions]
+    layouts = [c._layout(1) for c in system.norms] + own
+    nonlinear = (*system.norms, *system.user_functions)
+    owners = [c for c, layout in zip(nonlinear, layouts, strict=True) for _ in layout.lower]
     lower, upper, noise = map(np.concatenate, zip(*(part[:3] for part in layouts), strict=True))
-    ranged = lower != upper
-    hard = ~ranged & (noise == 0)
+    inequality = lower != upper
+    hard = ~inequality & (noise == 0)
     soft = (noise > 0) & np.array([c not in system.muted for c in owners], bool)
-    sizes = [len(system.lengths)] * bool(system.lengths) + [len(part.lower) for part in own]
+    sizes = [len(system.norms)] * bool(system.norms) + [len(part.lower) for part in own]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-    kinds = list(map(chosen, (hard, hard | soft, ranged, hard | ranged)))
+    kinds = list(map(chosen, (hard, hard | soft, inequality, hard | inequality)))
     if not count(soft):
         kinds[1] = kinds[0]
-    return Sorted(own, spans, owners, lower, upper, noise, hard, soft, ranged, *kinds)
+    return RowKinds(own, spans, owners, lower, upper, noise, hard, soft, inequality, *kinds)
 
 
-class Curves:
+class NonlinearRows:
     """The functions during one step. They must be called within the bounds."""
 
     def __init__(
         self, system: System, x: Array, sigma: Array, hook: JacobianHook | None, budget: Budget
     ) -> None:
         if system.sorted is None:
-            system.sorted = _sort(system, system.region.clip(x))
-        self.rows: Sorted = system.sorted
-        self.around = Surroundings(system.region, sigma, hook, budget, 1 / len(self.rows.spans))
-        self.parts: list[Part] = [] if system.arms is None else [system.arms]
-        for constraint, layout in zip(system.functions, self.rows.layouts, strict=True):
+            system.sorted = _sort(system, system.polyhedron.clip(x))
+        self.rows: RowKinds = system.sorted
+        self.around = Surroundings(system.polyhedron, sigma, hook, budget, 1 / len(self.rows.spans))
+        self.parts: list[Part] = [] if system.norm_rows is None else [system.norm_rows]
+        for constraint, layout in zip(system.user_functions, self.rows.layouts, strict=True):
             self.parts.append(Function(constraint, layout, self.around))
         self.values = self.parts[0].values if len(self.parts) == 1 else self._values
-        self._cost = self.around.cost * (system.arms is not None)
+        self._cost = self.around.cost * (system.norm_rows is not None)
 
     def _values(self, x: Array) -> Array:
         return np.concatenate([part.values(x) for part in self.parts])
 
-    def slopes(self, x: Array) -> Array:
+    def jacobian(self, x: Array) -> Array:
         self.around.budget.left -= self._cost  # a user's function pays for itself
         if len(self.parts) == 1:
-            return self.parts[0].slopes(x)
-        return np.concatenate([part.slopes(x) for part in self.parts])
+            return self.parts[0].jacobian(x)
+        return np.concatenate([part.jacobian(x) for part in self.parts])
 
     def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
         """Of those rows, given the whole Jacobian G at x and a P that is tangent there."""
@@ -115,20 +115,20 @@ class Curves:
     def surface(self, rows: Rows) -> Surface:
         lower, upper = self.rows.lower, self.rows.upper
 
-        def hessian(x: Array, G: Array, forces: Array, scale: Array) -> Array:
+        def hessian(x: Array, G: Array, multipliers: Array, scale: Array) -> Array:
             every, H = np.zeros(len(lower)), np.zeros((len(x), len(x)))
-            slopes = np.zeros((len(lower), len(x)))
-            every[rows], slopes[rows] = forces, G
+            jacobian = np.zeros((len(lower), len(x)))
+            every[rows], jacobian[rows] = multipliers, G
             for part, span in zip(self.parts, self.rows.spans, strict=True):
                 if count(every[span]):
-                    H += part.hessian(x, slopes[span], every[span], scale)
+                    H += part.hessian(x, jacobian[span], every[span], scale)
             return H
 
         if isinstance(rows, slice):
-            return Surface(self.values, self.slopes, hessian, lower, upper)
+            return Surface(self.values, self.jacobian, hessian, lower, upper)
         return Surface(
             lambda x: self.values(x)[rows],
-            lambda x: self.slopes(x)[rows],
+            lambda x: self.jacobian(x)[rows],
             hessian,
             lower[rows],
             upper[rows],

@@ -19,7 +19,7 @@ from .linear import LinearInequality
 from .nonlinear import NonlinearInequality
 
 
-class Place(Constraint):
+class Geometric(Constraint):
     """The position x[indices] is on some edges, within a distance of them, or on one side."""
 
     indices: Array | slice | None
@@ -89,9 +89,9 @@ class Place(Constraint):
     def _distance(self, p: Array, edges: Edges | None = None) -> tuple[float, Array]:
         """To the nearest edge, negative on the allowed side of it, and the slope of that."""
         edges = edges or self.edges
-        t, away, squares = edges.feet(p)
-        i = int(squares.argmin())
-        distance = float(np.sqrt(squares[i]))
+        t, away, row_dots = edges.feet(p)
+        i = int(row_dots.argmin())
+        distance = float(np.sqrt(row_dots[i]))
         sign = -1.0 if self.side and self._holds(p) else 1.0
         if self.side and (-1 < t[i] < 0 or distance <= 1e3 * self.rounding):
             dx, dy = edges.spans[:, i].tolist()
@@ -121,13 +121,13 @@ class Place(Constraint):
 
     def _same(self, other: Constraint) -> bool:
         return (
-            isinstance(other, Place)
+            isinstance(other, Geometric)
             and (self.side, self.within) == (other.side, other.within)
             and np.array_equal(self.indices, other.indices)  # type: ignore[arg-type]
             and np.array_equal(self.edges, other.edges)
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Place:
+    def __deepcopy__(self, memo: dict[int, Any]) -> Geometric:
         return self  # it cannot change, and checking its edges again would take time
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -151,7 +151,7 @@ def frames(spans: Array) -> Array:
 class _Distance(NonlinearInequality):
     """How reports show a place."""
 
-    def __init__(self, place: Place, fun: Any, slope: Any) -> None:
+    def __init__(self, place: Geometric, fun: Any, slope: Any) -> None:
         self.place = place
         super().__init__(fun, upper=place.within, jacobian=slope, name=place.name)
 
@@ -187,7 +187,7 @@ def outside(area: Any, indices: Indices = None, name: str | None = None) -> Cons
     return _Outside(area, indices, name)
 
 
-class _OnPath(Place):
+class _OnPath(Geometric):
     _fields, _kind, _make = ("indices", "within"), "on_path", on_path
 
     def __init__(self, points: Any, indices: Any, within: Any, name: str | None) -> None:
@@ -214,7 +214,7 @@ class _OnPath(Place):
         return on_path([line[:, :2] for line in self.shape], self.indices, self.within, self.name)
 
 
-class _Inside(Place):
+class _Inside(Geometric):
     _fields, _kind, _make, side = ("indices",), "inside", inside, 1
 
     def __init__(self, area: Any, indices: Any, name: str | None) -> None:

@@ -7,28 +7,28 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg.arrays import Array, arbitrary
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._solvers.restoration import UndefinedError
 
 
-def _inward(steps: Array, x: Array, region: Region) -> Array:
+def _inward(steps: Array, x: Array, polyhedron: Polyhedron) -> Array:
     """The steps, turned round or shortened where they would leave the bounds."""
-    if not len(region.states):
+    if not len(polyhedron.states):
         return steps
-    ahead, behind = (region.clip(x + side * steps) - x for side in (1, -1))
+    ahead, behind = (polyhedron.clip(x + side * steps) - x for side in (1, -1))
     return 0.99 * np.where(np.abs(ahead) >= 0.999 * np.abs(behind), ahead, behind)
 
 
 def hessian(
-    gradient: Callable[[Array], Array], x: Array, here: Array, scale: Array, region: Region
+    gradient: Callable[[Array], Array], x: Array, here: Array, scale: Array, polyhedron: Polyhedron
 ) -> Array:
     """The (n, n) derivative of a gradient, by steps that are small beside ``scale``.
 
     It is taken a little to one side of x, which may lie on a kink.
     """
-    steps = _inward(1e-4 * arbitrary(len(x)) * scale + 1e-10 * x, x, region)
-    centre = region.clip(x + 30 * steps)
-    steps = _inward(steps, centre, region)
+    steps = _inward(1e-4 * arbitrary(len(x)) * scale + 1e-10 * x, x, polyhedron)
+    centre = polyhedron.clip(x + 30 * steps)
+    steps = _inward(steps, centre, polyhedron)
     H = np.zeros((len(x), len(x)))
     try:
         there = gradient(centre)

@@ -14,7 +14,7 @@ from .._errors import ConstraintError, PluginError
 from .._gaussian.inflation import Curvature, principal_curvature
 from .._inputs import FLOAT, all_finite, brief, numbers
 from .._linalg.arrays import Array, arbitrary, count
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import thin_root
 from .._solvers.status import Budget
 from . import hessian as differences
@@ -52,7 +52,7 @@ def jacobian_context() -> JacobianContext:
 class Surroundings:
     """What the functions of one step share."""
 
-    region: Region
+    polyhedron: Polyhedron
     sigma: Array
     hook: JacobianHook | None
     budget: Budget
@@ -76,7 +76,7 @@ def _asked(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -> 
     return J
 
 
-def jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundings) -> Array:
+def user_jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundings) -> Array:
     """The Jacobian of a function as the user wrote it.
 
     On its own surface a distance has none, and a formula gives NaN or zero. The slope from just
@@ -90,7 +90,7 @@ def jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundin
     lacking = ~np.isfinite(J).all(axis=1) | (met & ~J.any(axis=1))
     if count(lacking):
         nudge = 1e-9 * arbitrary(len(x)) * (np.abs(x) + around.sigma)
-        J[lacking] = _asked(constraint, size, around.region.clip(x + nudge), around)[lacking]
+        J[lacking] = _asked(constraint, size, around.polyhedron.clip(x + nudge), around)[lacking]
     if not all_finite(J):
         raise ConstraintError(
             f"{constraint._label}: the Jacobian has NaN or infinity at x = {brief(x)}. "
@@ -100,7 +100,9 @@ def jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundin
 
 
 def _ask_plugins(constraint: Nonlinear, x: Array, around: Surroundings) -> object:
-    token = _context.set(JacobianContext(around.region.floor, around.region.ceiling, around.sigma))
+    token = _context.set(
+        JacobianContext(around.polyhedron.floor, around.polyhedron.ceiling, around.sigma)
+    )
     try:
         found = None if around.hook is None else around.hook(constraint=constraint, x=x)
     finally:
@@ -123,9 +125,9 @@ class Function:
     def _mixed(self, x: Array) -> Array:
         return self.layout.mixed(self.constraint.evaluate(x))
 
-    def slopes(self, x: Array) -> Array:
+    def jacobian(self, x: Array) -> Array:
         self.around.budget.left -= self.around.cost
-        J, mix = jacobian(self.constraint, self.layout, x, self.around), self.layout.mix
+        J, mix = user_jacobian(self.constraint, self.layout, x, self.around), self.layout.mix
         return J if mix is None else mix.dot(J)
 
     def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
@@ -133,14 +135,14 @@ class Function:
         tangents, sigma = _PROBE * thin_root(P), self.around.sigma
         changes = np.zeros((tangents.shape[1], len(rows), len(x)))
         for change, tangent in zip(changes, tangents.T, strict=True):
-            there = self.slopes(self.around.region.clip(x + tangent))[rows]
+            there = self.jacobian(self.around.polyhedron.clip(x + tangent))[rows]
             side = np.copysign(1.0, (there * G[rows]).dot(sigma * sigma))  # of the kink of |d|
             change[:] = side[:, None] * there - G[rows]
         return principal_curvature(changes.swapaxes(0, 1), tangents)
 
-    def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
+    def hessian(self, x: Array, G: Array, multipliers: Array, scale: Array) -> Array:
         def gradient(point: Array) -> Array:
-            pull: Array = forces.dot(self.slopes(point))
+            pull: Array = multipliers.dot(self.jacobian(point))
             return pull
 
-        return differences.hessian(gradient, x, forces.dot(G), scale, self.around.region)
+        return differences.hessian(gradient, x, multipliers.dot(G), scale, self.around.polyhedron)

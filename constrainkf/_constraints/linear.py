@@ -16,10 +16,10 @@ from .base import (
     Layout,
     equality_layout,
     explains_arguments,
-    limits_layout,
+    interval_layout,
     positions,
     read_indices,
-    read_limits,
+    read_interval,
     read_noise,
     sized,
 )
@@ -113,15 +113,15 @@ class LinearInequality(Linear):
     ) -> None:
         label = self._begin(name)
         A = _read_matrix(A, label)
-        lower, upper, _, _ = limits_layout(*read_limits(lower, upper, label), len(A), label)
+        lower, upper, _, _ = interval_layout(*read_interval(lower, upper, label), len(A), label)
         self._store(A=A, lower=lower, upper=upper)
         self._hard_rows(A.shape[1])
 
     def _layout(self, size: int) -> Layout:
-        return limits_layout(self.lower, self.upper, size, self._label)
+        return interval_layout(self.lower, self.upper, size, self._label)
 
 
-class Limits(Constraint):
+class Interval(Constraint):
     """A lower and an upper limit for each of some states."""
 
     _fields = ("lower", "upper", "indices")
@@ -138,7 +138,7 @@ class Limits(Constraint):
         name: str | None = None,
     ) -> None:
         label = self._begin(name)
-        lower, upper = read_limits(lower, upper, label)
+        lower, upper = read_interval(lower, upper, label)
         indices = read_indices(indices, f"{label}: indices")
         self._store(lower=lower, upper=upper, indices=indices)
         if isinstance(indices, np.ndarray) and indices.dtype != bool:
@@ -152,10 +152,10 @@ class Limits(Constraint):
         return rows
 
     def _layout(self, size: int) -> Layout:
-        return limits_layout(self.lower, self.upper, size, self._label)
+        return interval_layout(self.lower, self.upper, size, self._label)
 
 
-class Bounds(Limits, Linear):
+class Bounds(Interval, Linear):
     """lower ≤ x[indices] ≤ upper, exactly. Numbers broadcast; by default every state is bounded."""
 
     def _values(self, x: Array) -> Array:

@@ -18,8 +18,8 @@ from .base import (
     Layout,
     equality_layout,
     explains_arguments,
-    limits_layout,
-    read_limits,
+    interval_layout,
+    read_interval,
     read_noise,
 )
 
@@ -126,9 +126,9 @@ class NonlinearInequality(Nonlinear):
         jacobian: Function | None = None,
         name: str | None = None,
     ) -> None:
-        lower, upper = read_limits(lower, upper, self._begin(name))
+        lower, upper = read_interval(lower, upper, self._begin(name))
         self._store_functions(fun, jacobian)
         self._store(lower=lower, upper=upper)
 
     def _layout(self, size: int) -> Layout:
-        return limits_layout(self.lower, self.upper, size, self._label)
+        return interval_layout(self.lower, self.upper, size, self._label)

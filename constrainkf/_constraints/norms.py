@@ -10,7 +10,7 @@ from .._gaussian.inflation import Curvature
 from .._linalg.arrays import Array, norms
 
 
-class Arms:
+class Norms:
     """For q arms in n states. ``arms`` gives the states of each one's one or two points."""
 
     def __init__(self, arms: Sequence[Sequence[Array]], n: int) -> None:
@@ -40,7 +40,7 @@ class Arms:
     def values(self, x: Array) -> Array:
         return self._measure(x)[1]
 
-    def slopes(self, x: Array) -> Array:
+    def jacobian(self, x: Array) -> Array:
         """The unit vector of each arm, or zeros if it has no length."""
         arms, lengths = self._measure(x)
         terms = arms[self.coordinates] * self.signs / (lengths + 1e-300)[self.rows]
@@ -56,9 +56,9 @@ class Arms:
         independent = np.arange(E.shape[1]) != np.abs(units).argmax(axis=1)[:, None]
         return Curvature(E - units[..., None] * G[rows, None], 1.0 * independent)
 
-    def hessian(self, x: Array, G: Array, forces: Array, scale: Array) -> Array:
+    def hessian(self, x: Array, G: Array, multipliers: Array, scale: Array) -> Array:
         """Of Σ force · length: an arm resists every turn, and no stretch."""
-        stiffness = forces / (self.values(x) + 1e-300)
+        stiffness = multipliers / (self.values(x) + 1e-300)
         E, each = self.matrices.reshape(-1, len(x)), stiffness.repeat(self.matrices.shape[1])
         H: Array = (E.T * each).dot(E) - (G.T * stiffness).dot(G)
         return H

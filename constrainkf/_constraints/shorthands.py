@@ -13,7 +13,7 @@ from .._linalg.arrays import Array
 from .base import Constraint, Indices, Layout, equality_layout, positions, read_indices, read_noise
 from .linear import Linear
 from .nonlinear import NonlinearEquality
-from .norms import Arms
+from .norms import Norms
 
 
 def _number(value: Any, what: str) -> float:
@@ -51,7 +51,7 @@ class _FixedSum(Linear):
         return fixed_sum, (*self._arguments().values(), self.name)
 
 
-class Length(NonlinearEquality):
+class Norm(NonlinearEquality):
     """|x[first] − x[second]| = length, where there may be no second point."""
 
     def _set_up(self, length: float, noise: Any, **sets: Any) -> None:
@@ -74,21 +74,21 @@ class Length(NonlinearEquality):
             )
         return points
 
-    def _alone(self, n: int) -> Arms:
-        known: dict[int, Arms] = self.__dict__["_arms"]
+    def _alone(self, n: int) -> Norms:
+        known: dict[int, Norms] = self.__dict__["_arms"]
         if n not in known:
-            known[n] = Arms([self._points(n)], n)
+            known[n] = Norms([self._points(n)], n)
         return known[n]
 
     def _length(self, x: Array) -> float:
         return float(self._alone(len(x)).values(x)[0])
 
     def _direction(self, x: Array) -> Array:
-        direction: Array = self._alone(len(x)).slopes(x)[0]
+        direction: Array = self._alone(len(x)).jacobian(x)[0]
         return direction
 
 
-class _UnitNorm(Length):
+class _UnitNorm(Norm):
     _fields = ("indices", "noise")
     _kind = "unit_norm"
 
@@ -100,7 +100,7 @@ class _UnitNorm(Length):
         return unit_norm, (*self._arguments().values(), self.name)
 
 
-class _FixedDistance(Length):
+class _FixedDistance(Norm):
     _fields = ("first", "second", "distance", "noise")
     _kind = "fixed_distance"
 

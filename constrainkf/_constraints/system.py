@@ -10,8 +10,8 @@ import numpy as np
 
 from .._errors import InfeasibleError
 from .._linalg.arrays import Array, Equalities, count, join
-from .._linalg.equalities import flatten
-from .._linalg.polyhedron import Region
+from .._linalg.equalities import project_onto
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import balance
 from .._solvers.nearest import within
 from .._solvers.status import Status
@@ -19,14 +19,14 @@ from .base import Constraint
 from .change import ChangeBounds
 from .consistency import distinct
 from .convert import convert
-from .geometric import Place
+from .geometric import Geometric
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
-from .norms import Arms
-from .shorthands import Length
+from .norms import Norms
+from .shorthands import Norm
 
 if TYPE_CHECKING:
-    from .evaluation import Sorted
+    from .evaluation import RowKinds
 
 # Up to this many states, Python checks their bounds faster than NumPy does.
 _FEW = 24
@@ -46,16 +46,16 @@ class System:
     ) -> None:
         self.constraints, self.n, self.muted = constraints, n, muted
         self.linear = [c for c in constraints if isinstance(c, Linear)]
-        self.curves = [c for c in constraints if isinstance(c, Nonlinear)]
+        self.nonlinear = [c for c in constraints if isinstance(c, Nonlinear)]
         self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
-        self.places = {c: c._states(n) for c in constraints if isinstance(c, Place)}
+        self.geometric = {c: c._states(n) for c in constraints if isinstance(c, Geometric)}
         self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
         for change in self.changes:
             change._layout(len(change._states(n)))
-        self.lengths = [c for c in self.curves if isinstance(c, Length)]
-        self.functions = [c for c in self.curves if not isinstance(c, Length)]
-        self.arms = Arms([c._points(n) for c in self.lengths], n) if self.lengths else None
-        self.sorted: Sorted | None = None
+        self.norms = [c for c in self.nonlinear if isinstance(c, Norm)]
+        self.user_functions = [c for c in self.nonlinear if not isinstance(c, Norm)]
+        self.norm_rows = Norms([c._points(n) for c in self.norms], n) if self.norms else None
+        self.sorted: RowKinds | None = None
         self._quieter: System | None = None
         self.soft_constraints = tuple(
             c
@@ -64,11 +64,13 @@ class System:
         )
         self.soft = join(*(self._soft_rows(c) for c in self.linear if c in self.soft_constraints))
         self._bounds: list[tuple[Linear, Array, Array, Array]] = []  # states, lower and upper
-        self.region = self.whole = region = self._region()  # the whole includes the equalities
-        self.limited = bool(len(region.lower))
+        self.polyhedron = self.whole = polyhedron = (
+            self._region()
+        )  # the whole includes the equalities
+        self.linear_inequalities = bool(len(polyhedron.lower))
         self._box = None
-        if not len(region.G) and n <= _FEW:
-            self._box = region.floor.tolist(), region.ceiling.tolist()
+        if not len(polyhedron.G) and n <= _FEW:
+            self._box = polyhedron.floor.tolist(), polyhedron.ceiling.tolist()
         self.hard: Equalities | None = None
         self.conflict: str | None = None
         try:
@@ -77,23 +79,23 @@ class System:
         except InfeasibleError as error:
             self.conflict = str(error)
         self.equalities = join(self.soft, self.hard)
-        self.curved_equalities = any(map(self._has_equality, self.curves))
-        self.curved_limits = any(
-            isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in self.curves
+        self.nonlinear_equalities = any(map(self._has_equality, self.nonlinear))
+        self.nonlinear_inequalities = any(
+            isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in self.nonlinear
         )
         self.has_equality = (
             self.equalities is not None
-            or self.curved_equalities
+            or self.nonlinear_equalities
             or any(isinstance(c, Nonlinear) for c in muted)
         )
 
-    def _has_equality(self, curve: Nonlinear) -> bool:
-        if isinstance(curve, NonlinearEquality):
-            if curve.noise is None or curve not in self.muted:
+    def _has_equality(self, constraint: Nonlinear) -> bool:
+        if isinstance(constraint, NonlinearEquality):
+            if constraint.noise is None or constraint not in self.muted:
                 return True
-            return not curve._layout(max(len(curve.b), len(curve.noise))).noise.all()
-        assert isinstance(curve, NonlinearInequality)
-        return bool(count(curve.lower == curve.upper))
+            return not constraint._layout(max(len(constraint.b), len(constraint.noise))).noise.all()
+        assert isinstance(constraint, NonlinearInequality)
+        return bool(count(constraint.lower == constraint.upper))
 
     def _soft_rows(self, constraint: Linear) -> Equalities | None:
         if constraint in self.muted:
@@ -115,7 +117,7 @@ class System:
 
         return distinct(together.A, together.b, describe)
 
-    def _region(self) -> Region:
+    def _region(self) -> Polyhedron:
         """A row on one state is a bound, even an equality, so that it holds exactly."""
         general = []
         for c in self.linear:
@@ -136,44 +138,48 @@ class System:
         for _, states, lower, upper in self._bounds:
             np.maximum.at(floor, states, lower)
             np.minimum.at(ceiling, states, upper)
-        region = Region.box(floor, ceiling)
-        return region.plus(*map(np.concatenate, zip(*general, strict=True))) if general else region
+        polyhedron = Polyhedron.box(floor, ceiling)
+        return (
+            polyhedron.plus(*map(np.concatenate, zip(*general, strict=True)))
+            if general
+            else polyhedron
+        )
 
     def _require_room(self) -> None:
-        region, hard = self.region, self.hard
+        polyhedron, hard = self.polyhedron, self.hard
         if hard is not None:
-            self.whole = region.plus(hard.A, hard.b, hard.b)
-        if not self.limited:
+            self.whole = polyhedron.plus(hard.A, hard.b, hard.b)
+        if not self.linear_inequalities:
             return
-        crossed = 1.0 * (region.lower > region.upper)
-        guilty = self.blame(region, crossed) + self.blame(region, -crossed)
-        guess = region.clip(np.zeros(self.n))
+        crossed = 1.0 * (polyhedron.lower > polyhedron.upper)
+        guilty = self.blame(polyhedron, crossed) + self.blame(polyhedron, -crossed)
+        guess = polyhedron.clip(np.zeros(self.n))
         if hard is not None:
-            guess, _ = flatten(guess, np.eye(self.n), hard)
-        if not guilty and not region.contains(guess):
+            guess, _ = project_onto(guess, np.eye(self.n), hard)
+        if not guilty and not polyhedron.contains(guess):
             found = within(np.zeros(self.n), np.diag(balance(self.whole.G)), self.whole)
             if found.status is Status.INFEASIBLE:
-                guilty = self.blame(self.whole, found.forces) or list(self.linear)
+                guilty = self.blame(self.whole, found.multipliers) or list(self.linear)
         if guilty:
             raise InfeasibleError(
                 f"no state meets these constraints together: {self.names(guilty)}. "
                 "Widen a limit or remove one."
             )
 
-    def blame(self, region: Region, forces: Array) -> list[Constraint]:
+    def blame(self, polyhedron: Polyhedron, multipliers: Array) -> list[Constraint]:
         """The constraints behind the rows that push, in its own region or one with more rows."""
         guilty: list[Constraint] = []
-        for i in forces.nonzero()[0].tolist():
-            if i < len(region.states):
-                j, side = region.states[i], int(forces[i] > 0)
-                limit = (region.lower, region.upper)[side][i]
+        for i in multipliers.nonzero()[0].tolist():
+            if i < len(polyhedron.states):
+                j, side = polyhedron.states[i], int(multipliers[i] > 0)
+                limit = (polyhedron.lower, polyhedron.upper)[side][i]
                 guilty += [
                     c for c, at, *ends in self._bounds if count((at == j) & (ends[side] == limit))
                 ]
             else:
-                row = region.G[i - len(region.states)]
+                row = polyhedron.G[i - len(polyhedron.states)]
                 found = [c for c in self.linear if count((c._matrix(self.n) == row).all(axis=1))]
-                guilty += found or self.curves
+                guilty += found or self.nonlinear
         return guilty
 
     def names(self, guilty: Iterable[Constraint]) -> str:
@@ -190,7 +196,7 @@ class System:
     def contains(self, x: Array) -> bool:
         """Whether x is within the bounds and linear inequalities."""
         if self._box is None:
-            return self.region.contains(x)
+            return self.polyhedron.contains(x)
         floor, ceiling = self._box
         values = x.tolist()
         return all(map(le, floor + values, values + ceiling))

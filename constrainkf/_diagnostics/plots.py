@@ -59,7 +59,7 @@ def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
         except ConstraintError:  # the function is not defined everywhere in view
             continue
         # Functions are not called outside the bounds.
-        inside = (system.region.clip(point) == point).all()
+        inside = (system.polyhedron.clip(point) == point).all()
         values[place] = np.where(rows.linear | inside, found, np.nan)
     for field, lower, upper in zip(np.moveaxis(values, 2, 0), rows.lower, rows.upper, strict=True):
         least, most = np.nanmin(field), np.nanmax(field)
@@ -73,9 +73,9 @@ def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
     ax.plot([], [], "--", color=_RULE, linewidth=1, label="constraint")
 
 
-def _draw_places(ax: Any, system: System, pair: Array) -> None:
+def _draw_edges(ax: Any, system: System, pair: Array) -> None:
     """Their edges, which a grid of values would blur, and a route would not show at all."""
-    for place in (c.place for c in system.curves if hasattr(c, "place")):
+    for place in (c.place for c in system.nonlinear if hasattr(c, "place")):
         states = place._states(system.n).tolist()
         if set(pair.tolist()) <= set(states):
             line = place.edges.polyline()[[states.index(j) for j in pair]]
@@ -104,7 +104,7 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
     plan = Record(*kf._constrainkf.record).plan if hasattr(kf, "_constrainkf") else None
     if plan is not None:
         _draw_constraints(ax, plan.system, report.x, pair)
-        _draw_places(ax, plan.system, pair)
+        _draw_edges(ax, plan.system, pair)
     ax.legend()
     return ax
 

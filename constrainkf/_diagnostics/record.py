@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .._constraints.evaluation import NONE, Curves
+from .._constraints.evaluation import NONE, NonlinearRows
 from .._constraints.system import System
 from .._linalg.arrays import Array, Equalities, excess, join, norms
 from .._linalg.equalities import innovations
@@ -17,11 +17,11 @@ from .._linalg.roots import CERTAIN, deviations
 from .._linalg.scaling import independent, spread
 from .._solvers.status import Budget
 from .._step.context import Estimate
-from .._step.output import Shown
+from .._step.output import Output
 from .._step.plan import Plan, direct
 from .._step.update import NoUpdate
 from .report import ConstraintReport
-from .rows import Stated, measure, slopes
+from .rows import Stated, measure, stated_jacobian
 
 # A residual below this share of its row's terms is taken for rounding.
 _ROUNDING = 1e-9
@@ -30,7 +30,7 @@ _ROUNDING = 1e-9
 # x and P as bytes, which is the quickest copy.
 Frozen = tuple[bytes, bytes]
 # A step leaves a plain tuple, which is the quickest object. ``Record`` names its fields.
-Facts = tuple[Plan | Shown | None, int, bool, Estimate | None, Frozen, Frozen]
+Facts = tuple[Plan | Output | None, int, bool, Estimate | None, Frozen, Frozen]
 
 
 def thawed(frozen: Frozen) -> Estimate:
@@ -39,7 +39,7 @@ def thawed(frozen: Frozen) -> Estimate:
 
 
 class Record(NamedTuple):
-    source: Plan | Shown | None  # a pickle loses it
+    source: Plan | Output | None  # a pickle loses it
     iterations: int
     enforced: bool
     prior: Estimate | None  # None if there was no measurement
@@ -53,7 +53,7 @@ class Record(NamedTuple):
 
     @property
     def plan(self) -> Plan | None:
-        return self.source.plan() if isinstance(self.source, Shown) else self.source
+        return self.source.plan() if isinstance(self.source, Output) else self.source
 
     def undone_by(self, P: Array) -> bool:
         """Whether a filter with this P has been put back to where it was before the step."""
@@ -65,11 +65,11 @@ class Record(NamedTuple):
         if plan is None or not plan.system.constraints:
             return None
         before, after = thawed(self.before), thawed(self.after)
-        shown = self.source if isinstance(self.source, Shown) else None
-        region = shown.region if shown else plan.system.region
+        shown = self.source if isinstance(self.source, Output) else None
+        polyhedron = shown.polyhedron if shown else plan.system.polyhedron
         prior = self.prior or before
         report = _describe(plan, self.iterations, self.enforced, prior, before, after, bool(shown))
-        return replace(report, _bounds=(region.floor.copy(), region.ceiling.copy()))
+        return replace(report, _bounds=(polyhedron.floor.copy(), polyhedron.ceiling.copy()))
 
 
 def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
@@ -87,13 +87,17 @@ def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int
     return float(statistic), dof
 
 
-def _tested_rows(system: System, curves: Curves | None, x: Array, P: Array) -> Equalities | None:
-    if curves is None:
+def _tested_rows(
+    system: System, functions: NonlinearRows | None, x: Array, P: Array
+) -> Equalities | None:
+    if functions is None:
         return system.equalities
-    level, inside = curves.rows.level, system.region.clip(x)
-    if level is NONE:
+    equality, inside = functions.rows.equality, system.polyhedron.clip(x)
+    if equality is NONE:
         return system.equalities
-    curved = curves.equalities(inside, curves.values(inside), curves.slopes(inside), level)
+    curved = functions.equalities(
+        inside, functions.values(inside), functions.jacobian(inside), equality
+    )
     hard = join(system.hard, curved.hard())
     if hard is not None:
         lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
@@ -129,10 +133,12 @@ def _describe(
     shown: bool,
 ) -> ConstraintReport:
     (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
-    curves = (
-        Curves(system, x, deviations(P), hooks.jacobian, Budget(len(x))) if system.curves else None
+    functions = (
+        NonlinearRows(system, x, deviations(P), hooks.jacobian, Budget(len(x)))
+        if system.nonlinear
+        else None
     )
-    stated, G = measure(system, x), slopes(system, curves, x)
+    stated, G = measure(system, x), stated_jacobian(system, functions, x)
     names, values, lower, upper, noise, _ = stated
     if hooks.inequalities and enforced and (lower != upper).any() and not shown:
         # Such a method may end inside the set, away from the limits that moved it.
@@ -143,7 +149,7 @@ def _describe(
         return dict(pairs if rows is None else compress(pairs, rows))
 
     off, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
-    statistic, dof = _chi_square(x, P, _tested_rows(system, curves, x, P))
+    statistic, dof = _chi_square(x, P, _tested_rows(system, functions, x, P))
     return ConstraintReport(
         *before,
         *after,

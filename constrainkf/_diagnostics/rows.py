@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._constraints.evaluation import Curves
-from .._constraints.jacobians import jacobian
+from .._constraints.evaluation import NonlinearRows
+from .._constraints.jacobians import user_jacobian
 from .._constraints.linear import Bounds, Linear
 from .._constraints.nonlinear import Nonlinear
 from .._constraints.system import System
@@ -31,7 +31,7 @@ def measure(system: System, x: Array) -> Stated:
     for constraint in system.constraints:
         c: Any = constraint
         linear = isinstance(c, Linear)
-        values = c._values(x) if linear else c.evaluate(system.region.clip(x))
+        values = c._values(x) if linear else c.evaluate(system.polyhedron.clip(x))
         lower, upper, noise, mix = c._layout(len(values))
         if mix is not None:
             lower = upper = np.broadcast_to(c.b, values.shape)
@@ -45,14 +45,14 @@ def measure(system: System, x: Array) -> Stated:
     return Stated(names, *(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def slopes(system: System, curves: Curves | None, x: Array) -> Array:
+def stated_jacobian(system: System, functions: NonlinearRows | None, x: Array) -> Array:
     """The gradient of every row at x."""
     parts = []
     for c in system.constraints:
         if isinstance(c, Linear):
             parts.append(c._matrix(system.n))
         else:
-            assert curves is not None and isinstance(c, Nonlinear)
-            layout = c._layout(curves.rows.owners.count(c))
-            parts.append(jacobian(c, layout, system.region.clip(x), curves.around))
+            assert functions is not None and isinstance(c, Nonlinear)
+            layout = c._layout(functions.rows.owners.count(c))
+            parts.append(user_jacobian(c, layout, system.polyhedron.clip(x), functions.around))
     return np.concatenate(parts)

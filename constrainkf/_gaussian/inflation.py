@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import Array, count, norms, squares
+from .._linalg.arrays import Array, count, norms, row_dots
 from .._linalg.dense import diagonal, inverse
 from .._linalg.roots import CERTAIN
 
@@ -21,7 +21,7 @@ _TRUSTED = 3.0
 _FLOOR = 1e-4
 # The update's turn adds no false variance to a row that is linearized before it. It only has to
 # keep the retraction from undoing the update, and for that a third of the angle is enough.
-UPDATE_SHARE = 1 / 9
+UPDATE_FRACTION = 1 / 9
 # Curvatures, as shares of the greatest. Conjugacy to a weaker one is ill conditioned, as along
 # the straight lines of a cone. One that is weaker still is within the error of differences.
 _STRONG, _PRESENT = 0.03, 1e-4
@@ -49,14 +49,14 @@ def joined(parts: list[Curvature]) -> Curvature:
     return Curvature(np.concatenate(directions), np.concatenate(strengths))
 
 
-def turn_variance(P: Array, A: Array, B: Array, offset: Array) -> Array:
+def linearization_variance(P: Array, A: Array, B: Array, offset: Array) -> Array:
     """For each row, the mean square error of taking one tangent plane for another.
 
     A and B are the Jacobians at two points that lie ``offset`` apart.
     """
     # The Jacobian of |d| reverses at its surface, and yet nothing turns.
     D = np.concatenate((A - B, A + B))
-    errors = squares(D.dot(P), D) + 0.25 * D.dot(offset) ** 2
+    errors = row_dots(D.dot(P), D) + 0.25 * D.dot(offset) ** 2
     least: Array = np.minimum(errors[: len(A)], errors[len(A) :])
     return least
 
@@ -64,7 +64,7 @@ def turn_variance(P: Array, A: Array, B: Array, offset: Array) -> Array:
 def cosines(C: Array, A: Array, B: Array) -> Array:
     """The correlation of each row of A with that of B, under the covariance C."""
     AC = A.dot(C)
-    found: Array = squares(AC, B) / np.sqrt(squares(AC, A) * squares(B.dot(C), B))
+    found: Array = row_dots(AC, B) / np.sqrt(row_dots(AC, A) * row_dots(B.dot(C), B))
     return found
 
 
@@ -84,8 +84,8 @@ def missing_variance(P: Array, A: Array, noise: Array | float, turn: Array) -> A
 def inflated_root(L: Array, K: Array, A: Array, B: Array) -> Array:
     """The same rule for a root L, whose gain K for the rows A is sound, and their turn to B."""
     AL, BL = A.dot(L), B.dot(L)
-    p = squares(AL, AL)
-    turn = p + squares(BL, BL) - 2 * np.abs(squares(AL, BL))
+    p = row_dots(AL, AL)
+    turn = p + row_dots(BL, BL) - 2 * np.abs(row_dots(AL, BL))
     if not count(_TRUSTED * turn > p):
         return L
     return np.concatenate((L, K * np.sqrt(_shortfall(p + _FLOOR * turn, turn))), axis=1)
@@ -139,7 +139,7 @@ def flat_regression(P: Array, A: Array, V: Array, curvature: Curvature, turn: Ar
     D = curvature.above(_PRESENT)
     regression, variance = _regression(P, A, D - (D @ V[..., None]) * A[:, None])
     # Where P is certain of a row, there is no regression on it.
-    variance = np.abs(variance) * (np.abs(squares(A, regression) - 1) < _PRESENT)
+    variance = np.abs(variance) * (np.abs(row_dots(A, regression) - 1) < _PRESENT)
     weights = 1 / (1 + (turn / (_PLAUSIBLE**2 * variance)) ** 4)
     found: Array = weights[:, None] * (regression - V)
     return found

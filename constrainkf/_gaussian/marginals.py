@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dgeqrf
 
 from .._linalg.arrays import Array
 from .._linalg.dense import SMALL
-from .._linalg.stacks import turned
+from .._linalg.stacks import transposed
 
 # Numbers in one batch of steps, which then stays in the processor's cache.
 _BATCH = 100_000
@@ -51,12 +51,12 @@ def marginals(F: Array, G: Array, C: Array) -> Array:
     G = G + _LEAST * np.eye(n)
     past, future = _riccati(F, G, C), np.zeros((steps, n, n))
     # Information goes backwards as covariance goes forwards, with noise and measurement swapped.
-    back = _riccati(turned(np.roll(F, -1, 0))[::-1], turned(C)[::-1], turned(G)[::-1])
+    back = _riccati(transposed(np.roll(F, -1, 0))[::-1], transposed(C)[::-1], transposed(G)[::-1])
     future[:-1] = back[-2::-1] @ F[1:]
     size = max(_BATCH // (n * n), 1)
     for start in range(0, steps, size):
         U, V = past[start : start + size], future[start : start + size]
-        stacked = np.concatenate((V @ turned(U), np.broadcast_to(np.eye(n), U.shape)), axis=1)
-        root = np.linalg.solve(turned(_triangle(stacked)), U)
-        U[...] = turned(root) @ root
+        stacked = np.concatenate((V @ transposed(U), np.broadcast_to(np.eye(n), U.shape)), axis=1)
+        root = np.linalg.solve(transposed(_triangle(stacked)), U)
+        U[...] = transposed(root) @ root
     return past

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.arrays import Array, arbitrary, count, squares
+from .._linalg.arrays import Array, arbitrary, count, row_dots
 from .._linalg.dense import cholesky, inverse
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import square
 from .._solvers.qp import whiten
 from .._solvers.status import SOLVED, Budget, Status
@@ -46,9 +46,9 @@ def moments(lower: Array, upper: Array) -> tuple[Array, Array]:
     t = ends.T.dot(nodes)
     mass = weights * np.exp(t * (-0.5 * t - peak[:, None]))
     total = np.add.reduce(mass, 1)
-    mean = squares(mass, t) / total
+    mean = row_dots(mass, t) / total
     t -= mean[:, None]
-    return peak + mean, squares(mass * t, t) / total
+    return peak + mean, row_dots(mass * t, t) / total
 
 
 def _merge_parallel(B: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -98,7 +98,7 @@ class _Sites:
         """Fit these rows' sites, each to what the others leave. Returns the largest change."""
         B, precision, pull = self.B[rows], self.precision[rows], self.pull[rows]
         seen, now = B.dot(self.L), B.dot(self.mean)
-        variance = squares(seen, seen)
+        variance = row_dots(seen, seen)
         left = 1 - precision * variance
         m, v = (now - variance * pull) / np.maximum(left, 1e-4), variance / np.maximum(left, 1e-4)
         # Taking out a site that holds nearly all the precision would leave only rounding.
@@ -150,10 +150,10 @@ def _propagate(sites: _Sites, budget: Budget) -> Status:
 
 
 def cut(
-    x: Array, P: Array, L: Array, region: Region, budget: Budget
+    x: Array, P: Array, L: Array, polyhedron: Polyhedron, budget: Budget
 ) -> tuple[Status, Array, Array]:
     """Truncate N(x, P), where L is a thin root of P. Some x + L u must be in the region."""
-    B, lower, upper, _ = whiten(x, L, region)
+    B, lower, upper, _ = whiten(x, L, polyhedron)
     if not count((lower >= -_FAR) | (upper <= _FAR)):
         return SOLVED, x, P
     sites = _Sites(*_merge_parallel(B, lower, upper))

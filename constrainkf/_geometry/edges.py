@@ -92,8 +92,8 @@ def onto_capsule(
     under weights 1 / (1 + f variance). The reciprocal of |c − q| is nearly linear in f.
     """
 
-    def gap(force: float) -> tuple[list[float], list[float]]:
-        weights = [1 / (1 + force * v) for v in variances]
+    def gap(multiplier: float) -> tuple[list[float], list[float]]:
+        weights = [1 / (1 + multiplier * v) for v in variances]
         pull = list(map(mul, weights, span))
         t = min(max(-sum(map(mul, pull, start)) / sum(map(mul, pull, span)), 0.0), 1.0)
         centre = [a + t * d for a, d in zip(start, span, strict=True)]
@@ -104,14 +104,20 @@ def onto_capsule(
     if size <= radius:
         return 0.0, [0.0] * len(start)
     low, high = ((size / radius - 1) / v for v in (max(variances), min(variances)))
-    before, missed, force = 0.0, radius / size - 1, low
+    before, missed, multiplier = 0.0, radius / size - 1, low
     for _ in range(100):
-        centre, rest = gap(force)
+        centre, rest = gap(multiplier)
         miss = radius / (size := hypot(*rest)) - 1
-        low, high = (force, high) if miss < 0 else (low, force)
+        low, high = (multiplier, high) if miss < 0 else (low, multiplier)
         if abs(miss) < 1e-13 or high - low <= 1e-14 * high:
             break
-        guess = force - miss * (force - before) / (miss - missed) if miss != missed else 0.0
-        before, missed, force = force, miss, guess if low < guess < high else sqrt(low * high)
+        guess = (
+            multiplier - miss * (multiplier - before) / (miss - missed) if miss != missed else 0.0
+        )
+        before, missed, multiplier = (
+            multiplier,
+            miss,
+            guess if low < guess < high else sqrt(low * high),
+        )
     q = [c - r * radius / size for c, r in zip(centre, rest, strict=True)]
     return sum([a * a / v for a, v in zip(q, variances, strict=True)]), q

@@ -16,7 +16,7 @@ TOLERANCE = 1e-11
 # On a small array this takes a quarter of the time of ``any`` or ``all``.
 count: Callable[[Any], int] = np.count_nonzero
 # The dot product of each row of one matrix with that of another. NumPy 1 lacks the quick way.
-squares: Callable[[Array, Array], Array] = getattr(
+row_dots: Callable[[Array, Array], Array] = getattr(
     np, "vecdot", lambda A, B: np.add.reduce(A * B, 1)
 )
 
@@ -54,7 +54,7 @@ def excess(values: Array, lower: Array, upper: Array) -> Array:
 
 def norms(M: Array) -> Array:
     """The length of each row."""
-    lengths: Array = np.sqrt(squares(M, M))
+    lengths: Array = np.sqrt(row_dots(M, M))
     return lengths
 
 

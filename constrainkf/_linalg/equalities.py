@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import EPS, Array, Equalities, count, norms, squares
+from .arrays import EPS, Array, Equalities, count, norms, row_dots
 from .dense import PRODUCTS, SMALL, cholesky, diagonal, length, solve_positive
 from .roots import CERTAIN, deviations, root, square, thin_root
 from .scaling import spread
@@ -94,7 +94,9 @@ def _sweep(
     return Z[:, -1].copy(), flat, inverse, innovations
 
 
-def flatten(x: Array, L: Array, rows: Equalities, M: Array | None = None) -> tuple[Array, Array]:
+def project_onto(
+    x: Array, L: Array, rows: Equalities, M: Array | None = None
+) -> tuple[Array, Array]:
     """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
     A, b, _, may_fix = rows
     gain, seen, exact = direct_gain(L if M is None else M, A)
@@ -121,7 +123,7 @@ def projection_gain(x: Array, M: Array, rows: Equalities) -> Array:
 
 def _leaves_variance(L: Array, flat: Array) -> bool:
     """Whether every state plainly has too much variance left for rounding to show in it."""
-    return bool(L.size and min(squares(flat, flat).tolist()) > 1e-8 * length(L.ravel("K")) ** 2)
+    return bool(L.size and min(row_dots(flat, flat).tolist()) > 1e-8 * length(L.ravel("K")) ** 2)
 
 
 def harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
@@ -139,8 +141,8 @@ def harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equaliti
 def conditioned_root(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array]:
     """Project with W = P⁻¹: the mean and a root of the covariance given the rows, hard or soft."""
     if rows.noise is None:
-        return flatten(x, L, rows)
-    longer, L = flatten(*harden(x, L, rows))
+        return project_onto(x, L, rows)
+    longer, L = project_onto(*harden(x, L, rows))
     return longer[: len(x)], L[: len(x)]
 
 
@@ -185,7 +187,7 @@ def polish(
         share = min(max((P.diagonal() / (P_before.diagonal() + 1e-300)).tolist()), 1.0)
         filled = None if singular else cholesky(gemm(share, across.T, solved, 1.0, P))
         if filled is not None:
-            x, L = flatten(x, filled, rows)
+            x, L = project_onto(x, filled, rows)
             return x, square(L)
     sigma = deviations(P_before)
     scale = np.sqrt(np.maximum(sigma * sigma, P.diagonal()))
@@ -194,7 +196,7 @@ def polish(
         scale[certain] = 0.0
     L = thin_root(P, scale)
     if rows is not None:
-        x, L = flatten(x, L, rows, diagonal(sigma) if M is None else M)
+        x, L = project_onto(x, L, rows, diagonal(sigma) if M is None else M)
     if certain is not None:
         L[certain] = 0.0
     return x, square(L)
@@ -226,5 +228,5 @@ def drop_unresolved(
         return x, P
     A, b = mix.dot(A), mix.dot(b)
     target = np.where(np.abs(A.dot(x) - b) < 1, b, A.dot(x))
-    x, L = flatten(x, L, Equalities(A, target), np.diag(resolution))
+    x, L = project_onto(x, L, Equalities(A, target), np.diag(resolution))
     return x, square(L * resolved[:, None])

@@ -9,7 +9,7 @@ import numpy as np
 from .arrays import Array, count, excess
 
 
-class Region(NamedTuple):
+class Polyhedron(NamedTuple):
     """The rows lower ≤ (x[states], G x) ≤ upper. A row with equal limits is an equality.
 
     ``floor`` and ``ceiling`` repeat the bounds, with an entry for every state.
@@ -23,24 +23,24 @@ class Region(NamedTuple):
     upper: Array
 
     @classmethod
-    def box(cls, floor: Array, ceiling: Array) -> Region:
+    def box(cls, floor: Array, ceiling: Array) -> Polyhedron:
         (states,) = (np.isfinite(floor) | np.isfinite(ceiling)).nonzero()
         G = np.zeros((0, len(floor)))
         return cls(floor, ceiling, states, G, floor[states], ceiling[states])
 
-    def plus(self, G: Array, lower: Array, upper: Array) -> Region:
+    def plus(self, G: Array, lower: Array, upper: Array) -> Polyhedron:
         """With further rows after its own."""
         if len(self.lower):
             G = np.concatenate((self.G, G))
             lower, upper = np.concatenate((self.lower, lower)), np.concatenate((self.upper, upper))
-        return Region(self.floor, self.ceiling, self.states, G, lower, upper)
+        return Polyhedron(self.floor, self.ceiling, self.states, G, lower, upper)
 
-    def shrunk(self, margin: Array) -> Region:
+    def shrunk(self, margin: Array) -> Polyhedron:
         """With each row's limits moved inwards by its margin."""
         lower, upper, states = self.lower + margin, self.upper - margin, self.states
         floor, ceiling = self.floor.copy(), self.ceiling.copy()
         floor[states], ceiling[states] = lower[: len(states)], upper[: len(states)]
-        return Region(floor, ceiling, states, self.G, lower, upper)
+        return Polyhedron(floor, ceiling, states, self.G, lower, upper)
 
     def of(self, x: Array) -> Array:
         """The rows, applied to a state or to the columns of a matrix."""

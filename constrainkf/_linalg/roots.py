@@ -78,7 +78,7 @@ def root(P: Array) -> Array:
     return thin_root(P) if L is None else L
 
 
-def firm_cholesky(P: Array, reference: Array) -> Array | None:
+def well_conditioned_cholesky(P: Array, reference: Array) -> Array | None:
     """P's triangular root, unless a pivot is so small beside the reference that it may be noise."""
     L = cholesky(P)
     wholes = reference.diagonal().tolist()
@@ -94,9 +94,9 @@ def full_rank_root(P: Array) -> Array | None:
     return None if L is None or count(L.diagonal() ** 2 <= 10 * CERTAIN * P.diagonal()) else L
 
 
-def firm_root(P: Array) -> Array:
+def rank_revealing_root(P: Array) -> Array:
     """A root with no column that is rounding noise, and square if P is far from singular."""
-    L = firm_cholesky(P, P)
+    L = well_conditioned_cholesky(P, P)
     return thin_root(P) if L is None else L
 
 
@@ -131,7 +131,7 @@ def semidefinite_cholesky(P: Array) -> Array:
 
 def generalized_inverse(P: Array) -> Array:
     """The inverse of P, or where there is none a pseudo-inverse that does not depend on units."""
-    if firm_cholesky(P, P) is not None:
+    if well_conditioned_cholesky(P, P) is not None:
         return np.linalg.inv(P)
     sigma = deviations(P)
     values, vectors = spectrum(P, sigma)

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import EPS, Array
 
 
-def turned(Ms: Array) -> Array:
+def transposed(Ms: Array) -> Array:
     return Ms.swapaxes(-1, -2)
 
 
@@ -25,7 +25,7 @@ def all_deviations(Ps: Array) -> Array:
 def spectra(Ps: Array, sigma: Array) -> tuple[Array, Array]:
     """Rising eigenvalues, and eigenvectors, with each state divided by its ``sigma``."""
     unit = np.where(sigma > 0, sigma, np.inf)
-    values, vectors = np.linalg.eigh(0.5 * (Ps + turned(Ps)) / unit[:, None] / unit[..., None])
+    values, vectors = np.linalg.eigh(0.5 * (Ps + transposed(Ps)) / unit[:, None] / unit[..., None])
     return values, vectors
 
 
@@ -36,7 +36,9 @@ def least_variances(Ms: Array, skew: float) -> Array:
     """
     sigma = all_deviations(Ms)
     most = sigma[:, None] * sigma[..., None]
-    bad = ((np.abs(Ms - turned(Ms)) > skew * most) | (np.abs(Ms) > 1.001 * most)).any(axis=(1, 2))
+    bad = ((np.abs(Ms - transposed(Ms)) > skew * most) | (np.abs(Ms) > 1.001 * most)).any(
+        axis=(1, 2)
+    )
     return np.where(bad, -1.0, spectra(Ms, sigma)[0][:, 0])
 
 
@@ -45,5 +47,5 @@ def all_roots(Ps: Array, sigma: Array | None = None) -> Array:
     sigma = all_deviations(Ps) if sigma is None else sigma
     values, vectors = spectra(Ps, sigma)
     lengths = np.sqrt(np.where(values > 8 * Ps.shape[1] * EPS, values, 0.0))
-    roots: Array = sigma[..., None] * (vectors * lengths[:, None]) @ turned(vectors)
+    roots: Array = sigma[..., None] * (vectors * lengths[:, None]) @ transposed(vectors)
     return roots

@@ -17,7 +17,7 @@ from .._per_step import as_array, one_per_step
 from .._wrapper import state as past
 from .._wrapper.constrain import constrain, driver_of
 from . import engines
-from .batch import Job, ManyResult
+from .batch import Batch, ManyResult
 from .matrices import read_matrices
 
 
@@ -72,7 +72,7 @@ def _read_measurements(template: Any, zs: Any) -> Array:
     return array
 
 
-def _read_job(
+def _read_batch(
     template: Any,
     zs: Array,
     constraints: Any,
@@ -82,7 +82,7 @@ def _read_job(
     matrices: Any,
     keep_P: bool,
     kwargs: Any,
-) -> Job:
+) -> Batch:
     driver = template._constrainkf
     if driver.adapter.members or not hasattr(template, "update"):
         raise ConstraintError(
@@ -111,12 +111,14 @@ def _read_job(
         raise ConstraintError(f"{min(twice)} and {min(twice)}s were both given. Pass only one.")
     if constraints is not None:
         constraints = list(one_per_step(constraints, steps, "constraints="))
-    return Job(template, zs, x0, P0, us, keep_P, kwargs, matrices, constraints, several)
+    return Batch(template, zs, x0, P0, us, keep_P, kwargs, matrices, constraints, several)
 
 
-def _run(job: Job, smooths: bool, engine: str, progress: bool, pool: Executor | None) -> ManyResult:
-    found = engines.run(job, smooths, engine, progress, pool)
-    if job.numbered:
+def _run(
+    batch: Batch, smooths: bool, engine: str, progress: bool, pool: Executor | None
+) -> ManyResult:
+    found = engines.run(batch, smooths, engine, progress, pool)
+    if batch.numbered:
         return found
     P = None if found.P is None else found.P[0]
     return ManyResult(found.x[0], P, found.log_likelihood[0], found.engine)
@@ -178,8 +180,8 @@ def filter_many(
             "applied at every step, for which they belong in constrain(kf, ...)."
         )
         constraints, update_kwargs["constraints"] = None, gather(constraints)
-    job = _read_job(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)
-    return _run(job, False, engine, progress, executor)
+    batch = _read_batch(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)
+    return _run(batch, False, engine, progress, executor)
 
 
 def smooth(
@@ -220,5 +222,5 @@ def smooth(
     if zs.shape[1:] == (1, 1) and np.ndim(template.x) > 1:  # a column for each step
         zs = zs[..., 0]
     matrices = {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    job = _read_job(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)
-    return _run(job, True, engine, progress, executor)
+    batch = _read_batch(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)
+    return _run(batch, True, engine, progress, executor)

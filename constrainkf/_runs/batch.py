@@ -37,7 +37,7 @@ class ManyResult:
     engine: str
 
 
-class Job(NamedTuple):
+class Batch(NamedTuple):
     """A template filter, and arrays whose first axis is the series."""
 
     template: Any
@@ -60,13 +60,13 @@ class Job(NamedTuple):
         arrays = {"x0": self.x0, "P0": self.P0, "us": self.us}
         return {name: array for name, array in arrays.items() if array is not None}
 
-    def part(self, start: int, stop: int) -> Job:
+    def part(self, start: int, stop: int) -> Batch:
         """Some of the series, with only one copy of what they share, until it is ``unpacked``."""
         own = self._per_series()
         parts: Any = {name: v[start:stop] if v.strides[0] else v[:1] for name, v in own.items()}
         return self._replace(zs=self.zs[start:stop], first=self.first + start, **parts)
 
-    def unpacked(self) -> Job:
+    def unpacked(self) -> Batch:
         own = self._per_series()
         whole: Any = {k: np.broadcast_to(v, (len(self.zs), *v.shape[1:])) for k, v in own.items()}
         return self._replace(**whole)

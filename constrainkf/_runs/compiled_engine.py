@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import ConstraintError, warn
 from .._wrapper.driver import Driver
 from . import compiled_inputs as arguments
-from .batch import Advance, Job, ManyResult
+from .batch import Advance, Batch, ManyResult
 
 LANES = 8
 # Multiplications between looks at the progress bar and at Ctrl-C.
@@ -61,15 +61,15 @@ def _processors() -> int:
 class Engine:
     """For one job. It leaves a log-likelihood of NaN where a series needs the general engine."""
 
-    def __init__(self, job: Job, smooths: bool, threads: int | None) -> None:
-        self.job, self.smooths, self.threads = job, smooths, threads or _processors()
-        self.lanes = LANES if len(job.zs) > 2 else 1
+    def __init__(self, batch: Batch, smooths: bool, threads: int | None) -> None:
+        self.batch, self.smooths, self.threads = batch, smooths, threads or _processors()
+        self.lanes = LANES if len(batch.zs) > 2 else 1
         self.given: dict[str, Any] = {}
         self.loops: list[Any] = []
 
     def _saving(self) -> float:
         """Seconds, roughly, from measurements on one machine."""
-        (series, steps, m), n = self.job.zs.shape, self.job.x0.shape[1]
+        (series, steps, m), n = self.batch.zs.shape, self.batch.x0.shape[1]
         size, groups = n + m, -(-series // self.lanes)
         general = 70 + 0.03 * size**2 + 1e-4 * size**3
         if self.smooths:
@@ -79,19 +79,19 @@ class Engine:
         return 1e-6 * steps * (general * series - ours / min(self.threads, groups))  # type: ignore[no-any-return]
 
     def _obstacle(self, demanded: bool) -> str | None:
-        job, saving = self.job, self._saving()
+        batch, saving = self.batch, self._saving()
         if saving <= 0 and not demanded:
             return "it would be slower"
-        if (reason := arguments.obstacle(job, self.smooths)) is not None:
+        if (reason := arguments.obstacle(batch, self.smooths)) is not None:
             return reason
-        if (model := arguments.model(job)) is None:
+        if (model := arguments.model(batch)) is None:
             return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
         if not _is_installed():
             return "Numba cannot be imported; install the extra constrainkf[fast]"
-        plan = job.template._constrainkf.plan_for(None)
+        plan = batch.template._constrainkf.plan_for(None)
         system, weight = plan.system, None if self.smooths else plan.choices.weight
         self.given = model | arguments.constraints(system, weight)
-        sizes = system.n, job.zs.shape[2], len(self.given["b"]), int(system.limited)
+        sizes = system.n, batch.zs.shape[2], len(self.given["b"]), int(system.linear_inequalities)
         variants = [("filter_loop", self.lanes, *sizes), ("smoother_loop", system.n)]
         variants = variants[: 1 + self.smooths]
         if not demanded and (lacking := [v for v in variants if v not in _loops]):
@@ -109,8 +109,8 @@ class Engine:
         if (
             self._saving() > _LOADING
             and not _is_installed()
-            and arguments.obstacle(self.job, self.smooths) is None
-            and arguments.model(self.job) is not None
+            and arguments.obstacle(self.batch, self.smooths) is None
+            and arguments.model(self.batch) is not None
         ):
             warn(
                 "Numba is not installed here, so this run takes many times as long as it could. "
@@ -130,16 +130,16 @@ class Engine:
     ) -> Callable[[int, int], None]:
         from .._compiled.kernel import Arguments
 
-        job, smooths = self.job, self.smooths
-        driver: Driver = job.template._constrainkf
-        (series, steps, m), n = job.zs.shape, job.x0.shape[1]
-        us = np.zeros((series, steps, 0)) if job.us is None else job.us
+        batch, smooths = self.batch, self.smooths
+        driver: Driver = batch.template._constrainkf
+        (series, steps, m), n = batch.zs.shape, batch.x0.shape[1]
+        us = np.zeros((series, steps, 0)) if batch.us is None else batch.us
         common = Arguments(
             **self.given,
             fading=np.full((1, 1), driver.kf._alpha_sq, float),
             controls=us.shape[2],
             soft_rows=int(np.count_nonzero(self.given["noise"])),
-            keep_P=bool(job.keep_P or smooths),
+            keep_P=bool(batch.keep_P or smooths),
             feedback=bool(driver.feedback or smooths),
             # Without feedback, a constrained prediction is only shown and changes nothing.
             early=bool(driver.early and driver.feedback and not smooths),
@@ -150,12 +150,12 @@ class Engine:
             xs, scores = result.x[part], result.log_likelihood[part]
             Ps = np.empty(scratch) if result.P is None else result.P[part]
             given = common._replace(
-                zs=job.zs[part, ..., None],
+                zs=batch.zs[part, ..., None],
                 us=us[part, ..., None],
                 xs=xs[..., None],
                 Ps=Ps,
-                x=np.array(job.x0[part, None, :, None], order="C"),
-                P=np.array(job.P0[part, None], order="C"),
+                x=np.array(batch.x0[part, None, :, None], order="C"),
+                P=np.array(batch.P0[part, None], order="C"),
                 scores=scores[:, None, None, None],
             )
             stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)
@@ -165,7 +165,7 @@ class Engine:
                 end = min(step + stride, steps)
                 self.loops[0](given._replace(start=step, stop=end))
                 if smooths and end == steps:
-                    starts = job.x0[part], job.P0[part]
+                    starts = batch.x0[part], batch.P0[part]
                     self.loops[1](given.F, given.Q, given.B, us[part], *starts, xs, Ps, scores)
                 if advance is not None:
                     advance((stop - start) * (end - step))
@@ -173,12 +173,12 @@ class Engine:
         return work
 
     def run(self, advance: Advance | None) -> ManyResult:
-        job, abandoned = self.job, Event()
-        (series, steps, _), n = job.zs.shape, job.x0.shape[1]
-        result = job.empty_result("compiled")
+        batch, abandoned = self.batch, Event()
+        (series, steps, _), n = batch.zs.shape, batch.x0.shape[1]
+        result = batch.empty_result("compiled")
         work, scratch = self._worker(result, advance, abandoned), series * steps * n * n
         least = scratch // _SCRATCH if self.smooths else 0
-        parts = job.split(max(self.threads, series // 1024, least), self.lanes)
+        parts = batch.split(max(self.threads, series // 1024, least), self.lanes)
         if self.threads == 1 or len(parts) == 1 or scratch < 80_000:
             for start, stop in parts:
                 work(start, stop)

@@ -10,26 +10,26 @@ from .._adapters.kalman import KalmanAdapter
 from .._constraints.system import System
 from .._inputs import all_finite, numbers
 from .._linalg.arrays import Array, Equalities, join, norms
-from .._linalg.equalities import direct_gain, flatten
+from .._linalg.equalities import direct_gain, project_onto
 from .._linalg.roots import square
 from .._linalg.scaling import balance
 from .._linalg.stacks import least_variances
 from .._wrapper.driver import Driver
-from .batch import Job
+from .batch import Batch
 
 # A subclass changes a step by overriding one of these, or by making it a property.
 _STEP = ("predict", "update", "__getattribute__", "__setattr__", *"xPFBQHR")
 
 
-def model(job: Job) -> dict[str, Array] | None:
+def model(batch: Batch) -> dict[str, Array] | None:
     """F, B, Q, H and R, unless one is in a form that only filterpy's own rules can read."""
-    n, m = job.x0.shape[1], job.zs.shape[2]
-    k = 0 if job.us is None else job.us.shape[2]
+    n, m = batch.x0.shape[1], batch.zs.shape[2]
+    k = 0 if batch.us is None else batch.us.shape[2]
     shapes, found = {"F": (n, n), "B": (n, k), "Q": (n, n), "H": (m, n), "R": (m, m)}, {}
     for name, shape in shapes.items():
-        value = job.matrices.get(f"{name}s")
+        value = batch.matrices.get(f"{name}s")
         if value is None:
-            own = numbers(getattr(job.template, name), name) if shape[1] else np.zeros(shape)
+            own = numbers(getattr(batch.template, name), name) if shape[1] else np.zeros(shape)
             value = np.atleast_2d(own)[None]
         if value.shape[1:] != shape or not all_finite(value):
             return None
@@ -38,23 +38,23 @@ def model(job: Job) -> dict[str, Array] | None:
     return found if R > 1e-14 and Q > -1e-12 else None
 
 
-def obstacle(job: Job, smooths: bool) -> str | None:
+def obstacle(batch: Batch, smooths: bool) -> str | None:
     """Why the compiled engine might not give the general one's answer, or None."""
-    driver: Driver = job.template._constrainkf
+    driver: Driver = batch.template._constrainkf
     plan = driver.plan_for(None)
     system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
     cls = type(driver.kf)
-    if not isinstance(driver.adapter, KalmanAdapter) or job.update_kwargs:
+    if not isinstance(driver.adapter, KalmanAdapter) or batch.update_kwargs:
         return "it serves a linear KalmanFilter only, with no arguments to update"
     if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"
-    if system.curves or plan.shows or job.constraints is not None:
+    if system.nonlinear or plan.shapes_output or batch.constraints is not None:
         return "it serves linear constraints only, which do not change or link steps"
     if smooths:
-        return "it smooths under equalities only" if system.limited else None
+        return "it smooths under equalities only" if system.linear_inequalities else None
     if hooks.third_party or driver.settings.plugins:
         return "a third-party plugin takes part"
-    if hooks.inequalities and system.limited:
+    if hooks.inequalities and system.linear_inequalities:
         return f"it projects onto inequalities, which method {hooks.method!r} does not"
     if callable(weight) or driver.kf.inv is not np.linalg.inv:
         return "it cannot call a weight function, or the filter's own inv"
@@ -74,7 +74,7 @@ def _condensed(soft: Equalities | None) -> Equalities | None:
 
 def constraints(system: System, weight: Array | None) -> dict[str, Array]:
     """``weight`` is a root of W⁻¹, or None for W = P⁻¹."""
-    n, hard, region = system.n, system.hard, system.region
+    n, hard, polyhedron = system.n, system.hard, system.polyhedron
     A, b, noise, _ = join(_condensed(system.soft), hard) or Equalities(
         np.zeros((0, n)), np.zeros(0)
     )
@@ -82,17 +82,19 @@ def constraints(system: System, weight: Array | None) -> dict[str, Array]:
     gains, constant, fixed = np.zeros(A.shape), np.zeros(len(b)), np.zeros(n)
     if hard is not None:
         if hard.may_fix:
-            fixed = norms(flatten(fixed, np.diag(balance(hard.A)), hard)[1]) == 0
+            fixed = norms(project_onto(fixed, np.diag(balance(hard.A)), hard)[1]) == 0
         if weight is not None:
             constant = noise == 0
             gains.T[:, constant] = direct_gain(weight, hard.A)[0]
-            weight = flatten(np.zeros(n), weight, hard)[1]
-    bounded = np.append(region.states, np.full(len(region.G), -1))
+            weight = project_onto(np.zeros(n), weight, hard)[1]
+    bounded = np.append(polyhedron.states, np.full(len(polyhedron.G), -1))
     columns = {"b": b, "noise": noise, "constant": constant, "fixed": fixed}
     found = {
         "A": A,
         "gains": gains,
-        "limits": np.column_stack((region.matrix(), region.lower, region.upper, bounded)),
+        "limits": np.column_stack(
+            (polyhedron.matrix(), polyhedron.lower, polyhedron.upper, bounded)
+        ),
         "spread": np.zeros((0, n)) if weight is None else square(weight),
         **{name: v[:, None] for name, v in columns.items()},
     }

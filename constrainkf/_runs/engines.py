@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import ConstraintError
 from . import compiled_engine as compiled
 from . import stepping_engine as stepping
-from .batch import Advance, Job, ManyResult
+from .batch import Advance, Batch, ManyResult
 
 ENGINES = ("auto", "compiled", "stepping")
 
@@ -39,36 +39,36 @@ def _progress(shown: bool, total: int) -> Iterator[Advance | None]:
 
 
 def _here(
-    job: Job, smooths: bool, engine: str, advance: Advance | None, threads: int | None
+    batch: Batch, smooths: bool, engine: str, advance: Advance | None, threads: int | None
 ) -> ManyResult:
     """The choice is made where the work is done, since a worker may lack Numba or have it."""
-    job = job.unpacked()
-    quick, series = compiled.Engine(job, smooths, threads), range(len(job.zs))
+    batch = batch.unpacked()
+    quick, series = compiled.Engine(batch, smooths, threads), range(len(batch.zs))
     if engine != "stepping" and quick.serves(demanded=engine == "compiled"):
         result, advance = quick.run(advance), None
         left = np.flatnonzero(np.isnan(result.log_likelihood)).tolist()
     else:
-        result, left = job.empty_result(""), list(series)
+        result, left = batch.empty_result(""), list(series)
     result.engine = "stepping" if len(left) == len(series) else "mixed" if left else "compiled"
     if smooths:
         from . import smoothing_engine as smoothing
 
         result.log_likelihood[:] = np.nan
-        smoothing.run(job, left, result, advance)
+        smoothing.run(batch, left, result, advance)
     else:
-        stepping.run(job, left, result, advance)
+        stepping.run(batch, left, result, advance)
     return result
 
 
 def _distribute(
-    job: Job, smooths: bool, engine: str, advance: Advance | None, executor: Executor
+    batch: Batch, smooths: bool, engine: str, advance: Advance | None, executor: Executor
 ) -> ManyResult:
-    result, engines = job.empty_result(""), set()
+    result, engines = batch.empty_result(""), set()
     # An executor does not say how many workers it has, so make parts enough for most.
-    parts = job.split(min(max(len(job.zs) // compiled.LANES, 16), 256))
-    futures = [executor.submit(_here, job.part(*part), smooths, engine, None, 1) for part in parts][
-        ::-1
-    ]
+    parts = batch.split(min(max(len(batch.zs) // compiled.LANES, 16), 256))
+    futures = [
+        executor.submit(_here, batch.part(*part), smooths, engine, None, 1) for part in parts
+    ][::-1]
     try:
         for start, stop in parts:
             done = futures.pop().result()
@@ -77,7 +77,7 @@ def _distribute(
                 result.P[start:stop] = done.P
             engines.add(done.engine)
             if advance is not None:
-                advance((stop - start) * job.zs.shape[1])
+                advance((stop - start) * batch.zs.shape[1])
     finally:
         for future in futures:
             future.cancel()
@@ -86,15 +86,15 @@ def _distribute(
 
 
 def run(
-    job: Job, smooths: bool, engine: str, progress: bool, executor: Executor | None
+    batch: Batch, smooths: bool, engine: str, progress: bool, executor: Executor | None
 ) -> ManyResult:
     if engine not in ENGINES:
         raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
-    if not job.zs.shape[0] or not job.zs.shape[1]:
-        return job.empty_result("stepping")
+    if not batch.zs.shape[0] or not batch.zs.shape[1]:
+        return batch.empty_result("stepping")
     if engine == "auto":
-        compiled.Engine(job, smooths, None).warn_if_not_installed()
-    with _progress(progress, job.zs.shape[0] * job.zs.shape[1]) as advance:
+        compiled.Engine(batch, smooths, None).warn_if_not_installed()
+    with _progress(progress, batch.zs.shape[0] * batch.zs.shape[1]) as advance:
         if executor is None:
-            return _here(job, smooths, engine, advance, None)
-        return _distribute(job, smooths, engine, advance, executor)
+            return _here(batch, smooths, engine, advance, None)
+        return _distribute(batch, smooths, engine, advance, executor)

@@ -16,7 +16,7 @@ from .._smoothing.model import Linear, Nonlinear
 from .._step.plan import Plan
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver
-from .batch import Job
+from .batch import Batch
 from .matrices import read_stack
 from .stepping_engine import located, predict, started
 
@@ -52,13 +52,13 @@ def check(driver: Driver, arguments: dict[str, Any]) -> None:
 
 
 def _filtered(
-    job: Job, series: int, plans: list[Plan], methods: dict[str, Any]
+    batch: Batch, series: int, plans: list[Plan], methods: dict[str, Any]
 ) -> tuple[Any, Array, list[dict[str, Any]]]:
     """A copy of the filter with these methods, its estimates, and its attributes at each step.
 
     Truncation recovers best from a poor start, and so leads to the best of several optima.
     """
-    old: Driver = started(job, series)._constrainkf
+    old: Driver = started(batch, series)._constrainkf
     kf, settings = old.kf, old.used().settings
     if methods:
         kf.__class__ = type(type(kf).__name__, (type(kf),), {**methods, "__slots__": ()})
@@ -71,28 +71,28 @@ def _filtered(
     )
     driver: Driver = wrapper._constrainkf
     driver.plan_for(None)
-    xs, states = [job.x0[series]], [vars(kf).copy()]
-    for step, (z, plan) in enumerate(zip(job.zs[series], plans, strict=True)):
+    xs, states = [batch.x0[series]], [vars(kf).copy()]
+    for step, (z, plan) in enumerate(zip(batch.zs[series], plans, strict=True)):
         with located(f"step {step}"), silenced():
-            job.set_matrices(kf, step)
+            batch.set_matrices(kf, step)
             states[-1] = vars(kf).copy()
             driver.plan = driver.plan_for(plan.system.linear)
-            predict(job, wrapper, series, step)
+            predict(batch, wrapper, series, step)
             try:
-                wrapper.update(z.copy(), constraints=plan.system.fed_back, **job.update_kwargs)
+                wrapper.update(z.copy(), constraints=plan.system.fed_back, **batch.update_kwargs)
             except ConstraintError:  # it is only a first guess, which need not be on the curves
-                wrapper.update(z.copy(), **job.update_kwargs)
+                wrapper.update(z.copy(), **batch.update_kwargs)
         xs.append(np.array(kf.x, float).ravel())
         states.append(vars(kf).copy())
     return kf, np.array(xs), states
 
 
-def _require_plain(job: Job, series: int, plans: list[Plan], driver: Driver) -> None:
+def _require_plain(batch: Batch, series: int, plans: list[Plan], driver: Driver) -> None:
     """An override is harmless if the filter does the same on this run without it."""
     if methods := _overridden(driver):
-        own = _filtered(job, series, plans, {})[1]
+        own = _filtered(batch, series, plans, {})[1]
         try:
-            plain = _filtered(job, series, plans, methods)[1]
+            plain = _filtered(batch, series, plans, methods)[1]
         except (AttributeError, TypeError, ValueError):
             plain = np.full(own.shape, np.nan)
         (differ,) = (~(np.abs(own - plain) <= 1e-8 * np.abs(own).max(axis=0))).any(axis=1).nonzero()
@@ -105,29 +105,31 @@ def _require_plain(job: Job, series: int, plans: list[Plan], driver: Driver) -> 
             )
 
 
-def _matrices(job: Job, name: str, shape: tuple[int, int]) -> Array:
-    if f"{name}s" in job.matrices:
-        return job.matrices[f"{name}s"]
-    value = job.update_kwargs.get(name)
+def _matrices(batch: Batch, name: str, shape: tuple[int, int]) -> Array:
+    if f"{name}s" in batch.matrices:
+        return batch.matrices[f"{name}s"]
+    value = batch.update_kwargs.get(name)
     if value is None:
-        value = getattr(job.template, name)
+        value = getattr(batch.template, name)
         if name in "QR" and np.ndim(value) == 0:  # filterpy adds such a number to every entry
             value = np.full(shape, value)
     return read_stack([value], 1, shape, name)
 
 
-def read_model(job: Job, series: int, plans: list[Plan]) -> Linear | Nonlinear:
-    driver: Driver = job.template._constrainkf
-    x, P, zs = job.x0[series], job.P0[series], job.zs[series]
-    n, m, us = len(x), zs.shape[1], None if job.us is None else job.us[series]
+def read_model(batch: Batch, series: int, plans: list[Plan]) -> Linear | Nonlinear:
+    driver: Driver = batch.template._constrainkf
+    x, P, zs = batch.x0[series], batch.P0[series], batch.zs[series]
+    n, m, us = len(x), zs.shape[1], None if batch.us is None else batch.us[series]
     if isinstance(driver.adapter, KalmanAdapter):
-        F, Q, H = (_matrices(job, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n))))
-        R = _matrices(job, "R", (m, m))
-        _require_plain(job, series, [driver.plan_for(())] * len(zs), driver)
+        F, Q, H = (
+            _matrices(batch, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
+        )
+        R = _matrices(batch, "R", (m, m))
+        _require_plain(batch, series, [driver.plan_for(())] * len(zs), driver)
         u = np.zeros((len(zs), n)) if us is None else control_effects(driver.kf.B, us, n)
         return Linear(x, P, F, u, Q, zs, H, R)
-    _require_plain(job, series, plans, driver)
-    kf, start, states = _filtered(job, series, plans, {})
+    _require_plain(batch, series, plans, driver)
+    kf, start, states = _filtered(batch, series, plans, {})
     kind: Any = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
-    functions = kind(kf, zs, us, states).bind(**job.update_kwargs)
-    return Nonlinear(x, P, zs, _matrices(job, "R", (m, m)), functions, start)
+    functions = kind(kf, zs, us, states).bind(**batch.update_kwargs)
+    return Nonlinear(x, P, zs, _matrices(batch, "R", (m, m)), functions, start)

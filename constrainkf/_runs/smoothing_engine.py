@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import ConstraintError
-from .._smoothing.constraints import Rules
+from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
 from .._wrapper.driver import Driver
-from .batch import Advance, Job, ManyResult
+from .batch import Advance, Batch, ManyResult
 from .memory import room_for
 from .read_model import read_model
 from .stepping_engine import located
@@ -27,41 +27,46 @@ class _Progress:
         self.left -= done
 
 
-def _bytes_needed(job: Job) -> float:
+def _bytes_needed(batch: Batch) -> float:
     """For one series: a little less than the peaks that were measured, from 1 to 40 states."""
-    steps, n = job.zs.shape[1], job.x0.shape[1]
+    steps, n = batch.zs.shape[1], batch.x0.shape[1]
     entries = 0  # of one step's matrices that are not zero, which sparse matrices hold many times
     for name in "FQHR":
-        given = job.matrices.get(f"{name}s")
-        matrix = getattr(job.template, name, 0) if given is None else given[-1]
+        given = batch.matrices.get(f"{name}s")
+        matrix = getattr(batch.template, name, 0) if given is None else given[-1]
         entries += int(np.count_nonzero(matrix))
-    squares = 8 + 2 * job.keep_P  # arrays of n by n: the factored band, and the covariances
-    return float(steps * (8 * n * n * squares + 100 * entries))
+    row_dots = 8 + 2 * batch.keep_P  # arrays of n by n: the factored band, and the covariances
+    return float(steps * (8 * n * n * row_dots + 100 * entries))
 
 
-def run(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | None) -> None:
     if which:
         remedy = "Smooth shorter stretches of the run that overlap, or use rts_smoother."
-        with room_for(_bytes_needed(job), f"smoothing {job.zs.shape[1]:,} steps", remedy):
-            _solve_each(job, which, result, advance)
+        with room_for(_bytes_needed(batch), f"smoothing {batch.zs.shape[1]:,} steps", remedy):
+            _solve_each(batch, which, result, advance)
 
 
-def _solve_each(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
-    driver: Driver = job.template._constrainkf
-    steps = job.zs.shape[1]
-    plans = driver.per_step(job.constraints, steps)
-    rules = Rules(plans)
+def _solve_each(
+    batch: Batch, which: list[int], result: ManyResult, advance: Advance | None
+) -> None:
+    driver: Driver = batch.template._constrainkf
+    steps = batch.zs.shape[1]
+    plans = driver.per_step(batch.constraints, steps)
+    rules = RunConstraints(plans)
     for series in which:
-        where, progress = f"series {job.first + series}" * job.numbered, _Progress(advance, steps)
+        where, progress = (
+            f"series {batch.first + series}" * batch.numbered,
+            _Progress(advance, steps),
+        )
         with located(where):
-            if np.isinf(job.zs[series]).any():
+            if np.isinf(batch.zs[series]).any():
                 raise ConstraintError(
-                    f"step {np.isinf(job.zs[series]).any(axis=1).argmax()}: the measurement z is "
+                    f"step {np.isinf(batch.zs[series]).any(axis=1).argmax()}: the measurement z is "
                     "infinite. Pass NaN for entries that are missing."
                 )
-            model = read_model(job, series, plans)
+            model = read_model(batch, series, plans)
             lead = where and f"{where}: "
-            result.x[series], P = most_probable(model, rules, job.keep_P, progress, lead)
+            result.x[series], P = most_probable(model, rules, batch.keep_P, progress, lead)
         if result.P is not None:
             result.P[series] = P
         progress(1.0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._linalg.dense import solve_positive
-from .batch import Advance, Job, ManyResult
+from .batch import Advance, Batch, ManyResult
 
 
 def _log_likelihood(kf: Any, y: Any, S: Any) -> float:
@@ -46,46 +46,46 @@ def _locate(error: Exception, where: str) -> None:
     error.__notes__ = [*getattr(error, "__notes__", ()), f"in constrainkf, at {where}"]
 
 
-def started(job: Job, series: int) -> Any:
+def started(batch: Batch, series: int) -> Any:
     """A copy of the template, at the start of a series."""
-    kf = copy.deepcopy(job.template)
+    kf = copy.deepcopy(batch.template)
     driver = kf._constrainkf
-    x = job.x0[series].reshape(driver.adapter.read(driver.kf)[0].shape)
-    driver.adapter.write(driver.kf, x.copy(), job.P0[series].copy(), None)
+    x = batch.x0[series].reshape(driver.adapter.read(driver.kf)[0].shape)
+    driver.adapter.write(driver.kf, x.copy(), batch.P0[series].copy(), None)
     return kf
 
 
-def predict(job: Job, kf: Any, series: int, step: int) -> None:
-    if job.us is None:
+def predict(batch: Batch, kf: Any, series: int, step: int) -> None:
+    if batch.us is None:
         kf.predict()
     else:
         shape = kf._constrainkf.adapter.read(kf._constrainkf.kf)[0].shape
-        kf.predict(u=job.us[series, step].reshape(-1, *shape[1:]).copy())
+        kf.predict(u=batch.us[series, step].reshape(-1, *shape[1:]).copy())
 
 
-def run(job: Job, which: list[int], result: ManyResult, advance: Advance | None) -> None:
-    plans = job.template._constrainkf.per_step(job.constraints, job.zs.shape[1])
+def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+    plans = batch.template._constrainkf.per_step(batch.constraints, batch.zs.shape[1])
     warned = False
     for series in which:
-        kf = started(job, series)
+        kf = started(batch, series)
         driver = kf._constrainkf
         driver.queue, driver.divergence.warned = plans[::-1], warned
-        step_series(job, kf, series, result, advance)
+        step_series(batch, kf, series, result, advance)
         warned = driver.divergence.warned
 
 
 def step_series(
-    job: Job, kf: Any, series: int, result: ManyResult, advance: Advance | None
+    batch: Batch, kf: Any, series: int, result: ManyResult, advance: Advance | None
 ) -> None:
     driver = kf._constrainkf
     read = driver.adapter.read
     total, step = 0.0, 0
     try:
-        for step, z in enumerate(job.zs[series]):
-            job.set_matrices(kf, step)
-            predict(job, kf, series, step)
+        for step, z in enumerate(batch.zs[series]):
+            batch.set_matrices(kf, step)
+            predict(batch, kf, series, step)
             before = getattr(kf, "S", None)
-            kf.update(z.copy(), **job.update_kwargs)
+            kf.update(z.copy(), **batch.update_kwargs)
             innovation = driver.adapter.innovation(driver.kf)
             if innovation is None:
                 total = np.nan
@@ -98,6 +98,6 @@ def step_series(
             if advance is not None:
                 advance(1)
     except Exception as error:
-        _locate(error, f"series {job.first + series}, " * job.numbered + f"step {step}")
+        _locate(error, f"series {batch.first + series}, " * batch.numbered + f"step {step}")
         raise
     result.log_likelihood[series] = total

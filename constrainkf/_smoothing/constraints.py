@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._constraints.base import Constraint, Layout
-from .._constraints.evaluation import Curves
+from .._constraints.evaluation import NonlinearRows
 from .._constraints.system import System
 from .._linalg.arrays import TOLERANCE, Array
 from .._linalg.stacks import applied
@@ -33,9 +33,9 @@ def _split(
 ) -> Iterator[Rows]:
     """lower ≤ C x − offset ≤ upper, as equalities and as one-sided limits."""
     lower, upper, noise, _ = layout
-    ranged = lower != upper
-    below, above = (np.flatnonzero(ranged & np.isfinite(end)) for end in (lower, upper))
-    for limits, down, up in ((False, below[:0], np.flatnonzero(~ranged)), (True, below, above)):
+    inequality = lower != upper
+    below, above = (np.flatnonzero(inequality & np.isfinite(end)) for end in (lower, upper))
+    for limits, down, up in ((False, below[:0], np.flatnonzero(~inequality)), (True, below, above)):
         i, end = np.append(down, up), np.append(lower[down], upper[up])
         if len(i):
             sign = np.repeat([-1.0, 1.0], [len(down), len(up)])
@@ -55,19 +55,23 @@ def _split(
 def _curves(plan: Plan) -> System | None:
     """The system with its areas and corridors as limits on a distance, if it then has curves."""
     system = plan.system
-    wide = [place._as_function(system.n) for place in system.places if place.side or place.within]
+    wide = [
+        place._as_function(system.n) for place in system.geometric if place.side or place.within
+    ]
     if wide:
         return System((*system.fed_back, *wide), system.n, system.muted)
-    return system if system.curves else None
+    return system if system.nonlinear else None
 
 
-class Rules:
+class RunConstraints:
     """The constraints of each step's plan."""
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.plans, n = plans, plans[0].system.n
         self.groups = grouped(plans, 1)
-        self.curves = [(own, plan, steps) for plan, steps in self.groups if (own := _curves(plan))]
+        self.nonlinear = [
+            (own, plan, steps) for plan, steps in self.groups if (own := _curves(plan))
+        ]
         self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
         self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
         # The limits on each state's change since the step before.
@@ -77,7 +81,10 @@ class Rules:
         self._changes: list[Rows] = []
         for plan, steps in self.groups:
             system, later = plan.system, steps[steps > 1]
-            self.floor[steps], self.ceiling[steps] = system.region.floor, system.region.ceiling
+            self.floor[steps], self.ceiling[steps] = (
+                system.polyhedron.floor,
+                system.polyhedron.ceiling,
+            )
             for c in system.linear:
                 layout = c._layout(len(A := c._matrix(n)))
                 self._single += _split(steps, layout.mixed(A)[None], layout, [c] * len(A))
@@ -107,11 +114,11 @@ class Rules:
     def tangents(self, X: Array, sigma: Array) -> list[Rows]:
         """The curves, linearized along a trajectory that is within the bounds."""
         found: list[Rows] = []
-        for system, plan, steps in self.curves:
+        for system, plan, steps in self.nonlinear:
             jacobian = plan.choices.hooks.jacobian
-            curves = Curves(system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
-            values, rows = partial(_values, curves, steps), curves.rows
-            G, there = np.array([curves.slopes(x) for x in X[steps]]), values(X)
+            functions = NonlinearRows(system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
+            values, rows = partial(_values, functions, steps), functions.rows
+            G, there = np.array([functions.jacobian(x) for x in X[steps]]), values(X)
             if (there == there.astype(np.float32)).all() and (there % 2**-6).any():
                 self.tolerance = 4 * float(np.finfo(np.float32).eps)
             layout = Layout(rows.lower, rows.upper, rows.noise)
@@ -119,7 +126,7 @@ class Rules:
             found += _split(steps, G, layout, owners, applied(G, X[steps]) - there, values)
         return found
 
-    def landed(self, X: Array) -> Array:
+    def snap_to_bounds(self, X: Array) -> Array:
         """Without the rounding that leaves a state beside its bound, or past a limit on change."""
         X = self.clip(X)
         near = 1e-14 * np.abs(X).max(axis=0)
@@ -134,5 +141,5 @@ class Rules:
         return self.clip(X)
 
 
-def _values(curves: Curves, steps: Array, X: Array) -> Array:
-    return np.array([curves.values(x) for x in X[steps]])
+def _values(functions: NonlinearRows, steps: Array, X: Array) -> Array:
+    return np.array([functions.values(x) for x in X[steps]])

@@ -10,7 +10,7 @@ from .._solvers.interior_point import ITERATIONS, minimize
 from .._solvers.status import Solution, Status
 from .._step.output import settled
 from .._step.plan import Plan, direct
-from .constraints import Rules
+from .constraints import RunConstraints
 from .problem import Assembly
 
 
@@ -21,15 +21,15 @@ class Unsmoothed(Exception):
         self.error, self.X = error, X
 
 
-def _guilty(forces: Array) -> Array:
-    found: Array = np.abs(forces) > 1e-4 * np.abs(forces).max()
+def _guilty(multipliers: Array) -> Array:
+    found: Array = np.abs(multipliers) > 1e-4 * np.abs(multipliers).max()
     return found
 
 
 def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
     """The shortest run that has no answer, and its rows that contradict each other."""
     program = assembly.program
-    guilty = _guilty(found.forces)
+    guilty = _guilty(found.multipliers)
     good, bad, stride = 0, int(program.steps.max()), 1
     step = int(program.steps[guilty].max())  # the search spreads out from this guess
     while bad - good > 1:
@@ -37,7 +37,7 @@ def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
         part = minimize(program.until(step), np.zeros((step + 1) * program.n))
         if part.status is not Status.SOLVED:
             guilty = program.steps <= step
-            guilty[guilty] = _guilty(part.forces)
+            guilty[guilty] = _guilty(part.multipliers)
             bad, step = step, min(step - stride, int(program.steps[guilty].max()))
         else:
             good, step = step, step + stride
@@ -45,7 +45,7 @@ def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
     return bad, guilty
 
 
-def _names(assembly: Assembly, rules: Rules, rows: Array) -> str:
+def _names(assembly: Assembly, rules: RunConstraints, rows: Array) -> str:
     owners = assembly.owners(rows)
     names: list[str] = []
     for step in np.unique(assembly.program.steps[rows])[::-1].tolist():
@@ -56,7 +56,9 @@ def _names(assembly: Assembly, rules: Rules, rows: Array) -> str:
     return ", ".join(dict.fromkeys(names)) or "the parts of the model that have no noise"
 
 
-def of_program(assembly: Assembly, rules: Rules, found: Solution, exact: bool) -> ConstraintError:
+def of_program(
+    assembly: Assembly, rules: RunConstraints, found: Solution, exact: bool
+) -> ConstraintError:
     """Unless the rows are ``exact``, they are tangents, and prove nothing."""
     if found.status is not Status.INFEASIBLE:
         return ConvergenceError(
@@ -78,7 +80,7 @@ def of_program(assembly: Assembly, rules: Rules, found: Solution, exact: bool) -
 
 
 def unmet(
-    assembly: Assembly, rules: Rules, X: Array, broken: Array, found: Solution
+    assembly: Assembly, rules: RunConstraints, X: Array, broken: Array, found: Solution
 ) -> ConstraintError:
     """The passes ended at X, with some rows broken. ``found`` is from their tangents."""
     step = max(int(assembly.program.steps[broken].min()), 1)

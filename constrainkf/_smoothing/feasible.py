@@ -7,16 +7,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import null_space
 
-from .._constraints.evaluation import Curves
+from .._constraints.evaluation import NonlinearRows
 from .._errors import ConstraintError
 from .._linalg.arrays import Array, Equalities, excess, norms
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import CERTAIN
-from .._linalg.stacks import all_deviations, all_roots, turned
+from .._linalg.stacks import all_deviations, all_roots, transposed
 from .._solvers.status import Budget
 from .._step.output import settled
 from .._step.plan import Plan
-from .constraints import Rules
+from .constraints import RunConstraints
 from .groups import grouped
 from .solve import independent_steps, most_probable
 
@@ -31,19 +31,21 @@ def _nearly_on(rows: Equalities, xs: Array, Ps: Array) -> Array:
     B = A * sigma[near, None]
     unit = np.sqrt((B * B).sum(axis=2)) + 1e-150
     B /= unit[..., None]
-    pulls = np.linalg.solve(B @ turned(B) + 1e-12 * np.eye(len(A)), (miss[near] / unit)[..., None])
+    pulls = np.linalg.solve(
+        B @ transposed(B) + 1e-12 * np.eye(len(A)), (miss[near] / unit)[..., None]
+    )
     xs[near] -= sigma[near] * (pulls * B).sum(axis=1)
     left = np.abs(xs.dot(A.T) - rows.b) <= 1e-14 * (np.abs(xs).dot(np.abs(A).T) + np.abs(rows.b))
     return near & left.all(axis=1)  # type: ignore[no-any-return]
 
 
-def _limited(region: Region, xs: Array, Ps: Array, movable: Array) -> Array:
+def _limited(polyhedron: Polyhedron, xs: Array, Ps: Array, movable: Array) -> Array:
     """Which estimates are within the limits, once those that rest on a single row have moved.
 
     That is the usual answer under W = P⁻¹, and can be found for all steps at once.
     """
-    G = region.matrix()
-    off = excess(xs.dot(G.T), region.lower, region.upper)
+    G = polyhedron.matrix()
+    off = excess(xs.dot(G.T), polyhedron.lower, polyhedron.upper)
     within = ~np.any(off, axis=1)
     (broken,) = np.nonzero(movable & ~within)
     pulls, off = G @ Ps[broken], off[broken]
@@ -52,18 +54,18 @@ def _limited(region: Region, xs: Array, Ps: Array, movable: Array) -> Array:
     shares = np.where(firm, off, 0.0) / np.where(firm, variances, 1.0)
     worst = np.arange(len(broken)), (shares * off).argmax(axis=1)
     ends = xs[broken] - pulls[worst] * shares[worst][:, None]
-    left = np.abs(excess(ends.dot(G.T), region.lower, region.upper))
+    left = np.abs(excess(ends.dot(G.T), polyhedron.lower, polyhedron.upper))
     met = (left <= 1e-14 * (np.abs(ends) + np.abs(xs[broken])).dot(np.abs(G).T)).all(axis=1)
-    xs[broken[met]], within[broken[met]] = region.clip(ends[met]), True
+    xs[broken[met]], within[broken[met]] = polyhedron.clip(ends[met]), True
     return within  # type: ignore[no-any-return]
 
 
 def _normals(plan: Plan, x: Array, sigma: Array) -> Array:
     system = plan.system
     normals = [] if system.hard is None else [system.hard.A]
-    if system.curves:
-        curves = Curves(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
-        normals.append(curves.slopes(x)[curves.rows.hard])
+    if system.nonlinear:
+        functions = NonlinearRows(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
+        normals.append(functions.jacobian(x)[functions.rows.hard])
     return np.concatenate(normals)
 
 
@@ -79,13 +81,13 @@ class Feasible:
             system, x, P = plan.system, xs[steps], Ps[steps]
             if system.has_equality and before is not None:
                 roots = all_roots(P, np.maximum(all_deviations(P), before[steps]))
-                P = roots @ turned(roots)
-                P = 0.5 * (P + turned(P))
-            met = np.full(len(x), not (system.curves or system.places or system.conflict))
+                P = roots @ transposed(roots)
+                P = 0.5 * (P + transposed(P))
+            met = np.full(len(x), not (system.nonlinear or system.geometric or system.conflict))
             if system.hard is not None:
                 met &= _nearly_on(system.hard, x, P)
-            if system.limited:
-                met &= _limited(system.region, x, P, met & (plan.choices.weight is None))
+            if system.linear_inequalities:
+                met &= _limited(system.polyhedron, x, P, met & (plan.choices.weight is None))
             for i in np.flatnonzero(~met).tolist():
                 try:
                     x[i], P[i] = settled(plan, x[i], P[i])
@@ -102,12 +104,12 @@ class Feasible:
         found: list[Array | None] = [None] * len(xs)
         for plan, steps in self.groups:
             system, weight = plan.system, plan.choices.weight
-            if weight is None or not (system.hard or system.curved_equalities):
+            if weight is None or not (system.hard or system.nonlinear_equalities):
                 continue
             sigma, frame = all_deviations(Ps[steps]).mean(axis=0), None
             sigma = np.where(sigma > 0, sigma, sigma.max() or 1.0)
             for k in steps.tolist():
-                if frame is None or system.curves or callable(weight):
+                if frame is None or system.nonlinear or callable(weight):
                     M = weight(Ps[k]) if callable(weight) else weight
                     moves = _normals(plan, xs[k], sigma).dot(M).dot(M.T) / sigma
                     frame = null_space(moves / (norms(moves)[:, None] + 1e-300)) / sigma[:, None]
@@ -119,6 +121,6 @@ class Feasible:
         if not any(plan.system.changes for plan, _ in self.groups):
             return
         plans = {k: plan for plan, own in self.groups for k in own.tolist()}
-        rules = Rules([plans[k] for k in range(len(xs))])
+        rules = RunConstraints([plans[k] for k in range(len(xs))])
         rules.note_turns(np.concatenate((xs[:1], xs)), unwrapped)
         xs[...], _ = most_probable(independent_steps(xs, Ps), rules, False)

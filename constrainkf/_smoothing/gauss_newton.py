@@ -20,7 +20,7 @@ from .._solvers.interior_point import minimize
 from .._solvers.restoration import HALVINGS, UndefinedError
 from .._solvers.status import SOLVED, Solution
 from . import failure as faults
-from .constraints import Rules
+from .constraints import RunConstraints
 from .problem import Assembly, Rows
 from .secants import Memory
 
@@ -38,7 +38,7 @@ _LEAST_GIVE = 1e-10
 class _Tangents:
     """The rows as linearized at x, which is flat and scaled as the program's states are."""
 
-    def __init__(self, every: list[Rows], rules: Rules, sigma: Array, x: Array) -> None:
+    def __init__(self, every: list[Rows], rules: RunConstraints, sigma: Array, x: Array) -> None:
         self.assembly, self.rules, self.sigma, self.x = Assembly(every, sigma), rules, sigma, x
         self.program = program = self.assembly.program
         self.limits = slice(len(program.b) - program.limits, None)
@@ -73,8 +73,8 @@ class _Merit:
     """The change of the augmented Lagrangian, which on the tangents is least at their answer."""
 
     def __init__(self, here: _Tangents, found: Solution, N: Any) -> None:
-        ease = 0.1 / np.maximum(np.abs(found.forces), 1.0)
-        self.here, self.shift, self.move = here, ease * found.forces, found.x - here.x
+        ease = 0.1 / np.maximum(np.abs(found.multipliers), 1.0)
+        self.here, self.shift, self.move = here, ease * found.multipliers, found.x - here.x
         self.weigh = splu((N + sparse.diags(ease)).tocsc()).solve
         self.now = self._shifted(here.miss)
         self.rounding = float(EPS * np.abs(self.weigh(self.now)).dot(here.sizes()))
@@ -114,7 +114,7 @@ class Passes:
     def __init__(
         self,
         linearized: Callable[[Array], list[Rows]],
-        rules: Rules,
+        rules: RunConstraints,
         sigma: Array,
         tick: Callable[[], object],
     ) -> None:
@@ -131,14 +131,16 @@ class Passes:
         """Tangents from far off can contradict each other, so the constraints' rows give."""
         X = self.rules.clip(self._states(x))
         every = self.linearized(X)
-        curves = [rows for rows in every if rows.curve]
-        here = _Tangents(every + self.memory.recall(curves, X), self.rules, self.sigma, x)
+        nonlinear = [rows for rows in every if rows.curve]
+        here = _Tangents(every + self.memory.recall(nonlinear, X), self.rules, self.sigma, x)
         N = here.program.N + sparse.diags(give * here.assembly.of_constraints())
         found = minimize(here.program._replace(N=N), x, self.tick)
         if found.status is not SOLVED:
             raise self._failure(here, found)
-        self.memory.forces = [here.assembly.forces_on(rows, found.forces) for rows in curves]
-        self.noises = (N @ found.forces)[: len(x)]
+        self.memory.multipliers = [
+            here.assembly.multipliers_of(rows, found.multipliers) for rows in nonlinear
+        ]
+        self.noises = (N @ found.multipliers)[: len(x)]
         return _Merit(here, found, N)
 
     def _failure(self, here: _Tangents, found: Solution) -> faults.Unsmoothed:
@@ -191,6 +193,6 @@ class Passes:
             b[: len(x)] = program.b[: len(x)] + self.noises
             found, last = minimize(program._replace(b=b), x), worst
             if found.status is SOLVED:
-                x, self.noises = found.x, self.noises + (program.N @ found.forces)[: len(x)]
+                x, self.noises = found.x, self.noises + (program.N @ found.multipliers)[: len(x)]
         assert found is not None
         raise self._failure(here, found)

@@ -128,5 +128,8 @@ class Nonlinear(NamedTuple):
         z = applied(H, X[1:]) - off + 0 * self.z
         x = self.functions.unwrapped(self.x, X[0])
         prior, dynamics, measured = Linear(x, self.P, F, u, Q, z, H, self.R).rows()
-        curves = dynamics._replace(curve=self._unexplained), measured._replace(curve=self._unseen)
-        return [prior, *curves]
+        nonlinear = (
+            dynamics._replace(curve=self._unexplained),
+            measured._replace(curve=self._unseen),
+        )
+        return [prior, *nonlinear]

@@ -11,14 +11,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._constraints.geometric import Place, frames
+from .._constraints.geometric import Geometric, frames
 from .._errors import ConstraintError, warn
 from .._geometry.network import Network
 from .._linalg.arrays import Array
 from .._linalg.stacks import applied
-from .._step.output import Shown
+from .._step.output import Output
 from .._step.update import NoUpdate
-from .constraints import Rules
+from .constraints import RunConstraints
 from .failure import Unsmoothed
 from .map_matching import Positions, match, slide
 from .problem import Rows
@@ -31,11 +31,11 @@ _STIFF = 1e-9
 _ASTRAY = 20.0
 
 
-def routes_of(rules: Rules) -> list[tuple[Place, Array, Array]]:
+def routes_of(rules: RunConstraints) -> list[tuple[Geometric, Array, Array]]:
     """Each route that has no width, its states, and the steps at which it holds."""
-    found: dict[Place, tuple[Array, list[Array]]] = {}
+    found: dict[Geometric, tuple[Array, list[Array]]] = {}
     for plan, steps in rules.groups:
-        for place, states in plan.system.places.items():
+        for place, states in plan.system.geometric.items():
             if not (place.side or place.within):
                 found.setdefault(place, (states, []))[1].append(steps)
     return [
@@ -46,7 +46,7 @@ def routes_of(rules: Rules) -> list[tuple[Place, Array, Array]]:
 class Match:
     """Where on one route some steps are, given the run X and its covariances P without it."""
 
-    def __init__(self, place: Place, states: Array, steps: Array, X: Array, P: Array) -> None:
+    def __init__(self, place: Geometric, states: Array, steps: Array, X: Array, P: Array) -> None:
         self.place, self.states, self.steps = place, states, steps
         self.network = network = Network(place.edges, 16 * place.rounding)
         S = P[np.ix_(steps, states, states)]
@@ -125,21 +125,25 @@ class Match:
         self.edges = np.array([self.place.edges.feet(p)[2].argmin() for p in self._positions(X)])
 
 
-def _in_turn(rules: Rules, X: Array, P: Array) -> Array:
+def _in_turn(rules: RunConstraints, X: Array, P: Array) -> Array:
     """Each step at its nearest feasible state, given the step before, as a filter would show it."""
     X = X.copy()
     for k, plan in enumerate(rules.plans, 1):
         try:
             x, C, _, _ = plan.run(X[k], P[k], NoUpdate(X[k], P[k]))
             earlier = X[k - 1] + rules.turns[k] if k > 1 else None
-            X[k] = Shown(plan, earlier, 1).run(x, C, (X[k], P[k]))[0] if plan.shows else x
+            X[k] = Output(plan, earlier, 1).run(x, C, (X[k], P[k]))[0] if plan.shapes_output else x
         except ConstraintError as error:
             raise Unsmoothed(type(error)(f"step {k - 1}: {error}"), X) from None
     return X
 
 
 def with_other_constraints(
-    matches: list[Match], rules: Rules, X: Array, P: Array, nearest: Callable[[list[Rows]], Array]
+    matches: list[Match],
+    rules: RunConstraints,
+    X: Array,
+    P: Array,
+    nearest: Callable[[list[Rows]], Array],
 ) -> Array:
     """``nearest`` gives the run nearest to X that meets the rules and some more rows."""
     X, n = X.copy(), X.shape[1]

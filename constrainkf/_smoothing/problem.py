@@ -12,7 +12,7 @@ from .._constraints.base import Constraint
 from .._gaussian.marginals import marginals
 from .._linalg.arrays import Array
 from .._linalg.scaling import spread
-from .._linalg.stacks import all_deviations, all_roots, applied, turned
+from .._linalg.stacks import all_deviations, all_roots, applied, transposed
 from .._solvers.banded import Program
 
 # In the covariances, a hard row keeps this share of its variance.
@@ -114,7 +114,7 @@ class Assembly:
         found: Array = np.concatenate([v[t] for v, t in zip(values, self.there, strict=True)])
         return found * self.unit
 
-    def forces_on(self, rows: Rows, y: Array) -> Array:
+    def multipliers_of(self, rows: Rows, y: Array) -> Array:
         """The program's forces on some of its rows, in their own shape and units."""
         i = [rows is own for own in self.every].index(True)
         found = np.zeros(rows.b.shape)
@@ -180,9 +180,9 @@ def _tangent(P: Array, A: Array) -> Array:
     scale = all_deviations(P)[:, None]
     lengths = np.linalg.norm(A * scale, axis=2, keepdims=True)
     A = A / np.where(lengths > 0, lengths, np.inf)
-    gain = turned(scale) * np.linalg.pinv(A * scale, 1e-7)
+    gain = transposed(scale) * np.linalg.pinv(A * scale, 1e-7)
     P = P - gain @ (A @ P)
-    found: Array = P - (P @ turned(A)) @ turned(gain)
+    found: Array = P - (P @ transposed(A)) @ transposed(gain)
     return found
 
 
@@ -202,4 +202,4 @@ def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
     if any(rows.curve and rows.owners for rows in equalities):
         hard = [(rows.steps, rows.C * sigma * _is_hard(rows)) for rows in equalities if rows.owners]
         P = _tangent(P, _stacked(hard, steps + 1, n)[1:])
-    return 0.5 * (P + turned(P)) * np.outer(sigma, sigma)  # type: ignore[no-any-return]
+    return 0.5 * (P + transposed(P)) * np.outer(sigma, sigma)  # type: ignore[no-any-return]

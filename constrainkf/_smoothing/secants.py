@@ -31,17 +31,17 @@ def _taken(rows: Rows, X: Array) -> _Taken:
     return _Taken(rows, np.broadcast_to(X[steps, None], G.shape))
 
 
-def _bends(new: _Taken, old: _Taken, forces: Array, sigma: Array) -> Rows | None:
+def _bends(new: _Taken, old: _Taken, multipliers: Array, sigma: Array) -> Rows | None:
     """Rows that resist another move like the last, where the bend of a function opposed it."""
     G, steps = _slopes(new.rows)
     turn = G - _slopes(old.rows)[0]
     terms = turn * (new.at - old.at)
     rise = terms.sum(axis=2)
-    real = (forces * rise > 0) & (np.abs(rise) > 0.1 * np.abs(terms).sum(axis=2))
+    real = (multipliers * rise > 0) & (np.abs(rise) > 0.1 * np.abs(terms).sum(axis=2))
     real &= np.abs(turn).dot(sigma) > 1e-8 * np.abs(G).dot(sigma)
     if not real.any():
         return None
-    C = turn * np.sqrt(np.where(real, forces, 0.0) / np.where(real, rise, 1.0))[..., None]
+    C = turn * np.sqrt(np.where(real, multipliers, 0.0) / np.where(real, rise, 1.0))[..., None]
     b = np.where(real, (C * new.at).sum(axis=2), np.nan)
     # They are no part of the real problem, in which they miss nothing.
     return Rows(steps, C, b, np.eye(b.shape[1])[None], curve=lambda _: 0 * b)
@@ -61,14 +61,16 @@ class Memory:
     def __init__(self, sigma: Array) -> None:
         self.sigma = sigma
         self.last: list[_Taken] = []
-        self.forces: list[Array] = []  # on the rows of the last pass
+        self.multipliers: list[Array] = []  # on the rows of the last pass
         self.older: dict[int, list[_Taken]] = {}
 
-    def recall(self, curves: list[Rows], X: Array) -> list[Rows]:
+    def recall(self, nonlinear: list[Rows], X: Array) -> list[Rows]:
         """More rows for the pass that has these tangents."""
-        last, self.last, found = self.last, [_taken(rows, X) for rows in curves], []
-        for i, (old, new, forces) in enumerate(zip(last, self.last, self.forces, strict=False)):
-            if (bends := _bends(new, old, forces, self.sigma)) is not None:
+        last, self.last, found = self.last, [_taken(rows, X) for rows in nonlinear], []
+        for i, (old, new, multipliers) in enumerate(
+            zip(last, self.last, self.multipliers, strict=False)
+        ):
+            if (bends := _bends(new, old, multipliers, self.sigma)) is not None:
                 found.append(bends)
             if new.rows.limits:
                 self.older[i] = self._pruned([old, *self.older.get(i, ())], new)

@@ -13,7 +13,7 @@ from .._linalg.stacks import all_deviations
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
 from . import failure as faults
-from .constraints import Rules
+from .constraints import RunConstraints
 from .gauss_newton import Passes
 from .model import Linear, Nonlinear, Surroundings
 from .normal_noise import normal_noise
@@ -23,7 +23,9 @@ from .problem import Assembly, Rows, covariances, state_scales
 Tick = Callable[[], object]
 
 
-def _exactly(own: list[Rows], rules: Rules, more: list[Rows], sigma: Array, tick: Tick) -> Array:
+def _exactly(
+    own: list[Rows], rules: RunConstraints, more: list[Rows], sigma: Array, tick: Tick
+) -> Array:
     assembly = Assembly([*own, *rules.linear, *more], sigma)
     start = np.zeros(assembly.program.A.shape[1])
     found = minimize(assembly.program, start, tick)
@@ -37,7 +39,7 @@ def _exactly(own: list[Rows], rules: Rules, more: list[Rows], sigma: Array, tick
 class _Run:
     """A model and its constraints. ``every`` holds the rows of the last solution."""
 
-    def __init__(self, model: Linear | Nonlinear, rules: Rules, tick: Tick) -> None:
+    def __init__(self, model: Linear | Nonlinear, rules: RunConstraints, tick: Tick) -> None:
         self.model, self.rules, self.tick = model, rules, tick
         if isinstance(model, Linear):
             self.own = model.rows()
@@ -68,10 +70,10 @@ class _Run:
 
         if isinstance(model, Nonlinear):
             X = model.start if X is None else X
-        elif X is None or not rules.curves:
+        elif X is None or not rules.nonlinear:
             X = _exactly(self.own, rules, more, sigma, self.tick)
             self.every = [*self.own, *rules.linear, *more]
-            if not rules.curves:
+            if not rules.nonlinear:
                 return X
         added = normal_noise(self.own[0], self.own[1], rules, X, sigma)
         passes = Passes(linearized, rules, sigma, self.tick)
@@ -108,26 +110,30 @@ def _on_routes(run: _Run, X: Array) -> tuple[Array, Array | None]:
         with suppress(faults.Unsmoothed):
             return run.solve([rows for line in lines for rows in line or ()], X), None
     if all(
-        len(plan.system.constraints) == len(plan.system.places) <= 1 for plan, _ in rules.groups
+        len(plan.system.constraints) == len(plan.system.geometric) <= 1 for plan, _ in rules.groups
     ):
         for found in matches:
             X = found.moved(X, P)
         return X, Ps
     hard = {plan: plan.projection() for plan, _ in rules.groups}
-    limits = Rules([hard[plan] for plan in rules.plans])
+    limits = RunConstraints([hard[plan] for plan in rules.plans])
     limits.turns = rules.turns
     nearest = _Run(independent_steps(X[1:], Ps), limits, run.tick)
     return with_other_constraints(matches, limits, X, P, nearest.solve), Ps
 
 
 def most_probable(
-    model: Linear | Nonlinear, rules: Rules, keep_P: bool, tick: Tick = int, where: str = ""
+    model: Linear | Nonlinear,
+    rules: RunConstraints,
+    keep_P: bool,
+    tick: Tick = int,
+    where: str = "",
 ) -> tuple[Array, Array | None]:
     """The states and covariances of the steps. A warning begins with ``where``."""
     run = _Run(model, rules, tick)
     try:
         X, Ps = _on_routes(run, run.solve([]))
-        X = rules.landed(X)
+        X = rules.snap_to_bounds(X)
     except faults.Unsmoothed as failure:
         if rules.plans[0].choices.on_failure == "raise":
             raise failure.error from None

@@ -21,7 +21,7 @@ def dual_active_set(B: Array, lower: Array, upper: Array, slack: Array, pivots: 
     B's rows have length one, and rounding has moved their limits by up to ``slack``.
     """
     k = B.shape[1]
-    Q, R, u, forces = np.eye(k), np.zeros((k, 0)), np.zeros(k), np.zeros(len(B))
+    Q, R, u, multipliers = np.eye(k), np.zeros((k, 0)), np.zeros(k), np.zeros(len(B))
     active: list[int] = []
     excused: list[int] = []  # rows that only rounding sets against the active ones
     sides, row = np.zeros(len(B)), -1
@@ -32,7 +32,7 @@ def dual_active_set(B: Array, lower: Array, upper: Array, slack: Array, pivots: 
             beyond[active + excused] = 0.0
             row = int(beyond.argmax())
             if beyond[row] <= 0:
-                return Solution(SOLVED, u, forces * sides)
+                return Solution(SOLVED, u, multipliers * sides)
             sides[row] = np.sign(off[row])
         w, gap = len(active), abs(off[row])
         parts = Q.T.dot(sides[row] * B[row])
@@ -40,20 +40,20 @@ def dual_active_set(B: Array, lower: Array, upper: Array, slack: Array, pivots: 
         free, weights = np.linalg.norm(parts[w:]), np.abs(shares)
         independent = free > _PARALLEL * (1 + weights.sum())
         rounding = TOLERANCE / EXACT * (blur[row] + weights.dot(blur[active]))
-        if not independent and not forces[row] and gap <= rounding:
+        if not independent and not multipliers[row] and gap <= rounding:
             excused.append(row)
             row = -1
             continue
         # The new row's force grows until it is met, or until an active row's falls to zero.
         yielding = shares > _PARALLEL * weights.max(initial=0.0)
-        room = np.where(yielding, forces[active] / np.where(yielding, shares, 1.0), np.inf)
+        room = np.where(yielding, multipliers[active] / np.where(yielding, shares, 1.0), np.inf)
         needed = gap / free**2 if independent else np.inf
         growth = min(needed, room.min(initial=np.inf))
         if growth == np.inf:
-            forces[active], forces[row] = weights * (weights > 1e-9 * weights.max()), 1.0
-            return Solution(Status.INFEASIBLE, u, forces * sides)
-        forces[active] = np.maximum(forces[active] - growth * shares, 0.0)
-        forces[row] += growth
+            multipliers[active], multipliers[row] = weights * (weights > 1e-9 * weights.max()), 1.0
+            return Solution(Status.INFEASIBLE, u, multipliers * sides)
+        multipliers[active] = np.maximum(multipliers[active] - growth * shares, 0.0)
+        multipliers[row] += growth
         if independent:
             u = u - growth * Q[:, w:].dot(parts[w:])
         if growth == needed:
@@ -62,5 +62,5 @@ def dual_active_set(B: Array, lower: Array, upper: Array, slack: Array, pivots: 
         else:
             leaving = int(room.argmin())
             Q, R = qr_delete(Q, R, leaving, 1, "col")
-            forces[active.pop(leaving)] = 0.0
-    return Solution(Status.STALLED, u, forces * sides)
+            multipliers[active.pop(leaving)] = 0.0
+    return Solution(Status.STALLED, u, multipliers * sides)

@@ -65,9 +65,9 @@ class Band:
         self.B = A[self.folded]
         self.Bt = self.B.T.tocsr()
         order = np.argsort(np.append(steps[self.kept], number[:unknowns] // n), kind="stable")
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        self.of_y, self.of_x = places[:-unknowns], places[-unknowns:]
+        positions = np.empty_like(order)
+        positions[order] = np.arange(len(order))
+        self.of_y, self.of_x = positions[:-unknowns], positions[-unknowns:]
         own, noise = A[self.kept].tocoo(), N[self.kept][:, self.kept].tocoo()
         i = np.append(self.of_y[own.row], self.of_y[noise.row])
         j = np.append(self.of_x[own.col], self.of_y[noise.col])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import Array, count, norms
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .restoration import Surface, Tangents, linearized
 
 
@@ -59,13 +59,15 @@ class Bundle:
         rows = np.concatenate((np.arange(len(G)), self.rows))
         return Tangents(rows, np.concatenate((G, self.G)))
 
-    def model(self, region: Region, x: Array, values: Array, G: Array, spared: Array) -> Region:
+    def model(
+        self, polyhedron: Polyhedron, x: Array, values: Array, G: Array, spared: Array
+    ) -> Polyhedron:
         """The region cut by all the tangents, with each row's violation less what is ``spared``."""
         lower, upper = self.surface.lower - values + spared, self.surface.upper - values + spared
-        region = linearized(region, x, G, lower, upper)
+        polyhedron = linearized(polyhedron, x, G, lower, upper)
         if not len(self.rows):
-            return region
+            return polyhedron
         gaps = np.abs(self.gaps(x, values))
         lower = np.where(self.sides < 0, lower[self.rows] - gaps, -np.inf)
         upper = np.where(self.sides > 0, upper[self.rows] + gaps, np.inf)
-        return linearized(region, x, self.G, lower, upper)
+        return linearized(polyhedron, x, self.G, lower, upper)

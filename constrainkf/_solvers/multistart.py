@@ -10,11 +10,11 @@ from scipy.linalg import block_diag
 
 from .._linalg.arrays import Array, Equalities, count, norms
 from .._linalg.dense import diagonal
-from .._linalg.equalities import flatten
-from .._linalg.polyhedron import Region
-from .nearest import giving_way, landed, widened, within
+from .._linalg.equalities import project_onto
+from .._linalg.polyhedron import Polyhedron
+from .nearest import regularized_root, regularizing_scales, snap_to_bounds, within
 from .qp import least_move
-from .restoration import Arrival, Surface, enter, is_met, linearized
+from .restoration import SearchResult, Surface, is_met, linearized, restore_feasibility
 from .sqp import Descent
 from .status import SOLVED, Budget, Status
 
@@ -28,13 +28,13 @@ class Problem(NamedTuple):
     L: Array
     sigma: Array  # how far each state may move where L cannot reach
     plane: Equalities | None
-    region: Region
+    polyhedron: Polyhedron
     surface: Surface
 
 
 def with_noise(problem: Problem, noise: Array) -> Problem:
     """Soft rows are hard on a longer state, which has their noise as further entries."""
-    x, L, sigma, plane, region, surface = problem
+    x, L, sigma, plane, polyhedron, surface = problem
     n, spread, E = len(x), np.sqrt(noise[noise > 0]), np.eye(len(noise))[:, noise > 0]
     more = len(spread)
     if not more:
@@ -45,42 +45,45 @@ def with_noise(problem: Problem, noise: Array) -> Problem:
 
     longer = Surface(
         lambda s: surface.values(s[:n]) + E.dot(s[n:]),
-        lambda s: np.concatenate((surface.slopes(s[:n]), E), axis=1),
-        lambda s, G, forces, scale: np.pad(
-            surface.hessian(s[:n], G[:, :n], forces, scale[:n]), (0, more)
+        lambda s: np.concatenate((surface.jacobian(s[:n]), E), axis=1),
+        lambda s, G, multipliers, scale: np.pad(
+            surface.hessian(s[:n], G[:, :n], multipliers, scale[:n]), (0, more)
         ),
         surface.lower,
         surface.upper,
     )
     free = np.full(more, np.inf)
-    floor, ceiling = np.concatenate((region.floor, -free)), np.concatenate((region.ceiling, free))
+    floor, ceiling = (
+        np.concatenate((polyhedron.floor, -free)),
+        np.concatenate((polyhedron.ceiling, free)),
+    )
     return Problem(
         np.concatenate((x, np.zeros(more))),
         block_diag(L, np.diag(spread)),
         np.concatenate((sigma, spread)),
         plane and plane._replace(A=wider(plane.A)),
-        region._replace(floor=floor, ceiling=ceiling, G=wider(region.G)),
+        polyhedron._replace(floor=floor, ceiling=ceiling, G=wider(polyhedron.G)),
         longer,
     )
 
 
-def _descend(problem: Problem, guess: Array | None, budget: Budget) -> Arrival:
+def _descend(problem: Problem, guess: Array | None, budget: Budget) -> SearchResult:
     """Search from as near the guess as x + L u can come, with half of what is left to spend."""
-    x, L, _, _, region, surface = problem
+    x, L, _, _, polyhedron, surface = problem
     u = np.zeros(L.shape[1])
     if guess is not None:
         unit = norms(L)
         unit[unit == 0] = np.inf
         u = np.linalg.lstsq(L / unit[:, None], (guess - x) / unit, rcond=1e-7)[0]
-    status, move, forces = least_move(x + L.dot(u), L, region)
+    status, move, multipliers = least_move(x + L.dot(u), L, polyhedron)
     if status is not SOLVED:
-        return Arrival(Status.INFEASIBLE, region.clip(x), L.T[:0], 0)
-    x = landed(x + L.dot(u + move), forces, region)
-    return Descent(x, u + move, L, region, surface, budget).run(0.5 * budget.left)
+        return SearchResult(Status.INFEASIBLE, polyhedron.clip(x), L.T[:0], 0)
+    x = snap_to_bounds(x + L.dot(u + move), multipliers, polyhedron)
+    return Descent(x, u + move, L, polyhedron, surface, budget).run(0.5 * budget.left)
 
 
 def _on_plane(problem: Problem, L: Array) -> Problem:
-    x, L = (problem.x, L) if problem.plane is None else flatten(problem.x, L, problem.plane)
+    x, L = (problem.x, L) if problem.plane is None else project_onto(problem.x, L, problem.plane)
     return problem._replace(x=x, L=L)
 
 
@@ -92,16 +95,18 @@ def _is_thin(problem: Problem) -> bool:
     return bool(rank < len(unit) - (0 if problem.plane is None else len(problem.plane.b)))
 
 
-def _giving_way(problem: Problem) -> Array:
-    x, _, sigma, plane, region, surface = problem
-    inside = region.clip(x)
+def _regularizing_scales(problem: Problem) -> Array:
+    x, _, sigma, plane, polyhedron, surface = problem
+    inside = polyhedron.clip(x)
     values = surface.values(inside)
-    G = surface.slopes(inside)
-    rows = linearized(region, inside, G, surface.lower - values, surface.upper - values)
-    return giving_way(x, sigma, rows if plane is None else rows.plus(plane.A, plane.b, plane.b))
+    G = surface.jacobian(inside)
+    rows = linearized(polyhedron, inside, G, surface.lower - values, surface.upper - values)
+    return regularizing_scales(
+        x, sigma, rows if plane is None else rows.plus(plane.A, plane.b, plane.b)
+    )
 
 
-def _one_sided(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
+def _one_sided(surface: Surface, x: Array, L: Array, polyhedron: Polyhedron) -> Surface:
     """With each equality as a limit, on the side from which x approaches it.
 
     Only limits keep their earlier tangents, so this finds the corners of an equality.
@@ -111,54 +116,60 @@ def _one_sided(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
     return surface._replace(lower=lower, upper=np.where(equal & (off < 0), np.inf, surface.upper))
 
 
-def _signed(surface: Surface, x: Array, L: Array, region: Region) -> Surface:
+def _signed(surface: Surface, x: Array, L: Array, polyhedron: Polyhedron) -> Surface:
     """With each row negative past the valley that it comes down to, as a distance has one."""
-    uphill = surface.slopes(x)
+    uphill = surface.jacobian(x)
 
     def values(point: Array) -> Array:
         found, B = surface.values(point), uphill.dot(L)
         for i in np.flatnonzero((found > 0) & B.any(axis=1)):
-            back = region.clip(point + L.dot(B[i]) * (1e-3 * found[i] / B[i].dot(B[i])))
+            back = polyhedron.clip(point + L.dot(B[i]) * (1e-3 * found[i] / B[i].dot(B[i])))
             found[i] *= 1 if surface.values(back)[i] >= found[i] else -1
         return found
 
-    def slopes(point: Array) -> Array:
-        G = surface.slopes(point)
+    def jacobian(point: Array) -> Array:
+        G = surface.jacobian(point)
         G *= np.copysign(1.0, (G.dot(L) * uphill.dot(L)).sum(axis=1))[:, None]
         uphill[:] = G
         return G
 
-    return surface._replace(values=values, slopes=slopes)
+    return surface._replace(values=values, jacobian=jacobian)
 
 
-def _attempts(whole: Problem, hint: Array | None, budget: Budget) -> Iterator[tuple[Arrival, bool]]:
+def _attempts(
+    whole: Problem, hint: Array | None, budget: Budget
+) -> Iterator[tuple[SearchResult, bool]]:
     """The end of each search in turn, and whether the set is known not to be empty."""
-    x, L, _, _, region, surface = problem = _on_plane(whole, whole.L)
+    x, L, _, _, polyhedron, surface = problem = _on_plane(whole, whole.L)
     if L.shape[1] < len(x) and _is_thin(problem):
-        problem = _on_plane(whole, widened(whole.L, _giving_way(problem)))
+        problem = _on_plane(whole, regularized_root(whole.L, _regularizing_scales(problem)))
     yield _descend(problem, None, budget), False
     if hint is None:
         return
     # A function with a kink may have a stand-in without one. Its answer counts if it is feasible.
     for stand_in in (_one_sided, _signed)[not count(surface.lower == surface.upper) :]:
-        other = problem._replace(surface=stand_in(surface, region.clip(x), problem.L, region))
+        other = problem._replace(
+            surface=stand_in(surface, polyhedron.clip(x), problem.L, polyhedron)
+        )
         found = _descend(other, None, budget)
-        if found.status is SOLVED and is_met(found.x, norms(problem.L), region, surface):
+        if found.status is SOLVED and is_met(found.x, norms(problem.L), polyhedron, surface):
             yield found, True
-    inside, sigma = region.clip(x), _giving_way(problem)
+    inside, sigma = polyhedron.clip(x), _regularizing_scales(problem)
     even = _on_plane(whole, diagonal(sigma))
-    status, start, _ = within(even.x, even.L, region)
-    near = enter(region.clip(start), even.L, region, surface, budget)
+    status, start, _ = within(even.x, even.L, polyhedron)
+    near = restore_feasibility(polyhedron.clip(start), even.L, polyhedron, surface, budget)
     reached = status is SOLVED and near.status is SOLVED
     guesses = [near.x] * reached + [hint, inside + sigma, inside - sigma]
-    if len(region.lower):  # limits can cut a surface into pieces, and hold a search in an empty one
+    if len(
+        polyhedron.lower
+    ):  # limits can cut a surface into pieces, and hold a search in an empty one
         scatter = np.random.default_rng(0).normal(size=(SCATTERED_STARTS, len(x)))
         guesses += list(inside + scatter * (sigma + np.abs(x) + np.abs(hint)))
     for guess in guesses:
         yield _descend(problem, guess, budget), reached
 
 
-def search(problem: Problem, hint: Array | None, budget: Budget) -> Arrival:
+def search(problem: Problem, hint: Array | None, budget: Budget) -> SearchResult:
     """The first local optimum that is found. Given a ``hint``, it tries further starts.
 
     Failing that it is the end of the first search, with the status ``INFEASIBLE`` if none got
@@ -173,7 +184,7 @@ def search(problem: Problem, hint: Array | None, budget: Budget) -> Arrival:
         if (
             first.status is Status.FLAT
             and first.iterations == 1
-            and problem.region.contains(problem.x)
+            and problem.polyhedron.contains(problem.x)
         ):
             return first
         if reached or first.status is Status.EXHAUSTED:

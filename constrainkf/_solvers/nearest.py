@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.arrays import EXACT, TOLERANCE, Array, count, excess, norms
 from .._linalg.dense import solve_positive
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import deviations
 from .._linalg.scaling import spread
 from .qp import least_move
@@ -19,18 +19,18 @@ REFINEMENTS = 4
 _STIFF = 1e-5
 
 
-def landed(x: Array, forces: Array, region: Region) -> Array:
+def snap_to_bounds(x: Array, multipliers: Array, polyhedron: Polyhedron) -> Array:
     """x within the bounds, and exactly on those that push."""
-    states = region.states
-    for state, force in zip(states.tolist(), forces.tolist(), strict=False):
-        if force:
-            x[state] = (region.ceiling if force > 0 else region.floor).item(state)
-    return region.clip(x)
+    states = polyhedron.states
+    for state, multiplier in zip(states.tolist(), multipliers.tolist(), strict=False):
+        if multiplier:
+            x[state] = (polyhedron.ceiling if multiplier > 0 else polyhedron.floor).item(state)
+    return polyhedron.clip(x)
 
 
-def _onto_broken_bounds(x: Array, L: Array, region: Region) -> Array | None:
+def _onto_broken_bounds(x: Array, L: Array, polyhedron: Polyhedron) -> Array | None:
     """The usual answer: x rests on just the bounds that it breaks. None unless that is optimal."""
-    inside = region.clip(x)
+    inside = polyhedron.clip(x)
     (broken,) = (wanted := inside - x).nonzero()
     if not 0 < len(broken) <= L.shape[1]:
         return None
@@ -46,54 +46,56 @@ def _onto_broken_bounds(x: Array, L: Array, region: Region) -> Array | None:
             return None
     end: Array = x + L.dot(pulls.dot(B))
     end[broken] = inside.take(broken)
-    return end if region.clip(end).tobytes() == end.tobytes() else None
+    return end if polyhedron.clip(end).tobytes() == end.tobytes() else None
 
 
-def within(start: Array, L: Array, region: Region) -> Solution:
+def within(start: Array, L: Array, polyhedron: Polyhedron) -> Solution:
     """The nearest start + L u. Each pass after the first removes the rounding of the last."""
     x = start
-    if not len(region.G) and (end := _onto_broken_bounds(x, L, region)) is not None:
-        return Solution(SOLVED, end, region.of(x - region.clip(x)))
+    if not len(polyhedron.G) and (end := _onto_broken_bounds(x, L, polyhedron)) is not None:
+        return Solution(SOLVED, end, polyhedron.of(x - polyhedron.clip(x)))
     for left in range(REFINEMENTS - 1, -1, -1):
-        status, u, forces = least_move(x, L, region)
+        status, u, multipliers = least_move(x, L, polyhedron)
         if status is not SOLVED:
-            return Solution(status, x, forces)
-        x = landed(x + L.dot(u), forces, region)
-        if not len(region.G):
-            return Solution(SOLVED, x, forces)
-        general = slice(len(region.states), None)
-        off = excess(region.G.dot(x), region.lower[general], region.upper[general])
-        size = np.abs(region.G).dot(np.abs(start) + np.abs(x))
+            return Solution(status, x, multipliers)
+        x = snap_to_bounds(x + L.dot(u), multipliers, polyhedron)
+        if not len(polyhedron.G):
+            return Solution(SOLVED, x, multipliers)
+        general = slice(len(polyhedron.states), None)
+        off = excess(polyhedron.G.dot(x), polyhedron.lower[general], polyhedron.upper[general])
+        size = np.abs(polyhedron.G).dot(np.abs(start) + np.abs(x))
         allowed = (EXACT if left and count(u) else TOLERANCE) * size
         if not left:  # a row of tiny states is lost in the rounding of another row's move
-            allowed += EXACT * np.abs(region.G).dot(norms(L)) * np.linalg.norm(u)
+            allowed += EXACT * np.abs(polyhedron.G).dot(norms(L)) * np.linalg.norm(u)
         if not count(np.abs(off) > allowed):
-            return Solution(SOLVED, x, forces)
-    return Solution(Status.INFEASIBLE, x, forces)
+            return Solution(SOLVED, x, multipliers)
+    return Solution(Status.INFEASIBLE, x, multipliers)
 
 
-def giving_way(x: Array, sigma: Array, region: Region) -> Array:
+def regularizing_scales(x: Array, sigma: Array, polyhedron: Polyhedron) -> Array:
     """How far each state gives way where a metric cannot reach: by its deviation ``sigma``.
 
     None counts as less than a ten-thousandth of what it takes to matter in its rows.
     """
-    rows = region.matrix()
-    sigma = spread(sigma, rows, region.size(np.abs(x)) + np.abs(region.excess(x)), 1.0)
-    weights = np.abs(region.G[np.count_nonzero(region.G, axis=1) > 1])
+    rows = polyhedron.matrix()
+    sigma = spread(sigma, rows, polyhedron.size(np.abs(x)) + np.abs(polyhedron.excess(x)), 1.0)
+    weights = np.abs(polyhedron.G[np.count_nonzero(polyhedron.G, axis=1) > 1])
     used = weights > 0
     matters = np.where(used, weights.dot(sigma)[:, None] / np.where(used, weights, 1.0), np.inf)
     least = 1e-4 * matters.min(axis=0, initial=np.inf)
     return np.maximum(sigma, np.where(np.isfinite(least), least, 0.0))
 
 
-def widened(L: Array, sigma: Array) -> Array:
+def regularized_root(L: Array, sigma: Array) -> Array:
     """A root of the metric that L's is the limit of: every state can move, if only stiffly."""
     return np.concatenate((L / max(1.0, (norms(L) / sigma).max()), np.diag(_STIFF * sigma)), axis=1)
 
 
-def nearest(x: Array, L: Array, P: Array, region: Region) -> Solution:
+def nearest(x: Array, L: Array, P: Array, polyhedron: Polyhedron) -> Solution:
     """As ``within``, but if L provably cannot reach the region, states give way by P."""
-    found = within(x, L, region)
+    found = within(x, L, polyhedron)
     if found.status is Status.INFEASIBLE:
-        return within(x, widened(L, giving_way(x, deviations(P), region)), region)
+        return within(
+            x, regularized_root(L, regularizing_scales(x, deviations(P), polyhedron)), polyhedron
+        )
     return found

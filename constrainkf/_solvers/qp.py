@@ -10,7 +10,7 @@ import numpy as np
 
 from .._linalg.arrays import EXACT, TOLERANCE, Array, count, norms
 from .._linalg.dense import SMALL, identity, shortest_solution
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import plainly_independent
 from .active_set import dual_active_set
 from .status import SOLVED, Status
@@ -21,39 +21,41 @@ _CANCELLED = 1e-7
 PIVOTS = 50
 
 
-def whiten(x: Array, L: Array, region: Region) -> tuple[Array, Array, Array, Array]:
+def whiten(x: Array, L: Array, polyhedron: Polyhedron) -> tuple[Array, Array, Array, Array]:
     """The rows as lower ≤ B u ≤ upper for x + L u: B, lower, upper, and each row's length.
 
     B's rows have length one. A row that u cannot change has length zero, and is left out.
     """
-    B, value = region.of(L), region.of(x)
-    lower, upper, lengths = region.lower - value, region.upper - value, norms(B)
-    if len(region.G):
-        general = lengths[len(region.states) :]
-        general *= general > _CANCELLED * np.abs(region.G).dot(norms(L))
+    B, value = polyhedron.of(L), polyhedron.of(x)
+    lower, upper, lengths = polyhedron.lower - value, polyhedron.upper - value, norms(B)
+    if len(polyhedron.G):
+        general = lengths[len(polyhedron.states) :]
+        general *= general > _CANCELLED * np.abs(polyhedron.G).dot(norms(L))
     scale = lengths
     if count(lengths) < len(lengths):
         B, lower, upper, scale = (part[lengths > 0] for part in (B, lower, upper, lengths))
     return (B.T / scale).T, lower / scale, upper / scale, lengths
 
 
-def least_move(x: Array, L: Array, region: Region) -> tuple[Status, Array, Array]:
+def least_move(x: Array, L: Array, polyhedron: Polyhedron) -> tuple[Status, Array, Array]:
     """A status, the shortest u that puts x + L u in the region, and forces as in ``Solution``.
 
     Equalities that depend on each other are met by least squares, since rows that were
     linearized away from their surface need not quite agree.
     """
-    B, lower, upper, lengths = whiten(x, L, region)
+    B, lower, upper, lengths = whiten(x, L, polyhedron)
     if len(B) == len(lengths):
-        status, u, forces = _solve(B, lower, upper, lambda: region.size(np.abs(x)) / lengths)
-        return status, u, forces / lengths
-    free, size, off = lengths > 0, region.size(np.abs(x)), region.excess(x)
-    forces = off * (~free & (np.abs(off) > TOLERANCE * size))
-    if count(forces):
-        return Status.INFEASIBLE, np.zeros(L.shape[1]), forces
+        status, u, multipliers = _solve(
+            B, lower, upper, lambda: polyhedron.size(np.abs(x)) / lengths
+        )
+        return status, u, multipliers / lengths
+    free, size, off = lengths > 0, polyhedron.size(np.abs(x)), polyhedron.excess(x)
+    multipliers = off * (~free & (np.abs(off) > TOLERANCE * size))
+    if count(multipliers):
+        return Status.INFEASIBLE, np.zeros(L.shape[1]), multipliers
     status, u, found = _solve(B, lower, upper, lambda: size[free] / lengths[free])
-    forces[free] = found / lengths[free]
-    return status, u, forces
+    multipliers[free] = found / lengths[free]
+    return status, u, multipliers
 
 
 def _solve(
@@ -76,9 +78,9 @@ def _solve(
     status, u, pushes = _solve(
         mixed(B), mixed(lower), mixed(upper), lambda: mixed(size(), np.abs(mix))
     )
-    forces = np.zeros(len(B))
-    forces[equal], forces[~equal] = pushes[: len(mix)].dot(mix), pushes[len(mix) :]
-    return status, u, forces
+    multipliers = np.zeros(len(B))
+    multipliers[equal], multipliers[~equal] = pushes[: len(mix)].dot(mix), pushes[len(mix) :]
+    return status, u, multipliers
 
 
 def _propose(
@@ -103,10 +105,10 @@ def _propose(
     if flag != 1:
         return None
     # DAQP squares the condition number. Solving for its active rows again wins the digits back.
-    forces = info["lam"] if scale == 1 else scale * info["lam"]
-    (active,) = forces.nonzero()
-    edges = [(upper if forces.item(i) > 0 else lower).item(i) for i in active.tolist()]
+    multipliers = info["lam"] if scale == 1 else scale * info["lam"]
+    (active,) = multipliers.nonzero()
+    edges = [(upper if multipliers.item(i) > 0 else lower).item(i) for i in active.tolist()]
     u = shortest_solution(B.take(active, 0), edges)
     exact = u.tolist()
     agree = dist(exact, (rough if scale == 1 else scale * rough).tolist()) <= 1e-6 * hypot(*exact)
-    return (SOLVED, u, forces) if agree else None
+    return (SOLVED, u, multipliers) if agree else None

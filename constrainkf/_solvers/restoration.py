@@ -11,8 +11,8 @@ import numpy as np
 from .._errors import ConstraintError
 from .._linalg.arrays import EPS, EXACT, TOLERANCE, Array, arbitrary, count, excess, norms
 from .._linalg.dense import length
-from .._linalg.polyhedron import Region
-from .nearest import landed
+from .._linalg.polyhedron import Polyhedron
+from .nearest import snap_to_bounds
 from .qp import least_move
 from .status import SOLVED, Budget, Status
 
@@ -35,7 +35,7 @@ class Surface(NamedTuple):
     """lower ≤ values(x) ≤ upper, for q rows. The functions are called within the bounds only."""
 
     values: Callable[[Array], Array]  # (q,)
-    slopes: Callable[[Array], Array]  # (q, n); each call spends an iteration of the budget
+    jacobian: Callable[[Array], Array]  # (q, n); each call spends an iteration of the budget
     hessian: Callable[[Array, Array, Array, Array], Array]  # (n, n), from x, G, forces and a scale
     lower: Array
     upper: Array
@@ -43,10 +43,12 @@ class Surface(NamedTuple):
     def excess(self, values: Array) -> Array:
         return excess(values, self.lower, self.upper)
 
-    def precision(self, x: Array, scale: Array, region: Region) -> Array:
+    def precision(self, x: Array, scale: Array, polyhedron: Polyhedron) -> Array:
         """Each row's rounding: single, if even at an arbitrary point it has no more digits."""
         try:
-            values = self.values(region.clip(x + 1e-3 * arbitrary(len(x)) * (np.abs(x) + scale)))
+            values = self.values(
+                polyhedron.clip(x + 1e-3 * arbitrary(len(x)) * (np.abs(x) + scale))
+            )
         except UndefinedError:
             return np.full(len(self.lower), EPS)
         return np.where((values == values.astype(np.float32)) & (values != 0), _SINGLE, EPS)
@@ -59,7 +61,7 @@ class Tangents(NamedTuple):
     G: Array
 
 
-class Arrival(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a walk to a surface ended, and its slopes from just before."""
 
     status: Status
@@ -68,27 +70,29 @@ class Arrival(NamedTuple):
     iterations: int
 
 
-def linearized(region: Region, x: Array, G: Array, lower: Array, upper: Array) -> Region:
+def linearized(
+    polyhedron: Polyhedron, x: Array, G: Array, lower: Array, upper: Array
+) -> Polyhedron:
     """The region with the further rows lower ≤ G (s − x) ≤ upper."""
     at_x = G.dot(x)
-    return region.plus(G, lower + at_x, upper + at_x)
+    return polyhedron.plus(G, lower + at_x, upper + at_x)
 
 
-def enter(
+def restore_feasibility(
     x: Array,
     L: Array,
-    region: Region,
+    polyhedron: Polyhedron,
     surface: Surface,
     budget: Budget,
     tangents: Tangents | None = None,
-) -> Arrival:
+) -> SearchResult:
     """Gauss and Newton's way from a point of the region to the surface, by moves along L.
 
     Jacobians can be dear, so one is kept while it serves well. Given ``tangents``, none is taken.
     """
     values, steps, scale = surface.values(x), 1, norms(L)
     while True:
-        rows, G = (slice(None), surface.slopes(x)) if tangents is None else tangents
+        rows, G = (slice(None), surface.jacobian(x)) if tangents is None else tangents
         size, reach = np.abs(G).dot(np.abs(x)), norms(G.dot(L))
         if tangents is not None:
             size, reach = (_largest(part, tangents.rows, len(values)) for part in (size, reach))
@@ -98,11 +102,11 @@ def enter(
         while ratio <= (_KEEP_JACOBIAN if tangents is None else _KEEP_TANGENTS):
             violation = surface.excess(values)
             if not count(np.abs(violation) > EXACT * size):
-                return Arrival(SOLVED, x, G, steps)
+                return SearchResult(SOLVED, x, G, steps)
             target = (values - (1 - step) * violation)[rows]
             limits = surface.lower[rows] - target, surface.upper[rows] - target
-            status, u, forces = least_move(x, L, linearized(region, x, G, *limits))
-            end = landed(x + L.dot(u), forces, region) if status is SOLVED else x
+            status, u, multipliers = least_move(x, L, linearized(polyhedron, x, G, *limits))
+            end = snap_to_bounds(x + L.dot(u), multipliers, polyhedron) if status is SOLVED else x
             there = values
             with suppress(UndefinedError):
                 there = surface.values(end)
@@ -111,17 +115,17 @@ def enter(
                 x, values, step, steps = end, there, 1.0, steps + 1
             elif steps > first or tangents is not None or step < _SHORTEST:
                 ratio = np.inf
-            elif is_rounding(x, violation, size + 0.01 * reach, scale, region, surface):
-                return Arrival(SOLVED, x, G, steps)
+            elif is_rounding(x, violation, size + 0.01 * reach, scale, polyhedron, surface):
+                return SearchResult(SOLVED, x, G, steps)
             else:
                 step, ratio = step / 2, 0.0
         if tangents is not None or steps == first or _CRAWLING < ratio < 1:
             met = is_rounding(
-                x, surface.excess(values), size + 0.01 * reach, scale, region, surface
+                x, surface.excess(values), size + 0.01 * reach, scale, polyhedron, surface
             )
-            return Arrival(SOLVED if met else Status.STALLED, x, G, steps)
+            return SearchResult(SOLVED if met else Status.STALLED, x, G, steps)
         if budget.left <= 0:
-            return Arrival(Status.EXHAUSTED, x, G, steps)
+            return SearchResult(Status.EXHAUSTED, x, G, steps)
 
 
 def _largest(values: Array, rows: Array, q: int) -> Array:
@@ -131,21 +135,21 @@ def _largest(values: Array, rows: Array, q: int) -> Array:
 
 
 def is_rounding(
-    x: Array, violation: Array, size: Array, scale: Array, region: Region, surface: Surface
+    x: Array, violation: Array, size: Array, scale: Array, polyhedron: Polyhedron, surface: Surface
 ) -> bool:
     """Whether the functions' own rounding explains a violation, for terms of that ``size``."""
     if not count(np.abs(violation) > TOLERANCE * size):
         return True
     if count(np.abs(violation) > 4 * _SINGLE * size):
         return False
-    tolerance = np.maximum(TOLERANCE, 4 * surface.precision(x, scale, region))
+    tolerance = np.maximum(TOLERANCE, 4 * surface.precision(x, scale, polyhedron))
     return not count(np.abs(violation) > tolerance * size)
 
 
-def is_met(x: Array, scale: Array, region: Region, surface: Surface) -> bool:
+def is_met(x: Array, scale: Array, polyhedron: Polyhedron, surface: Surface) -> bool:
     """Whether the point is on the surface, to rounding, for states of about that ``scale``."""
     values = surface.values(x)
     if not count(surface.excess(values)):
         return True
-    size = np.abs(surface.slopes(x)).dot(np.abs(x) + 0.01 * scale) + np.abs(values)
-    return is_rounding(x, surface.excess(values), size, scale, region, surface)
+    size = np.abs(surface.jacobian(x)).dot(np.abs(x) + 0.01 * scale) + np.abs(values)
+    return is_rounding(x, surface.excess(values), size, scale, polyhedron, surface)

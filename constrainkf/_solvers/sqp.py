@@ -12,11 +12,18 @@ import numpy as np
 
 from .._linalg.arrays import EPS, Array, count, norms
 from .._linalg.dense import cholesky, eigh, length
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .bundle import Bundle
-from .nearest import landed, within
+from .nearest import snap_to_bounds, within
 from .qp import least_move
-from .restoration import HALVINGS, Arrival, Surface, Tangents, UndefinedError, enter
+from .restoration import (
+    HALVINGS,
+    SearchResult,
+    Surface,
+    Tangents,
+    UndefinedError,
+    restore_feasibility,
+)
 from .status import SOLVED, Budget, Status
 
 # The shares of the violation that a step tries to remove, until its tangents allow one.
@@ -38,28 +45,28 @@ class Descent:
     """A search from x = origin + L u, which must be in the linear region."""
 
     def __init__(
-        self, x: Array, u: Array, L: Array, region: Region, surface: Surface, budget: Budget
+        self, x: Array, u: Array, L: Array, polyhedron: Polyhedron, surface: Surface, budget: Budget
     ) -> None:
-        self.L, self.region, self.surface, self.budget = L, region, surface, budget
+        self.L, self.polyhedron, self.surface, self.budget = L, polyhedron, surface, budget
         self.bundle, self.price = Bundle(surface, len(x)), np.zeros(len(surface.lower))
         self.H = self.R = np.eye(len(u))  # the Lagrangian's Hessian, and a root of its inverse
-        self.precision = surface.precision(x, norms(L), region)
+        self.precision = surface.precision(x, norms(L), polyhedron)
         self.accuracy = max(1e-6, float(self.precision.max()) ** 0.5)  # of the slopes
         self.iterations = 0
         self._go(x, u, surface.values(x))
 
     def _go(self, x: Array, u: Array, values: Array) -> None:
-        self.x, self.u, self.values, self.G = x, u, values, self.surface.slopes(x)
+        self.x, self.u, self.values, self.G = x, u, values, self.surface.jacobian(x)
         self.off, self.moved = self.surface.excess(values), np.abs(self.L.dot(u))
         size = np.abs(self.G).dot(np.abs(x) + self.moved) + np.abs(values)
         self.noise = 4 * self.precision * size
         self.bundle.prune(x, values, self.noise, self.accuracy)
         self.bundle.drop_parallel(self.G, self.L, 100 * self.accuracy)
 
-    def _ended(self, status: Status) -> Arrival:
-        return Arrival(status, self.x, self.G, self.iterations)
+    def _ended(self, status: Status) -> SearchResult:
+        return SearchResult(status, self.x, self.G, self.iterations)
 
-    def run(self, reserve: float) -> Arrival:
+    def run(self, reserve: float) -> SearchResult:
         """Search until it ends, or until only ``reserve`` is left of the budget."""
         best = last = least = np.inf  # the shortest and the latest move, and the least violation
         idle = crawling = unfinished = fruitless = 0
@@ -106,24 +113,24 @@ class Descent:
         return self._ended(Status.EXHAUSTED)
 
     def _propose(self) -> _Move | None:
-        L, R, q, first = self.L, self.R, len(self.G), len(self.region.lower)
+        L, R, q, first = self.L, self.R, len(self.G), len(self.polyhedron.lower)
         free = -R.dot(self.u.dot(R))
         for part in _PARTS:
             model = self.bundle.model(
-                self.region, self.x, self.values, self.G, (1 - part) * self.off
+                self.polyhedron, self.x, self.values, self.G, (1 - part) * self.off
             )
-            status, back, forces = least_move(self.x + L.dot(free), L.dot(R), model)
+            status, back, multipliers = least_move(self.x + L.dot(free), L.dot(R), model)
             if status is SOLVED:
-                rows = forces[first : first + q] + np.bincount(
-                    self.bundle.rows, forces[first + q :], q
+                rows = multipliers[first : first + q] + np.bincount(
+                    self.bundle.rows, multipliers[first + q :], q
                 )
                 return _Move(
                     free + R.dot(back),
                     part,
-                    forces[:first],
-                    forces[first:],
+                    multipliers[:first],
+                    multipliers[first:],
                     rows,
-                    self._is_wedged(forces[first:]),
+                    self._is_wedged(multipliers[first:]),
                 )
         return None
 
@@ -133,13 +140,15 @@ class Descent:
         A cautious one lets no row's curvature cancel another's, which shortens the steps.
         """
         L, eye = self.L, np.eye(len(self.u))
-        forces = self.price if cautious else move.rows
+        multipliers = self.price if cautious else move.rows
         scale = (self.moved + 0.03 * np.abs(L).dot(np.abs(self.u))) * (1e6 * self.accuracy) ** 0.3
-        bends = L.T.dot(self.surface.hessian(self.x, self.G, forces, scale)).dot(L)
+        bends = L.T.dot(self.surface.hessian(self.x, self.G, multipliers, scale)).dot(L)
         H = eye + 0.5 * (bends + bends.T)
         if cholesky(H - 0.1 * eye) is None:  # only the curvature along the surface matters
             tight = (move.rows != 0) | (self.surface.lower == self.surface.upper)
-            normals = np.concatenate((self.G[tight].dot(L), self.region.of(L)[move.linear != 0]))
+            normals = np.concatenate(
+                (self.G[tight].dot(L), self.polyhedron.of(L)[move.linear != 0])
+            )
             normals /= np.maximum(norms(normals), 1e-300)[:, None]
             across = np.linalg.pinv(normals, 1e-7).dot(normals)
             H = (eye - across).dot(H).dot(eye - across) + across
@@ -148,10 +157,10 @@ class Descent:
         self.H, self.R = (axes * values).dot(axes.T), axes / np.sqrt(values)
         return length(bends) > 1e-2
 
-    def _is_wedged(self, forces: Array) -> bool:
-        if not count(forces[len(self.G) :]):
+    def _is_wedged(self, multipliers: Array) -> bool:
+        if not count(multipliers[len(self.G) :]):
             return False
-        pulls = forces[:, None] * self.bundle.tangents(self.G).G.dot(self.L)
+        pulls = multipliers[:, None] * self.bundle.tangents(self.G).G.dot(self.L)
         return bool(norms(pulls).sum() > 1e4 * length(pulls.sum(axis=0)))
 
     def _is_last(self, move: _Move, last: float, idle: bool, stuck: bool) -> bool:
@@ -169,14 +178,16 @@ class Descent:
         enough = self.accuracy if idle or step < 1e-3 * last else 1e-4 * self.accuracy
         return stuck or step <= enough * whole
 
-    def _finish(self, move: _Move) -> Arrival | None:
+    def _finish(self, move: _Move) -> SearchResult | None:
         """The answer, if the end of the move can be made feasible and its corner is real."""
-        L, region, q = self.L, self.region, len(self.G)
+        L, polyhedron, q = self.L, self.polyhedron, len(self.G)
         rows, G = self.bundle.tangents(self.G)
         chosen = (move.tangents != 0) | (np.arange(len(rows)) < q)
-        x = landed(self.x + L.dot(move.u), move.linear, region)
-        status, x, _ = within(x, L, region)
-        found = enter(x, L, region, self.surface, self.budget, Tangents(rows[chosen], G[chosen]))
+        x = snap_to_bounds(self.x + L.dot(move.u), move.linear, polyhedron)
+        status, x, _ = within(x, L, polyhedron)
+        found = restore_feasibility(
+            x, L, polyhedron, self.surface, self.budget, Tangents(rows[chosen], G[chosen])
+        )
         if status is not SOLVED or found.status is not SOLVED:
             return None
         real = np.array([not used or self._is_real(i) for i, used in enumerate(chosen[q:])], bool)
@@ -187,7 +198,7 @@ class Descent:
         weights = (rows == np.arange(q)[:, None]) * np.abs(move.tangents)
         total = weights.sum(axis=1, keepdims=True)
         G = np.where(total > 0, weights.dot(G) / total, self.G)
-        return Arrival(SOLVED, found.x, G, self.iterations)
+        return SearchResult(SOLVED, found.x, G, self.iterations)
 
     def _is_real(self, i: int) -> bool:
         """Whether the function follows an earlier tangent here, where it departs from the last.
@@ -202,7 +213,7 @@ class Descent:
         doubt = self.noise[row] + abs(self.bundle.gaps(self.x, self.values)[i])
         reach = max(10 * self.accuracy * length(self.u), 10 * doubt / length(apart))
         nudge = self.L.dot(apart) * (reach / length(apart))
-        nudge = self.region.clip(self.x + nudge) - self.x
+        nudge = self.polyhedron.clip(self.x + nudge) - self.x
         rise = self.surface.values(self.x + nudge)[row] - self.values[row]
         halfway = 0.5 * (old + self.G[row]).dot(nudge)
         return bool(side * (rise - halfway) >= -self.noise[row])
@@ -223,7 +234,7 @@ class Descent:
         share = 1.0
         for _ in range(HALVINGS):
             change, spared = share * move.u, (1 - share * move.part) * self.off
-            x = landed(self.x + L.dot(change), move.linear * (share == 1), self.region)
+            x = snap_to_bounds(self.x + L.dot(change), move.linear * (share == 1), self.polyhedron)
             try:
                 values = surface.values(x)
                 if not is_better(change, values, share):
@@ -251,7 +262,7 @@ class Descent:
         if not moderate.all() or self.price.dot(2 * unforeseen - np.abs(beyond)) <= 0:
             return False
         before = len(bundle.rows)
-        bundle.add(x, values, surface.slopes(x), beyond)
+        bundle.add(x, values, surface.jacobian(x), beyond)
         bundle.prune(self.x, self.values, self.noise, self.accuracy)
         return len(bundle.rows) > before
 
@@ -259,10 +270,10 @@ class Descent:
         self, x: Array, change: Array, values: Array, spared: Array
     ) -> tuple[Array, Array, Array]:
         """The end of a move, bent back to the surface that the straight line has left."""
-        model = Bundle(self.surface, len(x)).model(self.region, x, values, self.G, spared)
-        status, back, forces = least_move(x, self.L.dot(self.R), model)
+        model = Bundle(self.surface, len(x)).model(self.polyhedron, x, values, self.G, spared)
+        status, back, multipliers = least_move(x, self.L.dot(self.R), model)
         back = self.R.dot(back)
         if status is not SOLVED or length(back) > length(change):
             return x, change, values
-        x = landed(x + self.L.dot(back), forces, self.region)
+        x = snap_to_bounds(x + self.L.dot(back), multipliers, self.polyhedron)
         return x, change + back, self.surface.values(x)

@@ -25,13 +25,13 @@ SOLVED = Status.SOLVED
 class Solution(NamedTuple):
     """Where a solver ended, which is an answer only if the status is ``SOLVED``.
 
-    ``forces`` has an entry for each linear row: positive where its upper limit pushes, negative
+    ``multipliers`` has an entry for each linear row: positive where its upper limit pushes, negative
     where its lower one does. After ``INFEASIBLE`` they mark the rows that contradict each other.
     """
 
     status: Status
     x: Array
-    forces: Array
+    multipliers: Array
 
 
 class Budget:

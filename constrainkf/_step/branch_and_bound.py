@@ -13,7 +13,7 @@ from itertools import count
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.geometric import Place
+from .._constraints.geometric import Geometric
 from .._constraints.system import System
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError
 from .._linalg.arrays import Array
@@ -23,21 +23,21 @@ from .plan import Plan, direct
 from .update import NoUpdate
 
 PIECES = 500  # that one step may solve
-Held = tuple[tuple[Place, int], ...]
+Held = tuple[tuple[Geometric, int], ...]
 
 
-def _possible(place: Place, system: System) -> Array:
+def _possible(place: Geometric, system: System) -> Array:
     """The edges that no single linear row on the position rules out."""
-    states, region = place._states(system.n), system.whole
-    G = region.matrix()
+    states, polyhedron = place._states(system.n), system.whole
+    G = polyhedron.matrix()
     own = np.count_nonzero(G[:, states], axis=1) == np.count_nonzero(G, axis=1)
-    G, lower, upper = G[own][:, states], region.lower[own, None], region.upper[own, None]
+    G, lower, upper = G[own][:, states], polyhedron.lower[own, None], polyhedron.upper[own, None]
     a, b = G.dot(place.edges.starts), G.dot(place.edges.ends)
     spare = (place.within + 100 * place.rounding) * np.linalg.norm(G, axis=1, keepdims=True)
     return ((np.maximum(a, b) + spare >= lower) & (np.minimum(a, b) - spare <= upper)).all(axis=0)  # type: ignore[no-any-return]
 
 
-def _is_met(place: Place, x: Array) -> bool:
+def _is_met(place: Geometric, x: Array) -> bool:
     return place._distance(x[place._states(len(x))])[0] <= place.within + 100 * place.rounding
 
 
@@ -70,10 +70,10 @@ class Search:
         self, held: Held, system: System, x: Array, cost: float
     ) -> Iterator[tuple[float, Held]]:
         """Each with the least that it can cost, in order."""
-        free = [p for p in self.system.places if all(p is not q for q, _ in held)]
+        free = [p for p in self.system.geometric if all(p is not q for q, _ in held)]
         # A route must be met anyway. Of areas, the answer may lie on the edge of any one.
-        places, every = [p for p in free if not p.side][:1] or free, []
-        for j, place in enumerate(places):
+        geometric, every = [p for p in free if not p.side][:1] or free, []
+        for j, place in enumerate(geometric):
             states, (edges,) = place._states(len(x)), np.nonzero(_possible(place, system))
             U = np.linalg.inv(np.linalg.cholesky(self.C[np.ix_(states, states)]))
             # By convexity from this node's state, and regardless of the others from the start.
@@ -81,7 +81,7 @@ class Search:
             every.append(np.array([np.maximum(cost + near, far), 0 * edges + j, edges]))
         table = np.concatenate(every, axis=1)
         for bound, j, i in table.T[table[0].argsort()[: PIECES + 1]].tolist():
-            yield bound, (*held, (places[int(j)], int(i)))
+            yield bound, (*held, (geometric[int(j)], int(i)))
 
     def run(self) -> Array:
         order, least, best, seen = count(), np.inf, None, set()
@@ -101,7 +101,9 @@ class Search:
             cost = float(np.sum(self.white.dot(x - self.x) ** 2))
             if cost >= least:
                 continue
-            if all(_is_met(p, x) for p in self.system.places if all(p is not q for q, _ in held)):
+            if all(
+                _is_met(p, x) for p in self.system.geometric if all(p is not q for q, _ in held)
+            ):
                 least, best = cost, x
             else:
                 for bound, child in self._children(held, system, x, cost):

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .._constraints.evaluation import Curves, Rows
+from .._constraints.evaluation import NonlinearRows, Rows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
 from .._linalg.arrays import Array, Equalities
-from .._linalg.polyhedron import Region
+from .._linalg.polyhedron import Polyhedron
 from .._solvers.status import Budget
 from .update import Update
 from .weight import Weight
@@ -57,12 +57,14 @@ class Linearization(NamedTuple):
     moved: tuple[Array, Array] | None = None  # another point, and the rows that are taken there
 
 
-class Work:
+class Context:
     """One enforcement. A stage reads what those before it left here, and adds to it."""
 
     M: Array | None = None  # a root of W⁻¹, or None for W = P⁻¹
-    curves: Curves
-    region: Region | None = None  # the linear limits, if tangents have joined the system's own
+    functions: NonlinearRows
+    polyhedron: Polyhedron | None = (
+        None  # the linear limits, if tangents have joined the system's own
+    )
     iterations = 1
     _budget: Budget | None = None
     gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives

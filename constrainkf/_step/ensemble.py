@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constraints.evaluation import Curves
+from .._constraints.evaluation import NonlinearRows
 from .._constraints.system import System
 from .._linalg.arrays import Array, count
 from .._linalg.equalities import projection_gain
@@ -17,12 +17,12 @@ from .weight import weight_root
 
 
 def _beyond_limits(system: System, states: Array, P: Array) -> Array:
-    region = system.region
-    values = region.of(states.T).T
-    beyond = np.asarray(((values < region.lower) | (values > region.upper)).any(axis=1))
-    if system.curved_limits:
-        curves = Curves(system, states[0], deviations(P), None, Budget(system.n))
-        surface = curves.surface(curves.rows.ranged)
+    polyhedron = system.polyhedron
+    values = polyhedron.of(states.T).T
+    beyond = np.asarray(((values < polyhedron.lower) | (values > polyhedron.upper)).any(axis=1))
+    if system.nonlinear_inequalities:
+        functions = NonlinearRows(system, states[0], deviations(P), None, Budget(system.n))
+        surface = functions.surface(functions.rows.inequality)
         for i in np.flatnonzero(~beyond):
             beyond[i] = count(surface.excess(surface.values(states[i])))
     return beyond
@@ -36,9 +36,9 @@ def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool, sho
         gain = projection_gain(states[0], root(P) if M is None else M, system.hard)
         for _ in range(2):  # the second pass removes the rounding of the first
             moved += (system.hard.b - moved.dot(system.hard.A.T)).dot(gain.T)
-    every = (system.curved_equalities or system.conflict) and not beyond_limits
+    every = (system.nonlinear_equalities or system.conflict) and not beyond_limits
     for i in range(len(states)) if every else _beyond_limits(system, moved, P).nonzero()[0]:
         moved[i] = plan.run(states[i], P, NoUpdate(states[i], P))[0]
-    for i in range(len(states)) if shown and system.places else ():
+    for i in range(len(states)) if shown and system.geometric else ():
         moved[i] = settled(plan, states[i], P)[0]
     return moved

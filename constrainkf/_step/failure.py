@@ -11,10 +11,10 @@ from .._constraints.evaluation import Rows
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
 from .._inputs import brief
 from .._linalg.arrays import Array, count, excess, norms
-from .._linalg.polyhedron import Region
-from .._solvers.restoration import Arrival
+from .._linalg.polyhedron import Polyhedron
+from .._solvers.restoration import SearchResult
 from .._solvers.status import BUDGET, BUDGET_PER_STATE, Solution, Status
-from .context import Work
+from .context import Context
 
 _YES_OR_NO = (
     "A function that only says inside or outside has no slope to follow: "
@@ -34,23 +34,23 @@ class Unsolved(Exception):
         return self.kind(self.cause + self.detail)
 
 
-def _spent(work: Work) -> str:
-    used = min(work.budget.total - work.budget.left, work.budget.total)
+def _spent(context: Context) -> str:
+    used = min(context.budget.total - context.budget.left, context.budget.total)
     return (
         f"It took {used:.0f} iterations; a step has at most {BUDGET}, "
         f"and {BUDGET_PER_STATE} more for each state."
     )
 
 
-def conflict(work: Work, x: Array, P: Array) -> tuple[Array, Array]:
+def conflict(context: Context, x: Array, P: Array) -> tuple[Array, Array]:
     """The only stage of linear constraints that contradict each other."""
-    raise Unsolved(InfeasibleError, str(work.system.conflict).rstrip("."), ".")
+    raise Unsolved(InfeasibleError, str(context.system.conflict).rstrip("."), ".")
 
 
-def of_limits(work: Work, region: Region, found: Solution) -> Unsolved:
-    system = work.system
-    guilty = system.blame(region, found.forces) or system.constraints
-    if found.status is Status.INFEASIBLE and any(c in system.curves for c in guilty):
+def of_limits(context: Context, polyhedron: Polyhedron, found: Solution) -> Unsolved:
+    system = context.system
+    guilty = system.blame(polyhedron, found.multipliers) or system.constraints
+    if found.status is Status.INFEASIBLE and any(c in system.nonlinear for c in guilty):
         cause = f"no state meets {system.names(guilty)} as linearized at the prediction"
         return Unsolved(InfeasibleError, cause, ". Use linearization='auto', or widen a limit.")
     # The linear constraints were shown to have room when they were put together.
@@ -62,52 +62,58 @@ def of_limits(work: Work, region: Region, found: Solution) -> Unsolved:
     )
 
 
-def of_truncation(work: Work) -> Unsolved:
-    system = work.system
+def of_truncation(context: Context) -> Unsolved:
+    system = context.system
     guilty = [c for c in system.constraints if hasattr(c, "lower")]
     return Unsolved(
         ConvergenceError,
         f"truncation by {system.names(guilty)} did not settle",
         ": the inequalities leave almost no room, or x is very many deviations outside them. "
-        f"{_spent(work)} State limits that meet as an equality, or use method='projection'.",
+        f"{_spent(context)} State limits that meet as an equality, or use method='projection'.",
     )
 
 
-def _owners(work: Work, rows: Rows, chosen: Array) -> list[Constraint]:
-    owners = work.curves.rows.owners
+def _owners(context: Context, rows: Rows, chosen: Array) -> list[Constraint]:
+    owners = context.functions.rows.owners
     return [owners[i] for i in np.arange(len(owners))[rows][chosen]]
 
 
-def flat(work: Work, x: Array, guilty: Sequence[Constraint]) -> Unsolved:
-    hint = "" if all(c in work.system.lengths for c in guilty) else f" {_YES_OR_NO}"
+def flat(context: Context, x: Array, guilty: Sequence[Constraint]) -> Unsolved:
+    hint = "" if all(c in context.system.norms for c in guilty) else f" {_YES_OR_NO}"
     return Unsolved(
         ConstraintError,
-        f"{work.system.names(guilty)}: the Jacobian vanishes",
+        f"{context.system.names(guilty)}: the Jacobian vanishes",
         f" at x = {brief(x)}, so no direction leads to the constraint. "
         f"Start from a state closer to meeting it.{hint}",
     )
 
 
-def require_slopes(work: Work, x: Array, values: Array, G: Array) -> None:
-    rows = work.curves.rows
+def require_slopes(context: Context, x: Array, values: Array, G: Array) -> None:
+    rows = context.functions.rows
     stuck = (excess(values, rows.lower, rows.upper) != 0) & ~G.any(axis=1)
-    stuck &= rows.is_hard | rows.is_soft | rows.is_ranged
+    stuck &= rows.is_hard | rows.is_soft | rows.is_inequality
     if count(stuck):
-        raise flat(work, x, _owners(work, slice(None), stuck))
+        raise flat(context, x, _owners(context, slice(None), stuck))
 
 
-def of_search(work: Work, rows: Rows, found: Arrival) -> Unsolved:
-    system, x, surface = work.system, found.x[: work.system.n], work.curves.surface(rows)
-    values, G = surface.values(x), surface.slopes(x)
+def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
+    system, x, surface = (
+        context.system,
+        found.x[: context.system.n],
+        context.functions.surface(rows),
+    )
+    values, G = surface.values(x), surface.jacobian(x)
     off = np.abs(surface.excess(values))
     if found.status is Status.FLAT:
-        return flat(work, x, _owners(work, rows, (off > 0) & ~G.any(axis=1)))
+        return flat(context, x, _owners(context, rows, (off > 0) & ~G.any(axis=1)))
     # The rows that are furthest off, and the linear constraints that hold the search there.
-    far = off / (norms(G * work.curves.around.sigma) + 1e-300)
-    guilty = _owners(work, rows, far >= 0.3 * far.max())
-    region = system.whole
-    at, near = region.of(x), 1e-9 * region.size(np.abs(x))
-    guilty += system.blame(region, (region.upper - at <= near) - 0.5 * (at - region.lower <= near))
+    far = off / (norms(G * context.functions.around.sigma) + 1e-300)
+    guilty = _owners(context, rows, far >= 0.3 * far.max())
+    polyhedron = system.whole
+    at, near = polyhedron.of(x), 1e-9 * polyhedron.size(np.abs(x))
+    guilty += system.blame(
+        polyhedron, (polyhedron.upper - at <= near) - 0.5 * (at - polyhedron.lower <= near)
+    )
     names = system.names(guilty)
     kind, cause = {
         Status.INFEASIBLE: (UnreachedError, f"the search found no state that meets {names}"),
@@ -125,6 +131,6 @@ def of_search(work: Work, rows: Rows, found: Arrival) -> Unsolved:
         kind,
         cause,
         f". It did not converge, and ended {off[far.argmax()]:.3g} off, at x = {brief(x)}. "
-        f"{_spent(work)} Check that the constraints can be met and that any Jacobian is right, "
+        f"{_spent(context)} Check that the constraints can be met and that any Jacobian is right, "
         f"or start closer.{hint}",
     )

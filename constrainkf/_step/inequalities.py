@@ -5,69 +5,84 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import Array, count, norms
-from .._linalg.roots import deviations, firm_root, thin_root
+from .._linalg.roots import deviations, rank_revealing_root, thin_root
 from .._solvers.multistart import Problem, search
 from .._solvers.nearest import nearest
-from .._solvers.restoration import Arrival
+from .._solvers.restoration import SearchResult
 from .._solvers.status import SOLVED
 from . import failure
-from .context import Estimate, Work
+from .context import Context, Estimate
 from .linearize import add_tangents
 
 
-def linear(work: Work, x: Array, P: Array) -> Estimate:
-    inside = work.system.contains(x) if work.region is None else work.region.contains(x)
-    return (x, P) if inside else solve(work, x, P)
+def linear(context: Context, x: Array, P: Array) -> Estimate:
+    inside = (
+        context.system.contains(x) if context.polyhedron is None else context.polyhedron.contains(x)
+    )
+    return (x, P) if inside else solve(context, x, P)
 
 
-def solve(work: Work, x: Array, P: Array) -> Estimate:
+def solve(context: Context, x: Array, P: Array) -> Estimate:
     """With the method's projection before it, this solves the joint quadratic program."""
-    region, plane = work.region or work.system.region, work.rows and work.rows.hard()
-    L = work.M
+    polyhedron, plane = (
+        context.polyhedron or context.system.polyhedron,
+        context.rows and context.rows.hard(),
+    )
+    L = context.M
     if plane is not None:
-        region = region.plus(plane.A, plane.b, plane.b)
+        polyhedron = polyhedron.plus(plane.A, plane.b, plane.b)
     if L is None and plane is not None:
         # P has no variance across the plane. These columns take up what rounding left there.
-        sigma = deviations(work.P)
+        sigma = deviations(context.P)
         across = plane.A * sigma
         L = np.concatenate((thin_root(P), (across * sigma).T / (norms(across) + 1e-300)), axis=1)
-    found = nearest(x, firm_root(P) if L is None else L, work.P, region)
+    found = nearest(x, rank_revealing_root(P) if L is None else L, context.P, polyhedron)
     if found.status is not SOLVED:
-        raise failure.of_limits(work, region, found)
-    work.on_inequality = True
+        raise failure.of_limits(context, polyhedron, found)
+    context.on_inequality = True
     return found.x, P
 
 
-def _nearest(work: Work, x: Array, P: Array, plane_is_met: bool) -> Arrival | None:
+def _nearest(context: Context, x: Array, P: Array, plane_is_met: bool) -> SearchResult | None:
     """The nearest state on the plane within all the inequalities, or None if that is x."""
-    curves, region, plane = work.curves, work.system.region, work.rows and work.rows.hard()
-    rows = curves.rows.ranged
-    surface = curves.surface(rows)
+    functions, polyhedron, plane = (
+        context.functions,
+        context.system.polyhedron,
+        context.rows and context.rows.hard(),
+    )
+    rows = functions.rows.inequality
+    surface = functions.surface(rows)
     if (
         (plane_is_met or plane is None)
-        and region.contains(x)
+        and polyhedron.contains(x)
         and not count(surface.excess(surface.values(x)))
     ):
         return None
-    L = firm_root(P) if work.M is None else work.M
-    hint = work.update.x_prior.ravel() if work.last_resort else None
-    found = search(Problem(x, L, curves.around.sigma, plane, region, surface), hint, work.budget)
+    L = rank_revealing_root(P) if context.M is None else context.M
+    hint = context.update.x_prior.ravel() if context.last_resort else None
+    found = search(
+        Problem(x, L, functions.around.sigma, plane, polyhedron, surface), hint, context.budget
+    )
     if found.status is not SOLVED:
-        raise failure.of_search(work, rows, found)
+        raise failure.of_search(context, rows, found)
     return found
 
 
-def curved(work: Work, x: Array, P: Array) -> Estimate:
-    found = _nearest(work, x, P, plane_is_met=True)
+def curved(context: Context, x: Array, P: Array) -> Estimate:
+    found = _nearest(context, x, P, plane_is_met=True)
     if found is None:
         return x, P
-    work.iterations, work.on_inequality = found.iterations, True
+    context.iterations, context.on_inequality = found.iterations, True
     return found.x, P
 
 
-def tangents(work: Work, x: Array, P: Array) -> Estimate:
+def tangents(context: Context, x: Array, P: Array) -> Estimate:
     """For a method that enforces inequalities: their tangents at the nearest feasible state."""
-    curves, found = work.curves, _nearest(work, x, P, plane_is_met=False)
-    edge, G = (x, curves.slopes(x)[curves.rows.is_ranged]) if found is None else (found.x, found.G)
-    add_tangents(work, edge, curves.values(edge), G)
+    functions, found = context.functions, _nearest(context, x, P, plane_is_met=False)
+    edge, G = (
+        (x, functions.jacobian(x)[functions.rows.is_inequality])
+        if found is None
+        else (found.x, found.G)
+    )
+    add_tangents(context, edge, functions.values(edge), G)
     return x, P

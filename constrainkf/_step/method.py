@@ -9,10 +9,10 @@ import numpy as np
 from .._errors import PluginError
 from .._gaussian.rounding import above_rounding
 from .._inputs import all_finite
-from .._linalg.arrays import Array, Equalities, count, squares
+from .._linalg.arrays import Array, Equalities, count, row_dots
 from .._linalg.equalities import condition, informative, polish
-from .._linalg.roots import deviations, firm_cholesky, is_indefinite
-from .context import Estimate, Hook, Hooks, Work
+from .._linalg.roots import deviations, is_indefinite, well_conditioned_cholesky
+from .context import Context, Estimate, Hook, Hooks
 from .step import Step
 from .update import NoUpdate, Update, gain_for
 
@@ -66,12 +66,12 @@ def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
     q = len(result[0]) if isinstance(result, tuple) and result else len(step.b)
     z, H, R = (
         _unpack(result, "augment", step.method, (q,), (q, len(step.x)), (q, q))
-        if step._work.choices.hooks.third_party
+        if step._context.choices.hooks.third_party
         else result
     )
     if update.replaceable:
         prior = update.P_prior
-        kept = squares(H.dot(step.P - _STACKABLE * prior), H) + R.diagonal()
+        kept = row_dots(H.dot(step.P - _STACKABLE * prior), H) + R.diagonal()
         if not count(kept <= _STACKABLE**2 * (H * H).dot(prior.diagonal())):
             return update.stacked(z, H, R)
     return _filterpy_update(step, z, H, R)
@@ -79,11 +79,11 @@ def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
 
 def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | None:
     """Ask the hooks that invert A P Aᵀ, on rows for which that is safe."""
-    if firm_cholesky(step.P, step.P_prior) is None:
+    if well_conditioned_cholesky(step.P, step.P_prior) is None:
         P, nothing_new = above_rounding(step.P, step.P_prior, rows)
         if nothing_new:
             return step.project()
-        step.P = step._work.P = P
+        step.P = step._context.P = P
     n, update, other = len(step.x), step._update, step._other
     A, b, noise, shift = informative(step.x, step.P, rows)
     if not len(b):
@@ -101,29 +101,29 @@ def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | No
     return found if found is None or shift is None else (found[0] + shift, found[1])
 
 
-def _restrict_gain(hook: Hook, step: Step, work: Work) -> Estimate | None:
+def _restrict_gain(hook: Hook, step: Step, context: Context) -> Estimate | None:
     measurement = step.measurement
     result = None if measurement is None else hook(step)
     if measurement is None or result is None:
         return None
     K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
-    found = work.projected
-    if found is None or result[1] is not found[1] or work.choices.hooks.third_party:
+    found = context.projected
+    if found is None or result[1] is not found[1] or context.choices.hooks.third_party:
         found = step.x + (K - measurement.K).dot(measurement.y), P
-    work.gain = K, found[0]
+    context.gain = K, found[0]
     return found
 
 
-def project(work: Work, x: Array, P: Array) -> Estimate:
+def project(context: Context, x: Array, P: Array) -> Estimate:
     """For a shipped method that has this hook alone, and whose result needs no polish."""
-    return work.choices.hooks.project(Step(work, x, P, work.rows))  # type: ignore[misc, no-any-return]
+    return context.choices.hooks.project(Step(context, x, P, context.rows))  # type: ignore[misc, no-any-return]
 
 
-def method(work: Work, x: Array, P: Array) -> Estimate:
+def method(context: Context, x: Array, P: Array) -> Estimate:
     """Ask the hooks in their order. The first that answers enforces the equalities."""
-    hooks, rows, step = work.choices.hooks, work.rows, Step(work, x, P, work.rows)
+    hooks, rows, step = context.choices.hooks, context.rows, Step(context, x, P, context.rows)
     replaces, cuts, found = hooks.augment or hooks.solve, step._cuts, None
-    if work.M is not None and rows is not None and (soft := rows.soft()) is not None:
+    if context.M is not None and rows is not None and (soft := rows.soft()) is not None:
         # A soft row is a measurement, so it gets the Kalman gain whatever the weight.
         step.x, step.P = x, P = condition(x, P, soft)
         step._rows = rows = rows.hard()
@@ -133,7 +133,7 @@ def method(work: Work, x: Array, P: Array) -> Estimate:
     if rows is not None and replaces:
         found = _replace_update(hooks, step, rows)
     if rows is not None and found is None and hooks.restrict_gain is not None:
-        found = _restrict_gain(hooks.restrict_gain, step, work)
+        found = _restrict_gain(hooks.restrict_gain, step, context)
     if found is None or cuts:
         if found is not None:
             step.x, step.P = found
@@ -146,17 +146,17 @@ def method(work: Work, x: Array, P: Array) -> Estimate:
     hard = rows and rows.hard()
     if hooks.third_party:
         _verify(*found, step, hard)
-    return found if found is work.projected else polish(*found, hard, work.P, work.M)
+    return found if found is context.projected else polish(*found, hard, context.P, context.M)
 
 
-def settle_gain(work: Work, x: Array, x_new: Array) -> None:
+def settle_gain(context: Context, x: Array, x_new: Array) -> None:
     """Leave the K for which x_prior + K y is the final estimate, inequalities and all."""
-    if work.gain is not None and work.gain[1] is x_new:
-        return work.update.set_gain(work.gain[0])
-    measurement = work.update.measurement()
+    if context.gain is not None and context.gain[1] is x_new:
+        return context.update.set_gain(context.gain[0])
+    measurement = context.update.measurement()
     if measurement is not None:
-        K = measurement.K if work.gain is None else work.gain[0]
+        K = measurement.K if context.gain is None else context.gain[0]
         rest = gain_for(x_new - x - (K - measurement.K).dot(measurement.y), measurement)
         if rest is not None:
-            work.update.set_gain(K + rest)
+            context.update.set_gain(K + rest)
     return None

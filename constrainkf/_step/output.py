@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.geometric import Place
+from .._constraints.geometric import Geometric
 from .._constraints.system import System
 from .._errors import warn
 from .._linalg.arrays import Array, count
 from .._linalg.dense import whitening
-from .._linalg.equalities import condition, flatten
+from .._linalg.equalities import condition, project_onto
 from .._linalg.roots import deviations, square
 from .branch_and_bound import Search
 from .context import Estimate
@@ -23,12 +23,12 @@ from .weight import weight_root
 _STIFF = 1e-10
 
 
-class Shown:
+class Output:
     """A plan at one step, which comes so many ``steps`` after the ``earlier`` estimate."""
 
     def __init__(self, plan: Plan, earlier: Array | None = None, steps: int = 0) -> None:
         self._plan, changes = plan, plan.system.changes
-        self.region = plan.system.region  # without the limits on change
+        self.polyhedron = plan.system.polyhedron  # without the limits on change
         self._windows = {c: c._after(earlier, steps) for c in changes} if changes else {}
 
     def _system(self, reported: bool = False) -> System:
@@ -36,7 +36,7 @@ class Shown:
         system = self._plan.system
 
         def now(c: Constraint) -> Constraint:
-            if isinstance(c, Place):
+            if isinstance(c, Geometric):
                 return c._as_function(system.n) if reported else c
             return self._windows.get(c, c)  # type: ignore[call-overload, no-any-return]
 
@@ -57,7 +57,7 @@ class Shown:
     def _is_plain(self, x: Array) -> bool:
         """Whether x, which is on the plane of the equalities, plainly meets what is fed back."""
         system = self._plan.system
-        return not system.curves and (not system.limited or system.contains(x))
+        return not system.nonlinear and (not system.linear_inequalities or system.contains(x))
 
     def _start(self, x: Array, before: Estimate) -> Array:
         """The estimate before any limit moved it, so that the nearest state is so for them all."""
@@ -65,27 +65,27 @@ class Shown:
         if (
             x is before[0]
             or choices.hooks.inequalities
-            or not (system.limited or system.curved_limits)
+            or not (system.linear_inequalities or system.nonlinear_inequalities)
         ):
             return x
-        if system.curved_equalities or (system.equalities and choices.hooks.third_party):
+        if system.nonlinear_equalities or (system.equalities and choices.hooks.third_party):
             return x
         x, P = before if system.soft is None else condition(*before, system.soft)
         if system.hard is None:
             return x
         M = weight_root(choices.weight, before[1])
-        return condition(x, P, system.hard)[0] if M is None else flatten(x, M, system.hard)[0]
+        return condition(x, P, system.hard)[0] if M is None else project_onto(x, M, system.hard)[0]
 
     def _spread(self, x: Array, P: Array, before: Array) -> Array:
         """W⁻¹ within the plane of the equalities."""
         system, M = self._plan.system, weight_root(self._plan.choices.weight, before)
         if M is None:
             return P
-        return square(M if system.hard is None else flatten(x, M, system.hard)[1])
+        return square(M if system.hard is None else project_onto(x, M, system.hard)[1])
 
     def _alone(self, x: Array, C: Array) -> Array | None:
         """The usual answer: the nearest point of one place, and the other states by regression."""
-        placed = self._plan.system.places.items()
+        placed = self._plan.system.geometric.items()
         for place, states in placed:
             p = x.take(states)
             if not (place.side and place._holds(p)):
@@ -104,16 +104,16 @@ class Shown:
     def run(self, x: Array, P: Array, before: Estimate) -> tuple[Array, Array, bool]:
         """From the estimate that the other constraints made of ``before``, one that meets all."""
         system, choices = self._plan.system, self._plan.choices
-        if not system.places and self._in_windows(x):
+        if not system.geometric and self._in_windows(x):
             return x, P, True
         start = self._start(x, before)
-        if not system.places:
+        if not system.geometric:
             plan = Plan(self._system(), choices).projection()
             # Limits that meet tie x to an estimate, and not to the truth, so P stays as it is.
             found, _, _, enforced = plan.run(start, P, NoUpdate(start, P))
             return found if enforced else x, P, enforced
         # If limits have moved x into every place, it is the nearest state for them all.
-        placed = system.places.items()
+        placed = system.geometric.items()
         if start is not x and self._in_windows(x) and all(p._holds(x[s]) for p, s in placed):
             return x, P, True
         C = self._spread(start, P, before[1])
@@ -135,6 +135,6 @@ class Shown:
 def settled(plan: Plan, x: Array, P: Array) -> Estimate:
     """One estimate by itself under all the stages, with no step before it."""
     x_new, P_new, _, enforced = plan.run(x, P, NoUpdate(x, P))
-    if enforced and plan.system.places:
-        return Shown(plan).run(x_new, P_new, (x, P))[:2]
+    if enforced and plan.system.geometric:
+        return Output(plan).run(x_new, P_new, (x, P))[:2]
     return x_new, P_new

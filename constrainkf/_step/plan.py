@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.evaluation import Curves
+from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
 from .._errors import ConvergenceError, InfeasibleError, warn
@@ -16,7 +16,7 @@ from .._linalg.arrays import Array
 from .._linalg.roots import IndefiniteError, deviations, drop_rounding
 from . import failure, iterated, linearize
 from . import inequalities as limits
-from .context import Choices, Estimate, Hooks, Work
+from .context import Choices, Context, Estimate, Hooks
 from .failure import Unsolved
 from .method import method, project, settle_gain
 from .retract import to_surface
@@ -24,7 +24,7 @@ from .step import Step
 from .update import Update
 from .weight import Weight
 
-Stage = Callable[[Work, Array, Array], Estimate]
+Stage = Callable[[Context, Array, Array], Estimate]
 Road = tuple[Stage, ...]
 
 
@@ -32,20 +32,20 @@ def roads(system: System, choices: Choices) -> tuple[Road, ...]:
     """The stages of the common step, and then those of its fallback if it can need one."""
     if system.conflict:
         return ((failure.conflict,),)
-    hooks, has_rows = choices.hooks, bool(system.equalities or system.curved_equalities)
-    cuts = hooks.inequalities and (system.limited or system.curved_limits)
+    hooks, has_rows = choices.hooks, bool(system.equalities or system.nonlinear_equalities)
+    cuts = hooks.inequalities and (system.linear_inequalities or system.nonlinear_inequalities)
     weighs_soft_rows = choices.weight is not None and system.soft_constraints
     plain = hooks.only_projects and not (weighs_soft_rows or (cuts and has_rows))
     enforce: Road = ((project if plain else method),) if cuts or has_rows else ()
-    bound: Road = (limits.linear,) if system.limited else ()
-    if not system.curves:
+    bound: Road = (limits.linear,) if system.linear_inequalities else ()
+    if not system.nonlinear:
         return ((*enforce, *bound) if enforce or not bound else (limits.solve,),)
     if choices.linearization == "prediction":
         return ((linearize.at_prediction, *enforce, limits.linear),)
     middle = (*enforce, *bound)
-    if system.curved_limits:
+    if system.nonlinear_inequalities:
         middle = ((limits.tangents,) if cuts else ()) + (*enforce, limits.curved)
-    if not system.curved_equalities:
+    if not system.nonlinear_equalities:
         return (middle,)
     end: Road = (limits.linear, iterated.from_inside) if cuts else (iterated.to_nearest,)
     fallback = (iterated.at_nearest, *enforce, *end)
@@ -59,8 +59,13 @@ class Plan:
 
     def __init__(self, system: System, choices: Choices) -> None:
         self.system, self.choices, self.roads = system, choices, roads(system, choices)
-        self.soft, self.shows = system.soft_constraints, bool(system.changes or system.places)
-        self.may_diverge = choices.weight is not None and (system.limited or system.curved_limits)
+        self.soft, self.shapes_output = (
+            system.soft_constraints,
+            bool(system.changes or system.geometric),
+        )
+        self.may_diverge = choices.weight is not None and (
+            system.linear_inequalities or system.nonlinear_inequalities
+        )
         self._sets_gain = choices.hooks.sets_gain
         self._only_limits = self.roads == ((limits.solve,),)
         self._muted: Plan | None = None
@@ -84,13 +89,13 @@ class Plan:
         """x and P, the same arrays if nothing had to change, the iterations, and success."""
         if self._only_limits and self.system.contains(x):
             return x, P, 1, True
-        work, x_new, P_new = Work(self.system, self.choices, P, update), x, P
+        context, x_new, P_new = Context(self.system, self.choices, P, update), x, P
         try:
-            if self.system.curves:
-                x_new, P_new = self._with_curves(work, x, P)
+            if self.system.nonlinear:
+                x_new, P_new = self._with_curves(context, x, P)
             else:
                 for stage in self.roads[0]:
-                    x_new, P_new = stage(work, x_new, P_new)
+                    x_new, P_new = stage(context, x_new, P_new)
         except IndefiniteError:
             # An exact measurement can leave nothing of P but rounding, of either sign.
             cleared = drop_rounding(P, update.P_prior)
@@ -100,40 +105,47 @@ class Plan:
         except (Unsolved, InfeasibleError, ConvergenceError) as error:  # or a plugin's
             if self.choices.on_failure == "raise":
                 raise (error.error() if isinstance(error, Unsolved) else error) from None
-            x_new, P_new, work = self._salvage(getattr(error, "cause", str(error)), x, P, update)
-        if x_new is not x and (self._sets_gain or work.gain is not None):
-            settle_gain(work, x, x_new)
-        return x_new, P_new, work.iterations, work.enforced
+            x_new, P_new, context = self._salvage(getattr(error, "cause", str(error)), x, P, update)
+        if x_new is not x and (self._sets_gain or context.gain is not None):
+            settle_gain(context, x, x_new)
+        return x_new, P_new, context.iterations, context.enforced
 
-    def _with_curves(self, work: Work, x: Array, P: Array) -> Estimate:
+    def _with_curves(self, context: Context, x: Array, P: Array) -> Estimate:
         with np.errstate(all="ignore"):
             jacobian = self.choices.hooks.jacobian
-            work.curves = Curves(self.system, x, deviations(P), jacobian, work.budget)
+            context.functions = NonlinearRows(
+                self.system, x, deviations(P), jacobian, context.budget
+            )
             for road in self.roads[:-1]:
                 try:
-                    return _follow(road, work, x, P)
+                    return _follow(road, context, x, P)
                 except Unsolved:
-                    work.region = work.gain = work.stand_in = None
-                    work.P = P
-            work.last_resort = True
-            return _follow(self.roads[-1], work, x, P)
+                    context.polyhedron = context.gain = context.stand_in = None
+                    context.P = P
+            context.last_resort = True
+            return _follow(self.roads[-1], context, x, P)
 
-    def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> tuple[Array, Array, Work]:
+    def _salvage(
+        self, cause: str, x: Array, P: Array, update: Update
+    ) -> tuple[Array, Array, Context]:
         """The filter's own result, projected onto the linear constraints if it can be."""
         system = self.system.linear_part()
         choices = direct(self.choices.weight)
-        work, kept = Work(system, choices, P, update), "This step keeps the filter's own result"
+        context, kept = (
+            Context(system, choices, P, update),
+            "This step keeps the filter's own result",
+        )
         with suppress(Unsolved):
-            x, P = _follow(roads(system, choices)[0], work, x, P)
+            x, P = _follow(roads(system, choices)[0], context, x, P)
             kept += ", within the linear constraints" * bool(system.linear)
         warn(f"{cause.rstrip('.')}. {kept}.")
-        work.enforced = False
-        return x, P, work
+        context.enforced = False
+        return x, P, context
 
 
-def _follow(road: Road, work: Work, x: Array, P: Array) -> Estimate:
+def _follow(road: Road, context: Context, x: Array, P: Array) -> Estimate:
     for stage in road:
-        x, P = stage(work, x, P)
+        x, P = stage(context, x, P)
     return x, P
 
 

@@ -13,12 +13,12 @@ from .._gaussian.rounding import above_rounding, without_rounding
 from .._gaussian.truncation import cut
 from .._linalg.arrays import Array, Equalities
 from .._linalg.dense import diagonal
-from .._linalg.equalities import conditioned_root, flatten
-from .._linalg.polyhedron import Region
-from .._linalg.roots import firm_cholesky, firm_root, root, square
+from .._linalg.equalities import conditioned_root, project_onto
+from .._linalg.polyhedron import Polyhedron
+from .._linalg.roots import rank_revealing_root, root, square, well_conditioned_cholesky
 from .._solvers.nearest import nearest, within
 from .._solvers.status import SOLVED
-from .context import Work
+from .context import Context
 from .failure import of_truncation
 from .tangent_check import check_tangents
 from .update import Measurement, Update
@@ -39,17 +39,17 @@ class Step:
 
     _shown: tuple[Array, Array, Array] | None = None
 
-    def __init__(self, work: Work, x: Array, P: Array, rows: Equalities | None) -> None:
-        self._work, self.x, self.P, self._rows = work, x, P, rows
-        self._other = work.stand_in  # for the real update
+    def __init__(self, context: Context, x: Array, P: Array, rows: Equalities | None) -> None:
+        self._context, self.x, self.P, self._rows = context, x, P, rows
+        self._other = context.stand_in  # for the real update
 
     @property
     def method(self) -> str:
-        return self._work.choices.hooks.method
+        return self._context.choices.hooks.method
 
     @property
     def options(self) -> Mapping[str, Any]:
-        return self._work.choices.options
+        return self._context.choices.options
 
     @cached_property
     def memory(self) -> dict[str, Any]:
@@ -58,21 +58,23 @@ class Step:
         It is copied and pickled with the filter, and undone with a step that fails. It starts
         empty, and is emptied when the user assigns a new x.
         """
-        update = self._work.update
+        update = self._context.update
         update.remembered = copy.deepcopy(dict(update.memory))
         return update.remembered
 
     @property
     def _update(self) -> Update:
-        return self._other or self._work.update
+        return self._other or self._context.update
 
     @property
     def _cuts(self) -> bool:
-        work = self._work
-        return work.choices.hooks.inequalities and (work.system.limited or work.region is not None)
+        context = self._context
+        return context.choices.hooks.inequalities and (
+            context.system.linear_inequalities or context.polyhedron is not None
+        )
 
-    def _region(self) -> Region:
-        return self._work.region or self._work.system.region
+    def _region(self) -> Polyhedron:
+        return self._context.polyhedron or self._context.system.polyhedron
 
     def _equalities(self) -> tuple[Array, Array, Array]:
         if self._shown is None:
@@ -100,8 +102,8 @@ class Step:
         """(G, lower, upper), for lower ≤ G x ≤ upper. Empty unless the method asked for them."""
         if not self._cuts:
             return np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0)
-        region = self._region()
-        return region.matrix(), region.lower, region.upper
+        polyhedron = self._region()
+        return polyhedron.matrix(), polyhedron.lower, polyhedron.upper
 
     @property
     def measurement(self) -> Measurement | None:
@@ -122,19 +124,19 @@ class Step:
         """(x, P) projected onto the equalities with the method's weight."""
         if self._rows is None:
             return self.x, self.P
-        work = self._work
-        if work.M is not None:
-            x, L = flatten(self.x, root(self.P), self._rows, work.M)
-        elif (firm := firm_cholesky(self.P, self.P_prior)) is not None:
-            x, L = conditioned_root(self.x, firm, self._rows)
+        context = self._context
+        if context.M is not None:
+            x, L = project_onto(self.x, root(self.P), self._rows, context.M)
+        elif (not_soft := well_conditioned_cholesky(self.P, self.P_prior)) is not None:
+            x, L = conditioned_root(self.x, not_soft, self._rows)
         else:
             P, nothing_new = above_rounding(self.P, self.P_prior, self._rows)
             if nothing_new:
-                work.projected, work.root = without_rounding(self.x, self.P, self._rows), None
-                return work.projected
+                context.projected, context.root = without_rounding(self.x, self.P, self._rows), None
+                return context.projected
             x, L = conditioned_root(self.x, root(P), self._rows)
-        work.projected = found = x, square(L)
-        work.root = L
+        context.projected = found = x, square(L)
+        context.root = L
         return found
 
     def truncate(self) -> tuple[Array, Array]:
@@ -142,21 +144,28 @@ class Step:
         x, P = self.project()
         if not self._cuts:
             return x, P
-        region, L, plane = self._region(), firm_root(P), self._rows and self._rows.hard()
+        polyhedron, L, plane = (
+            self._region(),
+            rank_revealing_root(P),
+            self._rows and self._rows.hard(),
+        )
         if (
             L.shape[1] < len(x)
-            and not region.contains(x)
-            and within(x, L, region).status is not SOLVED
+            and not polyhedron.contains(x)
+            and within(x, L, polyhedron).status is not SOLVED
         ):
             # A singular Gaussian can miss the feasible set. Then it has to move first.
-            whole = region if plane is None else region.plus(plane.A, plane.b, plane.b)
+            whole = polyhedron if plane is None else polyhedron.plus(plane.A, plane.b, plane.b)
             found = nearest(x, L, self.P, whole)
             if found.status is not SOLVED:
                 return x, P  # the stage for limits says why
             x = found.x
-        status, x, P = cut(x, P, L, region, self._work.budget)
+        status, x, P = cut(x, P, L, polyhedron, self._context.budget)
         if status is not SOLVED:
-            raise of_truncation(self._work)
-        if self._work.region is not None and self._work.choices.linearization != "prediction":
-            check_tangents(self._work, x, P)
+            raise of_truncation(self._context)
+        if (
+            self._context.polyhedron is not None
+            and self._context.choices.linearization != "prediction"
+        ):
+            check_tangents(self._context, x, P)
         return x, P

@@ -8,7 +8,7 @@ from .._errors import warn
 from .._linalg.arrays import Array, excess
 from .._linalg.roots import deviations
 from .._solvers.restoration import UndefinedError
-from .context import Work
+from .context import Context
 
 # In standard deviations: how far out the truncated Gaussian is probed, and by how much a tangent
 # must misjudge a probe. A circle passes if its radius is over about three deviations.
@@ -16,13 +16,13 @@ _REACH = 2.5
 _MISJUDGED = 0.5
 
 
-def check_tangents(work: Work, x: Array, P: Array) -> None:
+def check_tangents(context: Context, x: Array, P: Array) -> None:
     """Warn if, well within N(x, P), a function and its tangent disagree on what is feasible."""
-    assert work.region is not None
-    linear, curves = work.system.region, work.curves
-    surface = curves.surface(curves.rows.ranged)
+    assert context.polyhedron is not None
+    linear, functions = context.system.polyhedron, context.functions
+    surface = functions.surface(functions.rows.inequality)
     tangents = slice(-len(surface.lower), None)
-    G, lower, upper = (part[tangents] for part in work.region[3:])
+    G, lower, upper = (part[tangents] for part in context.polyhedron[3:])
     # Each probe moves one state or one tangent, and the rest with it as P says.
     rows = np.concatenate((np.eye(len(x)), G))
     sigma = deviations(rows.dot(P).dot(rows.T))
@@ -37,9 +37,12 @@ def check_tangents(work: Work, x: Array, P: Array) -> None:
         well_inside = (lower + margin < values) & (values < upper - margin)
         misjudged |= np.where(feasible, np.abs(excess(values, lower, upper)) > margin, well_inside)
     if misjudged.any():
-        owners = [curves.rows.owners[i] for i in np.flatnonzero(curves.rows.is_ranged)[misjudged]]
+        owners = [
+            functions.rows.owners[i]
+            for i in np.flatnonzero(functions.rows.is_inequality)[misjudged]
+        ]
         warn(
-            f"truncation takes {work.system.names(owners)} for a straight limit, but it curves "
+            f"truncation takes {context.system.names(owners)} for a straight limit, but it curves "
             "within the spread of P, so x and P are only rough. State it as Bounds or "
             "LinearInequality, or use method='projection'."
         )

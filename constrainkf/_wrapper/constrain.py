@@ -20,7 +20,7 @@ from .._constraints.convert import Constraints, gather
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._inputs import all_finite, estimate, numbers
-from .._linalg.roots import firm_cholesky
+from .._linalg.roots import well_conditioned_cholesky
 from . import misuse
 from . import pickling as storage
 from . import rts_smoother as smoother
@@ -177,7 +177,7 @@ def _set_covariance(own_setter: Callable[[Any, Any], None], wrapper: Any, P: Any
     driver: Driver = wrapper._constrainkf
     if driver.plan is not None and np.shape(P) == (driver.plan.system.n,) * 2:
         checked = numbers(P, "the covariance P")
-        if all_finite(checked) and firm_cholesky(checked, checked) is None:
+        if all_finite(checked) and well_conditioned_cholesky(checked, checked) is None:
             x = driver.adapter.read(driver.kf)[0]
             return driver.adapter.write(driver.kf, x, estimate(x, checked)[1], None)
     return own_setter(wrapper, P)

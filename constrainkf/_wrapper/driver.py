@@ -27,7 +27,7 @@ from .._linalg.arrays import Array, count
 from .._linalg.roots import deviations, full_rank_root
 from .._per_step import one_per_step
 from .._step.context import Estimate
-from .._step.output import Shown
+from .._step.output import Output
 from .._step.plan import Plan
 from .._step.update import Anchor, NoUpdate, Update
 from . import state as past
@@ -370,18 +370,20 @@ class Driver:
         x_new, P_new, iterations, enforced = plan.run(x, P, update)
         if update.anchored and enforced:
             point, J = update.anchored
-            self.anchor = Anchor(self.anchor and self.anchor.P, point.copy(), J, plan.system.curves)
+            self.anchor = Anchor(
+                self.anchor and self.anchor.P, point.copy(), J, plan.system.nonlinear
+            )
         if plan.may_diverge and self.feedback and x_new is not x:
             self.divergence.observe(x_new - x, P)
         if update.remembered is not None and enforced:
             self.memory = update.remembered
-        source: Plan | Shown = plan
+        source: Plan | Output = plan
         going_on = None if self.feedback or (x_new is x and P_new is P) else (x, P)
-        if plan.shows:
+        if plan.shapes_output:
             earlier, steps = past.earlier(self.past, len(x))
             if earlier is not None and plan.system.changes:
                 earlier = unwrapped(self.kf, earlier, x_new)
-            source, going_on = Shown(plan, earlier, steps), going_on or (x_new, P_new)
+            source, going_on = Output(plan, earlier, steps), going_on or (x_new, P_new)
             if enforced:
                 x_new, P_new, enforced = source.run(x_new, P_new, (x, P))
         changed = x_new is not x or P_new is not kept

@@ -60,10 +60,13 @@ def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
     sigma = all_deviations(Ps)
     if plain:
         confined = driver.settings.feasible_sigma_points
-        regions = [p.system.region if confined and p.system.limited else None for p in plans]
+        polyhedra = [
+            p.system.polyhedron if confined and p.system.linear_inequalities else None
+            for p in plans
+        ]
         us = None if us is None else _read_inputs(us, len(xs))
         run = Run(
-            xs, Ps, us, feasible.frames(xs.reshape(Ps.shape[:2]), Ps), regions or [None] * len(xs)
+            xs, Ps, us, feasible.frames(xs.reshape(Ps.shape[:2]), Ps), polyhedra or [None] * len(xs)
         )
         xs, Ps, *args = driver.known._smooth(driver.kf, run, *args, **kwargs)
         if not np.isfinite(Ps).all() or not np.isfinite(xs).all():

@@ -124,7 +124,9 @@ def update(driver: Driver, wrapper: Any, call: Call) -> Any:
 def _may_stack(driver: Driver, plan: Plan) -> bool:
     """An override that is given the stacked rows would not see limits and curves enforced."""
     adapter = driver.known
-    return adapter.base is adapter.stock and not (plan.system.limited or plan.system.curves)
+    return adapter.base is adapter.stock and not (
+        plan.system.linear_inequalities or plan.system.nonlinear
+    )
 
 
 def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> Any:
