@@ -17,7 +17,7 @@ from ._step.weight import WeightLike, read_weight
 
 
 def _enforce(
-    x: ArrayLike, P: ArrayLike, constraints: Constraints, weight: WeightLike, cuts: bool
+    x: ArrayLike, P: ArrayLike, constraints: Constraints, weight: WeightLike, truncates: bool
 ) -> tuple[Array, Array]:
     mean, P = estimate(x, P)
     require_symmetric(P, "the covariance P")
@@ -28,7 +28,7 @@ def _enforce(
             "Give it to constrain, or pass Bounds around that estimate."
         )
     jacobian = registry().jacobian if system.nonlinear else None
-    plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, cuts))
+    plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, truncates))
     mean, P = settled(plan, mean, P)
     return mean.reshape(-1, 1) if np.shape(x)[1:] == (1,) else mean, P
 
@@ -41,9 +41,9 @@ def project(
     ``weight`` is "covariance" (W = P⁻¹), "identity", a matrix W, or a function from P to W.
     Equalities shrink P and inequalities do not. A column x comes back as a column.
     """
-    return _enforce(x, P, constraints, weight, cuts=False)
+    return _enforce(x, P, constraints, weight, truncates=False)
 
 
 def truncate(x: ArrayLike, P: ArrayLike, *constraints: Constraints) -> tuple[Array, Array]:
     """The mean and covariance of N(x, P), given the equalities and cut to the inequalities."""
-    return _enforce(x, P, constraints, "covariance", cuts=True)
+    return _enforce(x, P, constraints, "covariance", truncates=True)

@@ -9,9 +9,9 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from filterpy.kalman import UnscentedKalmanFilter
 
+from .._gaussian.conditioning import drop_unresolved
 from .._inputs import numbers
 from .._linalg.arrays import Array, count
-from .._linalg.equalities import drop_unresolved
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import drop_rounding
 from .._step.plan import Plan

@@ -90,7 +90,7 @@ class Constraint:
         return self._kind if self.name is None else f"{self._kind} {self.name!r}"
 
     @property
-    def _place(self) -> str:
+    def _details(self) -> str:
         """What tells it from others of its kind in an error, if anything does."""
         return ""
 

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._linalg.arrays import Array, Equalities, norms
+from .._linalg.arrays import Array, norms
 from .._linalg.dense import solve_positive
+from .._linalg.equalities import Equalities
 from .._linalg.scaling import balance, independent, plainly_independent
 
 

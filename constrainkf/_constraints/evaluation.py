@@ -7,9 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._gaussian.inflation import Curvature, joined
-from .._linalg.arrays import Array, Equalities, count
-from .._solvers.restoration import Surface
+from .._linalg.arrays import Array, count
+from .._linalg.equalities import Equalities
+from .._linalg.polyhedron import Polyhedron
 from .._solvers.status import Budget
+from .._solvers.surface import Surface, linearized
 from .base import Layout
 from .jacobians import Function, JacobianHook, Surroundings
 from .nonlinear import Nonlinear
@@ -80,6 +82,7 @@ class NonlinearRows:
         if system.sorted is None:
             system.sorted = _sort(system, system.polyhedron.clip(x))
         self.rows: RowKinds = system.sorted
+        self.sigma = sigma  # the states' deviations
         self.around = Surroundings(system.polyhedron, sigma, hook, budget, 1 / len(self.rows.spans))
         self.parts: list[Part] = [] if system.norm_rows is None else [system.norm_rows]
         for constraint, layout in zip(system.user_functions, self.rows.layouts, strict=True):
@@ -111,6 +114,14 @@ class NonlinearRows:
         if not isinstance(rows, slice):
             G, b, noise = G[rows], b[rows], noise[rows]
         return Equalities(G, b, noise if count(noise) else None)
+
+    def inequalities(self, x: Array, values: Array, G: Array) -> Polyhedron:
+        """The linear ones, and the nonlinear ones as linearized by their Jacobian G at x."""
+        if not len(G):
+            return self.around.polyhedron
+        rows = self.rows
+        lower, upper = ((end - values)[rows.is_inequality] for end in (rows.lower, rows.upper))
+        return linearized(self.around.polyhedron, x, G, lower, upper)
 
     def surface(self, rows: Rows) -> Surface:
         lower, upper = self.rows.lower, self.rows.upper

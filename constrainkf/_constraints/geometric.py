@@ -66,8 +66,8 @@ class Geometric(Constraint):
             q = edges.point(i, t)
             if self.side and -1 < t.item(i) < 0:  # so that rounding leaves it on the right side
                 dx, dy = edges.spans[:, i].tolist()
-                share = self.side * self.rounding / (abs(dx) + abs(dy))
-                q = q + (-share * dy, share * dx)  # noqa: RUF005
+                fraction = self.side * self.rounding / (abs(dx) + abs(dy))
+                q = q + (-fraction * dy, fraction * dx)  # noqa: RUF005
             return q
         if len(p) == 2 and -1 < t.item(i) < 0 and costs.item(i):
             side = onto_side(p, S, edges.starts[:, i], edges.spans[:, i], self.within)
@@ -89,9 +89,9 @@ class Geometric(Constraint):
     def _distance(self, p: Array, edges: Edges | None = None) -> tuple[float, Array]:
         """To the nearest edge, negative on the allowed side of it, and the slope of that."""
         edges = edges or self.edges
-        t, away, row_dots = edges.feet(p)
-        i = int(row_dots.argmin())
-        distance = float(np.sqrt(row_dots[i]))
+        t, away, squared = edges.feet(p)
+        i = int(squared.argmin())
+        distance = float(np.sqrt(squared[i]))
         sign = -1.0 if self.side and self._holds(p) else 1.0
         if self.side and (-1 < t[i] < 0 or distance <= 1e3 * self.rounding):
             dx, dy = edges.spans[:, i].tolist()
@@ -101,14 +101,14 @@ class Geometric(Constraint):
     def _as_function(self, n: int, edges: Edges | None = None) -> Constraint:
         states = self._states(n)
 
-        def slope(x: Array) -> Array:
+        def gradient(x: Array) -> Array:
             found = np.zeros(n)
             found[states] = self._distance(x[states], edges)[1]
             return found
 
-        return _Distance(self, lambda x: self._distance(x[states], edges)[0], slope)
+        return _Distance(self, lambda x: self._distance(x[states], edges)[0], gradient)
 
-    def _piece(self, i: int, n: int) -> Constraint:
+    def _edge_constraint(self, i: int, n: int) -> Constraint:
         """The convex set of one edge."""
         edge = Edges(*(part[:, i : i + 1] for part in self.edges))
         if self.within:
@@ -151,13 +151,13 @@ def frames(spans: Array) -> Array:
 class _Distance(NonlinearInequality):
     """How reports show a place."""
 
-    def __init__(self, place: Geometric, fun: Any, slope: Any) -> None:
-        self.place = place
-        super().__init__(fun, upper=place.within, jacobian=slope, name=place.name)
+    def __init__(self, geometric: Geometric, fun: Any, gradient: Any) -> None:
+        self.geometric = geometric
+        super().__init__(fun, upper=geometric.within, jacobian=gradient, name=geometric.name)
 
     @property
     def _kind(self) -> str:
-        return self.place._kind
+        return self.geometric._kind
 
 
 def on_path(

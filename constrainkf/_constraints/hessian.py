@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.arrays import Array, arbitrary
 from .._linalg.polyhedron import Polyhedron
-from .._solvers.restoration import UndefinedError
+from .._solvers.surface import UndefinedError
 
 
 def _inward(steps: Array, x: Array, polyhedron: Polyhedron) -> Array:

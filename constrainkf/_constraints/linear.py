@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
 from .._inputs import Matrix, numbers, require_finite, vector
-from .._linalg.arrays import Array, Equalities
+from .._linalg.arrays import Array
+from .._linalg.equalities import Equalities
 from .base import (
     Constraint,
     Indices,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._errors import ConstraintError
 from .._inputs import all_finite, brief, flat, numbers, vector
 from .._linalg.arrays import Array
-from .._solvers.restoration import UndefinedError
+from .._solvers.surface import UndefinedError
 from .base import (
     Constraint,
     Layout,

@@ -118,7 +118,7 @@ class _FixedDistance(Norm):
         self._set_up(distance, noise, first=first, second=second)
 
     @property
-    def _place(self) -> str:
+    def _details(self) -> str:
         first, second = (np.asarray(self.__dict__[key]).tolist() for key in ("first", "second"))
         return f" between {first} and {second}"
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InfeasibleError
-from .._linalg.arrays import Array, Equalities, count, join
-from .._linalg.equalities import project_onto
+from .._linalg.arrays import Array, count
+from .._linalg.equalities import Equalities, join, project_onto
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import balance
 from .._solvers.nearest import within
@@ -83,6 +83,7 @@ class System:
         self.nonlinear_inequalities = any(
             isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in self.nonlinear
         )
+        self.has_inequality = self.linear_inequalities or self.nonlinear_inequalities
         self.has_equality = (
             self.equalities is not None
             or self.nonlinear_equalities
@@ -188,7 +189,7 @@ class System:
         for i, c in enumerate(self.constraints):
             if c in wanted:
                 number = f" #{labels[: i + 1].count(c._label)}" * (labels.count(c._label) > 1)
-                names.append(c._label + number + c._place)
+                names.append(c._label + number + c._details)
         return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (
             len(names) > _NAMED
         )

@@ -75,10 +75,10 @@ def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
 
 def _draw_edges(ax: Any, system: System, pair: Array) -> None:
     """Their edges, which a grid of values would blur, and a route would not show at all."""
-    for place in (c.place for c in system.nonlinear if hasattr(c, "place")):
-        states = place._states(system.n).tolist()
+    for shape in (c.geometric for c in system.nonlinear if hasattr(c, "geometric")):
+        states = shape._states(system.n).tolist()
         if set(pair.tolist()) <= set(states):
-            line = place.edges.polyline()[[states.index(j) for j in pair]]
+            line = shape.edges.polyline()[[states.index(j) for j in pair]]
             ax.plot(*line, color=_RULE, linewidth=1)
 
 

@@ -11,15 +11,15 @@ from scipy.special import chdtrc
 
 from .._constraints.evaluation import NONE, NonlinearRows
 from .._constraints.system import System
-from .._linalg.arrays import Array, Equalities, excess, join, norms
-from .._linalg.equalities import innovations
+from .._gaussian.conditioning import innovations
+from .._linalg.arrays import Array, excess, norms
+from .._linalg.equalities import Equalities, join
 from .._linalg.roots import CERTAIN, deviations
 from .._linalg.scaling import independent, spread
 from .._solvers.status import Budget
 from .._step.context import Estimate
 from .._step.output import Output
 from .._step.plan import Plan, direct
-from .._step.update import NoUpdate
 from .report import ConstraintReport
 from .rows import Stated, measure, stated_jacobian
 
@@ -142,7 +142,7 @@ def _describe(
     names, values, lower, upper, noise, _ = stated
     if hooks.inequalities and enforced and (lower != upper).any() and not shown:
         # Such a method may end inside the set, away from the limits that moved it.
-        edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P, NoUpdate(x, P))[0]
+        edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P).x
 
     def by_name(numbers: Array, rows: Array | None = None) -> dict[str, float]:
         pairs = zip(names, numbers.tolist(), strict=True)

@@ -6,23 +6,17 @@ information in the future. Neither inverts a covariance, or subtracts one from a
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from .._linalg.arrays import Array
-from .._linalg.dense import SMALL
+from .._linalg.dense import SMALL, qr_triangle
 from .._linalg.stacks import transposed
 
 # Numbers in one batch of steps, which then stays in the processor's cache.
 _BATCH = 100_000
 # Noise of this many deviations keeps the information of an unstable model finite.
 _LEAST = 1e-13
-
-
-def _triangle(M: Array) -> Any:
-    return np.linalg.qr(M, "r")
 
 
 def _riccati(F: Array, G: Array, C: Array) -> Array:
@@ -37,7 +31,7 @@ def _riccati(F: Array, G: Array, C: Array) -> Array:
         arrays[..., :g], arrays[:, :q, g + n :] = seen @ G[part], np.eye(q)
         for array, carried, result in zip(arrays, seen @ F[part], found[part], strict=True):
             array[:, g : g + n] = carried.dot(U.T)
-            R = dgeqrf(array.T, overwrite_a=True)[0] if n <= SMALL else _triangle(array.T)
+            R = dgeqrf(array.T, overwrite_a=True)[0] if n <= SMALL else qr_triangle(array.T)
             U = np.multiply(R[q : q + n, q:], upper, result)
     return found
 
@@ -57,6 +51,6 @@ def marginals(F: Array, G: Array, C: Array) -> Array:
     for start in range(0, steps, size):
         U, V = past[start : start + size], future[start : start + size]
         stacked = np.concatenate((V @ transposed(U), np.broadcast_to(np.eye(n), U.shape)), axis=1)
-        root = np.linalg.solve(transposed(_triangle(stacked)), U)
+        root = np.linalg.solve(transposed(qr_triangle(stacked)), U)
         U[...] = transposed(root) @ root
     return past

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import Array, Equalities, count, norms
+from .._linalg.arrays import Array, count, norms
 from .._linalg.dense import diagonal, eigh
-from .._linalg.equalities import projection_gain
+from .._linalg.equalities import Equalities, projection_gain
 from .._linalg.roots import CERTAIN, deviations, square
 
 # Well above the rounding of a covariance, as a share of its variances.

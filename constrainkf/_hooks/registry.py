@@ -136,7 +136,6 @@ class Registry:
                 self.jacobian,
                 method.inequalities,
                 foreign,
-                only_projects=not (foreign or augment or solve or restrict_gain),
                 stacks=augment is not None,
                 sets_gain="restrict_gain" in owner.hooks,
             )

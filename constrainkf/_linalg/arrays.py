@@ -1,49 +1,30 @@
-"""Linear equalities as plain arrays, and what all rows share."""
+"""The array type, the tolerances that all layers share, and operations on rows."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array = NDArray[Any]  # of floats, unless it is said to hold indices or a mask
+
 EPS = float(np.finfo(float).eps)
-# Violations, as shares of the size of a row's terms: the aim, and the most that is accepted.
+SINGLE_EPS = float(np.finfo(np.float32).eps)
+# Violations, as fractions of the size of a row's terms: the aim, and the most that is accepted.
 EXACT = 4 * EPS
 TOLERANCE = 1e-11
+# Added to a divisor that may be zero. The second is for one that will be squared.
+TINY, TINY_ROOT = 1e-300, 1e-150
+
 # On a small array this takes a quarter of the time of ``any`` or ``all``.
-count: Callable[[Any], int] = np.count_nonzero
-# The dot product of each row of one matrix with that of another. NumPy 1 lacks the quick way.
+count: Callable[[Array], int] = np.count_nonzero
+
+# The dot product of each row of one matrix with that of another. NumPy 1 lacks ``vecdot``.
 row_dots: Callable[[Array, Array], Array] = getattr(
     np, "vecdot", lambda A, B: np.add.reduce(A * B, 1)
 )
-
-
-class Equalities(NamedTuple):
-    """A x = b + v, where v has one independent variance a row.
-
-    ``noise`` is None when every row is hard. Hard rows are linearly independent.
-    ``may_fix`` is False when the rows are known to leave every single state some freedom.
-    """
-
-    A: Array
-    b: Array
-    noise: Array | None = None
-    may_fix: bool = True
-
-    def hard(self) -> Equalities | None:
-        if self.noise is None:
-            return self
-        keep = self.noise == 0
-        return Equalities(self.A[keep], self.b[keep]) if keep.any() else None
-
-    def soft(self) -> Equalities | None:
-        if self.noise is None:
-            return None
-        keep = self.noise > 0
-        return Equalities(self.A[keep], self.b[keep], self.noise[keep])
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:
@@ -63,15 +44,3 @@ def arbitrary(n: int) -> Array:
     k = np.arange(1, n + 1)
     direction: Array = (0.5 + 0.5 * (k * 0.6180339887498949 % 1)) * np.sign(np.sin(2.0 * k))
     return direction
-
-
-def join(*parts: Equalities | None) -> Equalities | None:
-    present = [part for part in parts if part is not None and len(part.b)]
-    if len(present) < 2:
-        return present[0] if present else None
-    noise = np.concatenate([np.zeros(len(p.b)) if p.noise is None else p.noise for p in present])
-    return Equalities(
-        np.concatenate([part.A for part in present]),
-        np.concatenate([part.b for part in present]),
-        noise if noise.any() else None,
-    )

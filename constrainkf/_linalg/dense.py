@@ -9,17 +9,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
+from scipy.linalg.blas import dasum, dnrm2
 from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
 
 from .arrays import EPS, Array
 
+# Up to this size, SciPy's routines are the quicker.
 SMALL = 48
 # Up to this size, LAPACK's unblocked routines start no thread.
 _UNTHREADED = 160
+# Nor does a solve with up to so many numbers on its right, or an inverse of up to this size.
+_UNTHREADED_RIGHT, _UNTHREADED_INVERSE = 1024, 16
+# A pivot with less than this fraction of its variance leaves an inverse only half of its digits.
+_LEAST_PIVOT = 1e-9
+# The mean error in a correlation that still counts as rounding.
+_REPRODUCED = 1e-13
+_LOWER = 1  # LAPACK's flag for the lower triangle
 
 
 @lru_cache(maxsize=SMALL)
@@ -33,7 +40,7 @@ def _triangle(n: int) -> Array:
     return np.asfortranarray(np.tri(n))
 
 
-# The root of the sum of all the squares in an array that is not empty.
+# The Euclidean length of a vector that is not empty.
 length: Callable[[Array], float] = dnrm2
 
 
@@ -45,30 +52,27 @@ def diagonal(v: Array) -> Array:
     return D.reshape(n, n)
 
 
-def _gemm(
-    alpha: float, A: Array, B: Array, beta: float, C: Any, turn_A: int = 0, turn_B: int = 0
-) -> Array:
-    product: Array = (A.T if turn_A else A).dot(B.T if turn_B else B)
-    if alpha != 1:
-        product *= alpha
-    if beta:
-        product += C if beta == 1 else beta * C
-    return product
+def frobenius(M: Array) -> float:
+    """The root of the sum of the squares of a matrix that is not empty."""
+    return length(M.ravel("K"))
 
 
-def _gemv(alpha: float, A: Array, x: Array, beta: float, y: Array, *layout: int) -> Array:
-    return _gemm(alpha, A, x, beta, y, *layout[4:])
+def least_diagonal(M: Array) -> float:
+    """For a few numbers, Python's ``min`` takes a fifth of the time of NumPy's."""
+    least: float = min(M.diagonal().tolist())
+    return least
 
 
-# BLAS's α A B + β C for matrices and for vectors, with its flags that transpose A and B.
-# Index it by whether the sizes are past ``SMALL``.
-PRODUCTS: tuple[tuple[Callable[..., Array], ...], ...] = (dgemm, dgemv), (_gemm, _gemv)
+def absolute_sum(M: Array) -> float:
+    """Of an array that is not empty. It is the quickest test for NaN, and never warns."""
+    total: float = dasum(M.T)
+    return total
 
 
 def cholesky(M: Array) -> Array | None:
     """The lower triangular root of M, or None if M is not positive definite."""
     if len(M) <= SMALL:
-        L, failed = dpotrf(M, 1)
+        L, failed = dpotrf(M, _LOWER)
         return None if failed else L
     try:
         return np.linalg.cholesky(M)
@@ -78,14 +82,16 @@ def cholesky(M: Array) -> Array | None:
 
 def whitening(S: Array) -> Array | None:
     """U with Uᵀ U = S⁻¹ for a small S, or None if it is so nearly singular that U loses digits."""
-    if len(S) == 2:
+    if len(S) == 2:  # a position on a map
         (a, b), (_, c) = S.tolist()
         rest = c - b * b / a if a > 0 else 0.0
-        if not rest > 1e-9 * c > 0:
+        if not rest > _LEAST_PIVOT * c > 0:
             return None
         return np.array(((a**-0.5, 0.0), (-b / a * rest**-0.5, rest**-0.5)))
     L = cholesky(S)
-    return None if L is None or (L.diagonal() ** 2 < 1e-9 * S.diagonal()).any() else inverse(L)
+    return (
+        None if L is None or (L.diagonal() ** 2 < _LEAST_PIVOT * S.diagonal()).any() else inverse(L)
+    )
 
 
 def pivoted_cholesky(C: Array) -> Array | None:
@@ -97,25 +103,27 @@ def pivoted_cholesky(C: Array) -> Array | None:
     if n > _UNTHREADED:
         return None
     least = 16 * n * EPS
-    packed, order, rank, _ = dpstf2(C, least, 1)
+    packed, order, rank, _ = dpstf2(C, least, _LOWER)
     if packed.item(0) ** 2 <= least:  # LAPACK takes the first pivot, however small
         rank = 0
     L: Array = (packed * _triangle(n)).take(order.argsort(), 0)[:, :rank]
-    return L if dasum((C - L.dot(L.T)).ravel()) < 1e-13 * n * n else None
+    return L if absolute_sum(C - L.dot(L.T)) < _REPRODUCED * n * n else None
 
 
-def shortest_solution(B: Array, target: list[float]) -> Array:
+def shortest_solution(B: Array, target: Array) -> Array:
     """The shortest u with B u = target, for independent rows, without squaring B."""
     q, k = B.shape
     if not q or q > SMALL or q > k:
         return np.linalg.lstsq(B, target, rcond=EPS)[0]
-    u: Array = dgels(B.T, target + [0.0] * (k - q), "T")[1]
+    padded = np.zeros(k)
+    padded[:q] = target
+    u: Array = dgels(B.T, padded, trans="T")[1]
     return u
 
 
 def inverse(M: Array) -> Array:
     """``np.linalg.inv``, in a third of the time for a small matrix. The last digit may differ."""
-    if len(M) <= 16:
+    if len(M) <= _UNTHREADED_INVERSE:
         _, _, found, singular = dgesv(M.T, identity(len(M)))
         if not singular:
             return found.T  # type: ignore[no-any-return]
@@ -125,8 +133,13 @@ def inverse(M: Array) -> Array:
 def triangular_factor(M: Array) -> Array:
     """R of the QR factorization of a matrix that is no taller than it is wide."""
     k, n = M.shape
-    R: Any = dgeqrf(M)[0] * _triangle(n).T[:k] if n <= SMALL else np.linalg.qr(M, mode="r")
-    return R  # type: ignore[no-any-return]
+    R: Array = dgeqrf(M)[0] * _triangle(n).T[:k] if n <= SMALL else qr_triangle(M)
+    return R
+
+
+def qr_triangle(M: Array) -> Array:
+    """R of the QR factorization of any matrix, or of each in a stack."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
 
 
 def eigh(M: Array) -> tuple[Array, Array]:
@@ -137,9 +150,9 @@ def eigh(M: Array) -> tuple[Array, Array]:
 def solve_positive(M: Array, B: Array) -> tuple[Array, Array, bool]:
     """M's triangular root, M⁻¹ B, and whether that failed because M is not positive definite."""
     if len(M) <= SMALL:
-        if B.size <= 1024:
+        if B.size <= _UNTHREADED_RIGHT:
             return dposv(M, B)  # type: ignore[no-any-return]
-        factor, inverse, failed = dposv(M, identity(len(M)))  # so many columns would start threads
+        factor, inverse, failed = dposv(M, identity(len(M)))
         return factor, inverse.dot(B), failed
     L = cholesky(M)
     return (M, B, True) if L is None else (L, np.linalg.solve(M, B), False)

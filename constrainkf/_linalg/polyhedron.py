@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Array, count, excess
+from .equalities import Equalities
 
 
 class Polyhedron(NamedTuple):
-    """The rows lower ≤ (x[states], G x) ≤ upper. A row with equal limits is an equality.
+    """The rows lower ≤ (x[states], G x) ≤ upper. A row whose two ends are equal is an equality.
 
     ``floor`` and ``ceiling`` repeat the bounds, with an entry for every state.
     """
@@ -35,8 +36,12 @@ class Polyhedron(NamedTuple):
             lower, upper = np.concatenate((self.lower, lower)), np.concatenate((self.upper, upper))
         return Polyhedron(self.floor, self.ceiling, self.states, G, lower, upper)
 
+    def on_plane(self, plane: Equalities | None) -> Polyhedron:
+        """With hard equalities as further rows."""
+        return self if plane is None else self.plus(plane.A, plane.b, plane.b)
+
     def shrunk(self, margin: Array) -> Polyhedron:
-        """With each row's limits moved inwards by its margin."""
+        """With each row's ends moved inwards by its margin."""
         lower, upper, states = self.lower + margin, self.upper - margin, self.states
         floor, ceiling = self.floor.copy(), self.ceiling.copy()
         floor[states], ceiling[states] = lower[: len(states)], upper[: len(states)]

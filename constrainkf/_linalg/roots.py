@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from operator import mul, truediv
-
 import numpy as np
 
 from .._errors import ConstraintError
 from .arrays import EPS, Array, count
-from .dense import cholesky, eigh, pivoted_cholesky, triangular_factor
+from .dense import cholesky, eigh, least_diagonal, pivoted_cholesky, triangular_factor
 
 # A direction is certain when its variance is below this share of its states' own variances.
 CERTAIN = 1e-13
 # Negative variance, as a share of the positive, that a filter's own rounding can explain.
 _ROUNDING = 1e-2
+# A pivot with less than this fraction of its state's variance may be rounding.
+_LEAST_PIVOT = 1e-6
 
 
 class IndefiniteError(ConstraintError):
@@ -81,11 +81,12 @@ def root(P: Array) -> Array:
 def well_conditioned_cholesky(P: Array, reference: Array) -> Array | None:
     """P's triangular root, unless a pivot is so small beside the reference that it may be noise."""
     L = cholesky(P)
-    wholes = reference.diagonal().tolist()
-    if L is None or not min(wholes) > 0:
+    if L is None:
         return None
-    pivots = L.diagonal().tolist()
-    return L if min(map(truediv, map(mul, pivots, pivots), wholes)) > 1e-6 else None
+    for pivot, variance in zip(L.diagonal().tolist(), reference.diagonal().tolist(), strict=True):
+        if not pivot * pivot > _LEAST_PIVOT * variance > 0:
+            return None
+    return L
 
 
 def full_rank_root(P: Array) -> Array | None:
@@ -115,15 +116,15 @@ def semidefinite_cholesky(P: Array) -> Array:
         R = triangular_factor(L.take(order, 0).T)
         pivots = R.diagonal().tolist()[:rank]
         # A state that follows from those before it gets no row, and is put last.
-        idle = [i for i, p in enumerate(pivots) if p * p <= CERTAIN**1.5 * variances[order[i]]]
-        if not idle:
+        dependent = [i for i, p in enumerate(pivots) if p * p <= CERTAIN**1.5 * variances[order[i]]]
+        if not dependent:
             R = R[:rank] * np.sign(R.diagonal()[:rank, None])
             if not skipped:
                 U[:rank] = R
                 return U
             U[np.ix_(order[:rank], order)] = R
             return np.triu(U)
-        order.append(order.pop(idle[0]))
+        order.append(order.pop(dependent[0]))
         skipped += 1
         rank = min(rank, len(P) - skipped)
     return U
@@ -143,7 +144,7 @@ def generalized_inverse(P: Array) -> Array:
 
 def drop_rounding(P: Array, before: Array) -> Array:
     """Zero the states whose variance is only what rounding left of their variance ``before``."""
-    if min(P.diagonal().tolist()) > 16 * EPS * max(before.diagonal().tolist()):
+    if least_diagonal(P) > 16 * EPS * max(before.diagonal().tolist()):
         return P
     keep = np.abs(P.diagonal()) > 16 * EPS * before.diagonal()
     return P if count(keep) == len(keep) else P * keep * keep[:, None]

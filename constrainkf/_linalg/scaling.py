@@ -7,22 +7,25 @@ import numpy as np
 from .arrays import Array, count, norms
 from .dense import cholesky
 
-_BALANCING_PASSES = 8
+# Ruiz's equilibration halves the logarithm of an imbalance in each iteration.
+_EQUILIBRATIONS = 8
+# A row that keeps this fraction of its squared length, given the others, plainly adds something.
+_PLAINLY_NEW = 1e-4
 
 
 def _additive_fit(table: Array, used: Array) -> tuple[Array, Array]:
     """The r and c for which rᵢ + cⱼ fits the used entries best, in time linear in the rows."""
-    share = used / np.maximum(used.sum(1), 1)[:, None]
-    normal = np.diag(used.sum(0)) - share.T.dot(used)
-    c = np.linalg.lstsq(normal, table.sum(0) - table.sum(1).dot(share), rcond=1e-10)[0]
-    return (share * (table - c)).sum(1), c
+    fraction = used / np.maximum(used.sum(1), 1)[:, None]
+    normal = np.diag(used.sum(0)) - fraction.T.dot(used)
+    c = np.linalg.lstsq(normal, table.sum(0) - table.sum(1).dot(fraction), rcond=1e-10)[0]
+    return (fraction * (table - c)).sum(1), c
 
 
 def balance(A: Array) -> Array:
     """A length for each state that makes the entries of A alike in size.
 
     Fitting the logarithms (Curtis and Reid's scaling) gives the same balanced matrix in any
-    units. The passes after it undo the pull of entries that are nearly zero.
+    units. Ruiz's equilibration then undoes the pull of entries that are nearly zero.
     """
     if not len(A):
         return np.ones(A.shape[1])
@@ -31,17 +34,17 @@ def balance(A: Array) -> Array:
     tall = len(A) >= A.shape[1]
     fit = _additive_fit(logs, used) if tall else _additive_fit(logs.T, used.T)[::-1]
     rows, lengths = map(np.exp, fit)
-    for _ in range(_BALANCING_PASSES):
+    for _ in range(_EQUILIBRATIONS):
         B = np.abs(A) * rows[:, None] * lengths
         rows = rows / np.sqrt(np.where(used.any(1), B.max(1), 1.0))
         lengths = lengths / np.sqrt(np.where(used.any(0), B.max(0), 1.0))
     return lengths
 
 
-def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:
+def spread(sigma: Array, A: Array, size: Array, fraction: float) -> Array:
     """``sigma`` with its zeros replaced, so that even a certain state can move if it must.
 
-    Such a state gets ``share`` of the length over which it matters to a row as much as the
+    Such a state gets ``fraction`` of the length over which it matters to a row as much as the
     row's other states do, or failing those as much as the row's ``size``.
     """
     if count(sigma) == len(sigma):
@@ -53,7 +56,7 @@ def spread(sigma: Array, A: Array, size: Array, share: float) -> Array:
     lengths = np.where(useful, effect[:, None] / np.where(useful, weight, 1.0), np.inf).min(0)
     if not np.isfinite(lengths[weight.any(0)]).all():
         lengths = np.where(np.isfinite(lengths), lengths, balance(A))
-    return np.where(sigma > 0, sigma, share * np.where(np.isfinite(lengths), lengths, 1.0))
+    return np.where(sigma > 0, sigma, fraction * np.where(np.isfinite(lengths), lengths, 1.0))
 
 
 def plainly_independent(A: Array) -> bool:
@@ -63,7 +66,7 @@ def plainly_independent(A: Array) -> bool:
     if factor is None:
         return False
     pairs = zip(factor.diagonal().tolist(), gram.diagonal().tolist(), strict=True)
-    return all(pivot * pivot > 1e-4 * whole for pivot, whole in pairs)
+    return all(pivot * pivot > _PLAINLY_NEW * whole for pivot, whole in pairs)
 
 
 def independent(A: Array, tolerance: float) -> list[int]:

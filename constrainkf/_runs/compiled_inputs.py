@@ -9,8 +9,8 @@ import numpy as np
 from .._adapters.kalman import KalmanAdapter
 from .._constraints.system import System
 from .._inputs import all_finite, numbers
-from .._linalg.arrays import Array, Equalities, join, norms
-from .._linalg.equalities import direct_gain, project_onto
+from .._linalg.arrays import Array, norms
+from .._linalg.equalities import Equalities, direct_gain, join, project_onto
 from .._linalg.roots import square
 from .._linalg.scaling import balance
 from .._linalg.stacks import least_variances

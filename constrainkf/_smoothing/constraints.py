@@ -56,7 +56,7 @@ def _curves(plan: Plan) -> System | None:
     """The system with its areas and corridors as limits on a distance, if it then has curves."""
     system = plan.system
     wide = [
-        place._as_function(system.n) for place in system.geometric if place.side or place.within
+        shape._as_function(system.n) for shape in system.geometric if shape.side or shape.within
     ]
     if wide:
         return System((*system.fed_back, *wide), system.n, system.muted)
@@ -122,7 +122,7 @@ class RunConstraints:
             if (there == there.astype(np.float32)).all() and (there % 2**-6).any():
                 self.tolerance = 4 * float(np.finfo(np.float32).eps)
             layout = Layout(rows.lower, rows.upper, rows.noise)
-            owners = [getattr(owner, "place", owner) for owner in rows.owners]
+            owners = [getattr(owner, "geometric", owner) for owner in rows.owners]
             found += _split(steps, G, layout, owners, applied(G, X[steps]) - there, values)
         return found
 

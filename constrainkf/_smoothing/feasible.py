@@ -9,7 +9,8 @@ from scipy.linalg import null_space
 
 from .._constraints.evaluation import NonlinearRows
 from .._errors import ConstraintError
-from .._linalg.arrays import Array, Equalities, excess, norms
+from .._linalg.arrays import Array, excess, norms
+from .._linalg.equalities import Equalities
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import CERTAIN
 from .._linalg.stacks import all_deviations, all_roots, transposed

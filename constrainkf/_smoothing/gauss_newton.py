@@ -17,8 +17,9 @@ from scipy.sparse.linalg import splu
 from .._errors import ConstraintError
 from .._linalg.arrays import EPS, EXACT, Array
 from .._solvers.interior_point import minimize
-from .._solvers.restoration import HALVINGS, UndefinedError
+from .._solvers.line_search import HALVINGS
 from .._solvers.status import SOLVED, Solution
+from .._solvers.surface import UndefinedError
 from . import failure as faults
 from .constraints import RunConstraints
 from .problem import Assembly, Rows
@@ -41,7 +42,7 @@ class _Tangents:
     def __init__(self, every: list[Rows], rules: RunConstraints, sigma: Array, x: Array) -> None:
         self.assembly, self.rules, self.sigma, self.x = Assembly(every, sigma), rules, sigma, x
         self.program = program = self.assembly.program
-        self.limits = slice(len(program.b) - program.limits, None)
+        self.limits = slice(len(program.b) - program.inequalities, None)
         self.miss = program.A @ x - program.b
 
     def misses(self, x: Array) -> Array:

@@ -33,7 +33,7 @@ def _at_step(
     functions: NonlinearRows, C: Array, Q: Array, last: Array, predicted: Array, x: Array
 ) -> Array:
     hard = np.flatnonzero(functions.rows.is_hard)
-    J, sigma = functions.jacobian(x), functions.around.sigma
+    J, sigma = functions.jacobian(x), functions.sigma
     A, before, after = functions.jacobian(predicted)[hard], functions.jacobian(last)[hard], J[hard]
     # X may be far off the surface, where the Jacobians differ in length without having turned.
     before, after = (

@@ -17,7 +17,6 @@ from .._geometry.network import Network
 from .._linalg.arrays import Array
 from .._linalg.stacks import applied
 from .._step.output import Output
-from .._step.update import NoUpdate
 from .constraints import RunConstraints
 from .failure import Unsmoothed
 from .map_matching import Positions, match, slide
@@ -35,23 +34,23 @@ def routes_of(rules: RunConstraints) -> list[tuple[Geometric, Array, Array]]:
     """Each route that has no width, its states, and the steps at which it holds."""
     found: dict[Geometric, tuple[Array, list[Array]]] = {}
     for plan, steps in rules.groups:
-        for place, states in plan.system.geometric.items():
-            if not (place.side or place.within):
-                found.setdefault(place, (states, []))[1].append(steps)
+        for shape, states in plan.system.geometric.items():
+            if not (shape.side or shape.within):
+                found.setdefault(shape, (states, []))[1].append(steps)
     return [
-        (place, states, np.sort(np.concatenate(steps))) for place, (states, steps) in found.items()
+        (shape, states, np.sort(np.concatenate(steps))) for shape, (states, steps) in found.items()
     ]
 
 
 class Match:
     """Where on one route some steps are, given the run X and its covariances P without it."""
 
-    def __init__(self, place: Geometric, states: Array, steps: Array, X: Array, P: Array) -> None:
-        self.place, self.states, self.steps = place, states, steps
-        self.network = network = Network(place.edges, 16 * place.rounding)
+    def __init__(self, shape: Geometric, states: Array, steps: Array, X: Array, P: Array) -> None:
+        self.shape, self.states, self.steps = shape, states, steps
+        self.network = network = Network(shape.edges, 16 * shape.rounding)
         S = P[np.ix_(steps, states, states)]
         variances = np.einsum("kii->k", S) / len(states)
-        variances = np.maximum(variances, _STIFF * variances.max() + place.rounding**2)
+        variances = np.maximum(variances, _STIFF * variances.max() + shape.rounding**2)
         S = S + _STIFF * variances[:, None, None] * np.eye(len(states))
         self.at = Positions(
             self._positions(X), np.linalg.inv(np.linalg.cholesky(S)), variances**0.5
@@ -63,7 +62,7 @@ class Match:
         lost = self.at.costs(network.point(self.edges, self.s)[:, None])[:, 0] - least
         if network.part.any() and lost.max() > _ASTRAY**2:
             warn(
-                f"{place._label}: step {steps[lost.argmax()] - 1} is much nearer to a part of the "
+                f"{shape._label}: step {steps[lost.argmax()] - 1} is much nearer to a part of the "
                 "route that does not touch the one that the run is on. Give lines that meet a "
                 "vertex in common, as Shapely's node does, or smooth the stretches separately."
             )
@@ -88,7 +87,7 @@ class Match:
         tips = np.concatenate((network.starts[own], network.ends[own]))
         frame = frames(network.spans[own][[network.lengths[own].argmax()]].T)
         along, *across = frame[0].dot(tips.T)
-        if not own[self.edges].all() or np.ptp(across, axis=1).max() > 16 * self.place.rounding:
+        if not own[self.edges].all() or np.ptp(across, axis=1).max() > 16 * self.shape.rounding:
             return None
         first, last = (
             np.tile(tips[i], (len(self.steps), 1)) for i in (along.argmin(), along.argmax())
@@ -105,7 +104,7 @@ class Match:
     def _rows(self, n: int, frame: Array, start: Array, end: Array) -> list[Rows]:
         C = np.zeros((*frame.shape[:2], n))
         C[..., self.states] = frame
-        start, end, owners = applied(frame, start), applied(frame, end), [self.place] * 2
+        start, end, owners = applied(frame, start), applied(frame, end), [self.shape] * 2
         between = np.column_stack((-start[:, 0], end[:, 0]))
         return [
             Rows(self.steps, C[:, 1:], start[:, 1:], owners=owners),
@@ -122,7 +121,7 @@ class Match:
 
     def jump(self, X: Array) -> None:
         """To the edges that are nearest to X, wherever they are."""
-        self.edges = np.array([self.place.edges.feet(p)[2].argmin() for p in self._positions(X)])
+        self.edges = np.array([self.shape.edges.feet(p)[2].argmin() for p in self._positions(X)])
 
 
 def _in_turn(rules: RunConstraints, X: Array, P: Array) -> Array:
@@ -130,7 +129,7 @@ def _in_turn(rules: RunConstraints, X: Array, P: Array) -> Array:
     X = X.copy()
     for k, plan in enumerate(rules.plans, 1):
         try:
-            x, C, _, _ = plan.run(X[k], P[k], NoUpdate(X[k], P[k]))
+            x, C = plan.run(X[k], P[k])[:2]
             earlier = X[k - 1] + rules.turns[k] if k > 1 else None
             X[k] = Output(plan, earlier, 1).run(x, C, (X[k], P[k]))[0] if plan.shapes_output else x
         except ConstraintError as error:

@@ -1,7 +1,7 @@
-"""The linear system of a whole run, which is banded when its unknowns are in order of time.
+"""The KKT system of a whole run, by banded LU factorization with its unknowns in order of time.
 
 Dynamics, measurements and constraints are all rows A x = b + v, where v has covariance N. With a
-force y on each row, the most probable x solves
+Lagrange multiplier y for each row, the most probable x solves
 
     Aᵀ y = 0,    A x − N y = b.
 
@@ -10,57 +10,60 @@ N is never inverted, so it may be singular.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.sparse import csr_matrix
 
 from .._linalg.arrays import Array
 
 # Hard rows that the model already implies make the system singular. So they are factored with
 # this much variance, whose effect the next solve takes out again.
-_GIVE = 1e-13
+_REGULARIZATION = 1e-13
 # A row with this much variance can be folded into Aᵀ N⁻¹ A without swamping the others.
 _LOOSE = 1e-6
-_FOLDED_GIVE = 1e-9
+# Inequalities that are folded in the same way need this much, to keep their weights in range.
+_FOLDED_REGULARIZATION = 1e-9
 
 
 class Program(NamedTuple):
     """Rows on the states of all steps, scaled so that states and rows deviate by about one.
 
-    The first rows are the dynamics, one for each unknown. The last ``limits`` are A x ≤ b + v.
+    The first rows are the dynamics, one for each unknown. The last are inequalities: A x ≤ b + v.
     """
 
-    A: Any
+    A: csr_matrix
     b: Array
-    N: Any
+    N: csr_matrix
     steps: Array  # the later of the one or two steps that each row is on
     n: int
-    limits: int
+    inequalities: int
 
     def until(self, step: int) -> Program:
         """The run cut off after that step."""
         keep = self.steps <= step
         A, N = self.A[keep][:, : (step + 1) * self.n], self.N[keep][:, keep]
-        limits = int(keep[len(keep) - self.limits :].sum())
-        return Program(A, self.b[keep], N, self.steps[keep], self.n, limits)
+        inequalities = int(keep[len(keep) - self.inequalities :].sum())
+        return Program(A, self.b[keep], N, self.steps[keep], self.n, inequalities)
 
 
 class Band:
     """Factors that system, with more variance on each row, and solves it."""
 
     def __init__(self, program: Program) -> None:
-        A, _, N, steps, n, limits = program
+        A, _, N, steps, n, inequalities = program
         rows, unknowns = A.shape
         self.noise, number = N.diagonal(), np.arange(rows)
         alone = (np.diff(N.indptr) == (self.noise != 0)) & (number >= unknowns)
         safe = alone & ((self.noise > _LOOSE) | (np.diff(A.indptr) < 2))
-        # A step with very many limits would widen the band for all.
-        general = alone & ~safe & (number >= rows - limits)
+        # A step with very many inequalities would widen the band for all.
+        general = alone & ~safe & (number >= rows - inequalities)
         crowded = general & (np.bincount(steps, general) > 2 * n + 4)[steps]
-        self.give = np.where(crowded, _FOLDED_GIVE, _GIVE)
-        self.give[:unknowns] = 0.1 * _GIVE * self.noise[:unknowns]  # no more than Q's rounding
+        self.regularization = np.where(crowded, _FOLDED_REGULARIZATION, _REGULARIZATION)
+        self.regularization[:unknowns] = (
+            0.1 * _REGULARIZATION * self.noise[:unknowns]
+        )  # no more than Q's rounding
         self.folded, self.kept = np.flatnonzero(safe | crowded), np.flatnonzero(~(safe | crowded))
         self.B = A[self.folded]
         self.Bt = self.B.T.tocsr()
@@ -83,26 +86,24 @@ class Band:
         return cells
 
     def factor(self, more: Array) -> None:
-        flat, more = self.storage.ravel(), more + self.give
+        flat, more = self.storage.ravel(), more + self.regularization
         flat.fill(0.0)
         for cells in self.cells:
             flat[cells] = self.values
         self.storage[self.of_y, 2 * self.width] -= more[self.kept]
         self.weights = 1 / (self.noise + more)[self.folded]
         Bt = self.Bt
-        weighted = sparse.csr_matrix(
-            (Bt.data * self.weights[Bt.indices], Bt.indices, Bt.indptr), Bt.shape
-        )
+        weighted = csr_matrix((Bt.data * self.weights[Bt.indices], Bt.indices, Bt.indptr), Bt.shape)
         W = (weighted @ self.B).tocoo()
         flat[self._at(self.of_x[W.row], self.of_x[W.col])] = W.data
         self.LU, self.pivots, _ = dgbtrf(self.storage.T, self.width, self.width, overwrite_ab=True)
 
-    def solve(self, pull: Array, miss: Array) -> tuple[Array, Array]:
-        """x and y with Aᵀ y = pull and A x − (N + more) y = miss."""
-        right, folded = np.empty(len(self.storage)), miss[self.folded]
-        right[self.of_x] = pull + self.Bt @ (self.weights * folded)
-        right[self.of_y] = miss[self.kept]
+    def solve(self, dual: Array, residual: Array) -> tuple[Array, Array]:
+        """x and y with Aᵀ y = dual and A x − (N + more) y = residual."""
+        right, folded = np.empty(len(self.storage)), residual[self.folded]
+        right[self.of_x] = dual + self.Bt @ (self.weights * folded)
+        right[self.of_y] = residual[self.kept]
         found, _ = dgbtrs(self.LU, self.width, self.width, right, self.pivots, overwrite_b=True)
-        x, y = found[self.of_x], np.empty(len(miss))
+        x, y = found[self.of_x], np.empty(len(residual))
         y[self.kept], y[self.folded] = found[self.of_y], self.weights * (self.B @ x - folded)
         return x, y

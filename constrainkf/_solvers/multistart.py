@@ -1,4 +1,4 @@
-"""The nearest point of a curved set: local searches from a few starts, on one budget."""
+"""The nearest point of a nonlinear set, by multistart: ``SQP`` from a few starts, on one budget."""
 
 from __future__ import annotations
 
@@ -8,21 +8,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._linalg.arrays import Array, Equalities, count, norms
+from .._linalg.arrays import Array, count, norms
 from .._linalg.dense import diagonal
-from .._linalg.equalities import project_onto
+from .._linalg.equalities import Equalities, project_onto
 from .._linalg.polyhedron import Polyhedron
 from .nearest import regularized_root, regularizing_scales, snap_to_bounds, within
 from .qp import least_move
-from .restoration import SearchResult, Surface, is_met, linearized, restore_feasibility
-from .sqp import Descent
-from .status import SOLVED, Budget, Status
+from .restoration import restore_feasibility
+from .sqp import SQP
+from .status import SOLVED, Budget, SearchResult, Status
+from .surface import Surface, is_met, linearized
 
+# Random starts, for a set that inequalities may have cut into several parts.
 SCATTERED_STARTS = 12
+# A direction in which L is this much shorter than in others is one that it cannot reach.
+_UNREACHABLE = 1e-7
+# The side of a valley is judged by a move that changes the function by this fraction.
+_VALLEY_PROBE = 1e-3
+# No search can end in fewer iterations.
+_LEAST_BUDGET = 4
 
 
 class Problem(NamedTuple):
-    """The point nearest x, for W⁻¹ = L Lᵀ, on the plane, in the region and on the surface."""
+    """The point nearest x, for W⁻¹ = L Lᵀ, on the plane, in the polyhedron and on the surface."""
 
     x: Array
     L: Array
@@ -67,19 +75,19 @@ def with_noise(problem: Problem, noise: Array) -> Problem:
     )
 
 
-def _descend(problem: Problem, guess: Array | None, budget: Budget) -> SearchResult:
+def _local_search(problem: Problem, guess: Array | None, budget: Budget) -> SearchResult:
     """Search from as near the guess as x + L u can come, with half of what is left to spend."""
     x, L, _, _, polyhedron, surface = problem
     u = np.zeros(L.shape[1])
     if guess is not None:
         unit = norms(L)
         unit[unit == 0] = np.inf
-        u = np.linalg.lstsq(L / unit[:, None], (guess - x) / unit, rcond=1e-7)[0]
+        u = np.linalg.lstsq(L / unit[:, None], (guess - x) / unit, rcond=_UNREACHABLE)[0]
     status, move, multipliers = least_move(x + L.dot(u), L, polyhedron)
     if status is not SOLVED:
         return SearchResult(Status.INFEASIBLE, polyhedron.clip(x), L.T[:0], 0)
     x = snap_to_bounds(x + L.dot(u + move), multipliers, polyhedron)
-    return Descent(x, u + move, L, polyhedron, surface, budget).run(0.5 * budget.left)
+    return SQP(x, u + move, L, polyhedron, surface, budget).run(0.5 * budget.left)
 
 
 def _on_plane(problem: Problem, L: Array) -> Problem:
@@ -91,7 +99,7 @@ def _is_thin(problem: Problem) -> bool:
     """Whether L, once it is on the plane, cannot reach all of it."""
     lengths = norms(problem.L)
     unit = problem.L / np.where(lengths > 0, lengths, np.inf)[:, None]
-    rank = np.linalg.matrix_rank(unit, 1e-7) if unit.size else 0
+    rank = np.linalg.matrix_rank(unit, _UNREACHABLE) if unit.size else 0
     return bool(rank < len(unit) - (0 if problem.plane is None else len(problem.plane.b)))
 
 
@@ -101,19 +109,19 @@ def _regularizing_scales(problem: Problem) -> Array:
     values = surface.values(inside)
     G = surface.jacobian(inside)
     rows = linearized(polyhedron, inside, G, surface.lower - values, surface.upper - values)
-    return regularizing_scales(
-        x, sigma, rows if plane is None else rows.plus(plane.A, plane.b, plane.b)
-    )
+    return regularizing_scales(x, sigma, rows.on_plane(plane))
 
 
 def _one_sided(surface: Surface, x: Array, L: Array, polyhedron: Polyhedron) -> Surface:
-    """With each equality as a limit, on the side from which x approaches it.
+    """With each equality as an inequality, on the side from which x approaches it.
 
-    Only limits keep their earlier tangents, so this finds the corners of an equality.
+    Only inequalities keep their earlier tangents, so this finds the corners of an equality.
     """
-    off, equal = surface.excess(surface.values(x)), surface.lower == surface.upper
-    lower = np.where(equal & (off > 0), -np.inf, surface.lower)
-    return surface._replace(lower=lower, upper=np.where(equal & (off < 0), np.inf, surface.upper))
+    violation, equal = surface.excess(surface.values(x)), surface.lower == surface.upper
+    lower = np.where(equal & (violation > 0), -np.inf, surface.lower)
+    return surface._replace(
+        lower=lower, upper=np.where(equal & (violation < 0), np.inf, surface.upper)
+    )
 
 
 def _signed(surface: Surface, x: Array, L: Array, polyhedron: Polyhedron) -> Surface:
@@ -123,7 +131,9 @@ def _signed(surface: Surface, x: Array, L: Array, polyhedron: Polyhedron) -> Sur
     def values(point: Array) -> Array:
         found, B = surface.values(point), uphill.dot(L)
         for i in np.flatnonzero((found > 0) & B.any(axis=1)):
-            back = polyhedron.clip(point + L.dot(B[i]) * (1e-3 * found[i] / B[i].dot(B[i])))
+            back = polyhedron.clip(
+                point + L.dot(B[i]) * (_VALLEY_PROBE * found[i] / B[i].dot(B[i]))
+            )
             found[i] *= 1 if surface.values(back)[i] >= found[i] else -1
         return found
 
@@ -143,7 +153,7 @@ def _attempts(
     x, L, _, _, polyhedron, surface = problem = _on_plane(whole, whole.L)
     if L.shape[1] < len(x) and _is_thin(problem):
         problem = _on_plane(whole, regularized_root(whole.L, _regularizing_scales(problem)))
-    yield _descend(problem, None, budget), False
+    yield _local_search(problem, None, budget), False
     if hint is None:
         return
     # A function with a kink may have a stand-in without one. Its answer counts if it is feasible.
@@ -151,7 +161,7 @@ def _attempts(
         other = problem._replace(
             surface=stand_in(surface, polyhedron.clip(x), problem.L, polyhedron)
         )
-        found = _descend(other, None, budget)
+        found = _local_search(other, None, budget)
         if found.status is SOLVED and is_met(found.x, norms(problem.L), polyhedron, surface):
             yield found, True
     inside, sigma = polyhedron.clip(x), _regularizing_scales(problem)
@@ -160,13 +170,11 @@ def _attempts(
     near = restore_feasibility(polyhedron.clip(start), even.L, polyhedron, surface, budget)
     reached = status is SOLVED and near.status is SOLVED
     guesses = [near.x] * reached + [hint, inside + sigma, inside - sigma]
-    if len(
-        polyhedron.lower
-    ):  # limits can cut a surface into pieces, and hold a search in an empty one
+    if len(polyhedron.lower):
         scatter = np.random.default_rng(0).normal(size=(SCATTERED_STARTS, len(x)))
         guesses += list(inside + scatter * (sigma + np.abs(x) + np.abs(hint)))
     for guess in guesses:
-        yield _descend(problem, guess, budget), reached
+        yield _local_search(problem, guess, budget), reached
 
 
 def search(problem: Problem, hint: Array | None, budget: Budget) -> SearchResult:
@@ -180,9 +188,9 @@ def search(problem: Problem, hint: Array | None, budget: Budget) -> SearchResult
         if found.status is SOLVED:
             return found
         first = first or found
-        # With no slope at the estimate itself, any answer would be an arbitrary one.
+        # With no gradient at the estimate itself, any answer would be an arbitrary one.
         if (
-            first.status is Status.FLAT
+            first.status is Status.ZERO_GRADIENT
             and first.iterations == 1
             and problem.polyhedron.contains(problem.x)
         ):
@@ -191,7 +199,7 @@ def search(problem: Problem, hint: Array | None, budget: Budget) -> SearchResult
             verdict = Status.EXHAUSTED if first.status is Status.EXHAUSTED else Status.STALLED
         else:
             verdict = Status.INFEASIBLE
-        if budget.left < 4:
+        if budget.left < _LEAST_BUDGET:
             break
     assert first is not None
     return first._replace(status=verdict)

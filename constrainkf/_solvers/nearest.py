@@ -1,4 +1,8 @@
-"""The nearest point of a linear region, for a metric W⁻¹ = L Lᵀ that may be singular."""
+"""The nearest point of a polyhedron, for a metric W⁻¹ = L Lᵀ that may be singular.
+
+It is the quadratic program of ``qp``, with iterative refinement, and with Tikhonov regularization
+of a metric that cannot reach the polyhedron.
+"""
 
 from __future__ import annotations
 
@@ -14,88 +18,86 @@ from .._linalg.scaling import spread
 from .qp import least_move
 from .status import SOLVED, Solution, Status
 
-REFINEMENTS = 4
+# Each solve after the first removes the rounding of the last. Two are nearly always enough.
+_REFINEMENTS = 4
 # √ε, for a singular metric's stand-in W⁻¹ + ε diag(σ²).
-_STIFF = 1e-5
+_REGULARIZATION = 1e-5
+# No σ is less than this fraction of what it takes for its state to matter in a row.
+_LEAST_SCALE = 1e-4
+# Normal equations keep their digits while each bound has this fraction of its variance to itself.
+_DISTINCT = 1e-2
 
 
 def snap_to_bounds(x: Array, multipliers: Array, polyhedron: Polyhedron) -> Array:
-    """x within the bounds, and exactly on those that push."""
-    states = polyhedron.states
-    for state, multiplier in zip(states.tolist(), multipliers.tolist(), strict=False):
+    """x within the bounds, and exactly on those that are active."""
+    for state, multiplier in zip(polyhedron.states.tolist(), multipliers.tolist(), strict=False):
         if multiplier:
-            x[state] = (polyhedron.ceiling if multiplier > 0 else polyhedron.floor).item(state)
+            x[state] = (polyhedron.ceiling if multiplier > 0 else polyhedron.floor)[state]
     return polyhedron.clip(x)
 
 
-def _onto_broken_bounds(x: Array, L: Array, polyhedron: Polyhedron) -> Array | None:
-    """The usual answer: x rests on just the bounds that it breaks. None unless that is optimal."""
-    inside = polyhedron.clip(x)
-    (broken,) = (wanted := inside - x).nonzero()
-    if not 0 < len(broken) <= L.shape[1]:
+def _onto_violated_bounds(x: Array, L: Array, box: Polyhedron) -> Array | None:
+    """The usual answer, in which the violated bounds are the active set. None unless optimal."""
+    clipped = box.clip(x)
+    (violated,) = (clipped - x).nonzero()
+    if not 0 < len(violated) <= L.shape[1]:
         return None
-    B, wanted = L.take(broken, 0), wanted.take(broken)
+    B, move = L[violated], (clipped - x)[violated]
     gram = B.dot(B.T)
-    factor, pulls, failed = solve_positive(gram, wanted)
-    if failed:
+    factor, multipliers, failed = solve_positive(gram, move)
+    if failed or count(factor.diagonal() ** 2 <= _DISTINCT * gram.diagonal()):
         return None
-    pivots, variances = factor.diagonal().tolist(), gram.diagonal().tolist()
-    for pivot, variance, push in zip(pivots, variances, (pulls * wanted).tolist(), strict=True):
-        # Each bound must push inwards, and be far enough from the others to keep the digits.
-        if not (0 < push < inf and pivot * pivot > 1e-2 * variance):
-            return None
-    end: Array = x + L.dot(pulls.dot(B))
-    end[broken] = inside.take(broken)
-    return end if polyhedron.clip(end).tobytes() == end.tobytes() else None
+    if not all(0 < inwards < inf for inwards in (multipliers * move).tolist()):
+        return None
+    end: Array = x + L.dot(multipliers.dot(B))
+    end[violated] = clipped[violated]
+    return None if count(box.clip(end) != end) else end
 
 
 def within(start: Array, L: Array, polyhedron: Polyhedron) -> Solution:
-    """The nearest start + L u. Each pass after the first removes the rounding of the last."""
-    x = start
-    if not len(polyhedron.G) and (end := _onto_broken_bounds(x, L, polyhedron)) is not None:
+    """The nearest start + L u."""
+    x, G = start, polyhedron.G
+    if not len(G) and (end := _onto_violated_bounds(x, L, polyhedron)) is not None:
         return Solution(SOLVED, end, polyhedron.of(x - polyhedron.clip(x)))
-    for left in range(REFINEMENTS - 1, -1, -1):
+    for remaining in reversed(range(_REFINEMENTS)):
         status, u, multipliers = least_move(x, L, polyhedron)
         if status is not SOLVED:
             return Solution(status, x, multipliers)
         x = snap_to_bounds(x + L.dot(u), multipliers, polyhedron)
-        if not len(polyhedron.G):
+        if not len(G):
             return Solution(SOLVED, x, multipliers)
         general = slice(len(polyhedron.states), None)
-        off = excess(polyhedron.G.dot(x), polyhedron.lower[general], polyhedron.upper[general])
-        size = np.abs(polyhedron.G).dot(np.abs(start) + np.abs(x))
-        allowed = (EXACT if left and count(u) else TOLERANCE) * size
-        if not left:  # a row of tiny states is lost in the rounding of another row's move
-            allowed += EXACT * np.abs(polyhedron.G).dot(norms(L)) * np.linalg.norm(u)
-        if not count(np.abs(off) > allowed):
+        violation = excess(G.dot(x), polyhedron.lower[general], polyhedron.upper[general])
+        size = np.abs(G).dot(np.abs(start) + np.abs(x))
+        allowed = (EXACT if remaining and count(u) else TOLERANCE) * size
+        if not remaining:  # a row of tiny states is lost in the rounding of another row's move
+            allowed += EXACT * np.abs(G).dot(norms(L)) * np.linalg.norm(u)
+        if not count(np.abs(violation) > allowed):
             return Solution(SOLVED, x, multipliers)
     return Solution(Status.INFEASIBLE, x, multipliers)
 
 
 def regularizing_scales(x: Array, sigma: Array, polyhedron: Polyhedron) -> Array:
-    """How far each state gives way where a metric cannot reach: by its deviation ``sigma``.
-
-    None counts as less than a ten-thousandth of what it takes to matter in its rows.
-    """
-    rows = polyhedron.matrix()
-    sigma = spread(sigma, rows, polyhedron.size(np.abs(x)) + np.abs(polyhedron.excess(x)), 1.0)
+    """How far each state moves where a metric cannot reach: ``sigma``, kept away from zero."""
+    size = polyhedron.size(np.abs(x)) + np.abs(polyhedron.excess(x))
+    sigma = spread(sigma, polyhedron.matrix(), size, 1.0)
     weights = np.abs(polyhedron.G[np.count_nonzero(polyhedron.G, axis=1) > 1])
     used = weights > 0
     matters = np.where(used, weights.dot(sigma)[:, None] / np.where(used, weights, 1.0), np.inf)
-    least = 1e-4 * matters.min(axis=0, initial=np.inf)
+    least = _LEAST_SCALE * matters.min(axis=0, initial=np.inf)
     return np.maximum(sigma, np.where(np.isfinite(least), least, 0.0))
 
 
 def regularized_root(L: Array, sigma: Array) -> Array:
-    """A root of the metric that L's is the limit of: every state can move, if only stiffly."""
-    return np.concatenate((L / max(1.0, (norms(L) / sigma).max()), np.diag(_STIFF * sigma)), axis=1)
+    """A root of L Lᵀ + ε diag(σ²), up to a factor: every state can move, if only stiffly."""
+    shrunk = L / max(1.0, (norms(L) / sigma).max())
+    return np.concatenate((shrunk, np.diag(_REGULARIZATION * sigma)), axis=1)
 
 
 def nearest(x: Array, L: Array, P: Array, polyhedron: Polyhedron) -> Solution:
-    """As ``within``, but if L provably cannot reach the region, states give way by P."""
+    """As ``within``, but if L provably cannot reach the polyhedron, P's diagonal regularizes it."""
     found = within(x, L, polyhedron)
     if found.status is Status.INFEASIBLE:
-        return within(
-            x, regularized_root(L, regularizing_scales(x, deviations(P), polyhedron)), polyhedron
-        )
+        sigma = regularizing_scales(x, deviations(P), polyhedron)
+        return within(x, regularized_root(L, sigma), polyhedron)
     return found

@@ -1,24 +1,31 @@
-"""The quadratic program under every inequality: the shortest move into a linear region."""
+"""The quadratic program under every inequality: the shortest move into a polyhedron.
+
+DAQP (Arnström, Bemporad and Axehill, IEEE Trans. Automatic Control 67, 2022) is asked first. Where
+its answer does not stand up, ``active_set`` solves the program again.
+"""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-from math import dist, hypot
-from operator import eq
 
 import numpy as np
 
 from .._linalg.arrays import EXACT, TOLERANCE, Array, count, norms
-from .._linalg.dense import SMALL, identity, shortest_solution
+from .._linalg.dense import length, shortest_solution
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import plainly_independent
 from .active_set import dual_active_set
-from .status import SOLVED, Status
+from .status import SOLVED, Solution, Status
 
-# A row whose terms cancel to this share cannot be changed by the move.
+# A row whose terms cancel to this fraction cannot be changed by the move.
 _CANCELLED = 1e-7
-# Changes to the set of active rows, for each unknown.
+# Changes to the active set, for each unknown. Only cycling takes so many.
 PIVOTS = 50
+# DAQP's tolerances are absolute, so the worst violation must be within this factor of one.
+_DAQP_RANGE = 1e3
+# The violation that DAQP may leave, as a fraction of the worst.
+_DAQP_TOLERANCE = 1e-12
+# Its answer stands if solving for its active rows again changes it by less than this fraction.
+_AGREEMENT = 1e-6
+_DAQP_OPTIMAL = 1  # its exit flag
 
 
 def whiten(x: Array, L: Array, polyhedron: Polyhedron) -> tuple[Array, Array, Array, Array]:
@@ -34,40 +41,40 @@ def whiten(x: Array, L: Array, polyhedron: Polyhedron) -> tuple[Array, Array, Ar
     scale = lengths
     if count(lengths) < len(lengths):
         B, lower, upper, scale = (part[lengths > 0] for part in (B, lower, upper, lengths))
-    return (B.T / scale).T, lower / scale, upper / scale, lengths
+    return B / scale[:, None], lower / scale, upper / scale, lengths
 
 
-def least_move(x: Array, L: Array, polyhedron: Polyhedron) -> tuple[Status, Array, Array]:
-    """A status, the shortest u that puts x + L u in the region, and forces as in ``Solution``.
+def least_move(x: Array, L: Array, polyhedron: Polyhedron) -> Solution:
+    """The shortest u that puts x + L u in the polyhedron.
 
     Equalities that depend on each other are met by least squares, since rows that were
     linearized away from their surface need not quite agree.
     """
     B, lower, upper, lengths = whiten(x, L, polyhedron)
-    if len(B) == len(lengths):
-        status, u, multipliers = _solve(
-            B, lower, upper, lambda: polyhedron.size(np.abs(x)) / lengths
-        )
-        return status, u, multipliers / lengths
-    free, size, off = lengths > 0, polyhedron.size(np.abs(x)), polyhedron.excess(x)
-    multipliers = off * (~free & (np.abs(off) > TOLERANCE * size))
-    if count(multipliers):
-        return Status.INFEASIBLE, np.zeros(L.shape[1]), multipliers
-    status, u, found = _solve(B, lower, upper, lambda: size[free] / lengths[free])
-    multipliers[free] = found / lengths[free]
-    return status, u, multipliers
+    movable, size = lengths > 0, polyhedron.size(np.abs(x))
+    multipliers = np.zeros(len(lengths))
+    if len(B) < len(lengths):
+        violation = polyhedron.excess(x)
+        multipliers = violation * (~movable & (np.abs(violation) > TOLERANCE * size))
+        if count(multipliers):
+            return Solution(Status.INFEASIBLE, np.zeros(L.shape[1]), multipliers)
+        size, lengths = size[movable], lengths[movable]
+    status, u, found = _shortest(B, lower, upper, size / lengths)
+    multipliers[movable] = found / lengths
+    return Solution(status, u, multipliers)
 
 
-def _solve(
-    B: Array, lower: Array, upper: Array, size: Callable[[], Array]
-) -> tuple[Status, Array, Array]:
-    lows, highs = lower.tolist(), upper.tolist()
-    if not lows or max(lows) <= 0 <= min(highs):
-        return SOLVED, np.zeros(B.shape[1]), np.zeros(len(B))
-    if sum(map(eq, lows, highs)) < 2 or plainly_independent(B[lower == upper]):
-        found = _propose(B, lower, upper, max(max(lows), -min(highs)))
-        return found or dual_active_set(B, lower, upper, EXACT * size(), PIVOTS)
+def _shortest(B: Array, lower: Array, upper: Array, size: Array) -> Solution:
+    """The shortest u with lower ≤ B u ≤ upper, where ``size`` is that of each row's terms."""
+    worst = np.maximum(lower, -upper).max(initial=0.0)
+    if worst <= 0:
+        return Solution(SOLVED, np.zeros(B.shape[1]), np.zeros(len(B)))
     equal = lower == upper
+    if count(equal) < 2 or plainly_independent(B[equal]):
+        found = _by_daqp(B, lower, upper, worst)
+        return found or dual_active_set(B, lower, upper, EXACT * size, PIVOTS)
+
+    # Replace the equalities by orthonormal combinations of them.
     left, values, _ = np.linalg.svd(B[equal], full_matrices=False)
     keep = values > _CANCELLED * values[0]
     mix = left[:, keep].T / values[keep, None]
@@ -75,40 +82,33 @@ def _solve(
     def mixed(rows: Array, mix: Array = mix) -> Array:
         return np.concatenate((mix.dot(rows[equal]), rows[~equal]))
 
-    status, u, pushes = _solve(
-        mixed(B), mixed(lower), mixed(upper), lambda: mixed(size(), np.abs(mix))
-    )
+    status, u, own = _shortest(mixed(B), mixed(lower), mixed(upper), mixed(size, np.abs(mix)))
     multipliers = np.zeros(len(B))
-    multipliers[equal], multipliers[~equal] = pushes[: len(mix)].dot(mix), pushes[len(mix) :]
-    return status, u, multipliers
+    multipliers[equal], multipliers[~equal] = own[: len(mix)].dot(mix), own[len(mix) :]
+    return Solution(status, u, multipliers)
 
 
-def _propose(
-    B: Array, lower: Array, upper: Array, unit: float
-) -> tuple[Status, Array, Array] | None:
+def _by_daqp(B: Array, lower: Array, upper: Array, worst: float) -> Solution | None:
     """DAQP's answer, if it stands up. Its verdict of infeasible is not to be trusted."""
     import daqp
 
     k = B.shape[1]
-    # DAQP's tolerances are absolute, so ``unit``, the worst violation, should be near one.
-    scale = 1.0 if 1e-3 < unit < 1e3 else unit
+    scale = 1.0 if 1 / _DAQP_RANGE < worst < _DAQP_RANGE else worst
     rough, _, flag, info = daqp.solve(
-        identity(k).T if k <= SMALL else np.eye(k),
+        np.eye(k),
         np.zeros(k),
         np.ascontiguousarray(B),
-        upper if scale == 1 else upper / scale,
-        lower if scale == 1 else lower / scale,
+        upper / scale,
+        lower / scale,
         np.zeros(len(B), np.intc),
-        primal_tol=1e-12 * unit / scale,
+        primal_tol=_DAQP_TOLERANCE * worst / scale,
         iter_limit=PIVOTS * (k + 1),
     )
-    if flag != 1:
+    if flag != _DAQP_OPTIMAL:
         return None
     # DAQP squares the condition number. Solving for its active rows again wins the digits back.
-    multipliers = info["lam"] if scale == 1 else scale * info["lam"]
-    (active,) = multipliers.nonzero()
-    edges = [(upper if multipliers.item(i) > 0 else lower).item(i) for i in active.tolist()]
-    u = shortest_solution(B.take(active, 0), edges)
-    exact = u.tolist()
-    agree = dist(exact, (rough if scale == 1 else scale * rough).tolist()) <= 1e-6 * hypot(*exact)
-    return (SOLVED, u, multipliers) if agree else None
+    multipliers = scale * info["lam"]
+    active = multipliers != 0
+    u = shortest_solution(B[active], np.where(multipliers > 0, upper, lower)[active])
+    agrees = length(u - scale * rough) <= _AGREEMENT * length(u)
+    return Solution(SOLVED, u, multipliers) if agrees else None

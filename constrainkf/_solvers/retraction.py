@@ -1,4 +1,4 @@
-"""From the tangent plane of equalities back to their surface.
+"""Retraction: from the tangent plane of equalities back to their surface.
 
 Newton's method for fewer equations than unknowns. The gain is kept up to date by Broyden's second
 formula (Math. Comp. 19, 1965), so a Jacobian is taken only when that converges slowly. Without
@@ -8,8 +8,12 @@ one, x moves along the first gain, to a point that does not depend on how the fu
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from .._linalg.arrays import EXACT, Array
+import numpy as np
+
+from .._linalg.arrays import EXACT, TINY_ROOT, Array
+from .status import SOLVED, Status
 
 # A step that leaves more than this share of the residual is taken again, with a Jacobian.
 # The first is held to more, since it decides where on the surface x ends.
@@ -22,35 +26,49 @@ _ROUNDING = 100
 STEPS = 40
 
 
+class Retraction(NamedTuple):
+    """The best point that was reached, with the gain and the residual there."""
+
+    status: Status
+    x: Array
+    K: Array
+    residual: Array
+    steps: int
+
+
 def retract(
     x: Array,
     K: Array,
     residual: Callable[[Array], Array | None],
     gain: Callable[[Array], Array],
     size: Array,
-) -> tuple[Array, Array, Array | None, int]:
-    """The best point that was reached, the gain and the residual there, and the number of steps.
+) -> Retraction:
+    """``gain`` gives a right inverse of the residual's Jacobian, and K is one from near x.
 
-    ``gain`` gives a right inverse of the residual's Jacobian, and K is one from near x. The
-    residual is None where x may not go. ``size`` is that of its terms.
+    The residual is None where x may not go. ``size`` is that of its terms.
     """
-    left = residual(x)
-    if left is None:
-        return x, K, None, 0
-    size, aim = size + 1e-150, EXACT**2 * len(size)
-    left, K = left / size, K * size
-    merit, steps, halvings = left.dot(left), 0, None
-    while merit > aim and steps < STEPS:
-        found = residual(end := x - K.dot(left))
-        after = left if found is None else found / size
-        enough = 1.0 if halvings is not None else _SLOW if steps else _SLOW_AT_FIRST
-        if (less := after.dot(after)) < enough**2 * merit:
-            if less > aim:
-                change = left - after
-                K = K + K.dot(after / change.dot(change))[:, None] * change
-            x, left, merit, steps, halvings = end, after, less, steps + 1, None
+    r = residual(x)
+    if r is None:
+        return Retraction(Status.INFEASIBLE, x, K, np.full(len(size), np.inf), 0)
+    size, aim = size + TINY_ROOT, EXACT**2 * len(size)
+    r, K = r / size, K * size
+    status, merit, steps = SOLVED, r.dot(r), 0
+    halvings = None  # since the last Jacobian, or None while K comes from Broyden's formula
+    while merit > aim:
+        if steps == STEPS:
+            status = Status.EXHAUSTED
+            break
+        found = residual(trial := x - K.dot(r))
+        r_trial = r if found is None else found / size
+        required = 1.0 if halvings is not None else _SLOW if steps else _SLOW_AT_FIRST
+        if (trial_merit := r_trial.dot(r_trial)) < required**2 * merit:
+            if trial_merit > aim:
+                change = r - r_trial
+                K = K + K.dot(r_trial / change.dot(change))[:, None] * change
+            x, r, merit, steps, halvings = trial, r_trial, trial_merit, steps + 1, None
         elif halvings == _HALVINGS or merit < _ROUNDING**2 * aim:
+            status = Status.STALLED
             break
         else:
             K, halvings = (gain(x) * size, 0) if halvings is None else (K / 2, halvings + 1)
-    return x, K / size, left * size, steps
+    return Retraction(status, x, K / size, r * size, steps)

@@ -1,201 +1,264 @@
-"""One local search for the nearest point of a curved set: sequential quadratic programming.
+"""Sequential quadratic programming: one local search for the nearest point of a nonlinear set.
 
-It minimizes |u|² / 2 over x = origin + L u. Each step solves the quadratic program of the
-tangents, old and new, and is shortened until it lowers |u|² / 2 + Σ price · violation.
+It minimizes |u|² / 2 over x = origin + L u, with the line-search method of Nocedal and Wright
+(Numerical Optimization, ch. 18). Each step solves the quadratic program of the tangents in a
+``Bundle``, and is shortened until it lowers the ℓ₁ merit function |u|² / 2 + Σ penalty · violation.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, count, norms
-from .._linalg.dense import cholesky, eigh, length
+from .._linalg.arrays import EXACT, TINY, TINY_ROOT, Array, count, norms
+from .._linalg.dense import cholesky, eigh, frobenius, length
 from .._linalg.polyhedron import Polyhedron
 from .bundle import Bundle
+from .line_search import ARMIJO, HALVINGS
 from .nearest import snap_to_bounds, within
 from .qp import least_move
-from .restoration import (
-    HALVINGS,
-    SearchResult,
-    Surface,
-    Tangents,
-    UndefinedError,
-    restore_feasibility,
-)
-from .status import SOLVED, Budget, Status
+from .restoration import restore_feasibility
+from .status import SOLVED, Budget, SearchResult, Status
+from .surface import Surface, Tangents, UndefinedError
 
-# The shares of the violation that a step tries to remove, until its tangents allow one.
-_PARTS = 1.0, 0.3, 0.03
+# Powell's relaxation: the fractions of the violation that a step tries to remove, in this order.
+_RELAXATIONS = 1.0, 0.3, 0.03
+# A penalty weight is at least this many times its multiplier, which makes the merit function exact.
+_PENALTY_MARGIN = 2
+
+# A Jacobian is trusted to the root of its function's precision, but never to more digits than this.
+_BEST_ACCURACY = 1e-6
+# Gradients that differ by less than this many times their accuracy are the same.
+_PARALLEL = 100
+# A corner is tested this many times further out than errors could have moved it.
+_CORNER_MARGIN = 10
+# Tangents whose terms cancel by this factor oppose each other, as on both sides of a curved |d|.
+_OPPOSED = 1e4
+# A violation this many times what the gradient predicts is too far from the surface to learn from.
+_STEEP = 1e3
+
+# Second derivatives are dear. They wait for a step that is over this fraction of the last,
+_SLOW = 0.2
+# and over this fraction of u, and at first for so many iterations, and as many more at a corner.
+_NEGLIGIBLE_STEP, _FIRST_ORDER_ITERATIONS = 1e-7, 2
+# After a step length below this, no row's curvature may cancel another's.
+_CAUTIOUS = 0.1
+# Differences for the Hessian span at least this fraction of the terms of L u.
+_LEAST_SPAN = 0.03
+# Against the identity: the eigenvalue below which a Hessian is confined to the tangent space, the
+# least that it keeps, and the curvature below which the surface counts as flat.
+_INDEFINITE, _LEAST_EIGENVALUE, _FLAT = 0.1, 1e-3, 1e-2
+# Normals that are closer than this, in radians, count as one.
+_DEPENDENT = 1e-7
+
+# The search cannot end at a step above this fraction of u, or above so many times the accuracy.
+_LONGEST_LAST_STEP, _INACCURATE = 1e-3, 30
+# It ends at a step of the Jacobian's accuracy once steps shrink by this factor, or no longer halve.
+_SUPERLINEAR = 1e-3
+# While they shrink steadily, many more may follow, so it goes on to this fraction of that.
+_STEADY_MARGIN = 1e-4
+# Iterations in which the step has not halved, after which it is taken to be as short as it can get.
+_PATIENCE = 8
+# A step that removes less than this fraction of the violation is short. So many in a row stall.
+_SHORT_STEP, _SHORT_STEPS = 0.04, 3
+# The violation counts as falling if it drops below this fraction of its least so far.
+_FALLING = 0.99
 
 
-class _Move(NamedTuple):
+class Stall(Enum):
+    """Why a search gave up."""
+
+    OPPOSED_GRADIENTS = "its gradients cancel each other"
+    SHORT_STEPS = "its steps stayed short"
+    INFEASIBLE_ENDS = "it kept ending where the constraints could not be met"
+    STAGNATION = "the violation stopped falling"
+
+
+class _Step(NamedTuple):
     """The solution of one quadratic program."""
 
-    u: Array  # the change of u
-    part: float
-    linear: Array  # the forces of the linear rows
+    du: Array
+    relaxation: float
+    linear: Array  # the multipliers of the linear rows
     tangents: Array  # those of the tangents
     rows: Array  # those again, summed for each row of the surface
-    wedged: bool  # they all but cancel, as those from the two sides of a curved |d| do
 
 
-class Descent:
-    """A search from x = origin + L u, which must be in the linear region."""
+@dataclass
+class _Progress:
+    """What the stopping rules know of the iterations so far."""
+
+    last_step: float = np.inf
+    shortest_step: float = np.inf
+    since_step_halved: int = 0
+    least_violation: float = np.inf
+    since_violation_fell: int = 0
+    short_steps: int = 0  # in a row
+    infeasible_ends: int = 0
+
+    def note_proposal(self, size: float) -> None:
+        self.since_step_halved += 1
+        if size < 0.5 * self.shortest_step:
+            self.shortest_step, self.since_step_halved = size, 0
+
+    def note_step(self, size: float, removed: float, violation: float) -> None:
+        """``removed`` is the fraction of the violation that it aimed at. A failure counts twice."""
+        self.last_step = size
+        self.short_steps = self.short_steps + (1 if removed else 2) if removed < _SHORT_STEP else 0
+        self.since_violation_fell += 1
+        if violation <= _FALLING * self.least_violation:
+            self.least_violation, self.since_violation_fell = violation or self.least_violation, 0
+
+    def stall(self, n: int) -> Stall | None:
+        """A corner of n states can take n tangents to describe, so patience grows with n."""
+        patience = n + 4
+        if self.short_steps > _SHORT_STEPS:
+            return Stall.SHORT_STEPS
+        if self.infeasible_ends > patience:
+            return Stall.INFEASIBLE_ENDS
+        return Stall.STAGNATION if self.since_violation_fell > 3 * patience else None
+
+
+class SQP:
+    """A search from x = origin + L u, which must be in the polyhedron."""
 
     def __init__(
         self, x: Array, u: Array, L: Array, polyhedron: Polyhedron, surface: Surface, budget: Budget
     ) -> None:
         self.L, self.polyhedron, self.surface, self.budget = L, polyhedron, surface, budget
-        self.bundle, self.price = Bundle(surface, len(x)), np.zeros(len(surface.lower))
+        self.bundle, self.penalty = Bundle(surface, len(x)), np.zeros(len(surface.lower))
         self.H = self.R = np.eye(len(u))  # the Lagrangian's Hessian, and a root of its inverse
         self.precision = surface.precision(x, norms(L), polyhedron)
-        self.accuracy = max(1e-6, float(self.precision.max()) ** 0.5)  # of the slopes
+        self.accuracy = max(_BEST_ACCURACY, float(self.precision.max()) ** 0.5)  # of the Jacobian
         self.iterations = 0
-        self._go(x, u, surface.values(x))
+        self._move_to(x, u, surface.values(x))
 
-    def _go(self, x: Array, u: Array, values: Array) -> None:
+    def _move_to(self, x: Array, u: Array, values: Array) -> None:
         self.x, self.u, self.values, self.G = x, u, values, self.surface.jacobian(x)
-        self.off, self.moved = self.surface.excess(values), np.abs(self.L.dot(u))
+        self.violation, self.moved = self.surface.excess(values), np.abs(self.L.dot(u))
         size = np.abs(self.G).dot(np.abs(x) + self.moved) + np.abs(values)
-        self.noise = 4 * self.precision * size
-        self.bundle.prune(x, values, self.noise, self.accuracy)
-        self.bundle.drop_parallel(self.G, self.L, 100 * self.accuracy)
+        self.rounding = 4 * self.precision * size
+        self.bundle.prune(x, values, self.rounding, self.accuracy)
+        self.bundle.drop_parallel(self.G, self.L, _PARALLEL * self.accuracy)
 
-    def _ended(self, status: Status) -> SearchResult:
-        return SearchResult(status, self.x, self.G, self.iterations)
+    def _ended(self, status: Status, stall: Stall | None = None) -> SearchResult:
+        return SearchResult(status, self.x, self.G, self.iterations, stall.value if stall else "")
 
     def run(self, reserve: float) -> SearchResult:
         """Search until it ends, or until only ``reserve`` is left of the budget."""
-        best = last = least = np.inf  # the shortest and the latest move, and the least violation
-        idle = crawling = unfinished = fruitless = 0
-        units = norms(self.G.dot(self.L)) + 1e-150
-        share = 1.0
-        due = 2  # the iteration from which second derivatives may be taken
+        progress, units = _Progress(), norms(self.G.dot(self.L)) + TINY_ROOT
+        step_length, hessian_due = 1.0, _FIRST_ORDER_ITERATIONS
         while self.budget.left > reserve:
             self.iterations += 1
-            if count((self.off != 0) & ~self.G.any(axis=1)):
-                return self._ended(Status.FLAT)
-            move = self._propose()
-            # Second derivatives are dear, so they wait until progress is slow.
-            slow = (
-                move and move.part == 1 and length(move.u) > max(0.2 * last, 1e-7 * length(self.u))
-            )
-            if (
-                move
-                and slow
-                and self.iterations > due + min(count(move.tangents[len(self.G) :]), 2)
-            ):
-                due = self.iterations + (
-                    0 if self._bend(move, share < 0.1) else 2 * self.iterations
-                )
-                move = self._propose()
-            if move is None:
+            if count((self.violation != 0) & ~self.G.any(axis=1)):
+                return self._ended(Status.ZERO_GRADIENT)
+            step = self._solve_subproblem()
+            if step and self._needs_hessian(step, progress.last_step, hessian_due):
+                is_curved = self._take_hessian(step, cautious=step_length < _CAUTIOUS)
+                hessian_due = self.iterations * (1 if is_curved else 3)
+                step = self._solve_subproblem()
+            if step is None:
                 return self._ended(Status.INFEASIBLE)
-            step = length(move.u)
-            best, idle = (step, 0) if step < 0.5 * best else (best, idle + 1)
-            if self._is_last(move, last, idle > 1, idle > 8 or crawling > 1):
-                found = self._finish(move)
-                if found is not None:
+
+            progress.note_proposal(length(step.du))
+            opposed = self._gradients_oppose(step)
+            if self._has_converged(step, progress):
+                if (found := self._finish(step)) is not None:
                     return found
-                unfinished += 1
-            if move.wedged:
-                return self._ended(Status.STALLED)
-            last, share = step, self._advance(move)
-            crawling = crawling + 1 + (not share) if share * move.part < 0.04 else 0
-            miss = length(np.maximum(np.abs(self.off) - self.noise, 0.0) / units)
-            least, fruitless = (
-                (miss or least, 0) if miss <= 0.99 * least else (least, fruitless + 1)
-            )
-            if crawling > 3 or unfinished > len(self.x) + 4 or fruitless > 3 * len(self.x) + 12:
-                return self._ended(Status.STALLED)
+                progress.infeasible_ends += 1
+            if opposed:
+                return self._ended(Status.STALLED, Stall.OPPOSED_GRADIENTS)
+
+            step_length = self._line_search(step)
+            violation = length(np.maximum(np.abs(self.violation) - self.rounding, 0.0) / units)
+            progress.note_step(length(step.du), step_length * step.relaxation, violation)
+            if stall := progress.stall(len(self.x)):
+                return self._ended(Status.STALLED, stall)
         return self._ended(Status.EXHAUSTED)
 
-    def _propose(self) -> _Move | None:
+    def _solve_subproblem(self) -> _Step | None:
         L, R, q, first = self.L, self.R, len(self.G), len(self.polyhedron.lower)
-        free = -R.dot(self.u.dot(R))
-        for part in _PARTS:
-            model = self.bundle.model(
-                self.polyhedron, self.x, self.values, self.G, (1 - part) * self.off
-            )
-            status, back, multipliers = least_move(self.x + L.dot(free), L.dot(R), model)
+        unconstrained = -R.dot(self.u.dot(R))
+        for relaxation in _RELAXATIONS:
+            kept = (1 - relaxation) * self.violation
+            model = self.bundle.model(self.polyhedron, self.x, self.values, self.G, kept)
+            status, v, multipliers = least_move(self.x + L.dot(unconstrained), L.dot(R), model)
             if status is SOLVED:
-                rows = multipliers[first : first + q] + np.bincount(
-                    self.bundle.rows, multipliers[first + q :], q
-                )
-                return _Move(
-                    free + R.dot(back),
-                    part,
-                    multipliers[:first],
-                    multipliers[first:],
-                    rows,
-                    self._is_wedged(multipliers[first:]),
-                )
+                linear, tangents = multipliers[:first], multipliers[first:]
+                rows = tangents[:q] + np.bincount(self.bundle.rows, tangents[q:], q)
+                return _Step(unconstrained + R.dot(v), relaxation, linear, tangents, rows)
         return None
 
-    def _bend(self, move: _Move, cautious: bool) -> bool:
-        """Take the Hessian, made positive definite. False if the surface is flat here.
+    def _needs_hessian(self, step: _Step, last_step: float, due: int) -> bool:
+        slow = length(step.du) > max(_SLOW * last_step, _NEGLIGIBLE_STEP * length(self.u))
+        corner_wait = min(count(step.tangents[len(self.G) :]), _FIRST_ORDER_ITERATIONS)
+        return step.relaxation == 1 and slow and self.iterations > due + corner_wait
 
-        A cautious one lets no row's curvature cancel another's, which shortens the steps.
-        """
+    def _take_hessian(self, step: _Step, cautious: bool) -> bool:
+        """That of the Lagrangian, made positive definite. False if the surface is flat here."""
         L, eye = self.L, np.eye(len(self.u))
-        multipliers = self.price if cautious else move.rows
-        scale = (self.moved + 0.03 * np.abs(L).dot(np.abs(self.u))) * (1e6 * self.accuracy) ** 0.3
-        bends = L.T.dot(self.surface.hessian(self.x, self.G, multipliers, scale)).dot(L)
-        H = eye + 0.5 * (bends + bends.T)
-        if cholesky(H - 0.1 * eye) is None:  # only the curvature along the surface matters
-            tight = (move.rows != 0) | (self.surface.lower == self.surface.upper)
-            normals = np.concatenate(
-                (self.G[tight].dot(L), self.polyhedron.of(L)[move.linear != 0])
-            )
-            normals /= np.maximum(norms(normals), 1e-300)[:, None]
-            across = np.linalg.pinv(normals, 1e-7).dot(normals)
+        multipliers = self.penalty if cautious else step.rows
+        # Coarser functions need wider differences, by about the cube root of their error.
+        scale = self.moved + _LEAST_SPAN * np.abs(L).dot(np.abs(self.u))
+        scale = scale * (self.accuracy / _BEST_ACCURACY) ** 0.3
+        curvature = L.T.dot(self.surface.hessian(self.x, self.G, multipliers, scale)).dot(L)
+        H = eye + 0.5 * (curvature + curvature.T)
+        if cholesky(H - _INDEFINITE * eye) is None:  # only the reduced Hessian matters
+            active = (step.rows != 0) | (self.surface.lower == self.surface.upper)
+            linear = self.polyhedron.of(L)[step.linear != 0]
+            normals = np.concatenate((self.G[active].dot(L), linear))
+            normals /= np.maximum(norms(normals), TINY)[:, None]
+            across = np.linalg.pinv(normals, _DEPENDENT).dot(normals)
             H = (eye - across).dot(H).dot(eye - across) + across
         values, axes = eigh(H)
-        values = np.maximum(np.abs(values), 1e-3)
+        values = np.maximum(np.abs(values), _LEAST_EIGENVALUE)
         self.H, self.R = (axes * values).dot(axes.T), axes / np.sqrt(values)
-        return length(bends) > 1e-2
+        return frobenius(curvature) > _FLAT
 
-    def _is_wedged(self, multipliers: Array) -> bool:
-        if not count(multipliers[len(self.G) :]):
+    def _gradients_oppose(self, step: _Step) -> bool:
+        if not count(step.tangents[len(self.G) :]):
             return False
-        pulls = multipliers[:, None] * self.bundle.tangents(self.G).G.dot(self.L)
-        return bool(norms(pulls).sum() > 1e4 * length(pulls.sum(axis=0)))
+        terms = step.tangents[:, None] * self.bundle.tangents(self.G).G.dot(self.L)
+        return bool(norms(terms).sum() > _OPPOSED * length(terms.sum(axis=0)))
 
-    def _is_last(self, move: _Move, last: float, idle: bool, stuck: bool) -> bool:
-        """Whether the steps have shrunk to nothing, or as far as the slopes' errors let them."""
-        if move.part < 1:
+    def _has_converged(self, step: _Step, progress: _Progress) -> bool:
+        """Whether the steps have shrunk to nothing, or as far as the Jacobian's errors let them."""
+        if step.relaxation < 1:
             return False
-        if not count(np.abs(self.L.dot(move.u)) > 40 * EPS * np.abs(self.x)):
+        if not count(np.abs(self.L.dot(step.du)) > 10 * EXACT * np.abs(self.x)):
             return True
-        step, whole = length(move.u), length(self.u + move.u)
-        pushing = move.rows != 0
-        if count(pushing) and (step * norms(self.G.dot(self.L)) <= self.noise)[pushing].all():
+        size, whole, active = length(step.du), length(self.u + step.du), step.rows != 0
+        if count(active) and (size * norms(self.G.dot(self.L)) <= self.rounding)[active].all():
             return True  # the functions' rounding alone could have asked for it
-        if max(step, length(self.H.dot(move.u))) > max(1e-3, 30 * self.accuracy) * whole:
+        longest = max(_LONGEST_LAST_STEP, _INACCURATE * self.accuracy) * whole
+        if max(size, length(self.H.dot(step.du))) > longest:
             return False
-        enough = self.accuracy if idle or step < 1e-3 * last else 1e-4 * self.accuracy
-        return stuck or step <= enough * whole
+        if progress.since_step_halved > _PATIENCE or progress.short_steps > 1:
+            return True
+        steady = progress.since_step_halved <= 1 and size >= _SUPERLINEAR * progress.last_step
+        return size <= (_STEADY_MARGIN if steady else 1) * self.accuracy * whole
 
-    def _finish(self, move: _Move) -> SearchResult | None:
-        """The answer, if the end of the move can be made feasible and its corner is real."""
+    def _finish(self, step: _Step) -> SearchResult | None:
+        """The answer, if the end of the step can be made feasible and its corner is real."""
         L, polyhedron, q = self.L, self.polyhedron, len(self.G)
         rows, G = self.bundle.tangents(self.G)
-        chosen = (move.tangents != 0) | (np.arange(len(rows)) < q)
-        x = snap_to_bounds(self.x + L.dot(move.u), move.linear, polyhedron)
+        used = (step.tangents != 0) | (np.arange(len(rows)) < q)
+        x = snap_to_bounds(self.x + L.dot(step.du), step.linear, polyhedron)
         status, x, _ = within(x, L, polyhedron)
-        found = restore_feasibility(
-            x, L, polyhedron, self.surface, self.budget, Tangents(rows[chosen], G[chosen])
-        )
+        tangents = Tangents(rows[used], G[used])
+        found = restore_feasibility(x, L, polyhedron, self.surface, self.budget, tangents)
         if status is not SOLVED or found.status is not SOLVED:
             return None
-        real = np.array([not used or self._is_real(i) for i, used in enumerate(chosen[q:])], bool)
+        real = np.array([not own or self._is_real(i) for i, own in enumerate(used[q:])], bool)
         self.bundle.keep(real)
         if not real.all():
             return None
-        # At a corner, the slope is that of the plane which the forces add up to.
-        weights = (rows == np.arange(q)[:, None]) * np.abs(move.tangents)
+        # At a corner, the gradient is the subgradient that the multipliers choose.
+        weights = (rows == np.arange(q)[:, None]) * np.abs(step.tangents)
         total = weights.sum(axis=1, keepdims=True)
         G = np.where(total > 0, weights.dot(G) / total, self.G)
         return SearchResult(SOLVED, found.x, G, self.iterations)
@@ -207,73 +270,72 @@ class Descent:
         """
         row, side, old = self.bundle.rows[i], self.bundle.sides[i], self.bundle.G[i]
         now, apart = self.G[row].dot(self.L), side * old.dot(self.L)
-        apart -= now * (apart.dot(now) / max(now.dot(now), 1e-300))  # along the present tangent
+        apart -= now * (apart.dot(now) / max(now.dot(now), TINY))  # along the present tangent
         if length(apart) <= self.accuracy * length(old.dot(self.L)):
             return True
-        doubt = self.noise[row] + abs(self.bundle.gaps(self.x, self.values)[i])
-        reach = max(10 * self.accuracy * length(self.u), 10 * doubt / length(apart))
+        error = self.rounding[row] + abs(self.bundle.gaps(self.x, self.values)[i])
+        reach = _CORNER_MARGIN * max(self.accuracy * length(self.u), error / length(apart))
         nudge = self.L.dot(apart) * (reach / length(apart))
         nudge = self.polyhedron.clip(self.x + nudge) - self.x
         rise = self.surface.values(self.x + nudge)[row] - self.values[row]
         halfway = 0.5 * (old + self.G[row]).dot(nudge)
-        return bool(side * (rise - halfway) >= -self.noise[row])
+        return bool(side * (rise - halfway) >= -self.rounding[row])
 
-    def _advance(self, move: _Move) -> float:
-        """Take the move or a share of it, which is returned, or learn a tangent that stops it."""
+    def _line_search(self, step: _Step) -> float:
+        """Backtrack, and return the step length. A null step, which adds a tangent, counts as 1."""
         L, u, surface = self.L, self.u, self.surface
-        wanted = 2 * np.abs(move.rows)
-        self.price = price = np.maximum(wanted, 0.5 * (self.price + wanted))
-        owed = price.dot(np.abs(self.off))
-        promised = move.part * owed - u.dot(move.u)
-        blur = price.dot(self.noise) + 4 * EPS * u.dot(u)
+        least = _PENALTY_MARGIN * np.abs(step.rows)
+        self.penalty = penalty = np.maximum(least, 0.5 * (self.penalty + least))  # Powell's rule
+        cost = penalty.dot(np.abs(self.violation))
+        predicted = step.relaxation * cost - u.dot(step.du)
+        rounding = penalty.dot(self.rounding) + EXACT * u.dot(u)
 
-        def is_better(change: Array, values: Array, share: float) -> bool:
-            rise = change.dot(u + 0.5 * change) + price.dot(np.abs(surface.excess(values))) - owed
-            return bool(rise <= blur - 1e-4 * share * promised)
+        def meets_armijo(du: Array, values: Array, step_length: float) -> bool:
+            rise = du.dot(u + 0.5 * du) + penalty.dot(np.abs(surface.excess(values))) - cost
+            return bool(rise <= rounding - ARMIJO * step_length * predicted)
 
-        share = 1.0
+        step_length = 1.0
         for _ in range(HALVINGS):
-            change, spared = share * move.u, (1 - share * move.part) * self.off
-            x = snap_to_bounds(self.x + L.dot(change), move.linear * (share == 1), self.polyhedron)
-            try:
+            du, kept = step_length * step.du, (1 - step_length * step.relaxation) * self.violation
+            x = snap_to_bounds(
+                self.x + L.dot(du), step.linear * (step_length == 1), self.polyhedron
+            )
+            with suppress(UndefinedError):
                 values = surface.values(x)
-                if not is_better(change, values, share):
-                    if self._met_corner(x, values, change, spared):
+                if not meets_armijo(du, values, step_length):
+                    if self._null_step(x, values, du, kept):
                         return 1.0
-                    x, change, values = self._corrected(x, change, values, spared)
-                if is_better(change, values, share):
-                    self.bundle.add(self.x, self.values, self.G, move.rows)
-                    self._go(x, u + change, values)
-                    return share
-            except UndefinedError:
-                pass
-            share *= 0.5
+                    x, du, values = self._second_order_correction(x, du, values, kept)
+                if meets_armijo(du, values, step_length):
+                    self.bundle.add(self.x, self.values, self.G, step.rows)
+                    self._move_to(x, u + du, values)
+                    return step_length
+            step_length *= 0.5
         self.H = self.R = np.eye(len(u))
         self.budget.left -= 1
         return 0.0
 
-    def _met_corner(self, x: Array, values: Array, change: Array, spared: Array) -> bool:
-        """Whether inequalities spoilt the move, and their tangents at its end are worth keeping."""
+    def _null_step(self, x: Array, values: Array, du: Array, kept: Array) -> bool:
+        """If inequalities spoilt the step, add their tangents at its end. Whether any is kept."""
         surface, bundle = self.surface, self.bundle
-        beyond = surface.excess(values - spared)
+        beyond = surface.excess(values - kept)
         unforeseen = np.abs(beyond) * (surface.lower != surface.upper)
-        # Far up a steep function, a tangent says little about the way back.
-        moderate = unforeseen <= 1e3 * norms(self.G.dot(self.L)) * length(change)
-        if not moderate.all() or self.price.dot(2 * unforeseen - np.abs(beyond)) <= 0:
+        moderate = unforeseen <= _STEEP * norms(self.G.dot(self.L)) * length(du)
+        if not moderate.all() or self.penalty.dot(2 * unforeseen - np.abs(beyond)) <= 0:
             return False
         before = len(bundle.rows)
         bundle.add(x, values, surface.jacobian(x), beyond)
-        bundle.prune(self.x, self.values, self.noise, self.accuracy)
+        bundle.prune(self.x, self.values, self.rounding, self.accuracy)
         return len(bundle.rows) > before
 
-    def _corrected(
-        self, x: Array, change: Array, values: Array, spared: Array
+    def _second_order_correction(
+        self, x: Array, du: Array, values: Array, kept: Array
     ) -> tuple[Array, Array, Array]:
-        """The end of a move, bent back to the surface that the straight line has left."""
-        model = Bundle(self.surface, len(x)).model(self.polyhedron, x, values, self.G, spared)
-        status, back, multipliers = least_move(x, self.L.dot(self.R), model)
-        back = self.R.dot(back)
-        if status is not SOLVED or length(back) > length(change):
-            return x, change, values
-        x = snap_to_bounds(x + self.L.dot(back), multipliers, self.polyhedron)
-        return x, change + back, self.surface.values(x)
+        """The end of a step, moved back to the surface, which avoids the Maratos effect."""
+        model = Bundle(self.surface, len(x)).model(self.polyhedron, x, values, self.G, kept)
+        status, v, multipliers = least_move(x, self.L.dot(self.R), model)
+        correction = self.R.dot(v)
+        if status is not SOLVED or length(correction) > length(du):
+            return x, du, values
+        x = snap_to_bounds(x + self.L.dot(correction), multipliers, self.polyhedron)
+        return x, du + correction, self.surface.values(x)

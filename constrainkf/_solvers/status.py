@@ -13,9 +13,9 @@ BUDGET, BUDGET_PER_STATE = 100, 40
 
 class Status(Enum):
     SOLVED = auto()
-    INFEASIBLE = auto()  # the linear rows, or tangents, contradict each other
-    FLAT = auto()  # a violated function has no slope
-    STALLED = auto()
+    INFEASIBLE = auto()  # the linear or linearized rows contradict each other
+    ZERO_GRADIENT = auto()  # of a function that is violated
+    STALLED = auto()  # no step makes progress
     EXHAUSTED = auto()  # the budget ran out
 
 
@@ -25,13 +25,23 @@ SOLVED = Status.SOLVED
 class Solution(NamedTuple):
     """Where a solver ended, which is an answer only if the status is ``SOLVED``.
 
-    ``multipliers`` has an entry for each linear row: positive where its upper limit pushes, negative
-    where its lower one does. After ``INFEASIBLE`` they mark the rows that contradict each other.
+    Each linear row has a Lagrange multiplier: positive if its upper end is active, negative if its
+    lower one is. After ``INFEASIBLE`` they mark the rows that contradict each other.
     """
 
     status: Status
     x: Array
     multipliers: Array
+
+
+class SearchResult(NamedTuple):
+    """Where a search on a nonlinear set ended, and the Jacobian G from just before."""
+
+    status: Status
+    x: Array
+    G: Array
+    iterations: int
+    reason: str = ""  # why it stalled, if the solver knows
 
 
 class Budget:

@@ -20,50 +20,57 @@ from .._linalg.arrays import Array
 from .context import Choices
 from .failure import Unsolved
 from .plan import Plan, direct
-from .update import NoUpdate
 
-PIECES = 500  # that one step may solve
+# The nodes that one step may solve. It usually takes a few.
+NODES = 500
+# A node is pruned unless it could beat the best by this fraction.
+_OPTIMALITY_GAP = 1e-9
+# A solver may leave a state this many times the rounding of the coordinates from its edge.
+_SOLVER_ROUNDING = 100
 Held = tuple[tuple[Geometric, int], ...]
 
 
-def _possible(place: Geometric, system: System) -> Array:
+def _possible(shape: Geometric, system: System) -> Array:
     """The edges that no single linear row on the position rules out."""
-    states, polyhedron = place._states(system.n), system.whole
+    states, polyhedron = shape._states(system.n), system.whole
     G = polyhedron.matrix()
     own = np.count_nonzero(G[:, states], axis=1) == np.count_nonzero(G, axis=1)
     G, lower, upper = G[own][:, states], polyhedron.lower[own, None], polyhedron.upper[own, None]
-    a, b = G.dot(place.edges.starts), G.dot(place.edges.ends)
-    spare = (place.within + 100 * place.rounding) * np.linalg.norm(G, axis=1, keepdims=True)
+    a, b = G.dot(shape.edges.starts), G.dot(shape.edges.ends)
+    spare = (shape.within + _SOLVER_ROUNDING * shape.rounding) * np.linalg.norm(
+        G, axis=1, keepdims=True
+    )
     return ((np.maximum(a, b) + spare >= lower) & (np.minimum(a, b) - spare <= upper)).all(axis=0)  # type: ignore[no-any-return]
 
 
-def _is_met(place: Geometric, x: Array) -> bool:
-    return place._distance(x[place._states(len(x))])[0] <= place.within + 100 * place.rounding
+def _is_met(shape: Geometric, x: Array) -> bool:
+    return (
+        shape._distance(x[shape._states(len(x))])[0]
+        <= shape.within + _SOLVER_ROUNDING * shape.rounding
+    )
 
 
-class Search:
+class BranchAndBound:
     """From x, in the distance of C, which is W⁻¹ made positive definite."""
 
     def __init__(self, system: System, choices: Choices, x: Array, P: Array, C: Array) -> None:
         self.system, self.x, self.P, self.C = system, x, P, C
         self.choices = direct(choices.weight, "iterated", choices.hooks.jacobian)
         self.white = np.linalg.inv(np.linalg.cholesky(C))
-        self.doubt = False  # a solver gave up on some piece
+        self.gave_up = False  # a solver gave up on some node
 
     def _solve(self, held: Held) -> tuple[System, Array] | None:
         n = self.system.n
-        pieces: list[Constraint] = [place._piece(i, n) for place, i in held]
-        system = System((*self.system.fed_back, *pieces), n, self.system.muted)
+        edges: list[Constraint] = [shape._edge_constraint(i, n) for shape, i in held]
+        system = System((*self.system.fed_back, *edges), n, self.system.muted)
         try:
-            return system, Plan(system, self.choices).run(self.x, self.P, NoUpdate(self.x, self.P))[
-                0
-            ]
+            return system, Plan(system, self.choices).run(self.x, self.P).x
         except InfeasibleError:
             return None
         except ConstraintError as error:
             if not (held and isinstance(error, ConvergenceError)):
                 raise
-            self.doubt = True
+            self.gave_up = True
             return None
 
     def _children(
@@ -73,28 +80,26 @@ class Search:
         free = [p for p in self.system.geometric if all(p is not q for q, _ in held)]
         # A route must be met anyway. Of areas, the answer may lie on the edge of any one.
         geometric, every = [p for p in free if not p.side][:1] or free, []
-        for j, place in enumerate(geometric):
-            states, (edges,) = place._states(len(x)), np.nonzero(_possible(place, system))
+        for j, shape in enumerate(geometric):
+            states, (edges,) = shape._states(len(x)), np.nonzero(_possible(shape, system))
             U = np.linalg.inv(np.linalg.cholesky(self.C[np.ix_(states, states)]))
             # By convexity from this node's state, and regardless of the others from the start.
-            near, far = (place._reach(origin[states], U)[1][edges] for origin in (x, self.x))
+            near, far = (shape._reach(origin[states], U)[1][edges] for origin in (x, self.x))
             every.append(np.array([np.maximum(cost + near, far), 0 * edges + j, edges]))
         table = np.concatenate(every, axis=1)
-        for bound, j, i in table.T[table[0].argsort()[: PIECES + 1]].tolist():
+        for bound, j, i in table.T[table[0].argsort()[: NODES + 1]].tolist():
             yield bound, (*held, (geometric[int(j)], int(i)))
 
     def run(self) -> Array:
         order, least, best, seen = count(), np.inf, None, set()
         queue: list[tuple[float, int, Held]] = [(0.0, 0, ())]
-        while queue and queue[0][0] < (1 - 1e-9) * least:
+        while queue and queue[0][0] < (1 - _OPTIMALITY_GAP) * least:
             held = heapq.heappop(queue)[2]
             if frozenset(held) in seen:
                 continue
             seen.add(frozenset(held))
-            if len(seen) > PIECES:
-                raise self._failure(
-                    ConvergenceError, f"the search ran out of its {PIECES} edges on"
-                )
+            if len(seen) > NODES:
+                raise self._failure(ConvergenceError, f"the search ran out of its {NODES} edges on")
             if (found := self._solve(held)) is None:
                 continue
             system, x = found
@@ -108,7 +113,7 @@ class Search:
             else:
                 for bound, child in self._children(held, system, x, cost):
                     heapq.heappush(queue, (bound, next(order), child))
-        if best is None and self.doubt:
+        if best is None and self.gave_up:
             raise self._failure(ConvergenceError, "the solver gave up on")
         if best is None:
             raise self._failure(InfeasibleError, "no state meets these constraints together:")

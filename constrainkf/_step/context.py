@@ -1,21 +1,28 @@
-"""What the stages of one enforcement share."""
+"""What the stages of one enforcement are given, and what they return."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from .._constraints.evaluation import NonlinearRows, Rows
+from .._constraints.base import Constraint
+from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
-from .._linalg.arrays import Array, Equalities
-from .._linalg.polyhedron import Polyhedron
+from .._linalg.arrays import Array
+from .._linalg.roots import deviations
 from .._solvers.status import Budget
-from .update import Update
-from .weight import Weight
+from .update import NoUpdate, Update
+from .weight import Weight, weight_root
 
 Estimate = tuple[Array, Array]
-Hook = Callable[[Any], Any]  # takes a Step
+# A plugin's function of a ``Step``, which may return anything.
+Hook = Callable[..., Any]
+# What a method keeps for one filter from step to step.
+Memory = Mapping[str, Any]
+NO_MEMORY: Memory = MappingProxyType({})
 
 
 class Hooks(NamedTuple):
@@ -29,7 +36,6 @@ class Hooks(NamedTuple):
     jacobian: JacobianHook | None = None
     inequalities: bool = False  # the method enforces them itself
     third_party: bool = False
-    only_projects: bool = False  # it is shipped, and has no other hook
     stacks: bool = False  # the method puts rows under the measurement
     sets_gain: bool = False  # the method leaves a K with x = x_prior + K y
 
@@ -45,48 +51,55 @@ class Choices(NamedTuple):
     feasible_sigma_points: bool = False
 
 
-class Linearization(NamedTuple):
-    """The nonlinear constraints at x."""
+class Anchor(NamedTuple):
+    """What the nonlinear equalities keep from earlier steps."""
 
-    x: Array
-    values: Array
-    J: Array
-    scales: Array  # of the states
-    rows: Rows  # the equalities, without those that others imply
-    equalities: Equalities  # those rows
-    moved: tuple[Array, Array] | None = None  # another point, and the rows that are taken there
+    P: Array | None  # the filter's first covariance, unless that was singular
+    x: Array | None = None  # the last estimate on their surface
+    J: Array | None = None  # the Jacobian there, of these constraints
+    constraints: Sequence[Constraint] = ()
 
 
 class Context:
-    """One enforcement. A stage reads what those before it left here, and adds to it."""
+    """The givens of one enforcement. No stage changes them, though all draw on the budget."""
 
-    M: Array | None = None  # a root of W⁻¹, or None for W = P⁻¹
-    functions: NonlinearRows
-    polyhedron: Polyhedron | None = (
-        None  # the linear limits, if tangents have joined the system's own
-    )
-    iterations = 1
-    _budget: Budget | None = None
-    gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives
-    projected: Estimate | None = None  # what ``Step.project`` gave, which needs no polish
-    root: Array | None = None  # of that P, if one was taken
-    enforced = True
-    last_resort = False  # nothing comes after these stages, so a search tries every start
-    linearization: Linearization
-    metric: Array  # P, inflated across the nonlinear equalities where it needs to be
-    stand_in: Update | None = None  # for the real update, once P has been inflated
-    on_inequality = False  # an inequality has moved x
-    point: Array  # the nearest feasible state, in the fallback
+    __slots__ = ("M", "P", "anchor", "budget", "choices", "functions", "memory", "system", "update")
+    functions: NonlinearRows  # if the system has any
 
-    def __init__(self, system: System, choices: Choices, P: Array, update: Update) -> None:
+    def __init__(
+        self,
+        system: System,
+        choices: Choices,
+        estimate: Estimate,
+        update: Update,
+        memory: Memory = NO_MEMORY,
+        anchor: Anchor | None = None,
+    ) -> None:
+        """``anchor`` is None for an estimate that is no filter's, or is not fed back."""
         self.system, self.choices, self.update = system, choices, update
-        self.P = P  # before any stage
-        self.rows: Equalities | None = system.equalities  # for the method to enforce
-        if choices.weight is not None:
-            self.M = choices.weight(P) if callable(choices.weight) else choices.weight
+        self.memory, self.anchor, self.budget = memory, anchor, Budget(system.n)
+        x, self.P = estimate  # before the constraints
+        self.M = weight_root(choices.weight, self.P)  # of W⁻¹, or None for W = P⁻¹
+        if system.nonlinear:
+            hook = choices.hooks.jacobian
+            self.functions = NonlinearRows(system, x, deviations(self.P), hook, self.budget)
 
-    @property
-    def budget(self) -> Budget:
-        if self._budget is None:  # most steps never iterate
-            self._budget = Budget(self.system.n)
-        return self._budget
+    def restarted(self, x: Array, P: Array) -> Context:
+        """For another estimate, to which the filter's own update does not lead."""
+        other = copy.copy(self)
+        other.P, other.update = P, NoUpdate(x, P)
+        return other
+
+
+class Result(NamedTuple):
+    """An estimate, with what the stages found on the way to it."""
+
+    x: Array
+    P: Array
+    root: Array | None = None  # of P, if one is known
+    gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives
+    memory: Memory | None = None  # the method's from now on, if it used any
+    active: bool = False  # an inequality has moved x
+    iterations: int = 1
+    tangent_at: tuple[Array, Array] | None = None  # a point on the surface, and the Jacobian there
+    enforced: bool = True  # False after a warning in place of an error

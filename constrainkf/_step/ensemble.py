@@ -12,11 +12,10 @@ from .._linalg.roots import deviations, root
 from .._solvers.status import Budget
 from .output import settled
 from .plan import Plan
-from .update import NoUpdate
 from .weight import weight_root
 
 
-def _beyond_limits(system: System, states: Array, P: Array) -> Array:
+def _violating(system: System, states: Array, P: Array) -> Array:
     polyhedron = system.polyhedron
     values = polyhedron.of(states.T).T
     beyond = np.asarray(((values < polyhedron.lower) | (values > polyhedron.upper)).any(axis=1))
@@ -28,17 +27,19 @@ def _beyond_limits(system: System, states: Array, P: Array) -> Array:
     return beyond
 
 
-def project_states(plan: Plan, states: Array, P: Array, beyond_limits: bool, shown: bool) -> Array:
+def project_states(
+    plan: Plan, states: Array, P: Array, only_violating: bool, geometric: bool
+) -> Array:
     """For a plan that only projects. Linear equalities take one gain for all the states."""
     system, moved = plan.system, states.copy()
-    if system.hard is not None and not beyond_limits:
+    if system.hard is not None and not only_violating:
         M = weight_root(plan.choices.weight, P)
         gain = projection_gain(states[0], root(P) if M is None else M, system.hard)
         for _ in range(2):  # the second pass removes the rounding of the first
             moved += (system.hard.b - moved.dot(system.hard.A.T)).dot(gain.T)
-    every = (system.nonlinear_equalities or system.conflict) and not beyond_limits
-    for i in range(len(states)) if every else _beyond_limits(system, moved, P).nonzero()[0]:
-        moved[i] = plan.run(states[i], P, NoUpdate(states[i], P))[0]
-    for i in range(len(states)) if shown and system.geometric else ():
+    every = (system.nonlinear_equalities or system.conflict) and not only_violating
+    for i in range(len(states)) if every else _violating(system, moved, P).nonzero()[0]:
+        moved[i] = plan.run(states[i], P).x
+    for i in range(len(states)) if geometric and system.geometric else ():
         moved[i] = settled(plan, states[i], P)[0]
     return moved

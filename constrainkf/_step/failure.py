@@ -12,14 +12,17 @@ from .._errors import ConstraintError, ConvergenceError, InfeasibleError, Unreac
 from .._inputs import brief
 from .._linalg.arrays import Array, count, excess, norms
 from .._linalg.polyhedron import Polyhedron
-from .._solvers.restoration import SearchResult
-from .._solvers.status import BUDGET, BUDGET_PER_STATE, Solution, Status
+from .._solvers.status import BUDGET, BUDGET_PER_STATE, SearchResult, Solution, Status
 from .context import Context
 
 _YES_OR_NO = (
-    "A function that only says inside or outside has no slope to follow: "
+    "A function that only says inside or outside has no gradient to follow: "
     "return a signed distance to the edge instead."
 )
+# An error names the rows that are at least this fraction as far from being met as the furthest,
+_NEARLY_WORST = 0.3
+# and the linear ones that are within this fraction of their terms of being violated.
+_ACTIVE = 1e-9
 
 
 class Unsolved(Exception):
@@ -42,12 +45,7 @@ def _spent(context: Context) -> str:
     )
 
 
-def conflict(context: Context, x: Array, P: Array) -> tuple[Array, Array]:
-    """The only stage of linear constraints that contradict each other."""
-    raise Unsolved(InfeasibleError, str(context.system.conflict).rstrip("."), ".")
-
-
-def of_limits(context: Context, polyhedron: Polyhedron, found: Solution) -> Unsolved:
+def of_polyhedron(context: Context, polyhedron: Polyhedron, found: Solution) -> Unsolved:
     system = context.system
     guilty = system.blame(polyhedron, found.multipliers) or system.constraints
     if found.status is Status.INFEASIBLE and any(c in system.nonlinear for c in guilty):
@@ -58,7 +56,7 @@ def of_limits(context: Context, polyhedron: Polyhedron, found: Solution) -> Unso
         ConvergenceError,
         f"the solver gave up on {system.names(guilty)}",
         ": under this P or weight, their rows are too nearly parallel to tell apart. "
-        "State limits that meet as an equality, or rescale the states.",
+        "State inequalities that meet as an equality, or rescale the states.",
     )
 
 
@@ -69,7 +67,8 @@ def of_truncation(context: Context) -> Unsolved:
         ConvergenceError,
         f"truncation by {system.names(guilty)} did not settle",
         ": the inequalities leave almost no room, or x is very many deviations outside them. "
-        f"{_spent(context)} State limits that meet as an equality, or use method='projection'.",
+        f"{_spent(context)} State inequalities that meet as an equality, or use "
+        "method='projection'.",
     )
 
 
@@ -78,7 +77,7 @@ def _owners(context: Context, rows: Rows, chosen: Array) -> list[Constraint]:
     return [owners[i] for i in np.arange(len(owners))[rows][chosen]]
 
 
-def flat(context: Context, x: Array, guilty: Sequence[Constraint]) -> Unsolved:
+def zero_gradient(context: Context, x: Array, guilty: Sequence[Constraint]) -> Unsolved:
     hint = "" if all(c in context.system.norms for c in guilty) else f" {_YES_OR_NO}"
     return Unsolved(
         ConstraintError,
@@ -88,12 +87,12 @@ def flat(context: Context, x: Array, guilty: Sequence[Constraint]) -> Unsolved:
     )
 
 
-def require_slopes(context: Context, x: Array, values: Array, G: Array) -> None:
+def require_gradients(context: Context, x: Array, values: Array, G: Array) -> None:
     rows = context.functions.rows
     stuck = (excess(values, rows.lower, rows.upper) != 0) & ~G.any(axis=1)
     stuck &= rows.is_hard | rows.is_soft | rows.is_inequality
     if count(stuck):
-        raise flat(context, x, _owners(context, slice(None), stuck))
+        raise zero_gradient(context, x, _owners(context, slice(None), stuck))
 
 
 def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
@@ -103,14 +102,13 @@ def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
         context.functions.surface(rows),
     )
     values, G = surface.values(x), surface.jacobian(x)
-    off = np.abs(surface.excess(values))
-    if found.status is Status.FLAT:
-        return flat(context, x, _owners(context, rows, (off > 0) & ~G.any(axis=1)))
-    # The rows that are furthest off, and the linear constraints that hold the search there.
-    far = off / (norms(G * context.functions.around.sigma) + 1e-300)
-    guilty = _owners(context, rows, far >= 0.3 * far.max())
+    violation = np.abs(surface.excess(values))
+    if found.status is Status.ZERO_GRADIENT:
+        return zero_gradient(context, x, _owners(context, rows, (violation > 0) & ~G.any(axis=1)))
+    distance = violation / (norms(G * context.functions.sigma) + 1e-300)
+    guilty = _owners(context, rows, distance >= _NEARLY_WORST * distance.max())
     polyhedron = system.whole
-    at, near = polyhedron.of(x), 1e-9 * polyhedron.size(np.abs(x))
+    at, near = polyhedron.of(x), _ACTIVE * polyhedron.size(np.abs(x))
     guilty += system.blame(
         polyhedron, (polyhedron.upper - at <= near) - 0.5 * (at - polyhedron.lower <= near)
     )
@@ -127,10 +125,11 @@ def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
         ),
     }[found.status]
     hint = f" {_YES_OR_NO}" * bool(np.isin(values, (0, 1)).all())
+    reason = found.reason and f" It stopped because {found.reason}."
     return Unsolved(
         kind,
         cause,
-        f". It did not converge, and ended {off[far.argmax()]:.3g} off, at x = {brief(x)}. "
-        f"{_spent(context)} Check that the constraints can be met and that any Jacobian is right, "
-        f"or start closer.{hint}",
+        f". It did not converge, and ended {violation[distance.argmax()]:.3g} from it, "
+        f"at x = {brief(x)}. {_spent(context)}{reason} Check that the constraints can be met "
+        f"and that any Jacobian is right, or start closer.{hint}",
     )

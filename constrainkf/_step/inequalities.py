@@ -4,85 +4,73 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import Array, count, norms
+from .._linalg.arrays import TINY, Array, count, norms
+from .._linalg.equalities import Equalities
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import deviations, rank_revealing_root, thin_root
 from .._solvers.multistart import Problem, search
 from .._solvers.nearest import nearest
-from .._solvers.restoration import SearchResult
-from .._solvers.status import SOLVED
+from .._solvers.status import SOLVED, SearchResult
 from . import failure
-from .context import Context, Estimate
-from .linearize import add_tangents
+from .context import Context, Result
 
 
-def linear(context: Context, x: Array, P: Array) -> Estimate:
-    inside = (
-        context.system.contains(x) if context.polyhedron is None else context.polyhedron.contains(x)
-    )
-    return (x, P) if inside else solve(context, x, P)
-
-
-def solve(context: Context, x: Array, P: Array) -> Estimate:
+def onto_polyhedron(
+    context: Context, found: Result, equalities: Equalities | None, polyhedron: Polyhedron
+) -> Result:
     """With the method's projection before it, this solves the joint quadratic program."""
-    polyhedron, plane = (
-        context.polyhedron or context.system.polyhedron,
-        context.rows and context.rows.hard(),
-    )
-    L = context.M
-    if plane is not None:
-        polyhedron = polyhedron.plus(plane.A, plane.b, plane.b)
-    if L is None and plane is not None:
+    x, P, system = found.x, found.P, context.system
+    if system.contains(x) if polyhedron is system.polyhedron else polyhedron.contains(x):
+        return found
+    plane = equalities and equalities.hard()
+    if context.M is not None:
+        L = context.M
+    elif plane is None:
+        L = rank_revealing_root(P)
+    else:
         # P has no variance across the plane. These columns take up what rounding left there.
         sigma = deviations(context.P)
         across = plane.A * sigma
-        L = np.concatenate((thin_root(P), (across * sigma).T / (norms(across) + 1e-300)), axis=1)
-    found = nearest(x, rank_revealing_root(P) if L is None else L, context.P, polyhedron)
-    if found.status is not SOLVED:
-        raise failure.of_limits(context, polyhedron, found)
-    context.on_inequality = True
-    return found.x, P
+        L = np.concatenate((thin_root(P), (across * sigma).T / (norms(across) + TINY)), axis=1)
+    polyhedron = polyhedron.on_plane(plane)
+    solution = nearest(x, L, context.P, polyhedron)
+    if solution.status is not SOLVED:
+        raise failure.of_polyhedron(context, polyhedron, solution)
+    return found._replace(x=solution.x, active=True)
 
 
-def _nearest(context: Context, x: Array, P: Array, plane_is_met: bool) -> SearchResult | None:
-    """The nearest state on the plane within all the inequalities, or None if that is x."""
-    functions, polyhedron, plane = (
-        context.functions,
-        context.system.polyhedron,
-        context.rows and context.rows.hard(),
-    )
-    rows = functions.rows.inequality
-    surface = functions.surface(rows)
-    if (
-        (plane_is_met or plane is None)
-        and polyhedron.contains(x)
-        and not count(surface.excess(surface.values(x)))
-    ):
-        return None
+def _is_feasible(context: Context, x: Array) -> bool:
+    surface = context.functions.surface(context.functions.rows.inequality)
+    return context.system.polyhedron.contains(x) and not count(surface.excess(surface.values(x)))
+
+
+def _nearest(context: Context, x: Array, P: Array, plane: Equalities | None) -> SearchResult:
+    """The nearest state on the plane within all the inequalities."""
+    system, functions, rows = context.system, context.functions, context.functions.rows.inequality
     L = rank_revealing_root(P) if context.M is None else context.M
-    hint = context.update.x_prior.ravel() if context.last_resort else None
-    found = search(
-        Problem(x, L, functions.around.sigma, plane, polyhedron, surface), hint, context.budget
-    )
+    problem = Problem(x, L, functions.sigma, plane, system.polyhedron, functions.surface(rows))
+    # With nonlinear equalities there is a fallback, so further starts are left to that.
+    hint = None if system.nonlinear_equalities else context.update.x_prior.ravel()
+    found = search(problem, hint, context.budget)
     if found.status is not SOLVED:
         raise failure.of_search(context, rows, found)
     return found
 
 
-def curved(context: Context, x: Array, P: Array) -> Estimate:
-    found = _nearest(context, x, P, plane_is_met=True)
-    if found is None:
-        return x, P
-    context.iterations, context.on_inequality = found.iterations, True
-    return found.x, P
+def onto_nonlinear_set(context: Context, found: Result, equalities: Equalities | None) -> Result:
+    if _is_feasible(context, found.x):
+        return found
+    end = _nearest(context, found.x, found.P, equalities and equalities.hard())
+    return found._replace(x=end.x, active=True, iterations=end.iterations)
 
 
-def tangents(context: Context, x: Array, P: Array) -> Estimate:
+def linearized_at_nearest(
+    context: Context, x: Array, P: Array, equalities: Equalities | None
+) -> Polyhedron:
     """For a method that enforces inequalities: their tangents at the nearest feasible state."""
-    functions, found = context.functions, _nearest(context, x, P, plane_is_met=False)
-    edge, G = (
-        (x, functions.jacobian(x)[functions.rows.is_inequality])
-        if found is None
-        else (found.x, found.G)
-    )
-    add_tangents(context, edge, functions.values(edge), G)
-    return x, P
+    functions, plane = context.functions, equalities and equalities.hard()
+    if plane is None and _is_feasible(context, x):
+        G = functions.jacobian(x)[functions.rows.is_inequality]
+    else:
+        _, x, G, *_ = _nearest(context, x, P, plane)
+    return functions.inequalities(x, functions.values(x), G)

@@ -1,4 +1,4 @@
-"""The first stage for nonlinear constraints: turning them into the linear rows of a method."""
+"""The first stage for nonlinear constraints: linearizing them, for a method to enforce."""
 
 from __future__ import annotations
 
@@ -6,14 +6,15 @@ import numpy as np
 
 from .._constraints.evaluation import NONE, Rows
 from .._gaussian.inflation import UPDATE_FRACTION, cosines, linearization_variance
-from .._linalg.arrays import Array, arbitrary, count, join, norms, row_dots
+from .._linalg.arrays import Array, arbitrary, count, norms, row_dots
+from .._linalg.equalities import Equalities, join
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import full_rank_root
 from .._linalg.scaling import independent, plainly_independent, spread
-from .._solvers.restoration import linearized
-from .context import Context, Estimate, Linearization
-from .failure import Unsolved, require_slopes
-from .inflate import Shortfall, inflated, missing_since_anchor, reference_covariance, shortfall
-from .update import NoUpdate
+from .._solvers.surface import UndefinedError
+from .context import Context
+from .failure import Unsolved, require_gradients
+from .inflate import Linearization, Shortfall, reference_covariance, shortfall
 
 # A state of no variance moves this much less than the others in its rows.
 _STIFF = 1e-3
@@ -21,17 +22,17 @@ _STIFF = 1e-3
 _DEPENDENT = 1e-7
 # A linearization that errs by less than this many deviations needs no second Jacobian.
 _NEGLIGIBLE = 0.2
-# The cosine of 37°. A row that the update turns further is linearized at the updated estimate.
+# The cosine of 37°. A row that the update rotates further is linearized at the updated estimate.
 _NEAR = 0.8
-# The turn variance that is assumed, as a multiple of the whole. A thousandth of P's gain is left.
-_UNKNOWN_TURN = 10.0
+# The linearization variance that is assumed, as a multiple of the whole. 0.1% of the gain is left.
+_UNKNOWN_ERROR = 10.0
 # A violation beyond this many deviations is the model's fault, and no evidence about the state.
 _OUTLYING = 3.0
 
 
 def state_scales(context: Context, x: Array, values: Array, J: Array) -> Array:
     """The standard deviations, but positive: even a certain state must be able to move."""
-    sigma, hard = context.functions.around.sigma, context.system.hard
+    sigma, hard = context.functions.sigma, context.system.hard
     if count(sigma) == len(x):
         return sigma
     A, values = J[context.functions.rows.equality], values[context.functions.rows.equality]
@@ -50,95 +51,92 @@ def independent_rows(context: Context, J: Array, scales: Array) -> Rows:
     return np.union1d(np.flatnonzero(rows.is_hard)[kept[kept >= 0]], np.flatnonzero(rows.is_soft))
 
 
-def linearize(context: Context, x: Array) -> Linearization:
-    """The equalities at x, which must be within the bounds."""
-    values, J = context.functions.values(x), context.functions.jacobian(x)
-    scales = state_scales(context, x, values, J)
+def _linearization(
+    context: Context, x: Array, values: Array, J: Array, scales: Array
+) -> Linearization:
     rows = independent_rows(context, J, scales)
-    return Linearization(
-        x, values, J, scales, rows, context.functions.equalities(x, values, J, rows)
-    )
+    own = context.functions.equalities(x, values, J, rows)
+    return Linearization(x, values, J, scales, rows, own, join(context.system.equalities, own))
+
+
+def linearize(context: Context, x: Array) -> Linearization:
+    """At x, or at the nearest state within the bounds."""
+    x = context.system.polyhedron.clip(x)
+    values, J = context.functions.values(x), context.functions.jacobian(x)
+    return _linearization(context, x, values, J, state_scales(context, x, values, J))
+
+
+def at_prediction(context: Context) -> tuple[Equalities | None, Polyhedron]:
+    at, functions = linearize(context, context.update.x_prior.ravel()), context.functions
+    require_gradients(context, at.x, at.values, at.J)
+    G = at.J[functions.rows.is_inequality]
+    return at.with_linear, functions.inequalities(at.x, at.values, G)
+
+
+def with_shortfall(context: Context, x: Array, P: Array) -> tuple[Linearization, Shortfall | None]:
+    """Linearize at the prediction, as the paper does, and say where P cannot be trusted."""
+    anchor, clip = context.anchor, context.system.polyhedron.clip
+    if anchor is None or anchor.x is None:
+        at = linearize(context, x)
+        return at, _shortfall_without_anchor(context, at, P)
+    predicted = linearize(context, context.update.x_prior.ravel())
+    at, by_update = _after_update(context, predicted, clip(x), P)
+    if context.M is not None:
+        return at, None
+    last = clip(anchor.x)
+
+    def shortfall_since(J_last: Array) -> Shortfall | None:
+        by_prediction = linearization_variance(P, predicted.J, J_last, predicted.x - last)
+        return shortfall(at, P, by_update + by_prediction)
+
+    # The Jacobian that was kept can only rule a shortfall out, as a function may change with time.
+    if anchor.J is not None and anchor.constraints == context.system.nonlinear:
+        lack = shortfall_since(anchor.J)
+        if lack is None or not context.system.user_functions:
+            return at, lack
+    try:
+        return at, shortfall_since(context.functions.jacobian(last))
+    except UndefinedError:
+        return at, shortfall(at, P, by_update)
 
 
 def _after_update(
     context: Context, at: Linearization, x: Array, P: Array
 ) -> tuple[Linearization, Array]:
-    """The linearization with the rows that have turned far taken at x, and the turn variances."""
-    functions, offset, values = context.functions, x - at.x, context.functions.values(x)
+    """With the rows whose Jacobian changed much taken at x, and each linearization variance."""
+    offset, values = x - at.x, context.functions.values(x)
     remainder = values - at.values - at.J.dot(offset)
     if not count(remainder**2 >= _NEGLIGIBLE**2 * row_dots(at.J.dot(P), at.J)):
         return at, np.zeros(len(values))
-    J = functions.jacobian(x)
+    J = context.functions.jacobian(x)
     moved = ~(cosines(reference_covariance(context, at.scales), at.J, J) > _NEAR)
-    turn = linearization_variance(P, at.J, J, offset) * np.where(moved, 1.0, UPDATE_FRACTION)
+    variance = linearization_variance(P, at.J, J, offset) * np.where(moved, 1.0, UPDATE_FRACTION)
     if not count(moved):
-        return at, turn
+        return at, variance
     values = np.where(moved, values - J.dot(offset), at.values)
     J = np.where(moved[:, None], J, at.J)
-    rows = independent_rows(context, J, at.scales)
-    equalities = functions.equalities(at.x, values, J, rows)
-    return Linearization(at.x, values, J, at.scales, rows, equalities, (x, moved)), turn
+    return _linearization(context, at.x, values, J, at.scales)._replace(moved=(x, moved)), variance
 
 
 def _is_curved(context: Context, at: Linearization) -> Array:
     """Which rows have another Jacobian a deviation away, but for its sign."""
-    J = context.functions.jacobian(
-        context.system.polyhedron.clip(at.x + arbitrary(len(at.x)) * at.scales)
-    )
-    turn = np.minimum(*(norms((J + side * at.J) * at.scales) for side in (1, -1)))
-    curved: Array = turn > _DEPENDENT * norms(at.J * at.scales)
+    probe = context.system.polyhedron.clip(at.x + arbitrary(len(at.x)) * at.scales)
+    J = context.functions.jacobian(probe)
+    change = np.minimum(*(norms((J + side * at.J) * at.scales) for side in (1, -1)))
+    curved: Array = change > _DEPENDENT * norms(at.J * at.scales)
     return curved
 
 
-def _without_history(context: Context, x: Array, P: Array) -> Shortfall | None:
-    """Linearize at x itself, since no earlier estimate on the surface is known."""
-    tangent = context.linearization = linearize(context, x)
-    context.rows = join(context.system.equalities, tangent.equalities)
-    across, rows = row_dots(tangent.J.dot(P), tangent.J), context.functions.rows
-    violations = np.where(rows.is_hard, tangent.values - rows.lower, 0.0) ** 2
-    involved = np.flatnonzero(tangent.equalities.A.any(axis=0))
+def _shortfall_without_anchor(context: Context, at: Linearization, P: Array) -> Shortfall | None:
+    """For a linearization at the estimate itself, as no earlier one on the surface is known."""
+    across, rows = row_dots(at.J.dot(P), at.J), context.functions.rows
+    violations = np.where(rows.is_hard, at.values - rows.lower, 0.0) ** 2
+    involved = np.flatnonzero(at.equalities.A.any(axis=0))
     if len(involved) and full_rank_root(P[np.ix_(involved, involved)]) is None:
         # P may be flat along some other tangent, so none of its variance across this one counts.
-        return shortfall(context, P, _UNKNOWN_TURN * across + violations)
-    if context.update.anchor is not None:
+        return shortfall(at, P, _UNKNOWN_ERROR * across + violations)
+    if context.anchor is not None:
         raise Unsolved  # a filter's first estimate may be anywhere, which calls for the search
-    # Without feedback, a model that steps off the surface drifts ever further from it.
+    # Without feedback, a model that leaves the surface drifts ever further from it.
     drift = np.maximum(violations / _OUTLYING**2 - across, 0.0)
-    return shortfall(context, P, drift * _is_curved(context, tangent)) if count(drift) else None
-
-
-def auto(context: Context, x: Array, P: Array) -> Estimate:
-    """Linearize at the prediction, as the paper does, and inflate P where the normal has turned."""
-    anchor, clip = context.update.anchor, context.system.polyhedron.clip
-    if anchor is None or anchor.x is None:
-        lack = _without_history(context, clip(x), P)
-    else:
-        predicted = linearize(context, clip(context.update.x_prior.ravel()))
-        context.linearization, turn = _after_update(context, predicted, clip(x), P)
-        context.rows = join(context.system.equalities, context.linearization.equalities)
-        lack = None if context.M is not None else missing_since_anchor(context, P, predicted, turn)
-    context.metric = P
-    if lack is not None and context.M is None:
-        x, context.metric = inflated(context, x, P, lack)
-        # The filter's own update no longer leads to this estimate.
-        context.stand_in, context.P = NoUpdate(x, context.metric), context.metric
-    return x, context.metric
-
-
-def at_prediction(context: Context, x: Array, P: Array) -> Estimate:
-    """The paper's step: linearize everything once, inequalities too."""
-    tangent = linearize(context, context.system.polyhedron.clip(context.update.x_prior.ravel()))
-    context.rows = join(context.system.equalities, tangent.equalities)
-    require_slopes(context, tangent.x, tangent.values, tangent.J)
-    add_tangents(
-        context, tangent.x, tangent.values, tangent.J[context.functions.rows.is_inequality]
-    )
-    return x, P
-
-
-def add_tangents(context: Context, x: Array, values: Array, G: Array) -> None:
-    """Let the Jacobian G of the nonlinear inequalities at x stand in for them."""
-    rows = context.functions.rows
-    lower, upper = ((limit - values)[rows.is_inequality] for limit in (rows.lower, rows.upper))
-    if len(G):
-        context.polyhedron = linearized(context.system.polyhedron, x, G, lower, upper)
+    return shortfall(at, P, drift * _is_curved(context, at)) if count(drift) else None

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .._errors import PluginError
+from .._gaussian.conditioning import condition, informative, polish
 from .._gaussian.rounding import above_rounding
 from .._inputs import all_finite
-from .._linalg.arrays import Array, Equalities, count, row_dots
-from .._linalg.equalities import condition, informative, polish
+from .._linalg.arrays import Array, count, row_dots
+from .._linalg.equalities import Equalities
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import deviations, is_indefinite, well_conditioned_cholesky
-from .context import Context, Estimate, Hook, Hooks
+from .context import Context, Estimate, Hook, Hooks, Result
 from .step import Step
 from .update import NoUpdate, Update, gain_for
 
 # Stacking loses as many digits as the measurement removes from the rows' variance.
 _STACKABLE = 1e-6
+# A plugin's result may be wrong by this fraction, which is far above its rounding, and have this
+# much negative variance as a fraction of what it was given.
+_PLUGIN_TOLERANCE, _PLUGIN_ROUNDING = 1e-6, 1e-9
 
 
 def _unpack(result: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> list[Array]:
@@ -36,11 +41,11 @@ def _unpack(result: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> li
 
 def _verify(x: Array, P: Array, step: Step, hard: Equalities | None) -> None:
     problem = None
-    if is_indefinite(P + 1e-9 * np.diag(step.P.diagonal()), 1e-6):
+    if is_indefinite(P + _PLUGIN_ROUNDING * np.diag(step.P.diagonal()), _PLUGIN_TOLERANCE):
         problem = "a covariance that is not positive semi-definite"
     elif hard is not None:
         size = np.abs(hard.A).dot(np.abs(x) + np.abs(step.x) + deviations(step.P))
-        if (np.abs(hard.A.dot(x) - hard.b) > 1e-6 * size).any():
+        if (np.abs(hard.A.dot(x) - hard.b) > _PLUGIN_TOLERANCE * size).any():
             problem = "an estimate that violates the hard equalities"
     if problem:
         raise PluginError(
@@ -83,80 +88,92 @@ def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | No
         P, nothing_new = above_rounding(step.P, step.P_prior, rows)
         if nothing_new:
             return step.project()
-        step.P = step._context.P = P
-    n, update, other = len(step.x), step._update, step._other
+        step.P = P
+    n, update = len(step.x), step._update
     A, b, noise, shift = informative(step.x, step.P, rows)
     if not len(b):
         return step.x if shift is None else step.x + shift, step.P
-    step._shown = A, b, noise
+    step._matrices = A, b, noise
     if not update.replaceable:
-        step._other = NoUpdate(step.x, step.P)
+        step._update = NoUpdate(step.x, step.P)
     found = None if hooks.augment is None else _augment(hooks.augment, step, update)
-    if found is None and hooks.solve is not None:
-        result = hooks.solve(step)
-        if result is not None:
-            x, P = _unpack(result, "solve", step.method, (n,), (n, n))
-            found = x, P
-    step._shown, step._other = None, other
+    if found is None and hooks.solve is not None and (result := hooks.solve(step)) is not None:
+        x, P = _unpack(result, "solve", step.method, (n,), (n, n))
+        found = x, P
+    step._matrices, step._update = None, update
     return found if found is None or shift is None else (found[0] + shift, found[1])
 
 
-def _restrict_gain(hook: Hook, step: Step, context: Context) -> Estimate | None:
-    measurement = step.measurement
-    result = None if measurement is None else hook(step)
-    if measurement is None or result is None:
+def _restrict_gain(hooks: Hooks, step: Step) -> Result | None:
+    if hooks.restrict_gain is None or (measurement := step.measurement) is None:
+        return None
+    if (result := hooks.restrict_gain(step)) is None:
         return None
     K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
-    found = context.projected
-    if found is None or result[1] is not found[1] or context.choices.hooks.third_party:
-        found = step.x + (K - measurement.K).dot(measurement.y), P
-    context.gain = K, found[0]
-    return found
+    projected = step._projected
+    if projected is not None and result[1] is projected.P and not hooks.third_party:
+        return Result(projected.x, projected.P, projected.root, (K, projected.x))
+    x = step.x + (K - measurement.K).dot(measurement.y)
+    return Result(x, P, gain=(K, x))
 
 
-def project(context: Context, x: Array, P: Array) -> Estimate:
-    """For a shipped method that has this hook alone, and whose result needs no polish."""
-    return context.choices.hooks.project(Step(context, x, P, context.rows))  # type: ignore[misc, no-any-return]
+def _project(hooks: Hooks, step: Step) -> Result:
+    result = None if hooks.project is None else hooks.project(step)
+    if hooks.third_party or result is None:
+        result = _unpack(result, "project", hooks.method, step.x.shape, step.P.shape)
+    x, P = result
+    projected = step._projected
+    return projected if projected and projected.x is x and projected.P is P else Result(x, P)
 
 
-def method(context: Context, x: Array, P: Array) -> Estimate:
-    """Ask the hooks in their order. The first that answers enforces the equalities."""
-    hooks, rows, step = context.choices.hooks, context.rows, Step(context, x, P, context.rows)
-    replaces, cuts, found = hooks.augment or hooks.solve, step._cuts, None
+def _ask_in_order(hooks: Hooks, step: Step, rows: Equalities | None) -> Result:
+    """The first hook that answers enforces the equalities. Its result is checked and polished."""
+    context, found = step._context, None
+    if rows is not None and (hooks.augment or hooks.solve):
+        estimate = _replace_update(hooks, step, rows)
+        found = estimate and Result(*estimate)
+    P_before = context.P if context.M is not None else step.P
+    if rows is not None and found is None:
+        found = _restrict_gain(hooks, step)
+    if found is None:
+        found = _project(hooks, step)
+        if not hooks.third_party and not (rows and step._has_inequalities):
+            return found
+    elif step._has_inequalities:
+        step.x, step.P = found.x, found.P
+        found = _project(hooks, step)._replace(gain=found.gain)
+
+    hard = rows and rows.hard()
+    if hooks.third_party:
+        _verify(found.x, found.P, step, hard)
+    if step._projected is not None and found.P is step._projected.P:
+        return found
+    return Result(*polish(found.x, found.P, hard, P_before, context.M), gain=found.gain)
+
+
+def apply_method(
+    context: Context, x: Array, P: Array, rows: Equalities | None, polyhedron: Polyhedron
+) -> Result:
+    """Have the method enforce the equalities, and the polyhedron too if it says that it can."""
+    hooks, step = context.choices.hooks, Step(context, x, P, rows, polyhedron)
     if context.M is not None and rows is not None and (soft := rows.soft()) is not None:
         # A soft row is a measurement, so it gets the Kalman gain whatever the weight.
         step.x, step.P = x, P = condition(x, P, soft)
         step._rows = rows = rows.hard()
-        step._other = NoUpdate(x, P) if replaces else None
-    if rows is None and not cuts:
-        return x, P
-    if rows is not None and replaces:
-        found = _replace_update(hooks, step, rows)
-    if rows is not None and found is None and hooks.restrict_gain is not None:
-        found = _restrict_gain(hooks.restrict_gain, step, context)
-    if found is None or cuts:
-        if found is not None:
-            step.x, step.P = found
-        result = None if hooks.project is None else hooks.project(step)
-        if hooks.third_party or result is None:
-            result = tuple(_unpack(result, "project", hooks.method, x.shape, P.shape))
-        found = cast(Estimate, result)
-        if not (hooks.third_party or (cuts and rows)):
-            return found
-    hard = rows and rows.hard()
-    if hooks.third_party:
-        _verify(*found, step, hard)
-    return found if found is context.projected else polish(*found, hard, context.P, context.M)
+        if hooks.augment or hooks.solve:
+            step._update = NoUpdate(x, P)
+    if rows is None and not step._has_inequalities:
+        return Result(x, P)
+    found = _ask_in_order(hooks, step, rows)
+    return found if step._memory is None else found._replace(memory=step._memory)
 
 
-def settle_gain(context: Context, x: Array, x_new: Array) -> None:
+def settle_gain(update: Update, x: Array, found: Result) -> None:
     """Leave the K for which x_prior + K y is the final estimate, inequalities and all."""
-    if context.gain is not None and context.gain[1] is x_new:
-        return context.update.set_gain(context.gain[0])
-    measurement = context.update.measurement()
-    if measurement is not None:
-        K = measurement.K if context.gain is None else context.gain[0]
-        rest = gain_for(x_new - x - (K - measurement.K).dot(measurement.y), measurement)
+    if found.gain is not None and found.gain[1] is found.x:
+        update.set_gain(found.gain[0])
+    elif (measurement := update.measurement()) is not None:
+        K = measurement.K if found.gain is None else found.gain[0]
+        rest = gain_for(found.x - x - (K - measurement.K).dot(measurement.y), measurement)
         if rest is not None:
-            context.update.set_gain(K + rest)
-    return None
+            update.set_gain(K + rest)

@@ -1,73 +1,39 @@
-"""The order of one enforcement, decided once for a filter's constraints and settings."""
+"""How one system of constraints is enforced, decided once for a filter and its settings."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
 from .._errors import ConvergenceError, InfeasibleError, warn
 from .._linalg.arrays import Array
-from .._linalg.roots import IndefiniteError, deviations, drop_rounding
-from . import failure, iterated, linearize
-from . import inequalities as limits
-from .context import Choices, Context, Estimate, Hooks
+from .._linalg.roots import IndefiniteError, drop_rounding
+from .context import NO_MEMORY, Anchor, Choices, Context, Hooks, Memory, Result
 from .failure import Unsolved
-from .method import method, project, settle_gain
-from .retract import to_surface
+from .method import settle_gain
+from .pipelines import pipeline_for
 from .step import Step
-from .update import Update
+from .update import NoUpdate, Update
 from .weight import Weight
-
-Stage = Callable[[Context, Array, Array], Estimate]
-Road = tuple[Stage, ...]
-
-
-def roads(system: System, choices: Choices) -> tuple[Road, ...]:
-    """The stages of the common step, and then those of its fallback if it can need one."""
-    if system.conflict:
-        return ((failure.conflict,),)
-    hooks, has_rows = choices.hooks, bool(system.equalities or system.nonlinear_equalities)
-    cuts = hooks.inequalities and (system.linear_inequalities or system.nonlinear_inequalities)
-    weighs_soft_rows = choices.weight is not None and system.soft_constraints
-    plain = hooks.only_projects and not (weighs_soft_rows or (cuts and has_rows))
-    enforce: Road = ((project if plain else method),) if cuts or has_rows else ()
-    bound: Road = (limits.linear,) if system.linear_inequalities else ()
-    if not system.nonlinear:
-        return ((*enforce, *bound) if enforce or not bound else (limits.solve,),)
-    if choices.linearization == "prediction":
-        return ((linearize.at_prediction, *enforce, limits.linear),)
-    middle = (*enforce, *bound)
-    if system.nonlinear_inequalities:
-        middle = ((limits.tangents,) if cuts else ()) + (*enforce, limits.curved)
-    if not system.nonlinear_equalities:
-        return (middle,)
-    end: Road = (limits.linear, iterated.from_inside) if cuts else (iterated.to_nearest,)
-    fallback = (iterated.at_nearest, *enforce, *end)
-    if choices.linearization == "iterated":
-        return (fallback,)
-    return (linearize.auto, *middle, to_surface), fallback
 
 
 class Plan:
-    """How one system of constraints is enforced."""
+    """A pipeline of stages, and what happens if it fails."""
 
     def __init__(self, system: System, choices: Choices) -> None:
-        self.system, self.choices, self.roads = system, choices, roads(system, choices)
-        self.soft, self.shapes_output = (
-            system.soft_constraints,
-            bool(system.changes or system.geometric),
+        self.system, self.choices = system, choices
+        self.soft = system.soft_constraints
+        self.shapes_output = bool(system.changes or system.geometric)
+        self.may_diverge = choices.weight is not None and system.has_inequality
+        self._pipeline = pipeline_for(system, choices.linearization)
+        # With linear inequalities alone, projection leaves a feasible estimate as it is.
+        self._only_polyhedron = not (
+            system.equalities or system.nonlinear or system.conflict or choices.hooks.inequalities
         )
-        self.may_diverge = choices.weight is not None and (
-            system.linear_inequalities or system.nonlinear_inequalities
-        )
-        self._sets_gain = choices.hooks.sets_gain
-        self._only_limits = self.roads == ((limits.solve,),)
         self._muted: Plan | None = None
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
@@ -81,87 +47,62 @@ class Plan:
 
     def projection(self) -> Plan:
         """The plan that only projects onto the hard constraints, in the same metric."""
-        hooks, _, weight, _, on_failure, _ = self.choices
-        choices = direct(weight, "auto", hooks.jacobian)._replace(on_failure=on_failure)
+        own = self.choices
+        choices = direct(own.weight, "auto", own.hooks.jacobian)._replace(on_failure=own.on_failure)
         return Plan(self.system.without(self.soft), choices)
 
-    def run(self, x: Array, P: Array, update: Update) -> tuple[Array, Array, int, bool]:
-        """x and P, the same arrays if nothing had to change, the iterations, and success."""
-        if self._only_limits and self.system.contains(x):
-            return x, P, 1, True
-        context, x_new, P_new = Context(self.system, self.choices, P, update), x, P
+    def run(
+        self,
+        x: Array,
+        P: Array,
+        update: Update | None = None,
+        memory: Memory = NO_MEMORY,
+        anchor: Anchor | None = None,
+    ) -> Result:
+        """The result holds the same x and P if nothing had to change."""
+        system, choices = self.system, self.choices
+        if self._only_polyhedron and system.contains(x):
+            return Result(x, P)
+        update = update or NoUpdate(x, P)
         try:
-            if self.system.nonlinear:
-                x_new, P_new = self._with_curves(context, x, P)
+            if system.nonlinear:
+                with np.errstate(all="ignore"):  # searches call the functions far from x
+                    context = Context(system, choices, (x, P), update, memory, anchor)
+                    found = self._pipeline(context, x, P)
             else:
-                for stage in self.roads[0]:
-                    x_new, P_new = stage(context, x_new, P_new)
+                found = self._pipeline(Context(system, choices, (x, P), update, memory), x, P)
         except IndefiniteError:
             # An exact measurement can leave nothing of P but rounding, of either sign.
             cleared = drop_rounding(P, update.P_prior)
             if np.array_equal(cleared, P):
                 raise
-            return self.run(x, cleared, update)
+            return self.run(x, cleared, update, memory, anchor)
         except (Unsolved, InfeasibleError, ConvergenceError) as error:  # or a plugin's
-            if self.choices.on_failure == "raise":
+            if choices.on_failure == "raise":
                 raise (error.error() if isinstance(error, Unsolved) else error) from None
-            x_new, P_new, context = self._salvage(getattr(error, "cause", str(error)), x, P, update)
-        if x_new is not x and (self._sets_gain or context.gain is not None):
-            settle_gain(context, x, x_new)
-        return x_new, P_new, context.iterations, context.enforced
+            found = self._salvage(getattr(error, "cause", str(error)), x, P, update)
+        if found.x is not x and (choices.hooks.sets_gain or found.gain is not None):
+            settle_gain(update, x, found)
+        return found
 
-    def _with_curves(self, context: Context, x: Array, P: Array) -> Estimate:
-        with np.errstate(all="ignore"):
-            jacobian = self.choices.hooks.jacobian
-            context.functions = NonlinearRows(
-                self.system, x, deviations(P), jacobian, context.budget
-            )
-            for road in self.roads[:-1]:
-                try:
-                    return _follow(road, context, x, P)
-                except Unsolved:
-                    context.polyhedron = context.gain = context.stand_in = None
-                    context.P = P
-            context.last_resort = True
-            return _follow(self.roads[-1], context, x, P)
-
-    def _salvage(
-        self, cause: str, x: Array, P: Array, update: Update
-    ) -> tuple[Array, Array, Context]:
+    def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> Result:
         """The filter's own result, projected onto the linear constraints if it can be."""
-        system = self.system.linear_part()
-        choices = direct(self.choices.weight)
-        context, kept = (
-            Context(system, choices, P, update),
-            "This step keeps the filter's own result",
-        )
+        system, kept = self.system.linear_part(), "This step keeps the filter's own result"
+        context = Context(system, direct(self.choices.weight), (x, P), update)
         with suppress(Unsolved):
-            x, P = _follow(roads(system, choices)[0], context, x, P)
+            x, P = pipeline_for(system, "auto")(context, x, P)[:2]
             kept += ", within the linear constraints" * bool(system.linear)
         warn(f"{cause.rstrip('.')}. {kept}.")
-        context.enforced = False
-        return x, P, context
-
-
-def _follow(road: Road, context: Context, x: Array, P: Array) -> Estimate:
-    for stage in road:
-        x, P = stage(context, x, P)
-    return x, P
+        return Result(x, P, enforced=False)
 
 
 def direct(
     weight: Weight,
     linearization: str = "iterated",
     jacobian: JacobianHook | None = None,
-    cuts: bool = False,
+    truncates: bool = False,
 ) -> Choices:
     """The choices that project, or truncate, with no method plugin."""
-    enforce = Step.truncate if cuts else Step.project
-    hooks = Hooks(
-        "",
-        project=lambda step: enforce(step),
-        jacobian=jacobian,
-        inequalities=cuts,
-        only_projects=True,
-    )
+    project = Step.truncate if truncates else Step.project
+    hooks = Hooks("", project=project, jacobian=jacobian, inequalities=truncates)
     return Choices(hooks, {}, weight, linearization)

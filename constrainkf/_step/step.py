@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._gaussian.conditioning import conditioned_root
 from .._gaussian.rounding import above_rounding, without_rounding
 from .._gaussian.truncation import cut
-from .._linalg.arrays import Array, Equalities
+from .._linalg.arrays import Array
 from .._linalg.dense import diagonal
-from .._linalg.equalities import conditioned_root, project_onto
+from .._linalg.equalities import Equalities, project_onto
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import rank_revealing_root, root, square, well_conditioned_cholesky
 from .._solvers.nearest import nearest, within
 from .._solvers.status import SOLVED
-from .context import Context
+from .context import Context, Result
 from .failure import of_truncation
 from .tangent_check import check_tangents
-from .update import Measurement, Update
+from .update import Measurement
 
 
 class Step:
@@ -37,11 +37,15 @@ class Step:
         The estimate after the real measurement. P may be singular.
     """
 
-    _shown: tuple[Array, Array, Array] | None = None
+    _matrices: tuple[Array, Array, Array] | None = None  # A, b and noise, once they are asked for
+    _memory: dict[str, Any] | None = None
+    _projected: Result | None = None  # what ``project`` gave, which needs no polish
 
-    def __init__(self, context: Context, x: Array, P: Array, rows: Equalities | None) -> None:
-        self._context, self.x, self.P, self._rows = context, x, P, rows
-        self._other = context.stand_in  # for the real update
+    def __init__(
+        self, context: Context, x: Array, P: Array, rows: Equalities | None, polyhedron: Polyhedron
+    ) -> None:
+        self._context, self._update, self.x, self.P = context, context.update, x, P
+        self._rows, self._polyhedron = rows, polyhedron
 
     @property
     def method(self) -> str:
@@ -51,36 +55,26 @@ class Step:
     def options(self) -> Mapping[str, Any]:
         return self._context.choices.options
 
-    @cached_property
+    @property
     def memory(self) -> dict[str, Any]:
         """The one thing to modify: what the method keeps for this filter from step to step.
 
         It is copied and pickled with the filter, and undone with a step that fails. It starts
         empty, and is emptied when the user assigns a new x.
         """
-        update = self._context.update
-        update.remembered = copy.deepcopy(dict(update.memory))
-        return update.remembered
+        if self._memory is None:
+            self._memory = copy.deepcopy(dict(self._context.memory))
+        return self._memory
 
     @property
-    def _update(self) -> Update:
-        return self._other or self._context.update
-
-    @property
-    def _cuts(self) -> bool:
-        context = self._context
-        return context.choices.hooks.inequalities and (
-            context.system.linear_inequalities or context.polyhedron is not None
-        )
-
-    def _region(self) -> Polyhedron:
-        return self._context.polyhedron or self._context.system.polyhedron
+    def _has_inequalities(self) -> bool:
+        return self._context.choices.hooks.inequalities and len(self._polyhedron.lower) > 0
 
     def _equalities(self) -> tuple[Array, Array, Array]:
-        if self._shown is None:
+        if self._matrices is None:
             A, b, noise, _ = self._rows or Equalities(np.zeros((0, len(self.x))), np.zeros(0))
-            self._shown = A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise)
-        return self._shown
+            self._matrices = A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise)
+        return self._matrices
 
     @property
     def A(self) -> Array:
@@ -100,9 +94,9 @@ class Step:
     @property
     def inequalities(self) -> tuple[Array, Array, Array]:
         """(G, lower, upper), for lower ≤ G x ≤ upper. Empty unless the method asked for them."""
-        if not self._cuts:
+        if not self._has_inequalities:
             return np.zeros((0, len(self.x))), np.zeros(0), np.zeros(0)
-        polyhedron = self._region()
+        polyhedron = self._polyhedron
         return polyhedron.matrix(), polyhedron.lower, polyhedron.upper
 
     @property
@@ -124,48 +118,42 @@ class Step:
         """(x, P) projected onto the equalities with the method's weight."""
         if self._rows is None:
             return self.x, self.P
-        context = self._context
-        if context.M is not None:
-            x, L = project_onto(self.x, root(self.P), self._rows, context.M)
-        elif (not_soft := well_conditioned_cholesky(self.P, self.P_prior)) is not None:
-            x, L = conditioned_root(self.x, not_soft, self._rows)
+        found = self._projected = self._projection(self._rows)
+        return found.x, found.P
+
+    def _projection(self, rows: Equalities) -> Result:
+        M, P_prior = self._context.M, self._update.P_prior
+        if M is not None:
+            x, L = project_onto(self.x, root(self.P), rows, M)
+        elif (factor := well_conditioned_cholesky(self.P, P_prior)) is not None:
+            x, L = conditioned_root(self.x, factor, rows)
         else:
-            P, nothing_new = above_rounding(self.P, self.P_prior, self._rows)
+            P, nothing_new = above_rounding(self.P, P_prior, rows)
             if nothing_new:
-                context.projected, context.root = without_rounding(self.x, self.P, self._rows), None
-                return context.projected
-            x, L = conditioned_root(self.x, root(P), self._rows)
-        context.projected = found = x, square(L)
-        context.root = L
-        return found
+                return Result(*without_rounding(self.x, self.P, rows))
+            x, L = conditioned_root(self.x, root(P), rows)
+        return Result(x, square(L), L)
 
     def truncate(self) -> tuple[Array, Array]:
         """The mean and covariance of the projected Gaussian, cut to the inequalities."""
         x, P = self.project()
-        if not self._cuts:
+        if not self._has_inequalities:
             return x, P
-        polyhedron, L, plane = (
-            self._region(),
-            rank_revealing_root(P),
-            self._rows and self._rows.hard(),
-        )
+        context, polyhedron, L = self._context, self._polyhedron, rank_revealing_root(P)
         if (
             L.shape[1] < len(x)
             and not polyhedron.contains(x)
             and within(x, L, polyhedron).status is not SOLVED
         ):
-            # A singular Gaussian can miss the feasible set. Then it has to move first.
-            whole = polyhedron if plane is None else polyhedron.plus(plane.A, plane.b, plane.b)
-            found = nearest(x, L, self.P, whole)
+            # A singular Gaussian can lie wholly outside the feasible set, and has to move first.
+            found = nearest(x, L, self.P, polyhedron.on_plane(self._rows and self._rows.hard()))
             if found.status is not SOLVED:
-                return x, P  # the stage for limits says why
+                return x, P  # the stage for inequalities says why
             x = found.x
-        status, x, P = cut(x, P, L, polyhedron, self._context.budget)
+        status, x, P = cut(x, P, L, polyhedron, context.budget)
         if status is not SOLVED:
-            raise of_truncation(self._context)
-        if (
-            self._context.polyhedron is not None
-            and self._context.choices.linearization != "prediction"
-        ):
-            check_tangents(self._context, x, P)
+            raise of_truncation(context)
+        has_tangents = polyhedron is not context.system.polyhedron
+        if has_tangents and context.choices.linearization != "prediction":
+            check_tangents(context, polyhedron, x, P)
         return x, P

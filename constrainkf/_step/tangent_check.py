@@ -6,8 +6,9 @@ import numpy as np
 
 from .._errors import warn
 from .._linalg.arrays import Array, excess
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import deviations
-from .._solvers.restoration import UndefinedError
+from .._solvers.surface import UndefinedError
 from .context import Context
 
 # In standard deviations: how far out the truncated Gaussian is probed, and by how much a tangent
@@ -16,13 +17,14 @@ _REACH = 2.5
 _MISJUDGED = 0.5
 
 
-def check_tangents(context: Context, x: Array, P: Array) -> None:
+def check_tangents(context: Context, linearized: Polyhedron, x: Array, P: Array) -> None:
     """Warn if, well within N(x, P), a function and its tangent disagree on what is feasible."""
-    assert context.polyhedron is not None
     linear, functions = context.system.polyhedron, context.functions
     surface = functions.surface(functions.rows.inequality)
     tangents = slice(-len(surface.lower), None)
-    G, lower, upper = (part[tangents] for part in context.polyhedron[3:])
+    G, lower, upper = (
+        part[tangents] for part in (linearized.G, linearized.lower, linearized.upper)
+    )
     # Each probe moves one state or one tangent, and the rest with it as P says.
     rows = np.concatenate((np.eye(len(x)), G))
     sigma = deviations(rows.dot(P).dot(rows.T))

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._linalg.arrays import Array
 from .._linalg.dense import solve_positive
 from .._linalg.roots import generalized_inverse
+
+# A normalized innovation squared below this is too small to divide by.
+_NO_INNOVATION = 1e-200
 
 
 class Measurement(NamedTuple):
@@ -26,26 +27,13 @@ class Measurement(NamedTuple):
     M: Array
 
 
-class Anchor(NamedTuple):
-    """What the nonlinear equalities keep from earlier steps."""
-
-    P: Array | None  # the filter's first covariance, unless that was singular
-    x: Array | None = None  # the last estimate on their surface
-    J: Array | None = None  # the Jacobian there, of these constraints
-    constraints: Sequence[object] = ()
-
-
 class Update:
     """An update about which only the estimate before it is known. Adapters know more."""
 
-    result: Any = None  # what the filter's method returned
-    owed = False  # a subclass's update has yet to be called, with the stacked rows
+    result: object = None  # what the filter's method returned
+    owed = False
     disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone
-    memory: Mapping[str, Any] = MappingProxyType({})  # the method's, from the last step
-    remembered: dict[str, Any] | None = None  # what it is to be from now on
-    anchor: Anchor | None = None  # None for an estimate that is no filter's
-    anchored: tuple[Array, Array] | None = None  # its next x and J
     x_prior: Array
     P_prior: Array
 
@@ -73,8 +61,8 @@ class NoUpdate(Update):
 def gain_for(move: Array, measurement: Measurement) -> Array | None:
     """The change to K that moves K y by ``move`` and adds least variance. None if y is zero."""
     y = measurement.y
-    _, pull, singular = solve_positive(measurement.S, y)
+    _, weighted, singular = solve_positive(measurement.S, y)
     if singular:
-        pull = generalized_inverse(measurement.S).dot(y)
-    surprise = y.dot(pull)
-    return move[:, None].dot(pull[None] / surprise) if surprise > 1e-200 else None
+        weighted = generalized_inverse(measurement.S).dot(y)
+    nis = y.dot(weighted)
+    return move[:, None].dot(weighted[None] / nis) if nis > _NO_INNOVATION else None

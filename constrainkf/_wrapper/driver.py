@@ -26,10 +26,10 @@ from .._inputs import FLOAT, all_finite, estimate
 from .._linalg.arrays import Array, count
 from .._linalg.roots import deviations, full_rank_root
 from .._per_step import one_per_step
-from .._step.context import Estimate
+from .._step.context import Anchor, Estimate
 from .._step.output import Output
 from .._step.plan import Plan
-from .._step.update import Anchor, NoUpdate, Update
+from .._step.update import NoUpdate, Update
 from . import state as past
 from .divergence import DivergenceWatch
 from .settings import Settings
@@ -366,17 +366,17 @@ class Driver:
         steady = update.steady
         if steady or plan.soft:
             plan, P = self._given_the_past(plan, P, update, stage)
-        update.memory, update.anchor = self.memory, self.anchor if self.feedback else None
-        x_new, P_new, iterations, enforced = plan.run(x, P, update)
-        if update.anchored and enforced:
-            point, J = update.anchored
+        found = plan.run(x, P, update, self.memory, self.anchor if self.feedback else None)
+        x_new, P_new, iterations, enforced = found.x, found.P, found.iterations, found.enforced
+        if found.tangent_at and enforced:
+            point, J = found.tangent_at
             self.anchor = Anchor(
                 self.anchor and self.anchor.P, point.copy(), J, plan.system.nonlinear
             )
         if plan.may_diverge and self.feedback and x_new is not x:
             self.divergence.observe(x_new - x, P)
-        if update.remembered is not None and enforced:
-            self.memory = update.remembered
+        if found.memory is not None and enforced:
+            self.memory = dict(found.memory)
         source: Plan | Output = plan
         going_on = None if self.feedback or (x_new is x and P_new is P) else (x, P)
         if plan.shapes_output:

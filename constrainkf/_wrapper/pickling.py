@@ -15,7 +15,7 @@ from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
-from .._step.update import Anchor
+from .._step.context import Anchor
 from . import state as past
 from .driver import Driver, Hidden
 from .settings import Settings

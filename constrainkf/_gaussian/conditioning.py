@@ -1,0 +1,121 @@
+"""Conditioning a Gaussian on linear equalities, hard or soft. It is projection with W = P⁻¹."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.arrays import EPS, TINY, Array, count
+from .._linalg.dense import cholesky, diagonal, frobenius, least_diagonal, length, solve_positive
+from .._linalg.equalities import Equalities, Innovation, direct_gain, project_in_turn, project_onto
+from .._linalg.roots import CERTAIN, deviations, root, square, thin_root
+
+# A variance below this fraction of the states' own is certain beyond doubt.
+_NEGLIGIBLE = 0.01 * CERTAIN
+
+
+def harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
+    """Soft rows are hard rows on a longer state, which has their noise as further entries."""
+    A, b, noise, _ = rows
+    if noise is None:
+        return x, L, rows
+    (n, k), soft = L.shape, np.flatnonzero(noise)
+    longer = np.zeros((n + len(soft), k + len(soft)))
+    longer[:n, :k], longer[n:, k:] = L, np.diag(np.sqrt(noise[soft]))
+    A = np.concatenate([A, np.eye(len(b))[:, soft]], axis=1)
+    return np.concatenate([x, np.zeros(len(soft))]), longer, Equalities(A, b)
+
+
+def conditioned_root(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array]:
+    """Project with W = P⁻¹: the mean and a root of the covariance given the rows, hard or soft."""
+    if rows.noise is None:
+        return project_onto(x, L, rows)
+    longer, L = project_onto(*harden(x, L, rows))
+    return longer[: len(x)], L[: len(x)]
+
+
+def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
+    x, L = conditioned_root(x, root(P), rows)
+    return x, square(L)
+
+
+def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
+    """The rows, made uncorrelated. Entries past the state's belong to the soft rows' noise."""
+    return project_in_turn(*harden(x, root(P), rows), None)[3]
+
+
+def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array | None]:
+    """Rows (A, b, noise matrix) for which A P Aᵀ + noise is safely invertible, and a shift.
+
+    Conditioning on those rows and then adding the shift is the same as ``condition``.
+    """
+    A, b, noise, _ = rows
+    n = len(x)
+    _, L, hard = harden(x, root(P), rows)
+    if direct_gain(L, hard.A)[0] is not None:
+        return A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise), None
+    noise = np.zeros(len(b)) if noise is None else noise
+    found = innovations(x, P, rows)
+    shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))
+    uncertain = [i for i in found if i.variance]
+    mixed = np.array([i.row for i in uncertain]).reshape(len(uncertain), len(L))
+    target = mixed[:, :n].dot(x) + [i.residual for i in uncertain]
+    return mixed[:, :n], target, square(mixed[:, n:] * np.sqrt(noise[noise > 0])), shift
+
+
+def polish(
+    x: Array, P: Array, rows: Equalities | None, P_before: Array, M: Array | None
+) -> tuple[Array, Array]:
+    """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
+    if rows is not None and M is None:
+        # Variance that is put back across the plane comes off again, and lets P be factored.
+        across = rows.A.dot(P_before)
+        _, solved, singular = solve_positive(across.dot(rows.A.T), across)
+        shrinkage = min((P.diagonal() / (P_before.diagonal() + TINY)).max(), 1.0)
+        filled = None if singular else cholesky(P + shrinkage * across.T.dot(solved))
+        if filled is not None:
+            x, L = project_onto(x, filled, rows)
+            return x, square(L)
+    sigma = deviations(P_before)
+    scale = np.sqrt(np.maximum(sigma * sigma, P.diagonal()))
+    certain = None if M is not None or count(sigma) == len(x) else sigma == 0
+    if certain is not None:  # under W = P⁻¹, what was certain stays so
+        scale[certain] = 0.0
+    L = thin_root(P, scale)
+    if rows is not None:
+        x, L = project_onto(x, L, rows, diagonal(sigma) if M is None else M)
+    if certain is not None:
+        L[certain] = 0.0
+    return x, square(L)
+
+
+def drop_unresolved(
+    x: Array, P: Array, rows: Equalities, weights: Array, points: Array
+) -> tuple[Array, Array]:
+    """Clear the variance and violation of the rows that the rounding of a weighted mean explains.
+
+    With a small alpha, that of a UKF's mean would pass for real variance.
+    """
+    worst = 8 * EPS * length(weights) * frobenius(points)
+    if len(x) * worst * worst < _NEGLIGIBLE * least_diagonal(P):
+        return x, P
+    resolution = 8 * EPS * np.abs(weights).dot(np.abs(points))
+    resolved = P.diagonal() > resolution**2
+    if count(resolved) < len(x):
+        P = P * resolved * resolved[:, None]
+    rounding = np.abs(rows.A).dot(resolution * resolved)
+    matters = rounding * rounding > _NEGLIGIBLE * (rows.A * rows.A).dot(P.diagonal())
+    if not count(matters):
+        return x, P
+    A, b = (
+        rows.A[rounding > 0] / rounding[rounding > 0, None],
+        rows.b[rounding > 0] / rounding[rounding > 0],
+    )
+    L = root(P)
+    axes, lengths, _ = np.linalg.svd(A.dot(L))
+    mix = axes[:, np.count_nonzero(lengths > 1) :].T
+    if not len(mix):
+        return x, P
+    A, b = mix.dot(A), mix.dot(b)
+    target = np.where(np.abs(A.dot(x) - b) < 1, b, A.dot(x))
+    x, L = project_onto(x, L, Equalities(A, target), np.diag(resolution))
+    return x, square(L * resolved[:, None])

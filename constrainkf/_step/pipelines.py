@@ -1,0 +1,84 @@
+"""The order of the stages, for each kind of system. Each stage returns what the next one needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .._constraints.system import System
+from .._errors import InfeasibleError
+from .._linalg.arrays import Array
+from .._linalg.equalities import Equalities
+from . import inequalities, iterated, linearize
+from .context import Context, Result
+from .failure import Unsolved
+from .inflate import inflated
+from .method import apply_method
+from .retract import to_surface
+
+Pipeline = Callable[[Context, Array, Array], Result]
+
+
+def pipeline_for(system: System, linearization: str) -> Pipeline:
+    if system.conflict:
+        return _conflict
+    if system.nonlinear and linearization == "prediction":
+        return _at_prediction
+    if not system.nonlinear_equalities:
+        return _with_linear_equalities
+    return _iterated if linearization == "iterated" else _auto
+
+
+def _conflict(context: Context, x: Array, P: Array) -> Result:
+    raise Unsolved(InfeasibleError, str(context.system.conflict).rstrip("."), ".")
+
+
+def _with_linear_equalities(
+    context: Context, x: Array, P: Array, equalities: Equalities | None = None
+) -> Result:
+    """The method enforces the equalities, by default the system's. Then come the inequalities."""
+    system = context.system
+    equalities, polyhedron = equalities or system.equalities, system.polyhedron
+    if system.nonlinear_inequalities:
+        if context.choices.hooks.inequalities:
+            polyhedron = inequalities.linearized_at_nearest(context, x, P, equalities)
+        found = apply_method(context, x, P, equalities, polyhedron)
+        return inequalities.onto_nonlinear_set(context, found, equalities)
+    found = apply_method(context, x, P, equalities, polyhedron)
+    if system.linear_inequalities:
+        return inequalities.onto_polyhedron(context, found, equalities, polyhedron)
+    return found
+
+
+def _at_prediction(context: Context, x: Array, P: Array) -> Result:
+    """The paper's step: linearize everything once, inequalities too."""
+    equalities, polyhedron = linearize.at_prediction(context)
+    found = apply_method(context, x, P, equalities, polyhedron)
+    return inequalities.onto_polyhedron(context, found, equalities, polyhedron)
+
+
+def _auto(context: Context, x: Array, P: Array) -> Result:
+    """The default for nonlinear equalities, and its one fallback."""
+    try:
+        return _inflate_and_retract(context, x, P)
+    except Unsolved:
+        return _iterated(context, x, P)
+
+
+def _inflate_and_retract(context: Context, x: Array, P: Array) -> Result:
+    at, lack = linearize.with_shortfall(context, x, P)
+    if lack is not None and context.M is None:
+        x, P = inflated(context, at, x, P, lack)
+        context = context.restarted(x, P)
+    found = _with_linear_equalities(context, x, P, at.with_linear)
+    return to_surface(context, at, found)
+
+
+def _iterated(context: Context, x: Array, P: Array) -> Result:
+    """Linearize at the nearest feasible state. The method then changes P, once."""
+    best = iterated.nearest_feasible(context, x, P)
+    found = apply_method(context, x, P, best.equalities, best.polyhedron)
+    found = found._replace(iterations=best.iterations, tangent_at=best.tangent_at)
+    if not (context.choices.hooks.inequalities and context.system.has_inequality):
+        return found._replace(x=best.x)
+    found = inequalities.onto_polyhedron(context, found, best.equalities, best.polyhedron)
+    return iterated.from_inside(context, best, found)
