@@ -13,9 +13,6 @@ from .._linalg.arrays import Array
 from .._linalg.roots import semidefinite_cholesky, well_conditioned_cholesky
 from .call import FilterCall
 
-# The class whose method is called, the method's name, and its arguments.
-Call = tuple[type, str, tuple[Any, ...], dict[str, Any]]
-
 
 class Adapter:
     """Drives one class of filter. As it stands, it suits any filter written like filterpy's.

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from types import MemberDescriptorType
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,37 @@ from .._errors import ConstraintError
 from .._inputs import numbers, require_finite, square_matrix
 from .._linalg.arrays import Array
 
-Contents = tuple[tuple[Array, ...], tuple[bytes, ...]]
 _is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
 
 
-def contents(state: dict[str, Any]) -> Contents:
-    """The arrays, and a copy of each."""
-    arrays = tuple(filter(_is_array, state.values()))
-    return arrays, tuple(map(_bytes, arrays))
+@dataclass(slots=True)
+class Saved:
+    """A filter's attributes at one moment."""
+
+    namespace: dict[str, object]  # its ``__dict__`` itself
+    attributes: dict[str, object]
+    slots: dict[str, object] | None = None
+    arrays: Sequence[Array] = ()  # that may be edited in place
+    contents: Sequence[bytes] = ()
+
+    def put_back(self, kf: object) -> None:
+        if kf.__dict__ is not self.namespace:
+            object.__setattr__(kf, "__dict__", self.namespace)
+        restore(self.namespace, self.attributes)
+        for name, value in (self.slots or {}).items():
+            object.__setattr__(kf, name, value)
+        for array, content in zip(self.arrays, self.contents, strict=True):
+            if _bytes(array) != content and not array.dtype.hasobject:
+                np.asarray(array)[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
+
+
+def save(kf: object) -> Saved:
+    """With the contents of its arrays, as bytes, which is the quickest copy."""
+    cls: type = type(kf)
+    namespace, names = kf.__dict__, slot_names(cls)
+    slots = {name: getattr(kf, name) for name in names if hasattr(kf, name)} if names else None
+    arrays = [*filter(_is_array, (namespace | slots if slots else namespace).values())]
+    return Saved(namespace, namespace.copy(), slots, arrays, [*map(_bytes, arrays)])
 
 
 @lru_cache(maxsize=256)
@@ -28,32 +52,21 @@ def slot_names(cls: type) -> tuple[str, ...]:
     return tuple(name for name, value in members if isinstance(value, MemberDescriptorType))
 
 
-def slot_values(kf: object) -> dict[str, Any]:
-    """The attributes that are not in its ``__dict__``."""
-    cls: type = type(kf)
-    return {name: getattr(kf, name) for name in slot_names(cls) if hasattr(kf, name)}
-
-
-def restore(state: dict[str, Any], before: dict[str, Any]) -> None:
+def restore(state: dict[str, object], before: dict[str, object]) -> None:
     state.update(before)  # never emptied, since another thread may be reading it
     if len(state) > len(before):
         for name in state.keys() - before.keys():
             del state[name]
 
 
-def refill(arrays: Contents) -> None:
-    for array, copy in zip(*arrays, strict=True):
-        if _bytes(array) != copy and not array.dtype.hasobject:
-            np.asarray(array)[...] = np.frombuffer(copy, array.dtype).reshape(array.shape)
-
-
-def check_state(kf: Any, n: int) -> None:
+def check_state(kf: object, n: int) -> None:
     """Raise if the filter's own x or P is what made a call fail."""
-    if "x" in vars(kf) and "P" in vars(kf):
-        x = require_finite(numbers(kf.x, "the state x"), "the state x")
+    attributes = vars(kf)
+    if "x" in attributes and "P" in attributes:
+        x = require_finite(numbers(attributes["x"], "the state x"), "the state x")
         if x.size != n:
             raise ConstraintError(
                 f"the state x has shape {x.shape}, but the constraints are for {n} states. "
                 "Restore x, or assign kf.constraints again."
             )
-        square_matrix(kf.P, n, "the covariance P")
+        square_matrix(attributes["P"], n, "the covariance P")

@@ -1,8 +1,9 @@
-"""The object that an adapter's ``around`` receives."""
+"""One call of a filter's method, and the view of it that an adapter's ``around`` receives."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,26 @@ from .._linalg.arrays import Array
 from .._step.context import Estimate
 from .._step.ensemble import project_states
 from .._step.plan import Plan
+
+# A method of a filter, or a function that the user gave it.
+Function = Callable[..., Any]
+
+
+@dataclass(slots=True)
+class Call:
+    kf: Any  # the original filter, or the wrapper if the code's own steps are to be constrained
+    function: Function
+    name: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    stacks: bool = False  # it is to an override, which is offered the pseudo-measurements too
+
+    @property
+    def measurement(self) -> object:
+        return self.args[0] if self.args else self.kwargs.get("z")
+
+    def run(self) -> object:
+        return self.function(self.kf, *self.args, **self.kwargs)
 
 
 class FilterCall:
@@ -28,12 +49,12 @@ class FilterCall:
 
     def __init__(
         self,
-        kf: Any,
-        call: tuple[type, str, tuple[Any, ...], dict[str, Any]],
-        plan_for: Callable[[Any], Plan],
+        call: Call,
+        plan_for: Callable[[object], Plan],
         enforce: Callable[[Estimate | None], bool],
     ) -> None:
-        self.kf, (self._owner, self.name, self.args, self.kwargs) = kf, call
+        self.kf, self.name, self.args, self.kwargs = call.kf, call.name, call.args, call.kwargs
+        self._function = call.function
         self._plan, self._plan_for, self._enforce = plan_for(None), plan_for, enforce
 
     @property
@@ -43,12 +64,12 @@ class FilterCall:
 
     @property
     def has_equality(self) -> bool:
-        """Whether P may be singular. If not, an estimate within its limits should not change."""
+        """Whether P may be singular. If not, a feasible estimate should not change."""
         return self._plan.system.has_equality
 
     def run(self) -> Any:
         """Run the filter's own code, and return its result."""
-        return getattr(self._owner, self.name)(self.kf, *self.args, **self.kwargs)
+        return self._function(self.kf, *self.args, **self.kwargs)
 
     def enforce(self, prior: Estimate | None = None) -> bool:
         """Constrain x and P now, and say if this call is one that does.

@@ -12,11 +12,11 @@ from scipy.linalg import inv
 from .._inputs import require_finite
 from .._linalg.arrays import Array
 from .._step.plan import Plan
-from .adapter import Call
-from .filterpy_base import FilterpyAdapter, tidy
+from .call import Call, Function
+from .filterpy_base import FilterpyAdapter
 from .filterpy_update import KnownUpdate, below, swapped
-from .measurements import blind, read_matrix, require_size
-from .opaque import Function
+from .measurements import blind, read_matrix, require_size, tidy
+from .protocols import Extended
 
 _UPDATE = ExtendedKalmanFilter.update
 
@@ -32,9 +32,11 @@ class _Earlier:
 
 
 class ExtendedUpdate(KnownUpdate):
+    kf: Extended
+
     def __init__(
         self,
-        kf: Any,
+        kf: Extended,
         function: Function,
         z: Any,
         HJacobian: Function,
@@ -100,7 +102,7 @@ class ExtendedUpdate(KnownUpdate):
         if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too
             kf.SI = inv(kf.S)
 
-    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+    def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         m = self.z.size
         rows = np.concatenate([self.H, H])
 
@@ -122,22 +124,21 @@ class ExtendedUpdate(KnownUpdate):
         return self.H, self.R, np.zeros(self.H.T.shape)
 
 
-class ExtendedAdapter(FilterpyAdapter):
+class ExtendedAdapter(FilterpyAdapter[Extended]):
     base = stock = ExtendedKalmanFilter
     needs = ("F", "Q", "B", "R")
     known: ClassVar = {"update": ExtendedUpdate}
     others: ClassVar = {"predict_update": "predict_update"}
 
-    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
+    def _predict(self, call: Call, plan: Plan) -> object:
+        kf = call.kf
         if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or type(kf.B) is not int:
             tidy(kf, "FQB")
-        owner, name, args, kwargs = call
-        function = getattr(owner, name)
-        return function(kf, *args, **kwargs) if args or kwargs else function(kf)
+        return call.run() if call.args or call.kwargs else call.function(kf)
 
     def _halves(
         self,
-        kf: Any,
+        kf: Extended,
         z: Any,
         HJacobian: Function,
         Hx: Function,
@@ -147,14 +148,11 @@ class ExtendedAdapter(FilterpyAdapter):
     ) -> tuple[Call, Call]:
         """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""
         H = HJacobian(self.read(kf)[0], *(args if isinstance(args, tuple) else (args,)))
-        update = (z, _Earlier(H), Hx)
-        return (_Linear, "predict", (u,), {}), (self.base, "update", update, {"hx_args": hx_args})
+        update = self._call(kf, "update", z, _Earlier(H), Hx, hx_args=hx_args)
+        return Call(kf, _predict_linearly, "predict", (u,), {}), update
 
 
-class _Linear:
+def _predict_linearly(kf: Extended, u: object) -> None:
     """The prediction inside ``predict_update``, which ignores a subclass's ``predict_x``."""
-
-    @staticmethod
-    def predict(kf: Any, u: Any) -> None:
-        with swapped(kf, predict_x=lambda u: ExtendedKalmanFilter.predict_x(kf, u)):
-            ExtendedKalmanFilter.predict(kf, u)
+    with swapped(kf, predict_x=lambda u: ExtendedKalmanFilter.predict_x(kf, u)):
+        ExtendedKalmanFilter.predict(kf, u)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,10 @@ from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._linalg.dense import inverse
 from .._step.update import Measurement, Update
+from .call import Function
 from .measurements import read_measurement, read_noise, uncouple
-from .opaque import Function, from_gain
+from .opaque import from_gain
+from .protocols import Filterpy
 
 # What an update leaves behind about its measurement.
 _TRACES = frozenset(
@@ -31,14 +35,10 @@ _TRACES = frozenset(
 )
 
 
-class OverrideDiffers(Exception):
-    """A subclass's update cannot take stacked rows. The step starts again without stacking."""
-
-
 class swapped:
     """Sets attributes for the length of a call. It is a class because that is quicker."""
 
-    def __init__(self, kf: Any, **values: Any) -> None:
+    def __init__(self, kf: object, **values: object) -> None:
         self.kf, self.values = kf, values
 
     def __enter__(self) -> None:
@@ -46,7 +46,7 @@ class swapped:
         self.before = state.copy()
         state.update(self.values)
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, error: object, *details: object) -> None:
         state = self.kf.__dict__
         for name, value in self.values.items():
             if state.get(name) is value:
@@ -70,22 +70,20 @@ class KnownUpdate(Update):
     Subclasses bind the arguments in ``__init__``, with filterpy's names.
     """
 
-    kf: Any
+    kf: Filterpy
     function: Function
     given: Any  # z as the user passed it
     z: Array
     R: Any
     missing: Array | None = None
-    override: Function | None = None  # a subclass's update, which is owed the stacked call
+    overridden = False  # the function is a subclass's, and only its arguments are known
     _S: Array | None = None  # with the missing entries still in it
-
-    own = False  # it is a subclass's, and only its arguments are known
 
     @property
     def replaceable(self) -> bool:
         # The user's own inverse may rely on a form of S that stacking does not keep.
         usual = getattr(self.kf, "inv", inverse) in (inverse, np.linalg.inv)
-        return usual and not (self._S is None or self.R is None or self.steady or self.own)
+        return usual and not (self._S is None or self.R is None or self.steady or self.overridden)
 
     def run(self, x: Array, P: Array) -> None:
         kf, z = self.kf, self.given
@@ -99,7 +97,7 @@ class KnownUpdate(Update):
         self.missing = missing
         if missing is not None and missing.all():
             self._skip()
-            kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._shown_z()
+            kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._reported_z()
             return
         S = kf.S
         try:
@@ -120,13 +118,13 @@ class KnownUpdate(Update):
                 kf.S = np.where(both, kf.S, 0.0)
                 if kf.SI.shape == both.shape:
                     kf.SI = np.where(both, kf.SI, 0.0)
-            kf.z = self._shown_z()
+            kf.z = self._reported_z()
 
     def _laid_out(self, v: Array) -> Array:
         """A vector, flat or a column as the state is."""
         return v if v.ndim == 1 == self.x_prior.ndim else v.reshape(-1, *self.x_prior.shape[1:])
 
-    def _shown_z(self) -> Any:
+    def _reported_z(self) -> Any:
         return self.z.copy()
 
     def _noise(self, size: int) -> Array | None:
@@ -145,7 +143,8 @@ class KnownUpdate(Update):
     def _measure(self) -> None:
         raise NotImplementedError
 
-    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+    def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+        """Call this update with those rows under the real measurement's."""
         raise NotImplementedError
 
     def _model(self) -> tuple[Array, Array, Array] | None:
@@ -162,28 +161,18 @@ class KnownUpdate(Update):
     def set_gain(self, K: Array) -> None:
         self.kf.K = K
 
-    def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
-        kf, state = self.kf, vars(self.kf)
-        real = {name: state[name] for name in _TRACES.intersection(state)}
-        override, self.override, self.owed, self.disturbed = self.override, None, False, True
-        kf.x, kf.P = self.x_prior, self.P_prior
-        if override is not None:  # it may edit them
-            kf.x, kf.P = kf.x.copy(), kf.P.copy()
-        if "inv" in state:
+    @contextmanager
+    def rewound(self) -> Iterator[None]:
+        """Go back to the prior for another update, which leaves no trace of its measurement."""
+        kf, attributes = self.kf, vars(self.kf)
+        real = {name: attributes[name] for name in _TRACES.intersection(attributes)}
+        kf.x, kf.P, self.disturbed = self.x_prior, self.P_prior, True
+        if "inv" in attributes:
             kf.inv = inverse
-        if override is None:
-            self._stack(self.function, z, H, R)
-        else:
-            y = np.concatenate([np.ravel(real["y"]), z - H.dot(self.x_prior.ravel())])
-            assert self._S is not None
-            variances = [*self._S.diagonal(), *(H.dot(self.P_prior).dot(H.T) + R).diagonal()]
-            try:
-                self._stack(override, z, H, R)
-                close = np.abs(np.ravel(kf.y) - y) <= 1e-6 * np.sqrt(variances)
-                same = close.all() and np.allclose(kf.S.diagonal(), variances, 1e-6, 0)
-            except Exception as error:
-                raise OverrideDiffers from error
-            if not same:
-                raise OverrideDiffers
-        state.update(real)
-        return kf.x.ravel(), kf.P
+        yield
+        attributes.update(real)
+
+    def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
+        with self.rewound():
+            self.stack(self.function, z, H, R)
+        return self.kf.x.ravel(), self.kf.P

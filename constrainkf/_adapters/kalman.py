@@ -13,18 +13,23 @@ from .._linalg.arrays import Array
 from .._per_step import values_per_step
 from .._step.plan import Plan
 from .._step.update import Measurement
-from .adapter import Call
-from .filterpy_base import FilterpyAdapter, Run, as_array, control_effects, inverse_within, tidy
+from .call import Call, Function
+from .filterpy_base import FilterpyAdapter, Run, control_effects, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped
-from .measurements import read_matrix, read_measurement, read_noise, require_size
-from .opaque import Function, from_gain
+from .measurements import as_array, read_matrix, read_measurement, read_noise, require_size, tidy
+from .opaque import from_gain
+from .protocols import Kalman
 
 
 class KalmanUpdate(KnownUpdate):
-    def __init__(self, kf: Any, function: Function, z: Any, R: Any = None, H: Any = None) -> None:
+    kf: Kalman
+
+    def __init__(
+        self, kf: Kalman, function: Function, z: Any, R: Any = None, H: Any = None
+    ) -> None:
         self.kf, self.function, self.given, self.R, self.H = kf, function, z, R, H
 
-    def _shown_z(self) -> Array:
+    def _reported_z(self) -> Array:
         return self._laid_out(self.z.copy())
 
     def _skip(self) -> None:
@@ -57,7 +62,7 @@ class KalmanUpdate(KnownUpdate):
             self.result = function(kf, z, R=R, H=H)
             kf.dim_z = own
 
-    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+    def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         z = np.concatenate([self._z.ravel(), z])
         self._call(function, z, below(self.R, R), np.concatenate((self.H, H)))
 
@@ -75,9 +80,9 @@ class CorrelatedUpdate(KalmanUpdate):
         with swapped(kf, M=self.M):
             super()._measure()
 
-    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+    def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         with swapped(self.kf, M=np.pad(self.M, ((0, 0), (0, len(z))))):
-            super()._stack(function, z, H, R)
+            super().stack(function, z, H, R)
 
     def _model(self) -> tuple[Array, Array, Array]:
         return self.H, self.R, self.M
@@ -86,7 +91,7 @@ class CorrelatedUpdate(KalmanUpdate):
 class SteadyUpdate(KalmanUpdate):
     steady = True
 
-    def __init__(self, kf: Any, function: Function, z: Any) -> None:
+    def __init__(self, kf: Kalman, function: Function, z: Any) -> None:
         super().__init__(kf, function, z)
 
     def _measure(self) -> None:
@@ -100,7 +105,7 @@ class SteadyUpdate(KalmanUpdate):
 
 class SequentialUpdate(KalmanUpdate):
     def __init__(
-        self, kf: Any, function: Function, start: int, z_i: Any, R_i: Any = None, H_i: Any = None
+        self, kf: Kalman, function: Function, start: int, z_i: Any, R_i: Any = None, H_i: Any = None
     ) -> None:
         super().__init__(kf, function, z_i, R_i, H_i)
         self.start = start
@@ -140,7 +145,7 @@ class SequentialUpdate(KalmanUpdate):
 
 
 def _prediction_arguments(
-    kf: Any, u: Any = None, B: Any = None, F: Any = None, Q: Any = None
+    kf: Kalman, u: Any = None, B: Any = None, F: Any = None, Q: Any = None
 ) -> dict[str, Any]:
     """The arguments that were given, as arrays, with u laid out like the state."""
     given = {"B": as_array(B, "B"), "F": as_array(F, "F"), "Q": as_array(Q, "Q"), "u": u}
@@ -152,7 +157,7 @@ def _prediction_arguments(
     return {name: value for name, value in given.items() if value is not None}
 
 
-class KalmanAdapter(FilterpyAdapter):
+class KalmanAdapter(FilterpyAdapter[Kalman]):
     base = stock = KalmanFilter
     needs = ("F", "Q", "B", "R")
     self_contained = True
@@ -170,20 +175,19 @@ class KalmanAdapter(FilterpyAdapter):
         "rts_smoother": "smooth",
     }
 
-    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
-        owner, name, args, kwargs = call
-        function = getattr(owner, name)
+    def _predict(self, call: Call, plan: Plan) -> object:
+        kf, function = call.kf, call.function
         if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or kf.B is not None:
             tidy(kf, "FQB")
-        if not (args or kwargs):
+        if not (call.args or call.kwargs):
             return function(kf)
-        if function is getattr(self.stock, name):
-            return function(kf, **_prediction_arguments(kf, *args, **kwargs))
-        return function(kf, *args, **kwargs)
+        if function is getattr(self.stock, call.name, None):
+            return function(kf, **_prediction_arguments(kf, *call.args, **call.kwargs))
+        return call.run()
 
     def _smooth(
         self,
-        kf: Any,
+        kf: Kalman,
         run: Run,
         /,
         Fs: Any = None,
@@ -204,8 +208,8 @@ class KalmanAdapter(FilterpyAdapter):
             kf, xs, Ps, Fs, Qs, lambda P: inverse_within(next(later), inv, P)
         )
         if us is not None:  # the pass is linear, so what the inputs change can be added to it
-            pushes, shift = control_effects(kf.B, us, xs.shape[1]), np.zeros(xs.shape[:2])
+            effects, shift = control_effects(kf.B, us, xs.shape[1]), np.zeros(xs.shape[:2])
             for k in reversed(range(len(xs) - 1)):
-                shift[k] = gains[k].dot(shift[k + 1] - pushes[k + 1])
+                shift[k] = gains[k].dot(shift[k + 1] - effects[k + 1])
             xs += shift.reshape(xs.shape)
         return xs, Ps, gains, predicted

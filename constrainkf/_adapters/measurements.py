@@ -1,20 +1,18 @@
-"""Reading measurements, and hiding their gaps from a filter."""
+"""Reading measurements and model matrices, and hiding gaps from a filter."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from math import isfinite
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg.blas import dasum
 
 from .._errors import ConstraintError
 from .._inputs import FLOAT, all_finite, flat, numbers, square_matrix
 from .._linalg.arrays import Array
-
-Residual = Callable[[Array, Array], Any]
+from .._linalg.dense import absolute_sum
+from .protocols import Residual
 
 
 def read_measurement(z: Any) -> tuple[Array, Array | None]:
@@ -22,7 +20,7 @@ def read_measurement(z: Any) -> tuple[Array, Array | None]:
     if type(z) is not ndarray or z.dtype is not FLOAT or z.ndim != 1:
         z = np.atleast_1d(numbers(z, "the measurement z"))
         flat(z, "the measurement z")
-    if (z.size and isfinite(dasum(z))) or all_finite(z):
+    if (z.size and isfinite(absolute_sum(z))) or all_finite(z):
         return z, None
     if np.isinf(z).any():
         raise ConstraintError(
@@ -39,7 +37,7 @@ def require_size(z: Array, size: int) -> None:
         )
 
 
-def read_matrix(H: Any, z: Array, n: int, what: str) -> Array:
+def read_matrix(H: object, z: Array, n: int, what: str) -> Array:
     """The matrix that maps n states to z."""
     if type(H) is np.ndarray and H.shape == (z.size, n):
         return H
@@ -47,10 +45,10 @@ def read_matrix(H: Any, z: Array, n: int, what: str) -> Array:
     if H.ndim != 2 or H.shape[1] != n:
         raise ConstraintError(f"{what} has shape {H.shape}. It needs {n} columns, one per state.")
     require_size(z, len(H))
-    return H  # type: ignore[no-any-return]
+    return H
 
 
-def read_noise(R: Any, size: int) -> Array:
+def read_noise(R: object, size: int) -> Array:
     if type(R) is np.ndarray and R.shape == (size, size):
         return R
     return square_matrix(R, size, "the measurement noise R")
@@ -71,3 +69,19 @@ def blind(residual: Residual, missing: Array) -> Residual:
         return np.where(missing.reshape(found.shape), 0.0, found)
 
     return difference
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A model matrix as an array. filterpy has its own rules for plain numbers as Q, R and B."""
+    if type(value) is np.ndarray or value is None or (np.isscalar(value) and name in "QRB"):
+        return value
+    array = numbers(value, name)
+    return np.atleast_2d(array) if name in "FH" else array
+
+
+def tidy(kf: object, names: str) -> None:
+    """Make arrays of the filter's matrices with these one-letter names."""
+    for name in names:
+        value = getattr(kf, name)
+        if type(value) is not np.ndarray and (array := as_array(value, name)) is not value:
+            setattr(kf, name, array)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from .._errors import ConstraintError
@@ -12,9 +9,10 @@ from .._inputs import FLOAT, numbers
 from .._linalg.arrays import Array
 from .._step.update import Measurement, Update
 from .adapter import Adapter
+from .call import Call, Function
 from .measurements import read_measurement
 
-Function = Callable[..., Any]
+# A measurement, and the mask of its missing entries if it has any.
 Seen = tuple[Array, Array | None]
 
 
@@ -23,7 +21,7 @@ def from_gain(y: Array, S: Array, K: Array) -> Measurement:
     return Measurement(y.ravel(), S, K, np.zeros(K.T.shape), S, K.dot(S))
 
 
-def peek(z: Any) -> Seen | None:
+def peek(z: object) -> Seen | None:
     """``read_measurement``, or None if z is missing or is not a plain measurement."""
     if type(z) is np.ndarray and z.dtype is FLOAT and z.ndim == 1 and len(z):
         return read_measurement(z)
@@ -39,40 +37,48 @@ def peek(z: Any) -> Seen | None:
 class OpaqueUpdate(Update):
     """A subclass's own update, or that of a third-party filter."""
 
-    def __init__(self, adapter: Adapter, kf: Any, x: Array, P: Array) -> None:
-        self.adapter, self.kf, self.x_prior, self.P_prior = adapter, kf, x, P
-        self._gain = getattr(kf, "K", None)
+    disturbed = True
 
-    def run(
-        self,
-        function: Function,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        seen: Seen | None,
-        lay_out: bool = False,
-    ) -> None:
+    def __init__(self, adapter: Adapter, call: Call, x: Array, P: Array) -> None:
+        self.adapter, self.call, self.kf, self.x_prior, self.P_prior = adapter, call, call.kf, x, P
+        self._attributes = call.kf.__dict__
+        self._gain, self._prediction = getattr(call.kf, "K", None), self._attributes.get("P_prior")
+
+    def has_predicted(self) -> bool:
+        """Whether the call has so far made a prediction too."""
+        named = self.call.name in self.adapter.predictions
+        return named or self._attributes.get("P_prior") is not self._prediction
+
+    def run(self, function: Function, seen: Seen | None, lay_out: bool = False) -> None:
         """``seen`` is the measurement among the arguments, if there is one.
 
         It is made flat or a column, as x is, if ``lay_out`` is set or if it proves to need that.
         """
-        kf, x = self.kf, self.x_prior
+        kf, x, args, kwargs = self.kf, self.x_prior, self.call.args, self.call.kwargs
         if seen is None or (seen[1] is None and seen[0].ndim == x.ndim):
             self.result = function(kf, *args, **kwargs)
-            return
+        else:
+            self._run_laid_out(function, *seen, lay_out)
+        self.predicted = self.has_predicted()
 
-        def call(z: Any) -> None:
+    def _run_laid_out(
+        self, function: Function, z: Array, missing: Array | None, always: bool
+    ) -> None:
+        kf, x, args, kwargs = self.kf, self.x_prior, self.call.args, self.call.kwargs
+
+        def call(z: object) -> None:
             if args:
                 self.result = function(kf, z, *args[1:], **kwargs)
             else:
                 self.result = function(kf, **{**kwargs, "z": z})
 
-        (z, missing), before = seen, vars(kf).copy()
-        given, laid_out = args[0] if args else kwargs["z"], z.reshape(-1, *x.shape[1:]).copy()
+        before, laid_out = vars(kf).copy(), z.reshape(-1, *x.shape[1:]).copy()
+        given = args[0] if args else kwargs["z"]
         if missing is not None:
             given = None if missing.all() else z.copy()
-        call(laid_out if lay_out and np.ndim(given) else given)
+        call(laid_out if always and np.ndim(given) else given)
         shape = np.shape(getattr(kf, "x", x))
-        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim and not lay_out:
+        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim and not always:
             # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
             vars(kf).update(before)
             call(laid_out)

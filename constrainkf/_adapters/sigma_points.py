@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky
@@ -14,8 +13,9 @@ from .._linalg import dense
 from .._linalg.arrays import EPS, Array
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
+from .call import Function
 from .extension import Extension
-from .opaque import Function
+from .protocols import SigmaPoints, Unscented
 
 _FILTERPYS = "filterpy.kalman.sigma_points"
 
@@ -41,7 +41,7 @@ def _own_root(P: Array) -> Array:
     return semidefinite_cholesky(P) if L is None else L.T
 
 
-def tolerant_points(points: Any, often_singular: bool = False) -> Any:
+def tolerant_points(points: SigmaPoints, often_singular: bool = False) -> SigmaPoints:
     """A copy that accepts a singular P. Users share the original between filters."""
     if not hasattr(points, "sqrt"):
         return points
@@ -62,9 +62,9 @@ def _tightened(polyhedron: Polyhedron, magnitude: Array) -> Polyhedron:
 
 
 def confine(
-    kf: Any, model: Function, minus: Function, sigmas: Array, polyhedron: Polyhedron
+    kf: Unscented, model: Function, minus: Function, sigmas: Array, polyhedron: Polyhedron
 ) -> Function:
-    """``model``, made to give a value at each of ``sigmas`` from calls within the region."""
+    """``model``, made to give a value at each of ``sigmas`` from calls within the polyhedron."""
     if hasattr(model, "_confined"):  # an override's call to super() comes through here again
         return model
     polyhedron = _tightened(polyhedron, np.abs(sigmas).max(axis=0))
@@ -76,7 +76,7 @@ def confine(
     offsets = np.array([kf.residual_x(point, centre) for point in sigmas])
     extension = Extension(polyhedron, centre, np.sqrt(np.abs(kf.Wm).dot(offsets**2)), reach)
 
-    def confined(point: Array, /, *args: Any, **kwargs: Any) -> Array:
+    def confined(point: Array, /, *args: object, **kwargs: object) -> Array:
         def call(x: Array) -> Array:
             return np.array(model(x.copy(), *args, **kwargs), dtype=float, ndmin=1)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 from filterpy.kalman import UnscentedKalmanFilter
@@ -16,21 +18,21 @@ from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import drop_rounding
 from .._step.plan import Plan
 from .._step.update import Update
-from .adapter import Call
 from .angles import unwrapped
-from .filterpy_base import FilterpyAdapter, Run, as_array, inverse_within, tidy
+from .call import Call, Function
+from .filterpy_base import FilterpyAdapter, Run, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped
-from .measurements import blind, require_size
-from .opaque import Function
+from .measurements import as_array, blind, require_size, tidy
+from .protocols import Unscented
 from .sigma_points import confine, tolerant_points
-
-Result = TypeVar("Result")
 
 
 class UnscentedUpdate(KnownUpdate):
+    kf: Unscented
+
     def __init__(
         self,
-        kf: Any,
+        kf: Unscented,
         function: Function,
         /,
         z: Any,
@@ -50,7 +52,7 @@ class UnscentedUpdate(KnownUpdate):
     def _laid_out(self, v: Array) -> Array:
         return v.ravel()
 
-    def _shown_z(self) -> Any:
+    def _reported_z(self) -> Any:
         return self.given if self.given is not self.z and np.isscalar(self.given) else self.z.copy()
 
     def _skip(self) -> None:
@@ -73,9 +75,9 @@ class UnscentedUpdate(KnownUpdate):
             kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
         )
         kf.residual_z = own
-        kf.z = self._shown_z()
+        kf.z = self._reported_z()
 
-    def _stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
+    def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         kf, m, centre = self.kf, self.z.size, self.x_prior.ravel()
         z_mean, residual = kf.z_mean, self._residual
         # The user's model was evaluated at these same points a moment ago.
@@ -86,6 +88,7 @@ class UnscentedUpdate(KnownUpdate):
             return np.concatenate([seen[x.tobytes()], H.dot(kf.residual_x(x, centre))])
 
         def mean(sigmas: Array, weights: Array) -> Array:
+            assert z_mean is not None
             return np.append(z_mean(sigmas[:, :m], weights), weights.dot(sigmas[:, m:]))
 
         def difference(a: Array, b: Array) -> Array:
@@ -95,7 +98,7 @@ class UnscentedUpdate(KnownUpdate):
         stacked = np.concatenate([self.z.ravel(), z - H.dot(centre)])
         with swapped(
             kf,
-            z_mean=z_mean and mean,
+            z_mean=None if z_mean is None else mean,
             residual_z=residual if residual is np.subtract else difference,
         ):
             self.result = function(
@@ -103,25 +106,55 @@ class UnscentedUpdate(KnownUpdate):
             )
 
 
-def _session(kf: Any, plan: Plan, work: Callable[[], Result]) -> Result:
-    """Do the work with a flat x, tolerant sigma points, and if asked a confined ``fx``."""
-    shape, polyhedron = kf.x.shape, _confinement(plan)
-    kf.x, kf.sigmas_f = kf.x.ravel(), kf.sigmas_f.copy()  # filterpy fills the points in place
-    swaps = {"points_fn": tolerant_points(kf.points_fn, plan.system.has_equality)}
-    if polyhedron is not None:
-        process = kf.compute_process_sigmas
+class _Prepared(swapped):
+    """For one call, the filter has a flat x, tolerant sigma points, and if asked a confined fx."""
 
-        def confined(dt: Any, fx: Any = None, **fx_args: Any) -> Any:
-            sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
-            fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, polyhedron)
-            return process(dt, fx, **fx_args)
+    kf: Unscented
 
-        swaps["compute_process_sigmas"] = confined
-    with swapped(kf, **swaps):
-        result = work()
-    if len(shape) > 1:
-        kf.x, kf.x_prior, kf.x_post = (np.reshape(v, shape) for v in (kf.x, kf.x_prior, kf.x_post))
-    return result
+    def __init__(self, kf: Unscented, plan: Plan) -> None:
+        super().__init__(kf, points_fn=tolerant_points(kf.points_fn, plan.system.has_equality))
+        if (polyhedron := _confinement(plan)) is not None:
+            process = partial(_process_within, kf, kf.compute_process_sigmas, polyhedron)
+            self.values["compute_process_sigmas"] = process
+        self.shape = kf.x.shape
+        kf.x, kf.sigmas_f = kf.x.ravel(), kf.sigmas_f.copy()  # filterpy fills the points in place
+
+    def __exit__(self, error: object, *details: object) -> None:
+        super().__exit__(error)
+        if len(self.shape) > 1 and error is None:
+            kf = self.kf
+            kf.x, kf.x_prior, kf.x_post = (
+                np.reshape(v, self.shape) for v in (kf.x, kf.x_prior, kf.x_post)
+            )
+
+
+def _process_within(
+    kf: Unscented,
+    process: Function,
+    polyhedron: Polyhedron,
+    /,
+    dt: object,
+    fx: Function | None = None,
+    **fx_args: object,
+) -> object:
+    """``compute_process_sigmas``, with fx called only within the polyhedron."""
+    sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
+    fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, polyhedron)
+    return process(dt, fx, **fx_args)
+
+
+@contextmanager
+def _confined(call: Call, polyhedron: Polyhedron) -> Iterator[Call]:
+    """The update, with hx called only within the polyhedron, whichever way it is given."""
+    kf = call.kf
+
+    def confined(hx: object) -> object:
+        return confine(kf, hx, kf.residual_z, kf.sigmas_f, polyhedron) if callable(hx) else hx
+
+    args = (*call.args[:3], *map(confined, call.args[3:]))
+    kwargs = {key: confined(value) if key == "hx" else value for key, value in call.kwargs.items()}
+    with swapped(kf, hx=confined(kf.hx)):
+        yield replace(call, args=args, kwargs=kwargs)
 
 
 def _confinement(plan: Plan) -> Polyhedron | None:
@@ -138,71 +171,51 @@ def _redraws(cls: Any) -> bool:
     return "sigma_points" in cls.predict.__code__.co_names
 
 
-def _stale(kf: Any) -> bool:
+def _stale(kf: Unscented) -> bool:
     """Whether x or P has changed since ``predict`` drew the sigma points, or it never did."""
     x, P = np.asarray(kf.x_prior), np.asarray(kf.P_prior)
     return kf.x.tobytes() != x.tobytes() or kf.P.tobytes() != P.tobytes() or not count(kf.sigmas_f)
 
 
-class UnscentedAdapter(FilterpyAdapter):
+class UnscentedAdapter(FilterpyAdapter[Unscented]):
     base = stock = UnscentedKalmanFilter
     needs = ("Q", "R", "points_fn", "sigmas_f")
     has_sigma_points = True
     known: ClassVar = {"update": UnscentedUpdate}
     others: ClassVar = {"batch_filter": "batch", "rts_smoother": "smooth"}
 
-    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+    def write(self, kf: Unscented, x: Array, P: Array, stage: str | None) -> None:
         super().write(kf, x, P, stage)
         if stage == "prior":
             kf.sigmas_f = tolerant_points(kf.points_fn).sigma_points(x.ravel(), P)
 
-    def _predict(self, kf: Any, call: Call, plan: Plan) -> Any:
-        owner, name, args, kwargs = call
+    def _predict(self, call: Call, plan: Plan) -> object:
+        kf = call.kf
         tidy(kf, "Q")
-
-        def work() -> Any:
-            result = getattr(owner, name)(kf, *args, **kwargs)
+        with _Prepared(kf, plan):
+            result = call.run()
             if plan.system.hard is not None:
                 x, P = self.read(kf)
                 cleared = drop_unresolved(x, P, plan.system.hard, kf.Wm, kf.sigmas_f)
                 if cleared[1] is not P:
                     self.write(kf, *cleared, "prior")
-            return result
+        return result
 
-        return _session(kf, plan, work)
-
-    def _update(self, kf: Any, call: Call, plan: Plan, x: Array, P: Array) -> Update:
-        return self._override(kf, call, plan, x, P, False)
-
-    def _override(
-        self, kf: Any, call: Call, plan: Plan, x: Array, P: Array, stacks: bool
-    ) -> Update:
-        owner, name, args, kwargs = call
-        inherited, polyhedron, x = super()._override, _confinement(plan), x.ravel()
+    def _update(self, call: Call, plan: Plan, x: Array, P: Array) -> Update:
+        kf, polyhedron, x = call.kf, _confinement(plan), x.ravel()
         stock = type(kf) is self.stock
         drawn = stock and _redraws(self.stock) and kf.sigmas_f[0].tobytes() == x.tobytes()
-
-        def work() -> Update:
-            if redraws:
-                kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
-            if polyhedron is None:
-                return inherited(kf, call, plan, x, P, stacks)
-
-            def confined(hx: Any) -> Any:
-                return (
-                    confine(kf, hx, kf.residual_z, kf.sigmas_f, polyhedron) if callable(hx) else hx
-                )
-
-            given = (*args[:3], *map(confined, args[3:]))
-            named = {
-                key: confined(value) if key == "hx" else value for key, value in kwargs.items()
-            }
-            with swapped(kf, hx=confined(kf.hx)):
-                return inherited(kf, (owner, name, given, named), plan, x, P, stacks)
-
         redraws = (plan.system.has_equality and not drawn) or _stale(kf)
-        plain = not (redraws or polyhedron) and stock and kf.x.ndim == 1
-        update = work() if plain else _session(kf, plan, work)
+        if stock and not (redraws or polyhedron) and kf.x.ndim == 1:
+            update = super()._update(call, plan, x, P)
+        else:
+            with _Prepared(kf, plan):
+                if redraws:
+                    kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
+                with (
+                    nullcontext(call) if polyhedron is None else _confined(call, polyhedron) as own
+                ):
+                    update = super()._update(own, plan, x, P)
         if kf.residual_x is not np.subtract:  # the update may have wrapped an angle
             update.x_prior = unwrapped(kf, update.x_prior, kf.x)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
@@ -211,7 +224,7 @@ class UnscentedAdapter(FilterpyAdapter):
             super().write(kf, kf.x, P, "post")
         return update
 
-    def _batch_rows(self, kf: Any, rows: list[Any]) -> list[Any]:
+    def _batch_rows(self, kf: Unscented, rows: list[Any]) -> list[Any]:
         if rows and not np.isscalar(rows[0]):
             first = np.full(kf._dim_z, np.nan) if rows[0] is None else rows[0]
             rows[0] = numbers(first, "the measurement z").ravel()
@@ -219,7 +232,7 @@ class UnscentedAdapter(FilterpyAdapter):
 
     def _smooth(
         self,
-        kf: Any,
+        kf: Unscented,
         run: Run,
         /,
         Qs: Any = None,

@@ -16,7 +16,8 @@ from .._constraints.nonlinear import NonlinearEquality
 from .._constraints.shorthands import fixed_sum, unit_norm
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
-from .._wrapper.constrain import constrain, driver_of
+from .._wrapper.constrain import constrain
+from .._wrapper.driver import driver_of
 from .methods import close, require
 
 _METHODS = ("projection", "augmentation", "gain", "fusion", "truncation")

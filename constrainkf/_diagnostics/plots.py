@@ -13,7 +13,6 @@ from .._errors import ConstraintError
 from .._inputs import numbers
 from .._linalg.arrays import Array
 from .._linalg.roots import thin_root
-from .record import Record
 from .report import ConstraintReport
 from .rows import measure
 from .summary import LEVEL, read_reports
@@ -101,7 +100,7 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
         ax.plot(*x[pair], "o", color=color, label=label)
     ax.margins(0.15)
     ax.set(xlabel=f"x[{pair[0]}]", ylabel=f"x[{pair[1]}]", xlim=ax.get_xlim(), ylim=ax.get_ylim())
-    plan = Record(*kf._constrainkf.record).plan if hasattr(kf, "_constrainkf") else None
+    plan = kf._constrainkf.state.record.plan if hasattr(kf, "_constrainkf") else None
     if plan is not None:
         _draw_constraints(ax, plan.system, report.x, pair)
         _draw_edges(ax, plan.system, pair)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -23,14 +22,12 @@ from .._step.plan import Plan, direct
 from .report import ConstraintReport
 from .rows import Stated, measure, stated_jacobian
 
-# A residual below this share of its row's terms is taken for rounding.
+# A residual below this fraction of its row's terms is taken for rounding.
 _ROUNDING = 1e-9
 
 
 # x and P as bytes, which is the quickest copy.
 Frozen = tuple[bytes, bytes]
-# A step leaves a plain tuple, which is the quickest object. ``Record`` names its fields.
-Facts = tuple[Plan | Output | None, int, bool, Estimate | None, Frozen, Frozen]
 
 
 def thawed(frozen: Frozen) -> Estimate:
@@ -38,22 +35,37 @@ def thawed(frozen: Frozen) -> Estimate:
     return x, P.reshape(len(x), len(x))
 
 
-class Record(NamedTuple):
+@dataclass(slots=True, eq=False)
+class Record:
+    """One enforcement. Apart from its report being kept, it is never edited."""
+
     source: Plan | Output | None  # a pickle loses it
     iterations: int
     enforced: bool
     prior: Estimate | None  # None if there was no measurement
     before: Frozen  # the constraints
     after: Frozen
+    _report: ConstraintReport | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
         before = report.x_unconstrained.tobytes(), report.P_unconstrained.tobytes()
-        return cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
+        record = cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
+        record._report = report
+        return record
 
     @property
     def plan(self) -> Plan | None:
         return self.source.plan() if isinstance(self.source, Output) else self.source
+
+    def still_in(self, kf: object) -> bool:
+        """Whether the filter's attributes x and P are what this step made them."""
+        x, P = kf.__dict__.get("x"), kf.__dict__.get("P")
+        return (
+            type(x) is np.ndarray
+            and type(P) is np.ndarray
+            and (x.tobytes(), P.tobytes()) == self.after
+        )
 
     def undone_by(self, P: Array) -> bool:
         """Whether a filter with this P has been put back to where it was before the step."""
@@ -61,14 +73,18 @@ class Record(NamedTuple):
 
     def report(self) -> ConstraintReport | None:
         """None for a step without constraints."""
+        self._report = self._report or self._worked_out()
+        return self._report
+
+    def _worked_out(self) -> ConstraintReport | None:
         plan = self.plan
         if plan is None or not plan.system.constraints:
             return None
         before, after = thawed(self.before), thawed(self.after)
-        shown = self.source if isinstance(self.source, Output) else None
-        polyhedron = shown.polyhedron if shown else plan.system.polyhedron
+        output = self.source if isinstance(self.source, Output) else None
+        polyhedron = output.polyhedron if output else plan.system.polyhedron
         prior = self.prior or before
-        report = _describe(plan, self.iterations, self.enforced, prior, before, after, bool(shown))
+        report = _describe(plan, self.iterations, self.enforced, prior, before, after, bool(output))
         return replace(report, _bounds=(polyhedron.floor.copy(), polyhedron.ceiling.copy()))
 
 
@@ -130,7 +146,7 @@ def _describe(
     prior: Estimate,
     before: Estimate,
     after: Estimate,
-    shown: bool,
+    shapes_output: bool,
 ) -> ConstraintReport:
     (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
     functions = (
@@ -140,22 +156,22 @@ def _describe(
     )
     stated, G = measure(system, x), stated_jacobian(system, functions, x)
     names, values, lower, upper, noise, _ = stated
-    if hooks.inequalities and enforced and (lower != upper).any() and not shown:
-        # Such a method may end inside the set, away from the limits that moved it.
+    if hooks.inequalities and enforced and (lower != upper).any() and not shapes_output:
+        # Such a method may end inside the set, away from the inequalities that moved it.
         edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P).x
 
     def by_name(numbers: Array, rows: Array | None = None) -> dict[str, float]:
         pairs = zip(names, numbers.tolist(), strict=True)
         return dict(pairs if rows is None else compress(pairs, rows))
 
-    off, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
+    violation, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
     statistic, dof = _chi_square(x, P, _tested_rows(system, functions, x, P))
     return ConstraintReport(
         *before,
         *after,
-        violation_before=by_name(off),
+        violation_before=by_name(violation),
         violation_after=by_name(excess(measure(system, after[0]).values, lower, upper)),
-        z_scores=by_name(_standardized(off, G, P, noise, before), lower == upper),
+        z_scores=by_name(_standardized(violation, G, P, noise, before), lower == upper),
         pulls=by_name(_standardized(moved, G, prior[1] - P, 0 * noise, before), lower == upper),
         active=tuple(compress(names, _active(system, stated, G, x, edge))),
         iterations=max(iterations, 1),

@@ -14,8 +14,9 @@ from .._errors import ConstraintError, warn
 from .._inputs import estimate
 from .._linalg.arrays import Array
 from .._per_step import as_array, one_per_step
-from .._wrapper import state as past
-from .._wrapper.constrain import constrain, driver_of
+from .._wrapper.constrain import constrain
+from .._wrapper.driver import driver_of
+from .._wrapper.state import State
 from . import engines
 from .batch import Batch, ManyResult
 from .matrices import read_matrices
@@ -90,9 +91,8 @@ def _read_batch(
             "by predict and update. Loop over copies of it instead."
         )
     driver.plan_for(None)  # gaps are served even without constraints
-    x, P = estimate(*driver.resumed())
-    driver.record, driver.past, driver.memory = None, past.BEGINNING, {}
-    driver.anchor = None
+    x, P = estimate(*driver.resume())
+    driver.state = State(counted=driver.state.counted)
     several = zs.ndim == 3
     zs = zs if several else zs[None]
     series, steps, m = zs.shape

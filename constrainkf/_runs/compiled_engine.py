@@ -142,7 +142,7 @@ class Engine:
             keep_P=bool(batch.keep_P or smooths),
             feedback=bool(driver.feedback or smooths),
             # Without feedback, a constrained prediction is only shown and changes nothing.
-            early=bool(driver.early and driver.feedback and not smooths),
+            early=bool(driver.constrains_prediction and driver.feedback and not smooths),
         )
 
         def work(start: int, stop: int) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._adapters.angles import unwrapped
 from .._adapters.attributes import restore
+from .._adapters.call import Function
 from .._adapters.measurements import blind, read_matrix, require_size
-from .._adapters.opaque import Function
 from .._linalg.arrays import Array
 
 
@@ -36,7 +36,7 @@ class _Functions:
         expected = np.array(expected, float, ndmin=1)
         require_size(self.zs[k], expected.size)
         residual = blind(self.residual, self.gaps[k])
-        return -residual(self.zs[k].reshape(expected.shape).copy(), expected).ravel()  # type: ignore[no-any-return]
+        return -residual(self.zs[k].reshape(expected.shape).copy(), expected).ravel()
 
 
 class Extended(_Functions):

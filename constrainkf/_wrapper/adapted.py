@@ -1,79 +1,64 @@
-"""The steps of a filter that only its adapter knows, through the public half of ``Adapter``."""
+"""Running the code of a filter that only its adapter knows, through ``Adapter.around``."""
 
 from __future__ import annotations
 
-from contextlib import nullcontext
-from typing import Any
+from collections.abc import Callable
 
-from .._adapters.adapter import Call
-from .._adapters.call import FilterCall
-from .._adapters.opaque import Function, OpaqueUpdate, peek
+from .._adapters.call import Call, FilterCall, Function
+from .._adapters.opaque import OpaqueUpdate, peek
+from .._linalg.arrays import Array
 from .._step.context import Estimate
-from .._step.plan import Plan
-from .._step.update import NoUpdate
+from .._step.update import Update
 from .driver import Driver
-from .members import constrained_members
-from .step import conclude, constrained_result
+from .results import constrained_result
+
+# What ``FilterCall.enforce`` does, given the prior if the adapter knows it.
+Enforce = Callable[[Estimate | None], bool]
 
 
-def through_adapter(driver: Driver, call: Call, enforce: Any = lambda prior: False) -> Function:
+def through_adapter(driver: Driver, call: Call, enforce: Enforce = lambda prior: False) -> Function:
     """The method. The adapter goes around its own class's code, and not around an override."""
-    owner, name, _, _ = call
-    adapter, function = driver.adapter, getattr(owner, name)
-    if adapter.base is not None and function is not getattr(adapter.base, name, None):
-        return function  # type: ignore[no-any-return]
+    adapter = driver.adapter
+    if adapter.base is not None and call.function is not getattr(adapter.base, call.name, None):
+        return call.function
     return lambda kf, /, *args, **kwargs: adapter.around(
-        FilterCall(kf, (owner, name, args, kwargs), driver.plan_for, enforce)
+        FilterCall(Call(kf, call.function, call.name, args, kwargs), driver.plan_for, enforce)
     )
 
 
-def _step(driver: Driver, kf: Any, call: Call, plan: Plan, stage: str) -> Any:
-    adapter, (_, name, args, kwargs), earlier = driver.adapter, call, driver.record
-    x, P = (part.copy() for part in driver.resumed())
-    update, predicted = OpaqueUpdate(adapter, kf, x, P), vars(kf).get("P_prior")
-    since = driver.past
-    unconstrained: list[Estimate | None] = []  # each time that the constraints are enforced
+def predict(driver: Driver, call: Call, end: Callable[[], Estimate | None]) -> object:
+    """Returns the method's result. The adapter may ``end`` the step early."""
+    before: Estimate | None = None
 
     def enforce(prior: Estimate | None) -> bool:
+        nonlocal before
+        found = end()
+        before = before or found
+        return driver.constrains_prediction
+
+    result = through_adapter(driver, call, enforce)(call.kf, *call.args, **call.kwargs)
+    return constrained_result(driver, result, before)
+
+
+def update(
+    driver: Driver, call: Call, x: Array, P: Array, end: Callable[[Update], Estimate | None]
+) -> Update:
+    """From the prior x and P. The adapter may ``end`` the step early."""
+    adapter, before = driver.adapter, None
+    done = OpaqueUpdate(adapter, call, x.copy(), P.copy())
+
+    def enforce(prior: Estimate | None) -> bool:
+        nonlocal before
         if prior is not None:
-            update.x_prior, update.P_prior = prior
-        moved_on = name in adapter.predictions or vars(kf).get("P_prior") is not predicted
-        if driver.record is earlier and moved_on:
-            driver.counted = ()
-            driver.predicted(since)
-        own = plan if adapter.members is None else plan.projection()
-        if stage == "post" and own is plan:
-            unconstrained.append(conclude(driver, own, call, update, stage, earlier))
-        elif stage == "post" or driver.early:
-            still = NoUpdate(driver.read(plan, call)[0], P)
-            unconstrained.append(conclude(driver, own, call, still, stage, earlier))
-        else:
-            driver.read(plan, call)
-        return stage == "post" or driver.early
+            done.x_prior, done.P_prior = prior
+        done.predicted = done.has_predicted()
+        found = end(done)
+        before = before or found
+        return True
 
     function = through_adapter(driver, call, enforce)
-    with nullcontext() if adapter.members is None else constrained_members(driver, plan):
-        seen = peek(args[0] if args else kwargs.get("z")) if stage == "post" else None
-        update.run(function, args, kwargs, seen, lay_out=adapter.base is not None)
-        enforce(None)
-    return constrained_result(driver, update.result, unconstrained[0] if unconstrained else None)
-
-
-def _route(driver: Driver, wrapper: Any, call: Call, plan: Plan | None, stage: str) -> Any:
-    # Without a base, the class has no constraining one beneath it.
-    kf = driver.kf if driver.adapter.base is None else wrapper
-    if plan is None:
-        return getattr(call[0], call[1])(kf, *call[2], **call[3])
-    own = driver.follow(plan)
-    try:
-        return _step(driver, kf, call, plan, stage)
-    finally:
-        driver.leave(plan, own)
-
-
-def predict(driver: Driver, wrapper: Any, call: Call) -> Any:
-    return _route(driver, wrapper, call, driver.queue[-1] if driver.queue else driver.plan, "prior")
-
-
-def update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    return _route(driver, wrapper, call, driver.choose(call), "post")
+    done.run(function, peek(call.measurement), lay_out=adapter.base is not None)
+    done.result = constrained_result(driver, done.result, before)
+    if adapter.members is not None:  # the measurement went to them, and the bank only mixes
+        done.x_prior = adapter.read(driver.kf)[0]
+    return done

@@ -2,7 +2,7 @@
 
 Under W = P⁻¹, projecting onto a convex set cannot increase the error as P measures it. Under
 another weight it can, and P takes no account of a move onto an inequality. Fed back, such moves can
-grow without bound. Data that drift away from a wrong limit make them grow too, but only as a power
+grow without bound. Data that drift away from a wrong bound make them grow too, but only as a power
 of time, so that each doubling takes longer than the last.
 """
 

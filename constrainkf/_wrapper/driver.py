@@ -1,82 +1,65 @@
-"""The driver owns the step: it runs the filter's own code, and then enforces the constraints."""
+"""What stands behind a wrapper: its filter, its constraints with their plans, and its state."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from math import isfinite
-from typing import Any, NamedTuple, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg.blas import dasum
 
-from .._adapters.adapter import Call
-from .._adapters.angles import unwrapped
-from .._adapters.attributes import Contents, check_state, contents, refill, restore
+from .._adapters.attributes import Saved, check_state, restore, save
+from .._adapters.call import Call
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._constraints.base import Constraint
 from .._constraints.convert import convert, gather
 from .._constraints.system import build
-from .._diagnostics.record import Facts, Record, thawed
-from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._hooks.registry import registry
 from .._inputs import FLOAT, all_finite, estimate
 from .._linalg.arrays import Array, count
+from .._linalg.dense import absolute_sum
 from .._linalg.roots import deviations, full_rank_root
 from .._per_step import one_per_step
 from .._step.context import Anchor, Estimate
-from .._step.output import Output
 from .._step.plan import Plan
-from .._step.update import NoUpdate, Update
-from . import state as past
 from .divergence import DivergenceWatch
 from .settings import Settings
+from .state import Internal, State
 
+SLOT = "_constrainkf"
+# Plans are kept for so many different ``constraints=`` of single calls, enough for a few sensors.
 _RECENT = 4
 # An assigned x that is further than this from the last, in deviations, is no mere touch-up.
 _JUMP = 1.0
-_UNSEEN = np.zeros(0)
+_UNCHECKED = np.zeros(0)
 _GAPS = (
     " Only filterpy's KF, EKF and UKF take a partly missing z, and so overrides that pass it on to "
     "super().update."
 )
 
 
-class Hidden(NamedTuple):
-    """The estimate that the recursion goes on from, and the one on show, where they can differ."""
-
-    x: Array
-    P: Array
-    x_shown: Array
-    P_shown: Array
+class Wrapper(Protocol):
+    _constrainkf: Driver
 
 
-Snapshot = tuple[
-    dict[str, Any],
-    dict[str, Any],
-    Hidden | None,
-    tuple[Constraint, ...],
-    Facts | None,
-    past.Past,
-    dict[str, Any],
-    Anchor | None,
-    Contents | None,
-    tuple[tuple["Driver", Any], ...],
-]
+def driver_of(kf: object) -> Driver | None:
+    return cast(Wrapper, kf)._constrainkf if hasattr(type(kf), SLOT) else None
 
 
 class Driver:
-    """One wrapped filter's constraints, and what it remembers from call to call."""
+    """A step changes only the filter and ``state``. ``wrap`` makes the wrapper of a driver."""
 
-    def __init__(self, kf: Any, settings: Settings) -> None:
-        self.kf, self.settings = kf, settings
-        self.feedback, self.early = settings.feedback, settings.constrain_prediction
+    def __init__(self, kf: Any, settings: Settings, wrap: Callable[[Driver], Wrapper]) -> None:
+        self.kf, self.settings, self.wrap = kf, settings, wrap
+        self.feedback, self.constrains_prediction = settings.feedback, settings.constrain_prediction
         self.plugins = registry(settings.plugins)
         self.adapter = adapter = self.plugins.adapter(kf)
         # For filterpy's KF, EKF and UKF: the adapter, and the class whose code it knows.
-        self.known = cast(FilterpyAdapter, adapter)
+        self.known = cast("FilterpyAdapter[Any]", adapter)
         self.stock = adapter.stock if isinstance(adapter, FilterpyAdapter) else None
         settings.check(self.plugins)
         if settings.feasible_sigma_points and not (
@@ -86,76 +69,63 @@ class Driver:
                 f"feasible_sigma_points needs an UnscentedKalmanFilter, not a {type(kf).__name__}. "
                 "Leave the option out."
             )
-        self.subclassed = type(kf) is not self.stock
-        self.claim: Callable[[], Any] | None = None  # on the filter, until the wrapper is used
-        self.wrappers: list[Any] = []  # of the filters in a bank
-        self.x = self.P = _UNSEEN  # the filter's own arrays, if they have been checked
-        self.shape: tuple[int, ...] = ()  # of x, once it has been checked
-        self.constraints: tuple[Any, ...] = ()  # as given
-        self.enforced: tuple[Constraint, ...] = ()  # as they were read
-        self.plan: Plan | None = None  # None until there have been constraints
-        self.recent: dict[tuple[Constraint, ...], Plan] = {}  # for single calls' constraints
-        self.queue: list[Plan] = []  # of a batch, the next step last
-        self.hidden: Hidden | None = None
-        self.counted: tuple[Constraint, ...] = ()  # soft constraints applied since the prediction
-        self.record: Facts | None = None
-        self.past = past.BEGINNING
-        self.memory: dict[str, Any] = {}  # the method's. It is replaced, and never edited
-        self.anchor: Anchor | None = None
-        self.divergence = DivergenceWatch()
-        self.mixed = False  # a bank assigns its x, which is then no new start
-        self.reported: tuple[Facts | None, ConstraintReport | None] = None, None
+        self.state = State()
+        self.divergence = DivergenceWatch()  # never undone, so that it warns once
+        self.claim: Callable[[], object] | None = None  # on the filter, until the wrapper is used
+        self.members: list[Wrapper] = []  # if it is a bank
+        self.in_bank = False  # a bank assigns its members' x, which is then no new start
 
-    def start(self, given: tuple[Any, ...], n: int) -> Plan:
-        """Take on constraints for n states."""
-        plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
-        self.constraints, self.plan, self.recent, self.shape = given, plan, {}, ()
-        self.enforced = plan.system.constraints
-        if self.anchor and any(part is not None and len(part) != n for part in self.anchor[:2]):
-            self.anchor = None
-        return plan
+        self.given: tuple[object, ...] = ()  # the constraints
+        self.constraints: tuple[Constraint, ...] = ()  # as they were read
+        self.plan: Plan | None = None  # None until there have been constraints
+        self.queue: list[Plan] = []  # of a batch, the next step last
+        self._recent: dict[tuple[Constraint, ...], Plan] = {}
+
+        # The filter's own arrays as they were last checked, which need not be read again.
+        self._x = self._P = _UNCHECKED
+        self._shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = None
 
     def used(self) -> Driver:
         """Itself, noted as not forgotten."""
         self.claim = None
         return self
 
-    def size(self) -> int:
-        """The number of states, read without changing the filter."""
-        state = self.kf.__dict__
-        before = state.copy()
-        try:
-            return len(estimate(*self.adapter.read(self.kf))[0])
-        except AttributeError as error:
-            raise ConstraintError(
-                f"this filter's estimate cannot be read: {error}. Set its x and P before wrapping "
-                "it, or give its adapter a read and a write."
-            ) from error
-        finally:
-            restore(state, before)
+    def is_filterpys(self, call: Call) -> bool:
+        """Whether the call is to filterpy's own code, and not to a subclass's."""
+        return call.function is getattr(self.stock, call.name, None)
 
-    def assign(self, constraints: Any) -> None:
+    # Constraints and their plans.
+
+    def start(self, given: tuple[object, ...], n: int) -> Plan:
+        """Take on constraints for n states."""
+        plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
+        self.given, self.constraints, self.plan = given, plan.system.constraints, plan
+        self._recent, self._shapes = {}, None
+        anchor = self.state.anchor
+        if anchor and any(part is not None and len(part) != n for part in (anchor.P, anchor.x)):
+            self.state = replace(self.state, anchor=None)
+        return plan
+
+    def assign(self, constraints: object) -> None:
         given = gather(constraints)
         if given or self.plan is not None:
             self.start(given, self.size())
 
-    def plan_for(self, constraints: Any) -> Plan:
-        """The plan for one call's ``constraints=``."""
+    def plan_for(self, constraints: object) -> Plan:
+        """The plan for one call's ``constraints=``. None stands for the filter's own."""
         own = self.plan or self.start((), self.size())
         if constraints is None:
             return own
-        key = tuple(
-            map(convert, gather(constraints))
-        )  # SciPy's classes are read anew, as they can be edited
-        plan = self.recent.get(key)
+        key = tuple(map(convert, gather(constraints)))  # anew, as SciPy's classes can be edited
+        plan = self._recent.get(key)
         if plan is None:
             plan = Plan(build(key, own.system.n, self.settings.on_failure == "warn"), own.choices)
-            if len(self.recent) == _RECENT:
-                del self.recent[next(iter(self.recent))]
-            self.recent[key] = plan
+            if len(self._recent) == _RECENT:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = plan
         return plan
 
-    def per_step(self, constraints: Any, steps: int) -> list[Plan]:
+    def per_step(self, constraints: object, steps: int) -> list[Plan]:
         """The plan for each step. An entry is constraints, or None for the filter's own."""
         if constraints is None:
             return [self.plan_for(None)] * steps
@@ -167,262 +137,122 @@ class Driver:
                 raise type(error)(f"step {step}: {error}") from error
         return plans
 
-    def choose(self, call: Call) -> Plan | None:
+    def take_plan(self, call: Call) -> Plan | None:
         """The plan for this update, or None if the filter has never had constraints."""
         queued = self.queue.pop() if self.queue else None
-        given = call[3].pop("constraints", None)
+        given = call.kwargs.pop("constraints", None)
         if given is None or (self.plan is None and not gather(given)):
             return queued or self.plan
         return self.plan_for(given)
 
-    def follow(self, plan: Plan) -> tuple[Plan | None, list[Plan]]:
-        """Have the steps inside an override take this plan, until ``leave`` gets the result."""
-        own = self.plan, self.queue
-        self.plan, self.queue = plan, []
-        return own
+    # The filter's estimate.
 
-    def leave(self, plan: Plan, own: tuple[Plan | None, list[Plan]]) -> None:
-        self.queue = own[1]
-        if self.plan is plan:  # or else the override assigned constraints
-            self.plan = own[0]
+    def size(self) -> int:
+        """The number of states, read without changing the filter."""
+        attributes = vars(self.kf)
+        before = attributes.copy()
+        try:
+            return len(estimate(*self.adapter.read(self.kf))[0])
+        except AttributeError as error:
+            raise ConstraintError(
+                f"this filter's estimate cannot be read: {error}. Set its x and P before wrapping "
+                "it, or give its adapter a read and a write."
+            ) from error
+        finally:
+            restore(attributes, before)
 
-    def is_filterpys(self, call: Call) -> bool:
-        """Whether the call is to filterpy's own code, and not to a subclass's."""
-        return getattr(call[0], call[1]) is getattr(self.stock, call[1], None)
+    def resume(self) -> Estimate:
+        """Put the estimate to go on from in the filter: the internal one, unless it was edited."""
+        kf = self.kf
+        if self.stock and kf.x is self._x and kf.P is self._P and self.state.internal is None:
+            return self._x, self._P
+        x, P = self.adapter.read(kf)
+        internal = self.state.internal
+        if internal is not None:
+            if x.tobytes() == internal.x_output.tobytes():
+                x = internal.x.reshape(x.shape).copy()
+            else:
+                self._note_assignment(x, P)
+            if P.tobytes() == internal.P_output.tobytes():
+                P = internal.P.copy()
+            self.write(x, P, None)
+            self.state = replace(self.state, internal=None)
+        elif x is not self._x and self.state.latest not in (None, x.tobytes()):
+            self._note_assignment(x, P)
+        if self.state.anchor is None:
+            anchor = Anchor(None if full_rank_root(P) is None else P.copy())
+            self.state = replace(self.state, anchor=anchor)
+        return x, P
 
-    def report(self) -> ConstraintReport | None:
-        if self.reported[0] is not self.record:
-            self.reported = self.record, self.record and Record(*self.record).report()
-        return self.reported[1]
+    def _note_assignment(self, x: Array, P: Array) -> None:
+        """The user has replaced the estimate. A jump starts a new track."""
+        state = replace(self.state, latest=x.tobytes())
+        if not self.in_bank:
+            last, predicts_by_hand = state.anchor and state.anchor.x, state.previous is None
+            jumped = (
+                last is not None
+                and not predicts_by_hand
+                and last.size == x.size == len(P)
+                and count(np.abs(x.ravel() - last) > _JUMP * deviations(P))
+            )
+            state = replace(state, memory={}, anchor=None if jumped else state.anchor)
+        self.state = state
 
-    def bare(self, call: Call) -> Any:
-        owner, name, args, kwargs = call
-        return getattr(owner, name)(self.kf, *args, **kwargs)
+    def read(self, plan: Plan, call: Call) -> Estimate:
+        """The estimate that the call has left, checked."""
+        if self._shapes:
+            x = self.kf.x
+            P = self.kf.P
+            if (
+                type(x) is type(P) is ndarray
+                and x.dtype is P.dtype is FLOAT
+                and (x.shape, P.shape) == self._shapes
+                and isfinite(absolute_sum(x) + absolute_sum(P))
+            ):
+                self._x = x
+                self._P = P
+                return x, P
+        shape: tuple[int, ...] = getattr(getattr(self.kf, "x", None), "shape", ())
+        if len(shape) > 1 and shape[1] > 1:
+            raise ConstraintError(
+                f"{call.name} broadcast the state x to shape {shape}. "
+                "Make x, z and u all flat or all columns."
+            )
+        x, P = self.adapter.read(self.kf)
+        if not len(x) == len(P) == plan.system.n or not (all_finite(x) and all_finite(P)):
+            may_be_gap = type(self.kf) is not self.stock and call.name in self.adapter.updates
+            raise ConstraintError(
+                f"{call.name} left NaN or infinity in the estimate, or changed its size. Check the "
+                f"model's matrices and functions.{_GAPS if may_be_gap else ''}"
+            )
+        if self.stock:  # another class may keep its estimate in another form
+            self._shapes = x.shape, P.shape
+        return x, P
 
-    def snapshot(self) -> Snapshot:
-        """filterpy replaces its arrays. Other code may edit them, so then they are copied too."""
-        state = self.kf.__dict__
-        arrays = contents(state) if self.subclassed else None
-        crew = tuple([(w._constrainkf, w._constrainkf.snapshot()) for w in self.wrappers])
-        return (
-            state,
-            state.copy(),
-            self.hidden,
-            self.counted,
-            self.record,
-            self.past,
-            self.memory,
-            self.anchor,
-            arrays,
-            crew,
-        )
+    def write(self, x: Array, P: Array, stage: str | None) -> None:
+        self._x = x
+        self._P = P
+        self.adapter.write(self.kf, x, P, stage)
 
-    def undo(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
-        (
-            state,
-            before,
-            self.hidden,
-            self.counted,
-            self.record,
-            self.past,
-            self.memory,
-            self.anchor,
-            arrays,
-            crew,
-        ) = snapshot
-        for member, own in crew:
-            member.undo(own)
-        restore(state, before)
-        refill(arrays or ((), ()))
-        self.forget()
+    def internal(self, x: Array, P: Array) -> Internal:
+        """This estimate, to be resumed from in place of the one that the filter now holds."""
+        x_output, P_output = self.adapter.read(self.kf)  # as the user will read it
+        return Internal(x, P, x_output.flatten(), P_output.copy())
+
+    # All or nothing.
+
+    def undo(self, state: State, saved: Saved, error: BaseException | None = None) -> None:
+        """Go back to a snapshot. Given an error, raise a clearer one if x or P was its cause."""
+        saved.put_back(self.kf)
+        self.state, self._x = state, _UNCHECKED
         if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
             check_state(self.kf, self.plan.system.n)
 
     @contextmanager
     def trial(self) -> Iterator[None]:
         """Whatever is done inside is undone afterwards."""
-        snapshot = self.snapshot()
-        try:
+        with ExitStack() as stack:
+            stack.callback(self.undo, self.state, save(self.kf))
+            for member in self.members:
+                stack.enter_context(member._constrainkf.trial())
             yield
-        finally:
-            self.undo(snapshot)
-
-    def predict(self, wrapper: Any, call: Call, plan: Plan | None = None) -> Any:
-        kf = self.kf
-        P_before = self.P
-        plan = plan or (self.queue[-1] if self.queue else self.plan)
-        if plan is None:
-            return self.bare(call)
-        if kf.x is not self.x or kf.P is not P_before:
-            P_before = self.resumed()[1]
-        result = self.known._predict(kf, call, plan)
-        x, P = self.checked(plan, call)
-        self.counted = ()
-        self.past = past.advanced(self.past, self.record)
-        if self.early:
-            update = NoUpdate(x, P_before)
-            update.steady = call[1] == "predict_steadystate"
-            self.enforce(plan, x, P, update, "prior")
-        return result
-
-    def update(self, wrapper: Any, call: Call, plan: Plan | None = None) -> Any:
-        kf = self.kf
-        x = self.x
-        P = self.P
-        plan = plan or (self.choose(call) if call[3] or self.queue else self.plan)
-        if plan is None:
-            return self.bare(call)
-        if kf.x is not x or kf.P is not P:
-            x, P = self.resumed()
-        update = self.known._update(kf, call, plan, x, P)
-        x, P = self.checked(plan, call)
-        self.enforce(plan, x, P, update, "post")
-        return update.result
-
-    def predicted(self, since: past.Past) -> None:
-        """Note that other code has predicted, unless a step inside it has been noted already."""
-        if self.past is since:
-            self.past = past.advanced(since, self.record)
-
-    def resumed(self) -> Estimate:
-        """The estimate to go on from: the unconstrained one, except where the user changed it."""
-        x, P = self.adapter.read(self.kf)
-        if len(P) != len(x):
-            self.shape = ()
-        hidden = self.hidden
-        if hidden is not None:
-            if x.tobytes() == hidden.x_shown.tobytes():
-                x = hidden.x.reshape(x.shape).copy()
-            else:
-                self._assigned(x, P)
-            if P.tobytes() == hidden.P_shown.tobytes():
-                P = hidden.P.copy()
-            self.adapter.write(self.kf, x, P, None)
-            self.hidden, self.x = None, x
-        elif x is not self.x and past.latest(self.past, self.record) not in (None, x.tobytes()):
-            self._assigned(x, P)
-        if self.anchor is None:
-            self.anchor = Anchor(None if full_rank_root(P) is None else P.copy())
-        return x, P
-
-    def _assigned(self, x: Array, P: Array) -> None:
-        """The user has replaced the estimate. A jump starts a new track."""
-        predicts_by_hand = self.past[1] is None
-        self.past = past.edited(self.past, self.record, x)
-        if self.mixed:
-            return
-        self.memory = {}
-        last = self.anchor and self.anchor.x
-        if last is None or predicts_by_hand or not last.size == x.size == len(P):
-            return
-        if count(np.abs(x.ravel() - last) > _JUMP * deviations(P)):
-            self.anchor = None
-
-    def forget(self) -> None:
-        """Have the next step read the filter afresh."""
-        self.x = _UNSEEN
-
-    def checked(self, plan: Plan, call: Call) -> Estimate:
-        """The estimate that filterpy's own code has just left."""
-        x = self.kf.x
-        P = self.kf.P
-        # BLAS's sum is much the quickest test for NaN.
-        if (
-            type(P) is ndarray
-            and x.dtype is FLOAT
-            and P.dtype is FLOAT
-            and x.shape == self.shape
-            and isfinite(dasum(x) + dasum(P.T))
-        ):
-            self.x = x
-            self.P = P
-            return x, P
-        return self.read(plan, call)
-
-    def read(self, plan: Plan, call: Call) -> Estimate:
-        """``checked``, for code that may have left anything, or keeps it in another form."""
-        n, name = plan.system.n, call[1]
-        shape: Any = getattr(getattr(self.kf, "x", None), "shape", ())
-        if len(shape) > 1 and shape[1] > 1:
-            raise ConstraintError(
-                f"{name} broadcast the state x to shape {shape}. "
-                "Make x, z and u all flat or all columns."
-            )
-        x, P = self.adapter.read(self.kf)
-        if not len(x) == len(P) == n or not (all_finite(x) and all_finite(P)):
-            raise ConstraintError(
-                f"{name} left NaN or infinity in the estimate, or changed its size. Check the "
-                "model's matrices and functions."
-                + _GAPS
-                * (self.subclassed and name in self.adapter.updates)
-            )
-        self.shape = x.shape
-        return x, P
-
-    def enforce(self, plan: Plan, shaped: Array, kept: Array, update: Update, stage: str) -> None:
-        """Constrain the filter's own x and P, ``shaped`` and ``kept``, and keep a record."""
-        x = shaped if shaped.ndim == 1 else shaped.ravel()
-        P = kept
-        steady = update.steady
-        if steady or plan.soft:
-            plan, P = self._given_the_past(plan, P, update, stage)
-        found = plan.run(x, P, update, self.memory, self.anchor if self.feedback else None)
-        x_new, P_new, iterations, enforced = found.x, found.P, found.iterations, found.enforced
-        if found.tangent_at and enforced:
-            point, J = found.tangent_at
-            self.anchor = Anchor(
-                self.anchor and self.anchor.P, point.copy(), J, plan.system.nonlinear
-            )
-        if plan.may_diverge and self.feedback and x_new is not x:
-            self.divergence.observe(x_new - x, P)
-        if found.memory is not None and enforced:
-            self.memory = dict(found.memory)
-        source: Plan | Output = plan
-        going_on = None if self.feedback or (x_new is x and P_new is P) else (x, P)
-        if plan.shapes_output:
-            earlier, steps = past.earlier(self.past, len(x))
-            if earlier is not None and plan.system.changes:
-                earlier = unwrapped(self.kf, earlier, x_new)
-            source, going_on = Output(plan, earlier, steps), going_on or (x_new, P_new)
-            if enforced:
-                x_new, P_new, enforced = source.run(x_new, P_new, (x, P))
-        changed = x_new is not x or P_new is not kept
-        if steady and stage == "prior":
-            P_new, going_on = kept, going_on and (going_on[0], kept)
-        else:
-            before = x.tobytes(), P.tobytes()
-            after = (x_new.tobytes(), P_new.tobytes()) if changed else before
-            # A prior that the filter has replaced needs no copy.
-            prior = None if update.x_prior is shaped else (update.x_prior, update.P_prior)
-            self.record = source, iterations, enforced, prior, before, after
-        if changed or update.disturbed:
-            self.x = shaped = x_new if x is shaped else x_new.reshape(shaped.shape)
-            self.P = P_new
-            self.adapter.write(self.kf, shaped, P_new, stage)
-        if going_on:
-            self.hide(going_on[0].copy(), going_on[1].copy())
-
-    def hide(self, x: Array, P: Array) -> None:
-        shown = self.adapter.read(self.kf)  # read back, as a filter may keep P in another form
-        self.hidden, self.x = Hidden(x, P, shown[0].flatten(), shown[1].copy()), _UNSEEN
-
-    def _given_the_past(
-        self, plan: Plan, P: Array, update: Update, stage: str
-    ) -> tuple[Plan, Array]:
-        """Soft constraints count once, and a steady filter keeps its P from step to step."""
-        soft, last = plan.soft, self.record and Record(*self.record)
-        if update.steady and stage == "prior":
-            plan = plan.without(soft)
-        elif update.steady and plan.choices.hooks.sets_gain:
-            raise ConstraintError(
-                f"method {self.settings.method!r} replaces K at every step, so it cannot serve "
-                "update_steadystate. Use method='projection' with weight='identity'."
-            )
-        elif soft and self.feedback:
-            if stage == "post" and last is not None and last.undone_by(update.P_prior):
-                self.counted = ()
-            plan = plan.without(self.counted)
-            self.counted += tuple(c for c in soft if c not in plan.system.muted)
-        if update.steady and last is not None and np.array_equal(P, thawed(last.after)[1]):
-            P = thawed(last.before)[1]  # the constrained P no longer says how to correct x
-        return plan, P

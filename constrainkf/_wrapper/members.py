@@ -2,60 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
-from .._diagnostics.record import Record
+from .._adapters.attributes import save
 from .._step.plan import Plan
-from .driver import Driver
+from .driver import Driver, Wrapper, driver_of
 
 
-def enlist(driver: Driver) -> list[Any]:
+def wrap_members(bank: Driver) -> list[Wrapper]:
     """A wrapper for each filter of a bank: the user's own, or one with the bank's settings."""
-    from .constrain import attach, driver_of  # whose routes lead here
-
-    ours = {id(d.kf): w for w in driver.wrappers if not (d := w._constrainkf).constraints}
-    driver.wrappers = [
+    ours = {id(d.kf): w for w in bank.members if not (d := w._constrainkf).given}
+    bank.members = [
         member
         if driver_of(member)
-        else ours.get(id(member)) or attach(Driver(member, driver.settings))
-        for member in getattr(driver.kf, str(driver.adapter.members))
+        else ours.get(id(member)) or bank.wrap(Driver(member, bank.settings, bank.wrap))
+        for member in getattr(bank.kf, str(bank.adapter.members))
     ]
-    return driver.wrappers
+    return bank.members
 
 
 @contextmanager
-def constrained_members(driver: Driver, plan: Plan) -> Iterator[None]:
+def constrained_members(bank: Driver, plan: Plan) -> Iterator[None]:
     """The bank's list holds wrappers, with the plan's constraints added to any of their own."""
-    name = str(driver.adapter.members)
-    given, crew = getattr(driver.kf, name), enlist(driver)
-    drivers: list[Driver] = [wrapper._constrainkf for wrapper in crew]
-    before = [(member.snapshot(), member.plan_for(None), member.record) for member in drivers]
-    setattr(driver.kf, name, shown := list(crew))
+    name = str(bank.adapter.members)
+    given, wrappers = getattr(bank.kf, name), wrap_members(bank)
+    members = [wrapper._constrainkf for wrapper in wrappers]
+    before = [(member, member.state, save(member.kf), member.plan_for(None)) for member in members]
+    setattr(bank.kf, name, lent := list(wrappers))
     try:
-        for member in drivers:
-            own, member.mixed = member.enforced, True
+        for member in members:
+            own, member.in_bank = member.constraints, True
             more = [c for c in plan.system.fed_back if not any(map(c._same, own))]
             member.plan = member.plan_for((*own, *more))
-            member.resumed()  # without feedback, the bank mixes the unconstrained estimates
+            member.resume()  # without feedback, the bank mixes the unconstrained estimates
         yield
     except BaseException:
-        for member, (snapshot, _, _) in zip(drivers, before, strict=True):
-            member.undo(snapshot)
+        for member, state, saved, _ in before:
+            member.undo(state, saved)
         raise
     finally:
-        setattr(driver.kf, name, _unwrapped(getattr(driver.kf, name), shown, crew, given))
-        for member, (_, own_plan, _) in zip(drivers, before, strict=True):
+        setattr(bank.kf, name, _unwrapped(getattr(bank.kf, name), lent, wrappers, given))
+        for member, _, _, own_plan in before:
             member.plan = own_plan
-    stepped = [m.record for m, old in zip(drivers, before, strict=True) if m.record is not old[2]]
-    if driver.record and not all(Record(*record).enforced for record in stepped if record):
-        driver.record = Record(*driver.record)._replace(enforced=False)
+    new = [m.state.record for m, state, _, _ in before if m.state.record is not state.record]
+    if bank.state.record and not all(record.enforced for record in new if record):
+        bank.state = replace(bank.state, record=replace(bank.state.record, enforced=False))
 
 
-def _unwrapped(now: Any, shown: list[Any], crew: list[Any], given: Any) -> Any:
+def _unwrapped(
+    now: Sequence[object], lent: list[Wrapper], wrappers: list[Wrapper], given: Sequence[object]
+) -> Sequence[object]:
     """The user's own list, unless an override has changed the members."""
-    if now is shown and list(map(id, now)) == list(map(id, crew)):
+    if now is lent and list(map(id, now)) == list(map(id, wrappers)):
         return given
-    originals = dict(zip(map(id, crew), given, strict=True))
+    originals = dict(zip(map(id, wrappers), given, strict=True))
     return [originals.get(id(member), member) for member in now]

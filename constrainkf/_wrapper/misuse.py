@@ -1,4 +1,4 @@
-"""Warnings for the slips that would leave a filter unconstrained without a word."""
+"""Warnings for mistakes that would leave a filter unconstrained without a word."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import weakref
 from numbers import Number
 from operator import is_not
 from types import ModuleType
-from typing import Any
 
 from .._constraints.base import Constraint
 from .._constraints.convert import convert
@@ -25,6 +24,8 @@ SETTINGS = (
     "on_failure",
 )
 MISSPELLINGS = ("constraint", "constrains", "contraints", "constaints", "Constraints")
+# References from an attribute back to its filter: enough for a closure, a method or a partial.
+_SHORT_CYCLE = 4
 
 
 class Setting:
@@ -33,12 +34,12 @@ class Setting:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def __get__(self, wrapper: Any, owner: type | None = None) -> Any:
+    def __get__(self, wrapper: object, owner: type | None = None) -> object:
         if wrapper is not None and self.name not in vars(wrapper):
             raise AttributeError(self.name)
         return self if wrapper is None else vars(wrapper)[self.name]
 
-    def __set__(self, wrapper: Any, value: Any) -> None:
+    def __set__(self, wrapper: object, value: object) -> None:
         # A plain number is more likely the weight of a hypothesis than one of ours.
         if self.name not in vars(wrapper) and not (
             self.name == "weight" and isinstance(value, Number)
@@ -54,13 +55,13 @@ class Setting:
             )
         vars(wrapper)[self.name] = value
 
-    def __delete__(self, wrapper: Any) -> None:
+    def __delete__(self, wrapper: object) -> None:
         self.__get__(wrapper)
         del vars(wrapper)[self.name]
 
 
 def warn_of_lost_constraints(old: Driver, new: Driver) -> None:
-    lost = [c for c in old.enforced if not any(map(c._same, new.enforced))]
+    lost = [c for c in old.constraints if not any(map(c._same, new.constraints))]
     if old.plan is not None and lost:
         warn(
             f"this filter is wrapped already, and wrapping it again drops "
@@ -69,21 +70,21 @@ def warn_of_lost_constraints(old: Driver, new: Driver) -> None:
         )
 
 
-def shown_constraints(driver: Driver) -> tuple[Any, ...]:
-    """As they were given, except that one of SciPy's, if edited since, is shown as it was read."""
-    shown = tuple(
+def as_given(driver: Driver) -> tuple[object, ...]:
+    """As they were given, except that one of SciPy's, if edited since, is as it was read."""
+    listed = tuple(
         given if isinstance(given, Constraint) or _still_says(given, read) else read
-        for given, read in zip(driver.constraints, driver.enforced, strict=True)
+        for given, read in zip(driver.given, driver.constraints, strict=True)
     )
-    if any(map(is_not, shown, driver.constraints)):
+    if any(map(is_not, listed, driver.given)):
         warn(
             "one of SciPy's constraints was edited after it was given to the filter, which goes "
-            "on with its old limits. Assign it to kf.constraints again."
+            "on with its old bounds. Assign it to kf.constraints again."
         )
-    return shown
+    return listed
 
 
-def _still_says(given: Any, read: Constraint) -> bool:
+def _still_says(given: object, read: Constraint) -> bool:
     try:
         return read._same(convert(given))
     except ConstraintError:
@@ -94,10 +95,14 @@ class Claim(weakref.ref):  # type: ignore[type-arg]
     """A wrapper's hold on its original filter, by which the original's wrappers are counted."""
 
 
-def _may_hold_itself(kf: Any) -> bool:
-    """Whether it is in a short cycle, as when one of its own methods is its ``fx``."""
+def _may_hold_itself(kf: object) -> bool:
+    """Whether it is in a short cycle, as when one of its own methods is its ``fx``.
+
+    Only then is a collection needed to tell if it lives on, and a tracker cannot afford one for
+    each wrapper that it drops.
+    """
     found = list(vars(kf).values())
-    for _ in range(4):
+    for _ in range(_SHORT_CYCLE):
         if any(item is kf for item in found):
             return True
         found = gc.get_referents(
@@ -111,11 +116,11 @@ def _may_hold_itself(kf: Any) -> bool:
     return False
 
 
-def warn_if_forgotten(wrapper: Any, driver: Driver) -> None:
+def warn_if_forgotten(wrapper: object, driver: Driver) -> None:
     """A wrapper that was never used is being dropped. Warn if its filter lives on without one."""
     claim = driver.claim
     # The collector clears the claim first if the filter goes too.
-    if claim is None or claim() is None or not driver.constraints or sys.is_finalizing():
+    if claim is None or claim() is None or not driver.given or sys.is_finalizing():
         return
     if sum(type(ref) is Claim for ref in weakref.getweakrefs(driver.kf)) > 1:
         return

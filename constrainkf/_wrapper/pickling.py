@@ -8,17 +8,24 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
+from .._linalg.arrays import Array
 from .._step.context import Anchor
-from . import state as past
-from .driver import Driver, Hidden
+from .driver import Driver, Wrapper
 from .settings import Settings
+from .state import Internal, State
+
+# The keys under which the fields of ``Internal`` are stored.
+_INTERNAL_KEYS = ("x", "P", "x_shown", "P_shown")
 
 
 class _Module:
@@ -27,11 +34,11 @@ class _Module:
     def __init__(self, module: ModuleType) -> None:
         self.name = module.__name__
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return importlib.import_module, (self.name,)
 
 
-def portable(plugins: tuple[Any, ...]) -> tuple[Any, ...]:
+def portable(plugins: tuple[object, ...]) -> tuple[object, ...]:
     return tuple(_Module(p) if isinstance(p, ModuleType) else p for p in plugins)
 
 
@@ -39,50 +46,69 @@ def state_of(driver: Driver) -> dict[str, Any]:
     """All of a driver but its filter, its plugins and its record of the last step."""
     settings = driver.settings._asdict()
     del settings["plugins"]
-    system = None if driver.plan is None else driver.plan.system
+    system, state = None if driver.plan is None else driver.plan.system, driver.state
     return {
         "format": FORMAT,
         "settings": settings,
         # As converted: SciPy's classes can be edited after they were read.
         "constraints": () if system is None else system.constraints,
         "states": None if system is None else system.n,
-        "hidden": None if driver.hidden is None else driver.hidden._asdict(),
-        "counted": driver.counted,
-        "past": past.stored(driver.past, driver.record),
-        "memory": driver.memory,
-        "anchor": driver.anchor and {"P": driver.anchor.P, "x": driver.anchor.x},
-        "members": driver.wrappers,
+        "hidden": state.internal and dict(zip(_INTERNAL_KEYS, state.internal, strict=True)),
+        "counted": state.counted,
+        "past": {
+            "earlier": _array(state.previous),
+            "steps": state.age,
+            "latest": _array(state.latest),
+        },
+        "memory": state.memory,
+        "anchor": state.anchor and {"P": state.anchor.P, "x": state.anchor.x},
+        "members": driver.members,
     }
 
 
-def last_step_of(driver: Driver) -> dict[str, Any] | None:
-    report = driver.report()
+def _array(x: bytes | None) -> Array | None:
+    return None if x is None else np.frombuffer(x).copy()
+
+
+def _bytes(x: Array | None) -> bytes | None:
+    return None if x is None else np.asarray(x, float).tobytes()
+
+
+def last_step_of(driver: Driver) -> dict[str, object] | None:
+    report = None if driver.state.record is None else driver.state.record.report()
     return None if report is None else dataclasses.asdict(report)
 
 
-def revive(kf: Any, plugins: tuple[Any, ...], state: dict[str, Any]) -> Driver:
-    check_format(state)
-    settings = {"on_failure": "raise", **state["settings"]}  # format 1 had no choice
-    driver = Driver(kf, Settings(plugins=plugins, **settings))
-    if state["states"] is not None:
-        driver.start(tuple(map(convert, state["constraints"])), state["states"])
-    driver.hidden = state["hidden"] and Hidden(**state["hidden"])
-    driver.counted = state["counted"]
-    driver.memory = state.get("memory", {})
-    driver.wrappers = state.get("members", [])
-    if state.get("report") is not None:
-        report = ConstraintReport(**state["report"])
-        driver.record = Record.of(report)
-        driver.reported = driver.record, report
-    if "past" in state:
-        driver.past = past.restored(state["past"], driver.record)
-    driver.anchor = _anchor(state)
+def revive(
+    kf: object,
+    plugins: tuple[object, ...],
+    stored: dict[str, Any],
+    wrap: Callable[[Driver], Wrapper],
+) -> Driver:
+    check_format(stored)
+    settings = {"on_failure": "raise", **stored["settings"]}  # format 1 had no choice
+    driver = Driver(kf, Settings(plugins=plugins, **settings), wrap)
+    if stored["states"] is not None:
+        driver.start(tuple(map(convert, stored["constraints"])), stored["states"])
+    driver.members = stored.get("members", [])
+    report, hidden = stored.get("report"), stored["hidden"]
+    past = stored.get("past", {"earlier": None, "steps": 0, "latest": report and report["x"]})
+    driver.state = State(
+        record=report and Record.of(ConstraintReport(**report)),
+        latest=_bytes(past["latest"]),
+        previous=_bytes(past["earlier"]),
+        age=past["steps"],
+        counted=stored["counted"],
+        internal=hidden and Internal(*(hidden[key] for key in _INTERNAL_KEYS)),
+        memory=stored.get("memory", {}),
+        anchor=_anchor(stored),
+    )
     return driver
 
 
-def _anchor(state: dict[str, Any]) -> Anchor | None:
+def _anchor(stored: dict[str, Any]) -> Anchor | None:
     """Before format 3, the last estimate was in the report, and the first P was not kept."""
-    if "anchor" in state:
-        return state["anchor"] and Anchor(**state["anchor"])
-    x = (state.get("report") or {}).get("x")
-    return None if x is None or len(x) != state["states"] else Anchor(None, x.copy())
+    if "anchor" in stored:
+        return stored["anchor"] and Anchor(**stored["anchor"])
+    x = (stored.get("report") or {}).get("x")
+    return None if x is None or len(x) != stored["states"] else Anchor(None, x.copy())

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._linalg.arrays import Array
 from .._step.context import Estimate
+from .driver import Driver
 
 
 def _like(result: Array, old: Array, new: Array) -> Array | None:
@@ -20,16 +21,23 @@ def _like(result: Array, old: Array, new: Array) -> Array | None:
     return None
 
 
-def replaced(result: Any, old: Estimate, new: Estimate) -> Any:
+def _replaced(result: Any, old: Estimate, new: Estimate) -> Any:
     """The result, with the new x and P wherever it holds the old."""
     if isinstance(result, np.ndarray):
         found = (_like(result, *pair) for pair in zip(old, new, strict=True))
         return next((array for array in found if array is not None), result)
     if type(result) is dict:
-        return {key: replaced(value, old, new) for key, value in result.items()}
+        return {key: _replaced(value, old, new) for key, value in result.items()}
     if type(result) is list and all(type(entry) is float for entry in result):
-        return replaced(np.array(result), old, new).tolist()
+        return _replaced(np.array(result), old, new).tolist()
     if type(result) in (tuple, list) or hasattr(result, "_make"):
         make = getattr(result, "_make", type(result))  # a named tuple has its own
-        return make([replaced(part, old, new) for part in result])
+        return make([_replaced(part, old, new) for part in result])
     return result
+
+
+def constrained_result(driver: Driver, result: object, before: Estimate | None) -> object:
+    """What a method returned, given the estimate that the constraints were enforced on after it."""
+    if result is None or before is None:
+        return result
+    return _replaced(result, before, driver.adapter.read(driver.kf))

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._adapters.adapter import Call
 from .._adapters.angles import unwrapped
+from .._adapters.call import Call
 from .._adapters.filterpy_base import Run
 from .._errors import ConstraintError
 from .._inputs import numbers, require_finite
@@ -22,7 +22,7 @@ def _split(Xs: Any, Ps: Any, *args: Any, **kwargs: Any) -> tuple[Any, Any, Any, 
     return Xs, Ps, args, kwargs
 
 
-def _read_run(Xs: Any, Ps: Any, n: int) -> tuple[Array, Array]:
+def _read_run(Xs: object, Ps: object, n: int) -> tuple[Array, Array]:
     xs, Ps = require_finite(numbers(Xs, "Xs"), "Xs"), require_finite(numbers(Ps, "Ps"), "Ps")
     if xs.shape[1:] not in ((n,), (n, 1)) or Ps.shape != (len(xs), n, n):
         raise ConstraintError(
@@ -32,24 +32,24 @@ def _read_run(Xs: Any, Ps: Any, n: int) -> tuple[Array, Array]:
     return xs, Ps
 
 
-def _read_inputs(us: Any, steps: int) -> Array:
+def _read_inputs(us: object, steps: int) -> Array:
     inputs = as_array(values_per_step(us, steps, "us", surplus=True), "us", blank=0.0)
     return require_finite(inputs, "us").reshape(steps, -1)
 
 
-def smooth(driver: Driver, wrapper: Any, call: Call) -> Any:
+def smooth(driver: Driver, call: Call) -> object:
     """filterpy's smoother, with feasible results. It also takes ``us=`` and ``constraints=``.
 
     It is exact for linear equalities that were fed back with the default weight. With any other
     constraint it is only feasible, and ``constrainkf.smooth`` finds the best trajectory.
     """
-    constraints, plain = call[3].pop("constraints", None), driver.is_filterpys(call)
-    us = call[3].pop("us", None) if plain else None
+    constraints, plain = call.kwargs.pop("constraints", None), driver.is_filterpys(call)
+    us = call.kwargs.pop("us", None) if plain else None
     if driver.plan is None and constraints is None and us is None:
-        return driver.bare(call)
+        return call.run()
     # A subclass's own smoother runs as it is, and only its results are made feasible.
-    result = () if plain else driver.bare(call)
-    Xs, Ps, args, kwargs = _split(*call[2], **call[3]) if plain else _split(*result)
+    result: Any = () if plain else call.run()
+    Xs, Ps, args, kwargs = _split(*call.args, **call.kwargs) if plain else _split(*result)
     xs, Ps = _read_run(Xs, Ps, (driver.plan.system.n if driver.plan else driver.size()))
     plans = driver.per_step(constraints, len(xs)) if driver.plan or constraints is not None else []
     from .._smoothing.feasible import Feasible  # a filter's loop never needs it

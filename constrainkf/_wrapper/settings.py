@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._errors import ConstraintError
 from .._hooks.registry import Registry
@@ -21,10 +21,10 @@ class Settings(NamedTuple):
     linearization: str
     feasible_sigma_points: bool
     on_failure: str
-    plugins: tuple[Any, ...]
-    options: Mapping[str, Any]
+    plugins: tuple[object, ...]
+    options: Mapping[str, object]
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """As they would be passed to ``constrain``."""
         named = self._asdict()
         return {**named.pop("options"), **named}

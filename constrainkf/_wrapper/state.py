@@ -1,48 +1,57 @@
-"""The estimate of the step before, which limits on change are measured from."""
+"""All that a wrapped filter remembers from one call to the next."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from .._diagnostics.record import Facts
+from .._constraints.base import Constraint
+from .._diagnostics.record import Record
 from .._linalg.arrays import Array
-
-# The record that has been taken into account; the last x shown before the present step, and how
-# many steps ago; and the last x shown in the present step. A plain tuple is the quickest object.
-Past = tuple[Facts | None, bytes | None, int, bytes | None]
-BEGINNING: Past = None, None, 0, None
+from .._step.context import Anchor, Memory
 
 
-def latest(past: Past, record: Facts | None) -> bytes | None:
-    return past[3] if record is past[0] or record is None else record[-1][0]
+class Internal(NamedTuple):
+    """The estimate that the recursion goes on from, where it differs from the output estimate."""
+
+    x: Array
+    P: Array
+    x_output: Array
+    P_output: Array
 
 
-def advanced(past: Past, record: Facts | None) -> Past:
-    """After a prediction."""
-    x = latest(past, record)
-    return (record, past[1], past[2] + 1, None) if x is None else (record, x, 1, None)
+@dataclass(slots=True, eq=False)  # not frozen, which would double the cost of making one
+class State:
+    """It is replaced as a whole and never edited, so keeping it is a snapshot."""
 
+    step: int = 0  # how many predictions there have been
+    record: Record | None = None  # of the last enforcement
+    latest: bytes | None = None  # the output x of this step, once it has one
+    previous: bytes | None = None  # the last one before this step, which ChangeBounds start from
+    age: int = 0  # of ``previous``, in steps
+    counted: tuple[Constraint, ...] = ()  # the soft constraints applied in this step
+    internal: Internal | None = None
+    memory: Memory = field(default_factory=dict)  # the method's
+    anchor: Anchor | None = None
 
-def edited(past: Past, record: Facts | None, x: Array) -> Past:
-    """After the user has put x in the place of this step's estimate."""
-    return record, past[1], past[2], x.tobytes()
+    def predicted(self) -> State:
+        """At the start of the next step."""
+        previous, age = (self.previous, self.age + 1) if self.latest is None else (self.latest, 1)
+        return State(
+            self.step + 1,
+            self.record,
+            None,
+            previous,
+            age,
+            (),
+            self.internal,
+            self.memory,
+            self.anchor,
+        )
 
-
-def earlier(past: Past, n: int) -> tuple[Array | None, int]:
-    x = None if past[1] is None else np.frombuffer(past[1])
-    return x if x is not None and len(x) == n else None, past[2]
-
-
-def stored(past: Past, record: Facts | None) -> dict[str, Any]:
-    before, last = (x and np.frombuffer(x).copy() for x in (past[1], latest(past, record)))
-    return {"earlier": before, "steps": past[2], "latest": last}
-
-
-def restored(state: dict[str, Any], record: Facts | None) -> Past:
-    before, last = (
-        None if x is None else np.asarray(x, float).tobytes()
-        for x in (state["earlier"], state["latest"])
-    )
-    return record, before, state["steps"], last
+    def previous_x(self, n: int) -> Array | None:
+        """None too if the filter had another number of states then."""
+        x = None if self.previous is None else np.frombuffer(self.previous)
+        return x if x is not None and len(x) == n else None

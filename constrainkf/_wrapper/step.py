@@ -1,145 +1,111 @@
-"""A subclass's own ``predict`` and ``update``, which may take any arguments and do anything.
+"""The one way through ``predict`` and ``update``, for every filter.
 
-They run on the wrapper, whose class has a constraining one between theirs and filterpy's. So the
-constraints hold as soon as ``super().update`` returns. What gets past that, such as a call to
-``KalmanFilter.update(self, z)`` or a later edit of x, is caught when the override ends.
+Resume from the right estimate, run the filter's code, and enforce the constraints on what it left.
+
+That code may be a subclass's. It runs on the wrapper, whose class has a constraining one between
+the subclass and filterpy's, so ``super().update`` takes a step of its own inside this one. What
+gets past that, such as ``KalmanFilter.update(self, z)`` or a later edit of x, is caught at the end.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
-from numpy import ndarray
-
-from .._adapters.adapter import Call
-from .._adapters.attributes import contents, refill, slot_values
-from .._adapters.filterpy_update import OverrideDiffers
-from .._diagnostics.record import Facts, Record
+from .._adapters.call import Call
+from .._adapters.overrides import OverrideDiffers
+from .._diagnostics.record import Record
+from .._linalg.arrays import Array
 from .._step.context import Estimate
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Update
+from . import adapted
 from .driver import Driver
-from .results import replaced
+from .enforce import enforce
+from .results import constrained_result
+from .state import State
 
 
-def watched(route: Callable[[Driver, Any, Call], Any]) -> Callable[[Driver, Any, Call], Any]:
-    """The route, for code that may edit the filter's arrays or replace its ``__dict__``."""
-
-    def run(driver: Driver, wrapper: Any, call: Call) -> Any:
-        state = driver.kf.__dict__
-        slots = slot_values(driver.kf)
-        arrays = contents(state | slots if slots else state)
-        try:
-            result = route(driver, wrapper, call)
-        except BaseException:
-            wrapper.__dict__ = state
-            refill(arrays)
-            for name, value in slots.items():
-                object.__setattr__(driver.kf, name, value)
-            raise
-        if driver.kf.__dict__ is not state:
-            wrapper.__dict__ = driver.kf.__dict__
-        return result
-
-    return run
+def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
+    plan = plan or (driver.queue[-1] if driver.queue else driver.plan)
+    if plan is None:
+        return call.run()
+    P = driver.resume()[1]
+    start = driver.state
+    if driver.stock:
+        result = driver.known._predict(call, plan)
+    else:
+        P = P.copy()
+        result = adapted.predict(
+            driver, call, partial(_end_prediction, driver, call, plan, start, P)
+        )
+    before = _end_prediction(driver, call, plan, start, P)
+    return result if result is None else constrained_result(driver, result, before)
 
 
-def conclude(
-    driver: Driver, plan: Plan, call: Call, update: Update, stage: str, earlier: Facts | None
+def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
+    plan = plan or (driver.take_plan(call) if call.kwargs or driver.queue else driver.plan)
+    if plan is None:
+        return call.run()
+    x, P = driver.resume()
+    start = driver.state
+    if driver.stock:
+        done = driver.known._update(call, plan, x, P)
+    else:
+        done = adapted.update(driver, call, x, P, partial(_end, driver, call, plan, start))
+    before = _end(driver, call, plan, start, done)
+    if done.owed:
+        raise OverrideDiffers
+    return None if done.result is None else constrained_result(driver, done.result, before)
+
+
+def _end_prediction(
+    driver: Driver, call: Call, plan: Plan, start: State, P: Array
 ) -> Estimate | None:
-    """Enforce the constraints, unless that was done inside the override and still stands.
+    """P is the covariance before it."""
+    if driver.state.step == start.step:  # or else a step inside this one has counted it
+        driver.state = driver.state.predicted()
+    x, _ = driver.read(plan, call)
+    if not driver.constrains_prediction:
+        return None
+    still = NoUpdate(x, P)
+    still.steady = call.name == "predict_steadystate"
+    still.disturbed = not driver.is_filterpys(call)
+    return _end(driver, call, plan, start, still, "prior")
+
+
+def _end(
+    driver: Driver, call: Call, plan: Plan, start: State, done: Update, stage: str = "post"
+) -> Estimate | None:
+    """Enforce the constraints, unless a step inside this one has, and its result still stands.
 
     Returns the estimate that they were enforced on.
     """
-    inner, state = None if driver.record is earlier else driver.record, driver.kf.__dict__
-    x, P = state.get("x"), state.get("P")
-    if (
-        inner
-        and type(x) is ndarray
-        and type(P) is ndarray
-        and (x.tobytes(), P.tobytes()) == inner[-1]
-    ):
+    if done.predicted and driver.state.step == start.step:
+        driver.state = driver.state.predicted()
+    inner = None if driver.state.record is start.record else driver.state.record
+    if inner and inner.still_in(driver.kf):
         return None
-    hidden, (x, P) = driver.hidden, driver.read(plan, call)
-    driver.hidden = None
-    if inner is None or Record(*inner).undone_by(P):
-        update.disturbed = True
-        driver.enforce(plan, x, P, update, stage)
-        return x, P
-    # Truncation and soft constraints must not count twice, so an edit is only projected.
-    edit = NoUpdate(x, P)
+    x, P = before = driver.read(plan, call)
+    if inner is None or inner.undone_by(P):
+        enforce(driver, plan, x, P, done, stage)
+    else:
+        _project_edit(driver, plan, inner, x, P, stage)
+    return before
+
+
+def _project_edit(
+    driver: Driver, plan: Plan, inner: Record, x: Array, P: Array, stage: str
+) -> None:
+    """Truncation and soft constraints must not count twice, so a later edit is only projected."""
+    internal, edit = driver.state.internal, NoUpdate(x, P)
     edit.disturbed = True
-    driver.enforce(plan.projection(), x, P, edit, stage)
-    first, last = Record(*inner), Record(*driver.record or inner)
-    driver.record = first._replace(enforced=first.enforced and last.enforced, after=last.after)
-    if hidden is not None:
-        driver.hide(hidden.x + x.ravel() - hidden.x_shown, hidden.P + P - hidden.P_shown)
-    return x, P
-
-
-def constrained_result(driver: Driver, result: Any, before: Estimate | None) -> Any:
-    """What a method returned, given the estimate that ``conclude`` found afterwards."""
-    if result is None or before is None:
-        return result
-    return replaced(result, before, driver.adapter.read(driver.kf))
-
-
-def predict(driver: Driver, kf: Any, call: Call) -> Any:
-    plan = driver.queue[-1] if driver.queue else driver.plan
-    if plan is None:
-        return getattr(call[0], call[1])(kf, *call[2], **call[3])
-    earlier, (_, P) = driver.record, driver.resumed()
-    since = driver.past
-    result = driver.known._predict(kf, call, plan)
-    driver.predicted(since)
-    if driver.record is earlier:
-        driver.counted, (x, _) = (), driver.read(plan, call)
-    if driver.early:
-        update = NoUpdate(x if driver.record is earlier else driver.x, P)
-        update.steady = call[1] == "predict_steadystate"
-        before = conclude(driver, plan, call, update, "prior", earlier)
-        return constrained_result(driver, result, before)
-    return result
-
-
-def update(driver: Driver, wrapper: Any, call: Call) -> Any:
-    plan = driver.choose(call) if call[3] or driver.queue else driver.plan
-    if plan is None:
-        return getattr(call[0], call[1])(wrapper, *call[2], **call[3])
-    own = driver.follow(plan)
-    try:
-        if plan.choices.hooks.stacks and _may_stack(driver, plan):
-            snapshot = driver.snapshot()
-            try:
-                return _update(driver, driver.kf, call, plan, True)
-            except OverrideDiffers:
-                wrapper.__dict__ = snapshot[0]
-                driver.undo(snapshot)
-        return _update(driver, wrapper, call, plan, False)
-    finally:
-        driver.leave(plan, own)
-
-
-def _may_stack(driver: Driver, plan: Plan) -> bool:
-    """An override that is given the stacked rows would not see limits and curves enforced."""
-    adapter = driver.known
-    return adapter.base is adapter.stock and not (
-        plan.system.linear_inequalities or plan.system.nonlinear
-    )
-
-
-def _update(driver: Driver, kf: Any, call: Call, plan: Plan, stacks: bool) -> Any:
-    earlier, x, P, state = driver.record, driver.x, driver.P, driver.kf.__dict__
-    if state.get("x") is not x or state.get("P") is not P:
-        x, P = driver.resumed()
-    predicted, since = state.get("P_prior"), driver.past
-    update = driver.known._override(kf, call, plan, x.copy(), P.copy(), stacks)
-    if state.get("P_prior") is not predicted:  # it predicted too
-        driver.counted = ()
-        if driver.record is earlier:
-            driver.predicted(since)
-    before = conclude(driver, plan, call, update, "post", earlier)
-    if update.owed:
-        raise OverrideDiffers
-    return constrained_result(driver, update.result, before)
+    enforce(driver, plan.projection(), x, P, edit, stage)
+    last = driver.state.record or inner
+    record = replace(inner, enforced=inner.enforced and last.enforced, after=last.after)
+    if internal is None:
+        internal = driver.state.internal
+    else:
+        x, P = internal.x + x.ravel() - internal.x_output, internal.P + P - internal.P_output
+        internal = driver.internal(x, P)
+    driver.state = replace(driver.state, record=record, internal=internal)

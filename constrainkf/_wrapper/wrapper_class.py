@@ -1,0 +1,173 @@
+"""Building a wrapper's class: a subclass of the filter's, with its stepping methods taken over.
+
+An instance shares the filter's ``__dict__``, so that ``Saver``, ``IMMEstimator`` and edits in place
+see one state, and keeps its driver in a slot.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._adapters.attributes import Saved, save, slot_names
+from .._adapters.call import Call, Function
+from .._inputs import all_finite, estimate, numbers
+from .._linalg.roots import well_conditioned_cholesky
+from . import misuse, rts_smoother
+from .dispatch import FOREIGN_HANDLERS, HANDLERS, Handler, kinds
+from .driver import SLOT, Driver, Wrapper
+
+
+def _method(owner: type, name: str, handler: Handler, on_wrapper: bool) -> Function:
+    """All or nothing, for filterpy's own code. That replaces arrays, and never edits them."""
+
+    def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
+        driver = self._constrainkf
+        driver.claim = None
+        kf, state = driver.kf, driver.state
+        attributes = kf.__dict__.copy()
+        try:
+            return handler(
+                driver, Call(self if on_wrapper else kf, getattr(owner, name), name, args, kwargs)
+            )
+        except BaseException as error:
+            driver.undo(state, Saved(kf.__dict__, attributes), error)
+            raise
+
+    return method
+
+
+def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) -> Function:
+    """All or nothing, for code that may edit the filter's arrays or replace its ``__dict__``."""
+
+    def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
+        driver = self._constrainkf
+        driver.claim = None
+        kf, state = driver.kf, driver.state
+        saved = save(kf)
+        try:
+            result = handler(
+                driver, Call(self if on_wrapper else kf, getattr(owner, name), name, args, kwargs)
+            )
+        except BaseException as error:
+            self.__dict__ = saved.namespace
+            driver.undo(state, saved, error)
+            raise
+        if kf.__dict__ is not saved.namespace:
+            self.__dict__ = kf.__dict__
+        return result
+
+    return method
+
+
+class _Design(NamedTuple):
+    """All that a wrapper class takes from its adapter."""
+
+    base: type | None
+    stock: type | None
+    kinds: tuple[tuple[str, str], ...]
+    self_contained: bool
+
+    def methods(self, owner: type) -> dict[str, Function]:
+        return {
+            name: self._taken_over(owner, name, kind)
+            for name, kind in self.kinds
+            if hasattr(owner, name)
+        }
+
+    def _taken_over(self, owner: type, name: str, kind: str) -> Function:
+        original = getattr(owner, name)
+        # Unless it is self-contained, even filterpy's code calls what a subclass may override.
+        if original is getattr(self.stock, name, None) and (
+            self.self_contained or owner is self.stock
+        ):
+            method = _method(owner, name, HANDLERS[kind], on_wrapper=kind == "batch")
+        else:
+            # Without a base, the class has no constraining one beneath it.
+            nests = kind in ("predict", "update", "predict_update") and self.base is not None
+            method = _foreign_method(owner, name, FOREIGN_HANDLERS[kind], nests or kind == "batch")
+        functools.update_wrapper(method, original)
+        if name == "rts_smoother":
+            method.__doc__ = f"{rts_smoother.smooth.__doc__}\n{method.__doc__}"
+        return method
+
+
+class _SharedDict:
+    """The ``__dict__``, which stays the original filter's even when it is replaced."""
+
+    def __init__(self, cls: type) -> None:
+        self.real = next(vars(c)["__dict__"] for c in cls.__mro__ if "__dict__" in vars(c))
+
+    def __get__(self, wrapper: Wrapper | None, owner: type | None = None) -> object:
+        return self.real.__get__(wrapper, owner)
+
+    def __set__(self, wrapper: Wrapper, attributes: dict[str, object]) -> None:
+        self.real.__set__(wrapper, attributes)
+        self.real.__set__(wrapper._constrainkf.kf, attributes)
+
+
+class _Forwarded:
+    """A slot of the user's subclass, which lives in the original filter."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, wrapper: Wrapper | None, owner: type | None = None) -> object:
+        return self if wrapper is None else getattr(wrapper._constrainkf.kf, self.name)
+
+    def __set__(self, wrapper: Wrapper, value: object) -> None:
+        setattr(wrapper._constrainkf.kf, self.name, value)
+
+
+def _set_covariance(
+    own_setter: Callable[[Wrapper, ArrayLike], None], wrapper: Wrapper, P: ArrayLike
+) -> None:
+    """A filter that factors P as it is assigned cannot take the singular one of an equality."""
+    driver = wrapper._constrainkf
+    if driver.plan is not None and np.shape(P) == (driver.plan.system.n,) * 2:
+        checked = numbers(P, "the covariance P")
+        if all_finite(checked) and well_conditioned_cholesky(checked, checked) is None:
+            x = driver.adapter.read(driver.kf)[0]
+            return driver.adapter.write(driver.kf, x, estimate(x, checked)[1], None)
+    return own_setter(wrapper, P)
+
+
+@functools.lru_cache(maxsize=256)
+def _build(cls: type, design: _Design, common: type) -> type:
+    members = {k: v for k, v in vars(common).items() if callable(v) or not k.startswith("_")}
+    members.update({name: _Forwarded(name) for name in slot_names(cls)})
+    for name in misuse.SETTINGS + misuse.MISSPELLINGS:
+        if not hasattr(cls, name):
+            members[name] = misuse.Setting(name)
+    if isinstance(P := getattr(cls, "P", None), property) and P.fset and design.stock is None:
+        members["P"] = P.setter(functools.partial(_set_covariance, P.fset))
+    members.update(
+        design.methods(cls),
+        __slots__=(SLOT,),
+        __module__="constrainkf",
+        __dict__=_SharedDict(cls),
+        __doc__=cls.__doc__,
+        __new__=lambda _, *args, **kwargs: cls(*args, **kwargs),
+    )
+    bases: tuple[type, ...] = (cls,)
+    if (base := design.base) is not None and base is not cls:
+        # Catches super().update() in a subclass's own methods, such as an update_gps.
+        bases += (type(base.__name__, (base,), design.methods(base)),)
+    return type(cls)(f"Constrained{cls.__name__}", bases, members)
+
+
+def class_for(driver: Driver, common: type) -> tuple[type, frozenset[str]]:
+    """The wrapper's class, with the members of ``common``, and the methods that it takes over."""
+    cls: type = type(driver.kf)
+    found = driver.plugins.wrapper_classes.get(cls)  # trackers wrap a filter for each track
+    if found is None:
+        adapter, stock, methods = driver.adapter, driver.stock, kinds(driver.adapter)
+        contained = stock is not None and driver.known.self_contained
+        design = _Design(adapter.base, stock, tuple(methods.items()), contained)
+        found = _build(cls, design, common), frozenset(methods)
+        driver.plugins.wrapper_classes[cls] = found
+    return found
