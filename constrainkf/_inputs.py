@@ -7,11 +7,10 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg.blas import dasum
 
 from ._errors import ConstraintError
 from ._linalg.arrays import Array
-from ._linalg.dense import cholesky
+from ._linalg.dense import absolute_sum, cholesky
 from ._linalg.roots import deviations, is_indefinite
 
 FLOAT = np.dtype(float)
@@ -51,10 +50,9 @@ def brief(x: Array) -> str:
 
 
 def all_finite(array: Array) -> bool:
-    # BLAS's sum is much the quickest test, and never warns. It can overflow, though.
-    if array.size and isfinite(dasum(array.T)):
+    if array.size and isfinite(absolute_sum(array.T)):
         return True
-    return bool(np.isfinite(array).all())
+    return bool(np.isfinite(array).all())  # the sum may only have overflowed
 
 
 def require_finite(array: Array, what: str) -> Array:

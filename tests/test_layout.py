@@ -2,6 +2,7 @@
 
 import ast
 import configparser
+import graphlib
 import inspect
 import re
 import subprocess
@@ -35,6 +36,19 @@ def test_imports_point_one_way():
                 assert LAYERS.index(name) < LAYERS.index(parts[0]), (path, name)
             assert name != "constrainkf_plugins"
             assert parts[0] not in LAYERS[:6] or name not in ("filterpy", "pluggy")
+
+
+def test_no_files_import_each_other():
+    """Imports inside functions and for type checkers count too."""
+    files = {path.with_suffix(""): path for path in PACKAGE.rglob("*.py")}
+    needs = {module: set() for module in files}
+    for module, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                needs[module] |= {source, *(source / alias.name for alias in node.names)} & {*files}
+    assert PACKAGE / "_wrapper" / "step" in needs[PACKAGE / "_wrapper" / "dispatch"]
+    graphlib.TopologicalSorter(needs).prepare()  # raises, naming the cycle
 
 
 def test_nothing_is_public_by_accident():

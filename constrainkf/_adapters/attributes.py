@@ -16,7 +16,7 @@ from .._linalg.arrays import Array
 _is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Saved:
     """A filter's attributes at one moment."""
 

@@ -18,18 +18,15 @@ from .._step.plan import Plan
 Function = Callable[..., Any]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Call:
     kf: Any  # the original filter, or the wrapper if the code's own steps are to be constrained
     function: Function
     name: str
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    foreign: bool = False  # other code than filterpy's own may run in it
     stacks: bool = False  # it is to an override, which is offered the pseudo-measurements too
-
-    @property
-    def measurement(self) -> object:
-        return self.args[0] if self.args else self.kwargs.get("z")
 
     def run(self) -> object:
         return self.function(self.kf, *self.args, **self.kwargs)

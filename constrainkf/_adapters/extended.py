@@ -19,6 +19,9 @@ from .measurements import blind, read_matrix, require_size, tidy
 from .protocols import Extended
 
 _UPDATE = ExtendedKalmanFilter.update
+# Passed in place of z. filterpy only hands it to our residual, and checks and copies a plain number
+# much faster than an array, which pays for our own checks.
+_STAND_IN: Any = 0.0
 
 
 class _Earlier:
@@ -53,39 +56,44 @@ class ExtendedUpdate(KnownUpdate):
     def _skip(self) -> None:
         self.result = self.function(self.kf, None, HJacobian=self.HJacobian, Hx=self.Hx)
 
-    def _jacobian(self, x: Array, *args: Any) -> Array:
-        H = self.HJacobian(x, *args) if args else self.HJacobian(x)
-        if type(H) is not ndarray or H.shape != (self.z.size, len(x)):
+    def _jacobian(self, x: Array, *args: object) -> Array:
+        H: Array = self.HJacobian(x, *args) if args else self.HJacobian(x)
+        if type(H) is not ndarray or H.shape != self._shape:
             H = read_matrix(H, self.z, len(x), "HJacobian's result")
-        self.H: Array = H if self.missing is None else np.where(self.missing[:, None], 0.0, H)
-        return self.H
+        if self.missing is not None:
+            H = np.where(self.missing[:, None], 0.0, H)
+        self.H = H
+        return H
 
-    def _difference(self, z: Any, expected: Any) -> Array:
+    def _difference(self, z: Array, expected: Array) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
-        z = self.z if z is ... else z
+        if z is _STAND_IN:
+            z = self.z
         if type(expected) is not ndarray or expected.shape != z.shape:
             expected = np.atleast_1d(np.asarray(expected))
             require_size(z, expected.size)
             z = z.reshape(expected.shape)
         self._expected = expected
-        if self.missing is not None:
-            return self._laid_out(blind(self.residual, self.missing)(z, expected))
-        y: Array = self.residual(z, expected)
-        return (
-            y
-            if type(y) is ndarray and y.ndim + self.x_prior.ndim == 2
-            else self._laid_out(np.asarray(y))
-        )
+        residual = self.residual if self.missing is None else blind(self.residual, self.missing)
+        y: Array = residual(z, expected)
+        if type(y) is ndarray and y.ndim + self.x_prior.ndim == 2:
+            return y
+        return self._laid_out(np.asarray(y))
 
     def _measure(self) -> None:
         kf = self.kf
-        R = self._noise(self.z.size)
-        # filterpy only hands z to the residual, and takes longer to copy an array than we do.
-        z = ... if self.function is _UPDATE else self.z
+        z = self.z
+        m = z.size
+        self._shape = m, len(self.x_prior)
+        R = kf.R if self.R is None else self.R
+        if type(R) is not ndarray or R.shape != (m, m) or self.missing is not None:
+            R = self._noise(m)
+        self.R = R
+        stands_in = self.function is _UPDATE and kf.dim_z > 1
         try:
             self.result = self.function(
                 kf,
-                z,
+                _STAND_IN if stands_in else z,
                 HJacobian=self._jacobian,
                 Hx=self.Hx,
                 R=None if R is kf.R else R,
@@ -97,8 +105,8 @@ class ExtendedUpdate(KnownUpdate):
             if hasattr(self, "H"):
                 require_finite(self.H, "HJacobian's result")
             raise
-        if z is ...:
-            kf.z = self.z.copy()
+        if stands_in:
+            kf.z = z.copy()
         if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too
             kf.SI = inv(kf.S)
 

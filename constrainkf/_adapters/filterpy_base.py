@@ -87,14 +87,10 @@ class FilterpyAdapter(Adapter, Generic[Filter]):
 
     def _update(self, call: Call, plan: Plan, x: Array, P: Array) -> Update:
         """Run an update from the prior x and P."""
-        kf, bind, original = (
-            call.kf,
-            self.known.get(call.name),
-            getattr(self.stock, call.name, None),
-        )
-        if bind is None or call.function is not original:
+        kf = call.kf
+        if call.foreign and call.function is not (original := getattr(self.stock, call.name, None)):
             return run_override(self, self.known["update"], call, original, x, P)
-        known = bind(kf, original, *call.args, **call.kwargs)
+        known = self.known[call.name](kf, call.function, *call.args, **call.kwargs)
         # Without an equality, a feasible estimate must be filterpy's to the last digit.
         if plan.system.has_equality and getattr(kf, "inv", None) is _INV:
             _run_with_quick_inverse(known, x, P)

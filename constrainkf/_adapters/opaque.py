@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from math import isfinite
+
 import numpy as np
+from numpy import ndarray
 
 from .._errors import ConstraintError
 from .._inputs import FLOAT, numbers
 from .._linalg.arrays import Array
+from .._linalg.dense import absolute_sum
 from .._step.update import Measurement, Update
 from .adapter import Adapter
 from .call import Call, Function
@@ -21,10 +25,11 @@ def from_gain(y: Array, S: Array, K: Array) -> Measurement:
     return Measurement(y.ravel(), S, K, np.zeros(K.T.shape), S, K.dot(S))
 
 
-def peek(z: object) -> Seen | None:
-    """``read_measurement``, or None if z is missing or is not a plain measurement."""
-    if type(z) is np.ndarray and z.dtype is FLOAT and z.ndim == 1 and len(z):
-        return read_measurement(z)
+def peek(call: Call) -> Seen | None:
+    """``read_measurement`` of its first argument, or None if that is no plain measurement."""
+    z = call.args[0] if call.args else call.kwargs.get("z")
+    if type(z) is ndarray and z.dtype is FLOAT and z.ndim == 1 and len(z):
+        return (z, None) if isfinite(absolute_sum(z)) else read_measurement(z)
     try:
         array = None if z is None else numbers(z, "z")
     except ConstraintError:
@@ -40,31 +45,24 @@ class OpaqueUpdate(Update):
     disturbed = True
 
     def __init__(self, adapter: Adapter, call: Call, x: Array, P: Array) -> None:
-        self.adapter, self.call, self.kf, self.x_prior, self.P_prior = adapter, call, call.kf, x, P
-        self._attributes = call.kf.__dict__
-        self._gain, self._prediction = getattr(call.kf, "K", None), self._attributes.get("P_prior")
-
-    def has_predicted(self) -> bool:
-        """Whether the call has so far made a prediction too."""
-        named = self.call.name in self.adapter.predictions
-        return named or self._attributes.get("P_prior") is not self._prediction
+        self.adapter, self.call, self.x_prior, self.P_prior = adapter, call, x, P
+        self._gain = getattr(call.kf, "K", None)
 
     def run(self, function: Function, seen: Seen | None, lay_out: bool = False) -> None:
         """``seen`` is the measurement among the arguments, if there is one.
 
         It is made flat or a column, as x is, if ``lay_out`` is set or if it proves to need that.
         """
-        kf, x, args, kwargs = self.kf, self.x_prior, self.call.args, self.call.kwargs
-        if seen is None or (seen[1] is None and seen[0].ndim == x.ndim):
-            self.result = function(kf, *args, **kwargs)
+        call = self.call
+        if seen is None or (seen[1] is None and seen[0].ndim == self.x_prior.ndim):
+            self.result = function(call.kf, *call.args, **call.kwargs)
         else:
             self._run_laid_out(function, *seen, lay_out)
-        self.predicted = self.has_predicted()
 
     def _run_laid_out(
         self, function: Function, z: Array, missing: Array | None, always: bool
     ) -> None:
-        kf, x, args, kwargs = self.kf, self.x_prior, self.call.args, self.call.kwargs
+        kf, x, args, kwargs = self.call.kf, self.x_prior, self.call.args, self.call.kwargs
 
         def call(z: object) -> None:
             if args:
@@ -84,7 +82,7 @@ class OpaqueUpdate(Update):
             call(laid_out)
 
     def measurement(self) -> Measurement | None:
-        found = self.adapter.innovation(self.kf)
+        found = self.adapter.innovation(self.call.kf)
         # The update may have skipped its measurement, or keep no gain.
         if found is None or found[2] is self._gain:
             return None
@@ -95,4 +93,4 @@ class OpaqueUpdate(Update):
         return from_gain(np.asarray(y), np.reshape(S, (m, m)), np.reshape(K, (-1, m)))
 
     def set_gain(self, K: Array) -> None:
-        self.kf.K = K.reshape(np.shape(self.kf.K))
+        self.call.kf.K = K.reshape(np.shape(self.call.kf.K))

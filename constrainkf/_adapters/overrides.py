@@ -105,18 +105,19 @@ def run_override(
 ) -> Update:
     """As it was called, unless there are gaps to hide or rows to stack. x and P are the prior."""
     # The first argument of update_sequential is no measurement.
-    seen = None if call.name == "update_sequential" else peek(call.measurement)
-    opaque = OpaqueUpdate(adapter, call, x.copy(), P.copy())
+    seen = None if call.name == "update_sequential" else peek(call)
+    x, P = x.copy(), P.copy()  # it may edit them
     known = _bound(bind, call, original) if seen and (call.stacks or seen[1] is not None) else None
     if call.stacks:
         if known is None:
             raise OverrideDiffers
-        return _Stacked(known, call.function, opaque.x_prior, opaque.P_prior)
+        return _Stacked(known, call.function, x, P)
     if known is not None:
-        known.run(opaque.x_prior, opaque.P_prior)
-        known.overridden, known.disturbed, known.predicted = True, True, opaque.has_predicted()
+        known.run(x, P)
+        known.overridden = known.disturbed = True
         return known
     if type(call.kf.R) is not np.ndarray:
         tidy(call.kf, "R")
+    opaque = OpaqueUpdate(adapter, call, x, P)
     opaque.run(call.function, seen)
     return opaque

@@ -32,12 +32,12 @@ class Filterpy(Protocol):
 class Extended(Filterpy, Protocol):
     F: Any
     B: Any
+    dim_z: int
 
 
 class Kalman(Extended, Protocol):
     H: Any
     M: Any
-    dim_z: int
 
 
 class SigmaPoints(Protocol):

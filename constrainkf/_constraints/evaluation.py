@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -12,13 +12,9 @@ from .._linalg.equalities import Equalities
 from .._linalg.polyhedron import Polyhedron
 from .._solvers.status import Budget
 from .._solvers.surface import Surface, linearized
-from .base import Layout
 from .jacobians import Function, JacobianHook, Surroundings
-from .nonlinear import Nonlinear
+from .row_kinds import RowKinds, Rows, chosen
 from .system import System
-
-# Some of the rows: a slice where they are all of them, since that copies nothing.
-Rows = Array | slice
 
 
 class Part(Protocol):
@@ -28,32 +24,6 @@ class Part(Protocol):
     def jacobian(self, x: Array, /) -> Array: ...
     def curvature(self, x: Array, G: Array, rows: Array, P: Array, /) -> Curvature: ...
     def hessian(self, x: Array, G: Array, multipliers: Array, scale: Array, /) -> Array: ...
-
-
-NONE: Rows = np.zeros(0, int)
-
-
-def chosen(mask: Array) -> Rows:
-    found = count(mask)
-    return slice(None) if found == len(mask) else mask.nonzero()[0] if found else NONE
-
-
-class RowKinds(NamedTuple):
-    """What each row asks. That is known once the functions have been called."""
-
-    layouts: list[Layout]  # of the users' functions
-    spans: list[slice]  # the rows of each part
-    owners: list[Nonlinear]
-    lower: Array
-    upper: Array
-    noise: Array  # zero for hard rows and inequalities
-    is_hard: Array
-    is_soft: Array
-    is_inequality: Array
-    hard: Rows
-    equality: Rows  # hard or soft
-    inequality: Rows
-    not_soft: Rows  # hard or ranged
 
 
 def _sort(system: System, x: Array) -> RowKinds:

@@ -8,12 +8,12 @@ from math import inf
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg.blas import dasum
 
 from .._errors import ConstraintError, PluginError
 from .._gaussian.inflation import Curvature, principal_curvature
 from .._inputs import FLOAT, all_finite, brief, numbers
 from .._linalg.arrays import Array, arbitrary, count
+from .._linalg.dense import absolute_sum
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import thin_root
 from .._solvers.status import Budget
@@ -84,7 +84,7 @@ def user_jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surro
     """
     size = len(layout.lower)
     J = _asked(constraint, size, x, around)
-    if 0 < dasum(J.T) < inf and (size == 1 or J.any(axis=1).all()):
+    if 0 < absolute_sum(J.T) < inf and (size == 1 or J.any(axis=1).all()):
         return J
     met = (layout.lower == layout.upper) & (layout.mixed(constraint.evaluate(x)) == layout.lower)
     lacking = ~np.isfinite(J).all(axis=1) | (met & ~J.any(axis=1))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from operator import le
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -23,13 +22,11 @@ from .geometric import Geometric
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
 from .norms import Norms
+from .row_kinds import RowKinds
 from .shorthands import Norm
 
-if TYPE_CHECKING:
-    from .evaluation import RowKinds
-
 # Up to this many states, Python checks their bounds faster than NumPy does.
-_FEW = 24
+_FEW = 16
 # An error names at most this many constraints.
 _NAMED = 4
 
@@ -70,7 +67,8 @@ class System:
         self.linear_inequalities = bool(len(polyhedron.lower))
         self._box = None
         if not len(polyhedron.G) and n <= _FEW:
-            self._box = polyhedron.floor.tolist(), polyhedron.ceiling.tolist()
+            ends = polyhedron.lower.tolist(), polyhedron.upper.tolist()
+            self._box = list(zip(polyhedron.states.tolist(), *ends, strict=True))
         self.hard: Equalities | None = None
         self.conflict: str | None = None
         try:
@@ -198,9 +196,11 @@ class System:
         """Whether x is within the bounds and linear inequalities."""
         if self._box is None:
             return self.polyhedron.contains(x)
-        floor, ceiling = self._box
         values = x.tolist()
-        return all(map(le, floor + values, values + ceiling))
+        for state, lower, upper in self._box:  # noqa: SIM110 (a generator takes twice as long)
+            if not lower <= values[state] <= upper:
+                return False
+        return True
 
     def linear_part(self) -> System:
         return System(tuple(self.linear), self.n, self.muted)

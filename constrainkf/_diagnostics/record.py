@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
+from numpy import ndarray
 from scipy.special import chdtrc
 
-from .._constraints.evaluation import NONE, NonlinearRows
+from .._constraints.evaluation import NonlinearRows
+from .._constraints.row_kinds import NONE
 from .._constraints.system import System
 from .._gaussian.conditioning import innovations
 from .._linalg.arrays import Array, excess, norms
@@ -37,22 +39,17 @@ def thawed(frozen: Frozen) -> Estimate:
 
 @dataclass(slots=True, eq=False)
 class Record:
-    """One enforcement. Apart from its report being kept, it is never edited."""
-
     source: Plan | Output | None  # a pickle loses it
     iterations: int
     enforced: bool
     prior: Estimate | None  # None if there was no measurement
     before: Frozen  # the constraints
     after: Frozen
-    _report: ConstraintReport | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
         before = report.x_unconstrained.tobytes(), report.P_unconstrained.tobytes()
-        record = cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
-        record._report = report
-        return record
+        return cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
 
     @property
     def plan(self) -> Plan | None:
@@ -60,11 +57,11 @@ class Record:
 
     def still_in(self, kf: object) -> bool:
         """Whether the filter's attributes x and P are what this step made them."""
-        x, P = kf.__dict__.get("x"), kf.__dict__.get("P")
+        attributes = kf.__dict__
+        x = attributes.get("x")
+        P = attributes.get("P")
         return (
-            type(x) is np.ndarray
-            and type(P) is np.ndarray
-            and (x.tobytes(), P.tobytes()) == self.after
+            type(x) is ndarray and type(P) is ndarray and (x.tobytes(), P.tobytes()) == self.after
         )
 
     def undone_by(self, P: Array) -> bool:
@@ -73,10 +70,6 @@ class Record:
 
     def report(self) -> ConstraintReport | None:
         """None for a step without constraints."""
-        self._report = self._report or self._worked_out()
-        return self._report
-
-    def _worked_out(self) -> ConstraintReport | None:
         plan = self.plan
         if plan is None or not plan.system.constraints:
             return None

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import dasum, dnrm2
+from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
 from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
 
 from .arrays import EPS, Array
@@ -42,6 +42,9 @@ def _triangle(n: int) -> Array:
 
 # The Euclidean length of a vector that is not empty.
 length: Callable[[Array], float] = dnrm2
+# The sum of |entries| of an array that is not empty: the quickest test for NaN, which never warns.
+# A matrix is copied unless it is passed transposed.
+absolute_sum: Callable[[Array], float] = dasum
 
 
 def diagonal(v: Array) -> Array:
@@ -63,10 +66,11 @@ def least_diagonal(M: Array) -> float:
     return least
 
 
-def absolute_sum(M: Array) -> float:
-    """Of an array that is not empty. It is the quickest test for NaN, and never warns."""
-    total: float = dasum(M.T)
-    return total
+def subtract_product(C: Array, A: Array, B: Array) -> Array:
+    """C − A B, for matrices or for vectors C and B. BLAS does a small one in half the time."""
+    if len(C) > SMALL or not B.size:
+        return C - A.dot(B)  # type: ignore[no-any-return]
+    return (dgemv if B.ndim == 1 else dgemm)(-1.0, A, B, 1.0, C)  # type: ignore[no-any-return]
 
 
 def cholesky(M: Array) -> Array | None:

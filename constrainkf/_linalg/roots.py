@@ -83,10 +83,15 @@ def well_conditioned_cholesky(P: Array, reference: Array) -> Array | None:
     L = cholesky(P)
     if L is None:
         return None
-    for pivot, variance in zip(L.diagonal().tolist(), reference.diagonal().tolist(), strict=True):
-        if not pivot * pivot > _LEAST_PIVOT * variance > 0:
-            return None
-    return L
+    pivots, variances = L.diagonal(), reference.diagonal()
+    each = variances.tolist()
+    if min(pivots.tolist()) ** 2 > _LEAST_PIVOT * max(each) and min(each) > 0:  # plainly so
+        return L
+    return (
+        L
+        if count((pivots * pivots > _LEAST_PIVOT * variances) & (variances > 0)) == len(L)
+        else None
+    )
 
 
 def full_rank_root(P: Array) -> Array | None:

@@ -11,7 +11,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._constraints.evaluation import NONE, NonlinearRows
+from .._constraints.evaluation import NonlinearRows
+from .._constraints.row_kinds import NONE
 from .._errors import ConstraintError
 from .._gaussian.inflation import (
     UPDATE_FRACTION,

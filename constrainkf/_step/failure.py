@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.evaluation import Rows
+from .._constraints.row_kinds import Rows
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
 from .._inputs import brief
 from .._linalg.arrays import Array, count, excess, norms

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints.evaluation import Rows
+from .._constraints.row_kinds import Rows
 from .._gaussian.inflation import (
     Curvature,
     along_surface,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints.evaluation import NONE
+from .._constraints.row_kinds import NONE
 from .._gaussian.conditioning import condition
 from .._linalg.arrays import Array
 from .._linalg.dense import diagonal

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constraints.evaluation import NONE, Rows
+from .._constraints.row_kinds import NONE, Rows
 from .._gaussian.inflation import UPDATE_FRACTION, cosines, linearization_variance
 from .._linalg.arrays import Array, arbitrary, count, norms, row_dots
 from .._linalg.equalities import Equalities, join

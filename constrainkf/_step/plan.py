@@ -16,7 +16,7 @@ from .context import NO_MEMORY, Anchor, Choices, Context, Hooks, Memory, Result
 from .failure import Unsolved
 from .method import settle_gain
 from .pipelines import pipeline_for
-from .step import Step
+from .step import Step, conditioned
 from .update import NoUpdate, Update
 from .weight import Weight
 
@@ -30,10 +30,15 @@ class Plan:
         self.shapes_output = bool(system.changes or system.geometric)
         self.may_diverge = choices.weight is not None and system.has_inequality
         self._pipeline = pipeline_for(system, choices.linearization)
+        hooks = choices.hooks
+        linear = not (system.nonlinear or system.conflict)
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
-        self._only_polyhedron = not (
-            system.equalities or system.nonlinear or system.conflict or choices.hooks.inequalities
-        )
+        self._keeps_feasible = linear and not (system.equalities or hooks.inequalities)
+        self.only_polyhedron = self._keeps_feasible and not self.shapes_output
+        # With linear equalities alone, the default method is one formula that cannot fail.
+        default = hooks.method == "projection" and not hooks.third_party and choices.weight is None
+        alone = linear and not system.linear_inequalities
+        self._conditions_on = system.equalities if default and alone else None
         self._muted: Plan | None = None
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
@@ -61,10 +66,12 @@ class Plan:
     ) -> Result:
         """The result holds the same x and P if nothing had to change."""
         system, choices = self.system, self.choices
-        if self._only_polyhedron and system.contains(x):
+        if self._keeps_feasible and system.contains(x):
             return Result(x, P)
         update = update or NoUpdate(x, P)
         try:
+            if self._conditions_on is not None:
+                return conditioned(x, P, update.P_prior, self._conditions_on)
             if system.nonlinear:
                 with np.errstate(all="ignore"):  # searches call the functions far from x
                     context = Context(system, choices, (x, P), update, memory, anchor)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._constraints.evaluation import NONE, Rows
+from .._constraints.row_kinds import NONE, Rows
 from .._gaussian.conditioning import harden
 from .._gaussian.inflation import inflated_root, linearization_variance
 from .._linalg.arrays import Array, count

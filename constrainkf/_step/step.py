@@ -24,6 +24,18 @@ from .tangent_check import check_tangents
 from .update import Measurement
 
 
+def conditioned(x: Array, P: Array, P_prior: Array, rows: Equalities) -> Result:
+    """Projection with W = P⁻¹, which takes none of the update's rounding for information."""
+    L = well_conditioned_cholesky(P, P_prior)
+    if L is None:
+        resolved, nothing_new = above_rounding(P, P_prior, rows)
+        if nothing_new:
+            return Result(*without_rounding(x, P, rows))
+        L = root(resolved)
+    x, L = conditioned_root(x, L, rows)
+    return Result(x, square(L), L)
+
+
 class Step:
     """An unconstrained estimate, and the constraints on it as linear rows. Modify none of it.
 
@@ -118,21 +130,12 @@ class Step:
         """(x, P) projected onto the equalities with the method's weight."""
         if self._rows is None:
             return self.x, self.P
-        found = self._projected = self._projection(self._rows)
-        return found.x, found.P
-
-    def _projection(self, rows: Equalities) -> Result:
-        M, P_prior = self._context.M, self._update.P_prior
-        if M is not None:
-            x, L = project_onto(self.x, root(self.P), rows, M)
-        elif (factor := well_conditioned_cholesky(self.P, P_prior)) is not None:
-            x, L = conditioned_root(self.x, factor, rows)
+        if (M := self._context.M) is None:
+            self._projected = conditioned(self.x, self.P, self._update.P_prior, self._rows)
         else:
-            P, nothing_new = above_rounding(self.P, P_prior, rows)
-            if nothing_new:
-                return Result(*without_rounding(self.x, self.P, rows))
-            x, L = conditioned_root(self.x, root(P), rows)
-        return Result(x, square(L), L)
+            x, L = project_onto(self.x, root(self.P), self._rows, M)
+            self._projected = Result(x, square(L), L)
+        return self._projected.x, self._projected.P
 
     def truncate(self) -> tuple[Array, Array]:
         """The mean and covariance of the projected Gaussian, cut to the inequalities."""

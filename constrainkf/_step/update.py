@@ -31,7 +31,6 @@ class Update:
     """An update about which only the estimate before it is known. Adapters know more."""
 
     result: object = None  # what the filter's method returned
-    predicted = False  # the call made a prediction too
     owed = False  # a subclass's update has yet to be called, by ``stacked``
     disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone

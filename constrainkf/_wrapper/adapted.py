@@ -51,13 +51,12 @@ def update(
         nonlocal before
         if prior is not None:
             done.x_prior, done.P_prior = prior
-        done.predicted = done.has_predicted()
         found = end(done)
         before = before or found
         return True
 
     function = through_adapter(driver, call, enforce)
-    done.run(function, peek(call.measurement), lay_out=adapter.base is not None)
+    done.run(function, peek(call), lay_out=adapter.base is not None)
     done.result = constrained_result(driver, done.result, before)
     if adapter.members is not None:  # the measurement went to them, and the bank only mixes
         done.x_prior = adapter.read(driver.kf)[0]

@@ -42,8 +42,7 @@ class _Members:
     @property
     def constraint_report(self) -> ConstraintReport | None:
         """What the constraints did in the last step, or None before the first."""
-        record = self._constrainkf.state.record
-        return None if record is None else record.report()
+        return self._constrainkf.report()
 
     def __del__(self) -> None:
         # A subclass's own finalizer runs on the original, whose state it is.
@@ -71,6 +70,7 @@ class _Members:
         state = copy.deepcopy(pickling.state_of(driver), memo)
         revived = pickling.revive(kf, driver.settings.plugins, state, attach)
         revived.state = replace(revived.state, record=driver.state.record)
+        revived.reported = driver.reported
         return attach(revived, twin)
 
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:

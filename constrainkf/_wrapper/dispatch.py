@@ -40,7 +40,7 @@ def _assigning(call: Call) -> Call:
     def store(kf: Any, /, *args: object, **kwargs: object) -> None:
         kf.x, kf.P = call.function(kf, *args, **kwargs)
 
-    return replace(call, function=store)
+    return replace(call, function=store, foreign=True)
 
 
 def preview_prediction(driver: Driver, call: Call) -> object:

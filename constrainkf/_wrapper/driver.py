@@ -17,6 +17,8 @@ from .._adapters.filterpy_base import FilterpyAdapter
 from .._constraints.base import Constraint
 from .._constraints.convert import convert, gather
 from .._constraints.system import build
+from .._diagnostics.record import Record
+from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
 from .._hooks.registry import registry
 from .._inputs import FLOAT, all_finite, estimate
@@ -35,7 +37,6 @@ SLOT = "_constrainkf"
 _RECENT = 4
 # An assigned x that is further than this from the last, in deviations, is no mere touch-up.
 _JUMP = 1.0
-_UNCHECKED = np.zeros(0)
 _GAPS = (
     " Only filterpy's KF, EKF and UKF take a partly missing z, and so overrides that pass it on to "
     "super().update."
@@ -82,8 +83,9 @@ class Driver:
         self._recent: dict[tuple[Constraint, ...], Plan] = {}
 
         # The filter's own arrays as they were last checked, which need not be read again.
-        self._x = self._P = _UNCHECKED
-        self._shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+        self._checked: Estimate | None = None
+        self._shape: tuple[int, ...] = ()
+        self.reported: tuple[Record | None, ConstraintReport | None] = None, None
 
     def used(self) -> Driver:
         """Itself, noted as not forgotten."""
@@ -94,13 +96,19 @@ class Driver:
         """Whether the call is to filterpy's own code, and not to a subclass's."""
         return call.function is getattr(self.stock, call.name, None)
 
+    def report(self) -> ConstraintReport | None:
+        record = self.state.record
+        if self.reported[0] is not record:
+            self.reported = record, None if record is None else record.report()
+        return self.reported[1]
+
     # Constraints and their plans.
 
     def start(self, given: tuple[object, ...], n: int) -> Plan:
         """Take on constraints for n states."""
         plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
         self.given, self.constraints, self.plan = given, plan.system.constraints, plan
-        self._recent, self._shapes = {}, None
+        self._recent, self._shape = {}, ()
         anchor = self.state.anchor
         if anchor and any(part is not None and len(part) != n for part in (anchor.P, anchor.x)):
             self.state = replace(self.state, anchor=None)
@@ -164,8 +172,9 @@ class Driver:
     def resume(self) -> Estimate:
         """Put the estimate to go on from in the filter: the internal one, unless it was edited."""
         kf = self.kf
-        if self.stock and kf.x is self._x and kf.P is self._P and self.state.internal is None:
-            return self._x, self._P
+        checked = self._checked
+        if checked and kf.x is checked[0] and kf.P is checked[1]:
+            return checked
         x, P = self.adapter.read(kf)
         internal = self.state.internal
         if internal is not None:
@@ -177,7 +186,7 @@ class Driver:
                 P = internal.P.copy()
             self.write(x, P, None)
             self.state = replace(self.state, internal=None)
-        elif x is not self._x and self.state.latest not in (None, x.tobytes()):
+        elif (not checked or x is not checked[0]) and self.state.latest not in (None, x.tobytes()):
             self._note_assignment(x, P)
         if self.state.anchor is None:
             anchor = Anchor(None if full_rank_root(P) is None else P.copy())
@@ -199,19 +208,21 @@ class Driver:
         self.state = state
 
     def read(self, plan: Plan, call: Call) -> Estimate:
-        """The estimate that the call has left, checked."""
-        if self._shapes:
-            x = self.kf.x
-            P = self.kf.P
+        """The estimate that filterpy's own code has left, checked."""
+        if self._shape:
+            x, P = found = self.kf.x, self.kf.P
             if (
                 type(x) is type(P) is ndarray
                 and x.dtype is P.dtype is FLOAT
-                and (x.shape, P.shape) == self._shapes
-                and isfinite(absolute_sum(x) + absolute_sum(P))
+                and x.shape == self._shape
+                and isfinite(absolute_sum(x) + absolute_sum(P.T))
             ):
-                self._x = x
-                self._P = P
-                return x, P
+                self._checked = found
+                return found
+        return self.read_anew(plan, call)
+
+    def read_anew(self, plan: Plan, call: Call) -> Estimate:
+        """``read``, for code that may have left anything, or keeps it in another form."""
         shape: tuple[int, ...] = getattr(getattr(self.kf, "x", None), "shape", ())
         if len(shape) > 1 and shape[1] > 1:
             raise ConstraintError(
@@ -226,17 +237,17 @@ class Driver:
                 f"model's matrices and functions.{_GAPS if may_be_gap else ''}"
             )
         if self.stock:  # another class may keep its estimate in another form
-            self._shapes = x.shape, P.shape
+            self._shape = x.shape
         return x, P
 
     def write(self, x: Array, P: Array, stage: str | None) -> None:
-        self._x = x
-        self._P = P
+        self._checked = (x, P) if self.stock else None
         self.adapter.write(self.kf, x, P, stage)
 
     def internal(self, x: Array, P: Array) -> Internal:
         """This estimate, to be resumed from in place of the one that the filter now holds."""
         x_output, P_output = self.adapter.read(self.kf)  # as the user will read it
+        self._checked = None
         return Internal(x, P, x_output.flatten(), P_output.copy())
 
     # All or nothing.
@@ -244,7 +255,7 @@ class Driver:
     def undo(self, state: State, saved: Saved, error: BaseException | None = None) -> None:
         """Go back to a snapshot. Given an error, raise a clearer one if x or P was its cause."""
         saved.put_back(self.kf)
-        self.state, self._x = state, _UNCHECKED
+        self.state, self._checked = state, None
         if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
             check_state(self.kf, self.plan.system.n)
 

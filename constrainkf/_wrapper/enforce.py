@@ -15,7 +15,6 @@ from .._step.output import Output
 from .._step.plan import Plan
 from .._step.update import Update
 from .driver import Driver
-from .state import State
 
 
 def enforce(
@@ -23,56 +22,46 @@ def enforce(
 ) -> None:
     """Constrain the filter's own x, flat or a column, and its P. ``stage`` is "prior" or "post"."""
     x = x_own if x_own.ndim == 1 else x_own.ravel()
+    # A prior that the filter has replaced needs no copy.
+    prior = None if update.x_prior is x_own else (update.x_prior, update.P_prior)
+    if plan.only_polyhedron and not (update.steady or update.disturbed) and plan.system.contains(x):
+        same = x.tobytes(), P_own.tobytes()
+        driver.state = driver.state.enforced(Record(plan, 1, True, prior, same, same))
+        return
+
     P = P_own
     if update.steady or plan.soft:
         plan, P = _given_the_past(driver, plan, P, update, stage)
     state, feedback = driver.state, driver.feedback
-    found = plan.run(x, P, update, state.memory, state.anchor if feedback else None)
+    found = output = plan.run(x, P, update, state.memory, state.anchor if feedback else None)
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
-    memory = state.memory if found.memory is None else found.memory
-    anchor = (
-        state.anchor if found.tangent_at is None else _moved(state.anchor, plan, *found.tangent_at)
-    )
-
     source: Plan | Output = plan
     internal = None if feedback or (found.x is x and found.P is P) else (x, P)
     if plan.shapes_output:
         internal = internal or (found.x, found.P)
-        source, found = _shape_output(driver, plan, found, x, P)
+        source, output = _shape_output(driver, plan, found, x, P)
 
-    x_new, P_new = found.x, found.P
+    x_new, P_new = output.x, output.P
     changed = x_new is not x or P_new is not P_own
     if update.steady and stage == "prior":  # such a prediction leaves P and the record alone
         P_new, internal = P_own, internal and (internal[0], P_own)
-        record, latest = state.record, state.latest
+        state = replace(state, internal=None)
     else:
-        before = x.tobytes(), P.tobytes()
-        after = (x_new.tobytes(), P_new.tobytes()) if changed else before
-        # A prior that the filter has replaced needs no copy.
-        prior = None if update.x_prior is x_own else (update.x_prior, update.P_prior)
-        record, latest = (
-            Record(source, found.iterations, found.enforced, prior, before, after),
-            after[0],
-        )
+        before, after = (x.tobytes(), P.tobytes()), (x_new.tobytes(), P_new.tobytes())
+        record = Record(source, found.iterations, output.enforced, prior, before, after)
+        state = state.enforced(record)
     if changed or update.disturbed:
         driver.write(x_new if x is x_own else x_new.reshape(x_own.shape), P_new, stage)
-    resumed = internal and driver.internal(internal[0].copy(), internal[1].copy())
-    driver.state = State(
-        state.step,
-        record,
-        latest,
-        state.previous,
-        state.age,
-        state.counted,
-        resumed,
-        memory,
-        anchor,
-    )
-
-
-def _moved(anchor: Anchor | None, plan: Plan, x: Array, J: Array) -> Anchor:
-    return Anchor(anchor and anchor.P, x.copy(), J, plan.system.nonlinear)
+    if internal:
+        state = replace(state, internal=driver.internal(internal[0].copy(), internal[1].copy()))
+    if found.memory is not None:
+        state = replace(state, memory=found.memory)
+    if found.tangent_at is not None:
+        point, J = found.tangent_at
+        first = state.anchor and state.anchor.P
+        state = replace(state, anchor=Anchor(first, point.copy(), J, plan.system.nonlinear))
+    driver.state = state
 
 
 def _shape_output(
@@ -86,7 +75,7 @@ def _shape_output(
     if not found.enforced:
         return output, found
     x, P, enforced = output.run(found.x, found.P, (x, P))
-    return output, Result(x, P, iterations=found.iterations, enforced=enforced)
+    return output, Result(x, P, enforced=enforced)
 
 
 def _given_the_past(

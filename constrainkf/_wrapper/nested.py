@@ -22,8 +22,11 @@ def predict(driver: Driver, call: Call) -> object:
 
 def update(driver: Driver, call: Call) -> object:
     plan = driver.take_plan(call) if call.kwargs or driver.queue else driver.plan
-    stacks = plan is not None and plan.choices.hooks.stacks and _may_stack(driver, call, plan)
-    return _under(driver, call, plan, _stacked_if_possible if stacks else step.update)
+    if plan and plan.choices.hooks.stacks and _may_stack(driver, call, plan):
+        return _under(driver, call, plan, _stacked_if_possible)
+    if plan is driver.plan and driver.stock and not driver.queue:  # they will follow it anyway
+        return step.update(driver, call, plan)
+    return _under(driver, call, plan, step.update)
 
 
 def _under(driver: Driver, call: Call, plan: Plan | None, take: Step) -> object:

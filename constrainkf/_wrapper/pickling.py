@@ -60,7 +60,7 @@ def state_of(driver: Driver) -> dict[str, Any]:
             "steps": state.age,
             "latest": _array(state.latest),
         },
-        "memory": state.memory,
+        "memory": dict(state.memory),
         "anchor": state.anchor and {"P": state.anchor.P, "x": state.anchor.x},
         "members": driver.members,
     }
@@ -75,7 +75,7 @@ def _bytes(x: Array | None) -> bytes | None:
 
 
 def last_step_of(driver: Driver) -> dict[str, object] | None:
-    report = None if driver.state.record is None else driver.state.record.report()
+    report = driver.report()
     return None if report is None else dataclasses.asdict(report)
 
 
@@ -93,8 +93,11 @@ def revive(
     driver.members = stored.get("members", [])
     report, hidden = stored.get("report"), stored["hidden"]
     past = stored.get("past", {"earlier": None, "steps": 0, "latest": report and report["x"]})
+    if report is not None:
+        last = ConstraintReport(**report)
+        driver.reported = Record.of(last), last
     driver.state = State(
-        record=report and Record.of(ConstraintReport(**report)),
+        record=driver.reported[0],
         latest=_bytes(past["latest"]),
         previous=_bytes(past["earlier"]),
         age=past["steps"],

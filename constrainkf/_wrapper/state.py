@@ -22,7 +22,7 @@ class Internal(NamedTuple):
     P_output: Array
 
 
-@dataclass(slots=True, eq=False)  # not frozen, which would double the cost of making one
+@dataclass(slots=True, eq=False)  # not frozen, which would triple the cost of making one
 class State:
     """It is replaced as a whole and never edited, so keeping it is a snapshot."""
 
@@ -38,15 +38,29 @@ class State:
 
     def predicted(self) -> State:
         """At the start of the next step."""
-        previous, age = (self.previous, self.age + 1) if self.latest is None else (self.latest, 1)
+        previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
         return State(
             self.step + 1,
             self.record,
             None,
             previous,
-            age,
+            age + 1,
             (),
             self.internal,
+            self.memory,
+            self.anchor,
+        )
+
+    def enforced(self, record: Record) -> State:
+        """After an enforcement that leaves nothing else to remember."""
+        return State(
+            self.step,
+            record,
+            record.after[0],
+            self.previous,
+            self.age,
+            self.counted,
+            None,
             self.memory,
             self.anchor,
         )

@@ -30,17 +30,19 @@ def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     plan = plan or (driver.queue[-1] if driver.queue else driver.plan)
     if plan is None:
         return call.run()
-    P = driver.resume()[1]
+    _, P = driver.resume()
     start = driver.state
     if driver.stock:
         result = driver.known._predict(call, plan)
+        if not (call.foreign or driver.constrains_prediction):
+            driver.read(plan, call)
+            driver.state = start.predicted()
+            return result
     else:
         P = P.copy()
-        result = adapted.predict(
-            driver, call, partial(_end_prediction, driver, call, plan, start, P)
-        )
-    before = _end_prediction(driver, call, plan, start, P)
-    return result if result is None else constrained_result(driver, result, before)
+        end = partial(_end_prediction, driver, call, plan, start, P)
+        result = adapted.predict(driver, call, end)
+    return constrained_result(driver, result, _end_prediction(driver, call, plan, start, P))
 
 
 def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
@@ -48,12 +50,18 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     if plan is None:
         return call.run()
     x, P = driver.resume()
-    start = driver.state
+    if not call.foreign:
+        done = driver.known._update(call, plan, x, P)
+        x, P = driver.read(plan, call)
+        enforce(driver, plan, x, P, done, "post")
+        return done.result
+    start, P_prior = driver.state, driver.kf.__dict__.get("P_prior")
     if driver.stock:
         done = driver.known._update(call, plan, x, P)
     else:
-        done = adapted.update(driver, call, x, P, partial(_end, driver, call, plan, start))
-    before = _end(driver, call, plan, start, done)
+        end = partial(_end_update, driver, call, plan, start, P_prior)
+        done = adapted.update(driver, call, x, P, end)
+    before = _end_update(driver, call, plan, start, P_prior, done)
     if done.owed:
         raise OverrideDiffers
     return None if done.result is None else constrained_result(driver, done.result, before)
@@ -65,28 +73,36 @@ def _end_prediction(
     """P is the covariance before it."""
     if driver.state.step == start.step:  # or else a step inside this one has counted it
         driver.state = driver.state.predicted()
-    x, _ = driver.read(plan, call)
+    x, _ = driver.read_anew(plan, call)
     if not driver.constrains_prediction:
         return None
     still = NoUpdate(x, P)
     still.steady = call.name == "predict_steadystate"
     still.disturbed = not driver.is_filterpys(call)
-    return _end(driver, call, plan, start, still, "prior")
+    return _conclude(driver, call, plan, start, still, "prior")
 
 
-def _end(
-    driver: Driver, call: Call, plan: Plan, start: State, done: Update, stage: str = "post"
+def _end_update(
+    driver: Driver, call: Call, plan: Plan, start: State, P_prior: object, done: Update
+) -> Estimate | None:
+    """If the filter no longer has this ``P_prior``, the call has predicted too."""
+    predicted = driver.kf.__dict__.get("P_prior") is not P_prior
+    if (predicted or call.name in driver.adapter.predictions) and driver.state.step == start.step:
+        driver.state = driver.state.predicted()
+    return _conclude(driver, call, plan, start, done, "post")
+
+
+def _conclude(
+    driver: Driver, call: Call, plan: Plan, start: State, done: Update, stage: str
 ) -> Estimate | None:
     """Enforce the constraints, unless a step inside this one has, and its result still stands.
 
     Returns the estimate that they were enforced on.
     """
-    if done.predicted and driver.state.step == start.step:
-        driver.state = driver.state.predicted()
     inner = None if driver.state.record is start.record else driver.state.record
     if inner and inner.still_in(driver.kf):
         return None
-    x, P = before = driver.read(plan, call)
+    x, P = before = driver.read_anew(plan, call)
     if inner is None or inner.undone_by(P):
         enforce(driver, plan, x, P, done, stage)
     else:

@@ -22,18 +22,17 @@ from .dispatch import FOREIGN_HANDLERS, HANDLERS, Handler, kinds
 from .driver import SLOT, Driver, Wrapper
 
 
-def _method(owner: type, name: str, handler: Handler, on_wrapper: bool) -> Function:
+def _method(owner: type, name: str, handler: Handler) -> Function:
     """All or nothing, for filterpy's own code. That replaces arrays, and never edits them."""
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
         driver.claim = None
-        kf, state = driver.kf, driver.state
+        kf = driver.kf
+        state = driver.state
         attributes = kf.__dict__.copy()
         try:
-            return handler(
-                driver, Call(self if on_wrapper else kf, getattr(owner, name), name, args, kwargs)
-            )
+            return handler(driver, Call(kf, getattr(owner, name), name, args, kwargs))
         except BaseException as error:
             driver.undo(state, Saved(kf.__dict__, attributes), error)
             raise
@@ -47,12 +46,12 @@ def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
         driver.claim = None
-        kf, state = driver.kf, driver.state
+        kf = driver.kf
+        state = driver.state
         saved = save(kf)
+        target = self if on_wrapper else kf
         try:
-            result = handler(
-                driver, Call(self if on_wrapper else kf, getattr(owner, name), name, args, kwargs)
-            )
+            result = handler(driver, Call(target, getattr(owner, name), name, args, kwargs, True))
         except BaseException as error:
             self.__dict__ = saved.namespace
             driver.undo(state, saved, error)
@@ -82,10 +81,9 @@ class _Design(NamedTuple):
     def _taken_over(self, owner: type, name: str, kind: str) -> Function:
         original = getattr(owner, name)
         # Unless it is self-contained, even filterpy's code calls what a subclass may override.
-        if original is getattr(self.stock, name, None) and (
-            self.self_contained or owner is self.stock
-        ):
-            method = _method(owner, name, HANDLERS[kind], on_wrapper=kind == "batch")
+        contained = kind != "batch" and (self.self_contained or owner is self.stock)
+        if contained and original is getattr(self.stock, name, None):
+            method = _method(owner, name, HANDLERS[kind])
         else:
             # Without a base, the class has no constraining one beneath it.
             nests = kind in ("predict", "update", "predict_update") and self.base is not None
