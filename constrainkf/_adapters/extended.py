@@ -140,9 +140,13 @@ class ExtendedAdapter(FilterpyAdapter[Extended]):
 
     def _predict(self, call: Call, plan: Plan) -> object:
         kf = call.kf
-        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or type(kf.B) is not int:
+        no_B = type(kf.B) is int  # as by default
+        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or not no_B:
             tidy(kf, "FQB")
-        return call.run() if call.args or call.kwargs else call.function(kf)
+        if no_B and not (call.args or call.kwargs or call.foreign):
+            # The same as filterpy's u = 0, whose product with B takes NumPy longer.
+            return call.function(kf, np.zeros(kf.x.shape))
+        return call.run()
 
     def _halves(
         self,
