@@ -15,9 +15,9 @@ def run(method, rows, steps):
     """Wrap and step a filter whose measurements lie outside a random polytope."""
     rng = np.random.default_rng(rows)
     G = rng.normal(size=(rows, STATES))
-    limits = ck.LinearInequality(G / np.linalg.norm(G, axis=1, keepdims=True), upper=1)
+    inequalities = ck.LinearInequality(G / np.linalg.norm(G, axis=1, keepdims=True), upper=1)
     model = still(np.zeros(STATES), np.eye(STATES)).but(Q=np.eye(STATES))
-    kf = ck.constrain(model.build(), limits, ck.fixed_sum(0), method=method)
+    kf = ck.constrain(model.build(), inequalities, ck.fixed_sum(0), method=method)
     for z in 3 * np.random.default_rng(0).normal(size=(steps, STATES)):
         model.step(kf, z)
 

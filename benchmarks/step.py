@@ -52,11 +52,14 @@ class Problem:
 
     # What a user would write after each update.
 
-    def project(self, kf, A=None, miss=None):
+    def project(self, kf, A=None, residual=None):
         A = self.A if A is None else A
         gain = kf.P @ A.T @ np.linalg.inv(A @ kf.P @ A.T)
         onto = self.eye - gain @ A
-        kf.x, kf.P = kf.x - gain @ (A @ kf.x if miss is None else miss), onto @ kf.P @ onto.T
+        kf.x, kf.P = (
+            kf.x - gain @ (A @ kf.x if residual is None else residual),
+            onto @ kf.P @ onto.T,
+        )
 
     def project_with_jitter(self, kf):
         self.project(kf)
@@ -73,16 +76,16 @@ class Problem:
     def square(self, x):
         return x[: self.m] @ x[: self.m]
 
-    def slope(self, x):
+    def jacobian(self, x):
         return np.r_[2 * x[: self.m], np.zeros(self.m)][None]
 
     def sphere(self, kf):
         """Project at the prediction, return by Newton's steps, and turn P into the tangent."""
-        self.project(kf, self.slope(kf.x_prior), np.array([self.square(kf.x) - 1]))
-        while abs(miss := self.square(kf.x) - 1) > 1e-12:
-            normal = self.slope(kf.x)[0]
-            kf.x = kf.x - normal * miss / (normal @ normal)
-        J = self.slope(kf.x)
+        self.project(kf, self.jacobian(kf.x_prior), np.array([self.square(kf.x) - 1]))
+        while abs(residual := self.square(kf.x) - 1) > 1e-12:
+            normal = self.jacobian(kf.x)[0]
+            kf.x = kf.x - normal * residual / (normal @ normal)
+        J = self.jacobian(kf.x)
         onto = self.eye - J.T @ J / (J[0] @ J[0])
         kf.P = onto @ kf.P @ onto.T
 
@@ -92,12 +95,12 @@ class Problem:
         for kind in ("KF", "EKF", "UKF", "subclass"):
             by_hand = self.project_with_jitter if kind == "UKF" else self.project
             yield "equality", kind, by_hand, plane, {}, {}
-            yield "idle bounds", kind, self.look, ck.Bounds(-1e9, 1e9), {}, {}
+            yield "inactive bounds", kind, self.look, ck.Bounds(-1e9, 1e9), {}, {}
         yield "equality, with `R=`", "KF", self.project, plane, {}, {"R": self.model.R}
         for kind in ("KF", "EKF"):
             yield "active bounds", kind, self.bound, active, {}, {}
         yield "`unit_norm`", "KF", self.sphere, ck.unit_norm(range(self.m)), {}, {}
-        own = ck.NonlinearEquality(self.square, 1, self.slope)
+        own = ck.NonlinearEquality(self.square, 1, self.jacobian)
         yield "own function and Jacobian", "EKF", self.sphere, own, {}, {}
         alone = ck.NonlinearEquality(self.square, 1)
         for kind in ("KF", "EKF"):

@@ -19,7 +19,7 @@ _NOT_REAL = {"c": "complex numbers", "S": "text", "U": "text", "M": "dates", "m"
 
 
 class _Sparse(Protocol):
-    def toarray(self) -> Any: ...
+    def toarray(self) -> ArrayLike: ...
 
 
 Matrix: TypeAlias = "ArrayLike | _Sparse"

@@ -19,7 +19,7 @@ class _Named:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return pkgutil.resolve_name, (f"constrainkf:{self.name}",)
 
 
@@ -32,7 +32,7 @@ class _New:
     def __call__(self, *args: Any) -> Any:
         return self.cls.__new__(self.cls, *args)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         name = self.cls.__name__
         return partial, (_Named(f"{name}.__new__"), _Named(name))
 

@@ -51,6 +51,12 @@ def test_no_files_import_each_other():
     graphlib.TopologicalSorter(needs).prepare()  # raises, naming the cycle
 
 
+def test_each_package_has_its_tests():
+    packages = {path.parent.name.lstrip("_") for path in PACKAGE.glob("*/__init__.py")}
+    tested = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
+    assert packages - tested <= {"conformance"}  # which the tests of hooks and adapters run
+
+
 def test_nothing_is_public_by_accident():
     visible = {name for name in dir(ck) if not name.startswith("_")}
     assert visible - {"testing"} == set(ck.__all__)

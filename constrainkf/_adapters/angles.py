@@ -16,6 +16,6 @@ def unwrapped(kf: object, earlier: Array, x: Array) -> Array:
     if residual is np.subtract or not callable(residual):
         return earlier
     a, b = x.flatten(), earlier.flatten()
-    turns = a - b - np.ravel(residual(a.copy(), b.copy()))
-    turns[np.abs(turns) <= TOLERANCE * (np.abs(a) + np.abs(b))] = 0.0
-    return earlier + turns.reshape(earlier.shape) if turns.any() else earlier
+    wraps = a - b - np.ravel(residual(a.copy(), b.copy()))
+    wraps[np.abs(wraps) <= TOLERANCE * (np.abs(a) + np.abs(b))] = 0.0
+    return earlier + wraps.reshape(earlier.shape) if wraps.any() else earlier

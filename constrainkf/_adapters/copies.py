@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 from .._errors import ConstraintError
 from .adapter import Adapter
@@ -30,7 +29,7 @@ class Copy(Adapter):
     def __init__(self, base: type, like: str, edited: bool) -> None:
         self.base, self.like, self.edited = base, like, edited
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return treat_as, (self.base, self.like, self.edited)
 
 
@@ -59,7 +58,7 @@ def treat_as(cls: type, like: str, edited: bool = True) -> Adapter:
     return _shared(cls, like, bool(edited))
 
 
-def refusal(kf: Any) -> str:
+def refusal(kf: object) -> str:
     """Why no adapter serves this filter, and what to do instead."""
     cls = type(kf)
     lead = f"a {cls.__module__}.{cls.__qualname__} is not supported"

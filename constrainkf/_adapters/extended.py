@@ -21,7 +21,7 @@ from .protocols import Extended
 _UPDATE = ExtendedKalmanFilter.update
 # Passed in place of z. filterpy only hands it to our residual, and checks and copies a plain number
 # much faster than an array, which pays for our own checks.
-_STAND_IN: Any = 0.0
+_STAND_IN: object = 0.0
 
 
 class _Earlier:
@@ -41,12 +41,12 @@ class ExtendedUpdate(KnownUpdate):
         self,
         kf: Extended,
         function: Function,
-        z: Any,
+        z: object,
         HJacobian: Function,
         Hx: Function,
         R: Any = None,
         args: Any = (),
-        hx_args: Any = (),
+        hx_args: object = (),
         residual: Function = np.subtract,
     ) -> None:
         self.kf, self.function, self.given = kf, function, z
@@ -155,7 +155,7 @@ class ExtendedAdapter(FilterpyAdapter[Extended]):
         HJacobian: Function,
         Hx: Function,
         args: Any = (),
-        hx_args: Any = (),
+        hx_args: object = (),
         u: Any = 0,
     ) -> tuple[Call, Call]:
         """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""

@@ -1,4 +1,4 @@
-"""Evaluating a model at sigma points without ever calling it outside a region.
+"""Evaluating a model at sigma points without ever calling it outside a polyhedron.
 
 Clipping the points is unsafe: the unscented transform multiplies any kink by 1 / alpha². So the
 model is continued past the edge along straight lines, and points that crowd the centre are
@@ -39,7 +39,7 @@ class Extension:
         return found.x if found.status is SOLVED else None
 
     def _interior_point(self) -> Array | None:
-        """A point near the centre and about one deviation inside every limit."""
+        """A point near the centre and about one deviation inside every inequality."""
         polyhedron = self.polyhedron
         depth = np.maximum(
             norms(polyhedron.of(np.diag(self.sigma))), np.abs(polyhedron.excess(self.centre))
@@ -54,14 +54,14 @@ class Extension:
     def _continued(self, model: Model, minus: Difference, x: Array) -> Array:
         polyhedron, anchor = self.polyhedron, self.anchor
         x = np.where(polyhedron.floor == polyhedron.ceiling, polyhedron.floor, x)
-        off = polyhedron.excess(x)
-        if not off.any():
+        violation = polyhedron.excess(x)
+        if not violation.any():
             return model(x)
-        if anchor is None:  # a region with no interior offers no slope to follow
+        if anchor is None:  # a polyhedron with no interior offers no derivative to follow
             closest = self._closest(x, polyhedron)
             return model(polyhedron.clip(x) if closest is None else closest)
         ray = x - anchor
-        outside = (off[off != 0] / polyhedron.of(ray)[off != 0]).max()
+        outside = (violation[violation != 0] / polyhedron.of(ray)[violation != 0]).max()
         # Stop just short of the edge, so that rounding cannot cross it.
         for gap in (1e-13, 1e-9, 1e-5, 1.0):
             inside = (1 - outside) * (1 - gap)

@@ -98,7 +98,7 @@ class FilterpyAdapter(Adapter, Generic[Filter]):
             known.run(x, P)
         return known
 
-    def _batch_rows(self, kf: Filter, rows: list[Any]) -> list[Any]:
+    def _batch_rows(self, kf: Filter, rows: list[Any]) -> list[object]:
         """The measurements in a form that passes the checks of filterpy's ``batch_filter``."""
         return rows
 

@@ -124,7 +124,7 @@ class KnownUpdate(Update):
         """A vector, flat or a column as the state is."""
         return v if v.ndim == 1 == self.x_prior.ndim else v.reshape(-1, *self.x_prior.shape[1:])
 
-    def _reported_z(self) -> Any:
+    def _reported_z(self) -> object:
         return self.z.copy()
 
     def _noise(self, size: int) -> Array | None:

@@ -15,7 +15,7 @@ from .._linalg.dense import absolute_sum
 from .protocols import Residual
 
 
-def read_measurement(z: Any) -> tuple[Array, Array | None]:
+def read_measurement(z: object) -> tuple[Array, Array | None]:
     """z as a float array, and a flat mask of its missing entries if it has any."""
     if type(z) is not ndarray or z.dtype is not FLOAT or z.ndim != 1:
         z = np.atleast_1d(numbers(z, "the measurement z"))

@@ -33,6 +33,7 @@ class Extended(Filterpy, Protocol):
     F: Any
     B: Any
     dim_z: int
+    predict: Callable[..., None]
 
 
 class Kalman(Extended, Protocol):

@@ -35,7 +35,7 @@ class UnscentedUpdate(KnownUpdate):
         kf: Unscented,
         function: Function,
         /,
-        z: Any,
+        z: object,
         R: Any = None,
         UT: Any = None,
         hx: Any = None,
@@ -52,13 +52,13 @@ class UnscentedUpdate(KnownUpdate):
     def _laid_out(self, v: Array) -> Array:
         return v.ravel()
 
-    def _reported_z(self) -> Any:
+    def _reported_z(self) -> object:
         return self.given if self.given is not self.z and np.isscalar(self.given) else self.z.copy()
 
     def _skip(self) -> None:
         self.result = self.function(self.kf, None)
 
-    def _expected(self, x: Array, /, **hx_args: Any) -> Array:
+    def _expected(self, x: Array, /, **hx_args: object) -> Array:
         value = self.hx(x, **hx_args) if hx_args else self.hx(x)
         if type(value) is not np.ndarray or value.shape != self._shape:
             value = np.ravel(value)
@@ -166,7 +166,7 @@ def _confinement(plan: Plan) -> Polyhedron | None:
 
 
 @lru_cache(maxsize=8)
-def _redraws(cls: Any) -> bool:
+def _redraws(cls: type[UnscentedKalmanFilter]) -> bool:
     """After predicting, filterpy 1.4.5 keeps the points that it moved, and they lack Q."""
     return "sigma_points" in cls.predict.__code__.co_names
 
@@ -224,7 +224,7 @@ class UnscentedAdapter(FilterpyAdapter[Unscented]):
             super().write(kf, kf.x, P, "post")
         return update
 
-    def _batch_rows(self, kf: Unscented, rows: list[Any]) -> list[Any]:
+    def _batch_rows(self, kf: Unscented, rows: list[Any]) -> list[object]:
         if rows and not np.isscalar(rows[0]):
             first = np.full(kf._dim_z, np.nan) if rows[0] is None else rows[0]
             rows[0] = numbers(first, "the measurement z").ravel()

@@ -1,4 +1,4 @@
-"""The compiled engine's projection onto limits, in ordinary Numba, for one lane at a time.
+"""The compiled engine's projection onto inequalities, in ordinary Numba, one lane at a time.
 
 It is Goldfarb and Idnani's dual method, on the covariance C = W⁻¹ itself. Wherever rounding could
 tell that from stepping's work on a root, it gives up, and the series is stepped instead.
@@ -7,16 +7,20 @@ tell that from stepping's work on a root, it gives up, and the series is stepped
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
+import numpy as np
 from numba.extending import register_jitable
 
+from .._linalg.arrays import Array
 from .cache import Function, specialized
 
-# A row's variance given the active ones, as a share of what its states have: below the first it
+# A row's variance given the active ones, as a fraction of what its states have: below the first it
 # follows from them, and below the second it has lost too many digits.
-_DEPENDENT, _FIRM = 1e-12, 1e-5
-_ROUNDING = 1e-14
+_DEPENDENT, _WELL_CONDITIONED = 1e-12, 1e-5
+_ROUNDING = 1e-14  # of a row's terms: a smaller violation is none
+# Rows enter or leave at most so many times for each state, and once more.
+_CHANGES = 20
+_GAVE_UP = -1
 
 
 def _inner(function: Function) -> Function:
@@ -25,113 +29,113 @@ def _inner(function: Function) -> Function:
 
 
 def room(n: int) -> int:
-    """The rows of n numbers that the work takes."""
+    """The rows of n numbers that the workspace takes."""
     return 3 * n + 8
 
 
-def limiter(n: int) -> Callable[..., None]:
+def projector(n: int) -> Callable[..., None]:
     """For n states, which as a constant lets the loops be unrolled."""
-    # The rows of the work: these vectors, then three matrices with a row for each active limit.
-    X, PULL, MIX, FORCE, ROW, SIDE, PIVOT, START = range(8)
+    # The rows of the workspace w: these vectors, then three matrices with a line per active row.
+    X, STEP, MIX, MULTIPLIER, ROW, SIDE, PIVOT, START = range(8)
     C, FACTOR, MOVES = 8, 8 + n, 8 + 2 * n
 
     @_inner
-    def worst(w: Any, limits: Any) -> tuple[int, float, float]:
+    def worst(w: Array, rows: Array) -> tuple[int, float, float]:
         """The most broken row, the side on which it is broken, and by how much."""
-        found, side, off, most = -1, 0.0, 0.0, 0.0
-        for i in range(len(limits)):
+        found, side, violation, most = -1, 0.0, 0.0, 0.0
+        for i in range(len(rows)):
             value = size = scale = 0.0
             for j in range(n):
-                value += limits[i, j] * w[X, j]
-                size += abs(limits[i, j]) * (abs(w[X, j]) + abs(w[START, j]))
-                scale += limits[i, j] ** 2 * w[C + j, j]
-            beyond = max(limits[i, n] - value, value - limits[i, n + 1])
+                value += rows[i, j] * w[X, j]
+                size += abs(rows[i, j]) * (abs(w[X, j]) + abs(w[START, j]))
+                scale += rows[i, j] ** 2 * w[C + j, j]
+            beyond = max(rows[i, n] - value, value - rows[i, n + 1])
             if beyond > _ROUNDING * size and not beyond * beyond <= most * scale:
-                found, off, most = i, beyond, beyond * beyond / scale
-                side = 1.0 if value > limits[i, n + 1] else -1.0
-        return found, side, off
+                found, violation, most = i, beyond, beyond * beyond / scale
+                side = 1.0 if value > rows[i, n + 1] else -1.0
+        return found, side, violation
 
     @_inner
-    def direction(w: Any, limits: Any, row: int, side: float, k: int) -> float:
-        """Fill in place k: how a unit of force on the row moves x, if k active rows stay met.
+    def direction(w: Array, rows: Array, row: int, side: float, k: int) -> float:
+        """Fill in place k: how a unit multiplier on the row moves x, if k active rows stay met.
 
-        Returns the share of variance that the row has left.
+        Returns the fraction of variance that the row has left.
         """
         scale = variance = 0.0
         for i in range(n):
             total = 0.0
             for j in range(n):
-                total += w[C + i, j] * limits[row, j]
-            w[PULL, i] = side * total
-            scale += limits[row, i] ** 2 * w[C + i, i]
+                total += w[C + i, j] * rows[row, j]
+            w[STEP, i] = side * total
+            scale += rows[row, i] ** 2 * w[C + i, i]
         for a in range(k):
             along = 0.0
             for j in range(n):
-                along += w[MOVES + a, j] * limits[row, j]
+                along += w[MOVES + a, j] * rows[row, j]
             w[MIX, a] = along = side * along / w[PIVOT, a]
             for j in range(n):
-                w[PULL, j] -= along * w[MOVES + a, j]
+                w[STEP, j] -= along * w[MOVES + a, j]
         for j in range(n):
-            variance += side * limits[row, j] * w[PULL, j]
+            variance += side * rows[row, j] * w[STEP, j]
         if k < n:
             w[ROW, k], w[SIDE, k], w[PIVOT, k] = row, side, variance
             for j in range(n):
-                w[MOVES + k, j], w[FACTOR + k, j] = w[PULL, j], w[MIX, j]
+                w[MOVES + k, j], w[FACTOR + k, j] = w[STEP, j], w[MIX, j]
         for a in range(k - 1, -1, -1):  # from the rows made independent, back to the rows
             for b in range(a):
                 w[MIX, b] -= w[FACTOR + a, b] * w[MIX, a]
         return variance / scale
 
     @_inner
-    def solve(w: Any, limits: Any) -> int:
-        """Move x, and return the number of active rows, or -1 if that cannot be trusted."""
-        k, row, side, off, multiplier = 0, -1, 0.0, 0.0, 0.0
-        for _ in range(20 * n + 20):
+    def solve(w: Array, rows: Array) -> int:
+        """Move x, and return the number of active rows, or ``_GAVE_UP``."""
+        k, row, side, violation, multiplier = 0, -1, 0.0, 0.0, 0.0
+        for _ in range(_CHANGES * (n + 1)):
             if row < 0:
-                (row, side, off), multiplier = worst(w, limits), 0.0
+                (row, side, violation), multiplier = worst(w, rows), 0.0
                 if row < 0:
                     return k
-            left = direction(w, limits, row, side, k)
+            left = direction(w, rows, row, side, k)
             free = left > _DEPENDENT
-            if (free and not (left > _FIRM and k < n)) or left != left:
-                return -1
-            step, leaving = off / w[PIVOT, k] if free else 1e300, -1
+            if (free and not (left > _WELL_CONDITIONED and k < n)) or left != left:
+                return _GAVE_UP
+            step, leaving = violation / w[PIVOT, k] if free else np.inf, -1
             for a in range(k):
-                if w[MIX, a] > 0 and w[FORCE, a] < step * w[MIX, a]:
-                    step, leaving = w[FORCE, a] / w[MIX, a], a
+                if w[MIX, a] > 0 and w[MULTIPLIER, a] < step * w[MIX, a]:
+                    step, leaving = w[MULTIPLIER, a] / w[MIX, a], a
             if leaving < 0 and not free:
-                return -1
+                return _GAVE_UP
             for a in range(k):
-                w[FORCE, a] -= step * w[MIX, a]
+                w[MULTIPLIER, a] -= step * w[MIX, a]
             multiplier += step
             if free:
-                off -= step * w[PIVOT, k]
+                violation -= step * w[PIVOT, k]
                 for j in range(n):
-                    w[X, j] -= step * w[PULL, j]
+                    w[X, j] -= step * w[STEP, j]
             if leaving < 0:
-                w[FORCE, k], k, row = multiplier, k + 1, -1
+                w[MULTIPLIER, k], k, row = multiplier, k + 1, -1
             else:
                 k -= 1
                 for a in range(leaving, k):
-                    w[FORCE, a] = w[FORCE, a + 1]
-                    direction(w, limits, int(w[ROW, a + 1]), w[SIDE, a + 1], a)
-        return -1
+                    w[MULTIPLIER, a] = w[MULTIPLIER, a + 1]
+                    direction(w, rows, int(w[ROW, a + 1]), w[SIDE, a + 1], a)
+        return _GAVE_UP
 
     @_inner
-    def land(w: Any, limits: Any, k: int) -> None:
+    def snap_to_bounds(w: Array, rows: Array, k: int) -> None:
         """Put x within the bounds, and exactly on those of the k active rows."""
-        for i in range(len(limits)):
-            state = int(limits[i, n + 2])
+        for i in range(len(rows)):
+            state = int(rows[i, n + 2])
             if state >= 0:
-                w[X, state] = min(max(w[X, state], limits[i, n]), limits[i, n + 1])
+                w[X, state] = min(max(w[X, state], rows[i, n]), rows[i, n + 1])
                 for a in range(k):
                     if w[ROW, a] == i:
-                        w[X, state] = limits[i, n + 1] if w[SIDE, a] > 0 else limits[i, n]
+                        w[X, state] = rows[i, n + 1] if w[SIDE, a] > 0 else rows[i, n]
 
-    def limit(lanes: Any, w: Any, limits: Any, spread: Any) -> None:
-        """``lanes`` has a column for each: whether it breaks a limit, x, and P.
+    def project(lanes: Array, w: Array, rows: Array, metric: Array) -> None:
+        """``lanes`` has a column for each: whether it breaks a row, x, and P.
 
-        A row of ``limits`` holds G, its two limits, and the state that it bounds or -1. The first
+        Each of ``rows`` holds G, its two ends, and the state that it bounds or -1. The first
         entry of a lane is left true if it could not be settled.
         """
         for lane in range(lanes.shape[1]):
@@ -140,11 +144,11 @@ def limiter(n: int) -> Callable[..., None]:
                     w[X, i] = w[START, i] = lanes[1 + i, lane]
                     for j in range(n):
                         own = lanes[1 + n + n * i + j, lane]
-                        w[C + i, j] = spread[i, j] if len(spread) else own
-                k = solve(w, limits)
-                land(w, limits, k)
-                lanes[0, lane] = k < 0
+                        w[C + i, j] = metric[i, j] if len(metric) else own
+                k = solve(w, rows)
+                snap_to_bounds(w, rows, k)
+                lanes[0, lane] = k == _GAVE_UP
                 for i in range(n):
                     lanes[1 + i, lane] = w[X, i]
 
-    return specialized(limit)
+    return specialized(project)

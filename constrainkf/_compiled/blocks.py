@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
 
-Entry = Callable[[Any, Any], Any]  # from a row and a column to an LLVM value
+Index: TypeAlias = "int | ir.Value"  # known now, or at run time
+Entry = Callable[[Index, Index], ir.Value]  # from a row and a column
+Write = Callable[[Index, Index, ir.Value], object]
 _UNROLLED = 4  # loops up to this long are written out
 _ON_STACK = 64  # blocks of up to this many entries can end up in registers
 
@@ -21,15 +23,15 @@ _ON_STACK = 64  # blocks of up to this many entries can end up in registers
 class Machine:
     """The function being emitted. Larger blocks live in ``heap``, which has room for ``room``."""
 
-    def __init__(self, builder: Any, lanes: int, heap: Any, room: int) -> None:
+    def __init__(self, builder: ir.IRBuilder, lanes: int, heap: ir.Value, room: int) -> None:
         self.builder, self.lanes, self._room = builder, lanes, room
         self.vector = ir.VectorType(ir.DoubleType(), lanes)
         self._heap, self._used = heap, 0
 
-    def index(self, value: Any) -> Any:
+    def index(self, value: Index) -> ir.Value:
         return cgutils.intp_t(value) if isinstance(value, int) else value
 
-    def each(self, stop: Any, start: Any = 0) -> Iterator[Any]:
+    def each(self, stop: Index, start: Index = 0) -> Iterator[Index]:
         """Emit a loop. Its body must not be left early."""
         if isinstance(stop, int) and isinstance(start, int) and stop - start <= _UNROLLED:
             yield from range(start, stop)
@@ -45,7 +47,7 @@ class Machine:
         with b.if_then(b.icmp_unsigned("!=", bits, bits.type(0))):
             yield
 
-    def gather(self, scalars: list[Any]) -> Any:
+    def gather(self, scalars: list[ir.Value]) -> ir.Value:
         """A vector from one scalar for each lane, or one for all."""
         value = self.vector(ir.Undefined)
         for lane, scalar in enumerate(scalars):
@@ -56,7 +58,7 @@ class Machine:
             value, value, ir.VectorType(cgutils.int32_t, self.lanes)(None)
         )
 
-    def call(self, name: str, value: Any) -> Any:
+    def call(self, name: str, value: ir.Value) -> ir.Value:
         kind = ir.FunctionType(self.vector, [self.vector])
         name = f"llvm.{name}.v{self.lanes}f64"
         return self.builder.call(
@@ -78,12 +80,12 @@ class Machine:
         assert self._used <= self._room
         return self.stored(self._heap, self._used - size, rows, columns)
 
-    def stored(self, data: Any, start: int, rows: int, columns: int) -> Block:
+    def stored(self, data: ir.Value, start: int, rows: int, columns: int) -> Block:
         """The block that begins so many vectors into some memory."""
         b = self.builder
         memory = b.gep(b.bitcast(data, self.vector.as_pointer()), [self.index(start)])
 
-        def address(i: Any, j: Any) -> Any:
+        def address(i: Index, j: Index) -> ir.Value:
             if isinstance(i, int) and isinstance(j, int):
                 return b.gep(memory, [self.index(i * columns + j)])
             return b.gep(memory, [b.add(b.mul(self.index(i), self.index(columns)), self.index(j))])
@@ -113,6 +115,10 @@ def _comparison(sign: str) -> Callable[[Block, Block | float], Block]:
     return operator
 
 
+def _read_only(i: Index, j: Index, value: ir.Value) -> None:
+    raise TypeError("this block is the result of arithmetic, and has no memory to write to")
+
+
 class Block:
     """A matrix. A side of length one broadcasts, and truth is 1.0 or 0.0.
 
@@ -121,20 +127,20 @@ class Block:
     """
 
     def __init__(
-        self, machine: Machine, rows: int, columns: int, read: Entry, write: Any = None
+        self, machine: Machine, rows: int, columns: int, read: Entry, write: Write = _read_only
     ) -> None:
         self.machine, self.rows, self.columns = machine, rows, columns
         self._read, self._write = read, write
 
-    def entry(self, i: Any, j: Any) -> Any:
+    def entry(self, i: Index, j: Index) -> ir.Value:
         return self._read(0 if self.rows == 1 else i, 0 if self.columns == 1 else j)
 
-    def mask(self, i: Any, j: Any) -> Any:
+    def mask(self, i: Index, j: Index) -> ir.Value:
         return self.machine.builder.fcmp_unordered(
             "!=", self.entry(i, j), self.machine.vector(None)
         )
 
-    def combine(self, function: Callable[..., Any], *others: Block | float) -> Block:
+    def combine(self, function: Callable[..., ir.Value], *others: Block | float) -> Block:
         blocks = [self, *map(self.machine.block, others)]
         rows, columns = max(b.rows for b in blocks), max(b.columns for b in blocks)
         return Block(
@@ -153,7 +159,9 @@ class Block:
         copy.set(self)
         return copy
 
-    def _view(self, rows: int, columns: int, at: Callable[[Any, Any], tuple[Any, Any]]) -> Block:
+    def _view(
+        self, rows: int, columns: int, at: Callable[[Index, Index], tuple[Index, Index]]
+    ) -> Block:
         return Block(
             self.machine,
             rows,
@@ -166,14 +174,14 @@ class Block:
     def T(self) -> Block:
         return self._view(self.columns, self.rows, lambda i, j: (j, i))
 
-    def __getitem__(self, row: Any) -> Block:
+    def __getitem__(self, row: Index) -> Block:
         return self._view(1, self.columns, lambda i, j: (row, j))
 
     def diagonal(self) -> Block:
         """As a column."""
         return self._view(self.rows, 1, lambda i, j: (i, i))
 
-    def _reduce(self, length: int, term: Callable[[Any], Any]) -> Any:
+    def _reduce(self, length: int, term: Callable[[Index], ir.Value]) -> ir.Value:
         b, total = self.machine.builder, self.machine.variable(1, 1)
         total._write(0, 0, term(0))
         for k in self.machine.each(length, 1):
@@ -181,7 +189,7 @@ class Block:
         return total.entry(0, 0)
 
     def __matmul__(self, other: Block) -> Block:
-        def entry(i: Any, j: Any) -> Any:
+        def entry(i: Index, j: Index) -> ir.Value:
             return self._reduce(self.columns, lambda k: (self[i].T[k] * other[k].T[j]).entry(0, 0))
 
         return Block(self.machine, self.rows, other.columns, entry).kept()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import llvmlite
 import numba
@@ -35,7 +35,9 @@ def specialized(function: Function) -> Function:
     return function
 
 
-def built(function: Callable[..., None], signature: Any, **options: Any) -> Any:
+def built(
+    function: Callable[..., None], signature: object, **options: object
+) -> Callable[..., None]:
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     loop = numba.njit(nogil=True, error_model="numpy", **options)(specialized(function))
@@ -50,4 +52,4 @@ def built(function: Callable[..., None], signature: Any, **options: Any) -> Any:
                 path.unlink()
         raise
     loop.disable_compile()
-    return loop
+    return cast("Callable[..., None]", loop)

@@ -7,11 +7,24 @@ rounding could tell the two apart it raises ``doubt``, and that series is steppe
 from __future__ import annotations
 
 from math import log, pi
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._linalg.arrays import EPS
 from .._linalg.roots import CERTAIN
-from .blocks import Block, Machine
+from .blocks import Block, Index, Machine
+
+# A variance that falls below this fraction, in S or in P, has lost too many digits.
+_LOST = 1e-7
+# A running product of pivots is moved into its logarithm beyond this, long before it overflows.
+_LARGE = 1e60
+# A row with less than this fraction of the variance that it would have if the states were
+# uncorrelated is judged with care. With less than the second, it depends on the earlier rows.
+_SLIGHT, _DEPENDENT = 1e-6, 1e-8
+# A slight variance is used if it is known to the first fraction, and its error moves the estimate
+# by less than the second, in deviations.
+_KNOWN, _HARMLESS = 1e-2, 1e-10
+# A row is met to this fraction of its terms, and a state is fixed to this one of its variance.
+_MET, _FIXED = 1e-13, 1e-28
 
 
 class Rows(NamedTuple):
@@ -60,10 +73,10 @@ class Filter:
         for j in self.machine.each(S.rows):
             pivot, column = S[j].T[j].kept(), S.T[j].T.kept()
             inverse = (self.machine.block(1) / pivot).kept()
-            self.doubt.set(self.doubt | ~(pivot > whole[j] * 1e-7))
+            self.doubt.set(self.doubt | ~(pivot > whole[j] * _LOST))
             self._squares.set(self._squares + y[j] * y[j] * inverse)
             product.set(product * pivot)
-            extreme = ((product < 1e-60) | (product > 1e60)).kept()
+            extreme = ((product < 1 / _LARGE) | (product > _LARGE)).kept()
             with self.machine.if_any(extreme):  # one logarithm serves many steps
                 self._squares.set(self._squares + extreme.where(product.apply("log"), 0))
                 product.set(extreme.where(1, product))
@@ -79,7 +92,7 @@ class Filter:
         sure = abs(score + (self.x + self.P.diagonal()).sum()) < float("inf")
         return (sure & ~self.doubt).where(score, float("nan"))
 
-    def project(self, rows: Rows, first: Any) -> None:
+    def project(self, rows: Rows, first: Index) -> None:
         """Apply the rows from ``first`` on, one by one."""
         x, P, machine = self.x, self.P, self.machine
         D = (P.diagonal() > 0).where(P.diagonal(), 0).kept()
@@ -95,7 +108,7 @@ class Filter:
                 .where(rows.gains[i].T, C * (machine.block(1) / variance).kept())
                 .kept()
             )
-            slight = (~(rows.constant[i] | (variance > scale * 1e-6))).kept()
+            slight = (~(rows.constant[i] | (variance > scale * _SLIGHT))).kept()
             overlap = done @ a.T
             with machine.if_any(slight):
                 # The gain for W⁻¹ = D, which stands in where P is certain of the row.
@@ -111,9 +124,9 @@ class Filter:
             done.set(done - overlap * U.T)
             done[i].set(U.T)
         self._symmetrize()
-        gone = (rows.fixed | (P.diagonal() < D * 1e-7)).kept()
+        gone = (rows.fixed | (P.diagonal() < D * _LOST)).kept()
         with machine.if_any(gone.sum()):
-            unclear = gone & ~(rows.fixed | (abs(P.diagonal()) <= D * 1e-28))
+            unclear = gone & ~(rows.fixed | (abs(P.diagonal()) <= D * _FIXED))
             self.doubt.set(self.doubt | unclear.sum())
             P.set((gone | gone.T).where(0, P))
 
@@ -131,11 +144,12 @@ class Filter:
 
         ``scale`` and ``own`` are its variance under D, before and after the earlier rows.
         """
-        pull = (D > 0).where(C * C / D, 0).sum()
+        influence = (D > 0).where(C * C / D, 0).sum()
         error = scale * (4 * EPS) / variance
-        effect = (pull + residual * pull.apply("sqrt")) / variance
-        live = (variance > own * (10 * CERTAIN)) & (error < 1e-2) & (error * effect < 1e-10)
-        certain = (variance < own * (0.3 * CERTAIN)) & (own > scale * 1e-2)
-        met = residual <= (abs(a) @ abs(self.x)) * 1e-13
-        idle = met & (pull <= (abs(variance) + own * CERTAIN) * 1e-10)
-        return live.kept(), ((own >= scale * 1e-8) & (certain | idle)).kept()
+        effect = (influence + residual * influence.apply("sqrt")) / variance
+        # Stepping decides at CERTAIN, so a margin is kept on either side of it.
+        live = (variance > own * (10 * CERTAIN)) & (error < _KNOWN) & (error * effect < _HARMLESS)
+        certain = (variance < own * (0.3 * CERTAIN)) & (own > scale * _KNOWN)
+        met = residual <= (abs(a) @ abs(self.x)) * _MET
+        inactive = met & (influence <= (abs(variance) + own * CERTAIN) * _HARMLESS)
+        return live.kept(), ((own >= scale * _DEPENDENT) & (certain | inactive)).kept()

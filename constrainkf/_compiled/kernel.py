@@ -6,13 +6,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
+from .._linalg.arrays import Array
 from .._wrapper.divergence import SUSPECT_MOVE
-from . import active_set as limiting
-from .blocks import Block, Machine
+from . import active_set
+from .blocks import Block, Index, Machine
 from .cache import built
 from .equations import Filter, Rows
 from .rts import backward
@@ -20,7 +23,7 @@ from .rts import backward
 _MATRIX = types.Array(types.float64, 2, "C")
 _STACK = types.Array(types.float64, 3, "C")  # a matrix for each step, or one for all
 _OUT = types.Array(types.float64, 4, "C")
-# Any layout is accepted as it is, so that inputs are neither copied nor compiled for again.
+# Every layout is accepted as it is, so that inputs are neither copied nor compiled for again.
 _IN = types.Array(types.float64, 4, "A", readonly=True, aligned=False)
 
 
@@ -28,7 +31,8 @@ class Arguments(NamedTuple):
     """What the loop takes. A vector is a column, and a number a 1 by 1 matrix.
 
     It runs the steps from ``start`` to ``stop``, moves ``x`` and ``P`` on, and adds to each
-    series' log-likelihood in ``scores``.
+    series' log-likelihood in ``scores``. A field holds a Numba type by default, an array in a call,
+    and an LLVM value while the code is emitted.
     """
 
     F: Any = _STACK
@@ -43,10 +47,10 @@ class Arguments(NamedTuple):
     gains: Any = _MATRIX
     constant: Any = _MATRIX
     fixed: Any = _MATRIX
-    limits: Any = _MATRIX  # these four are the arguments in ``limiting``
-    spread: Any = _MATRIX
+    inequalities: Any = _MATRIX  # these four are the arguments in ``active_set``
+    metric: Any = _MATRIX
     lanes: Any = _MATRIX
-    work: Any = _MATRIX
+    workspace: Any = _MATRIX
     zs: Any = _IN  # these are (series, steps, rows, columns)
     us: Any = _IN
     xs: Any = _OUT
@@ -73,7 +77,9 @@ def _room(n: int, m: int, q: int) -> int:
 class _Memory:
     """The arguments as blocks, for the lanes that start at series ``first``."""
 
-    def __init__(self, context: Any, machine: Machine, given: Arguments, first: Any) -> None:
+    def __init__(
+        self, context: BaseContext, machine: Machine, given: Arguments, first: ir.Value
+    ) -> None:
         self.context, self.machine, self.given = context, machine, given
         b = machine.builder
         count = self.length("zs")
@@ -83,75 +89,77 @@ class _Memory:
             b.select(b.icmp_signed("<", address, count), address, first) for address in addresses
         ]
 
-    def _array(self, name: str) -> Any:
+    def _array(self, name: str) -> cgutils.Structure:
         make = self.context.make_array(getattr(Arguments(), name))
         return make(self.context, self.machine.builder, getattr(self.given, name))
 
-    def _pointer(self, name: str, *indices: Any) -> Any:
+    def _pointer(self, name: str, *indices: Index) -> ir.Value:
         where = [self.machine.index(index) for index in indices]
         kind, b = getattr(Arguments(), name), self.machine.builder
         return cgutils.get_item_pointer(self.context, b, kind, self._array(name), where)
 
-    def length(self, name: str) -> Any:
+    def length(self, name: str) -> ir.Value:
         return self.machine.builder.extract_value(self._array(name).shape, 0)
 
-    def shared(self, name: str, rows: int, columns: int, step: Any = None) -> Block:
+    def shared(self, name: str, rows: int, columns: int, step: Index | None = None) -> Block:
         b, data, index = self.machine.builder, self._array(name).data, self.machine.index
         if step is not None:
             varies = b.icmp_signed(">", self.length(name), index(1))
             data = b.gep(data, [b.select(varies, b.mul(step, index(rows * columns)), index(0))])
         width = index(columns) if name != "B" else self.given.controls
 
-        def read(i: Any, j: Any) -> Any:
+        def read(i: Index, j: Index) -> ir.Value:
             return self.machine.gather(
                 [b.load(b.gep(data, [b.add(b.mul(index(i), width), index(j))]))]
             )
 
         return Block(self.machine, rows, columns, read)
 
-    def given_at(self, name: str, step: Any, rows: int) -> Block:
-        def read(i: Any, j: Any) -> Any:
+    def given_at(self, name: str, step: Index, rows: int) -> Block:
+        def read(i: Index, j: Index) -> ir.Value:
             pointers = (self._pointer(name, series, step, i, 0) for series in self.series)
             return self.machine.gather([self.machine.builder.load(p, align=1) for p in pointers])
 
         return Block(self.machine, rows, 1, read)
 
-    def own(self, name: str, step: Any, rows: int, columns: int) -> Block:
+    def own(self, name: str, step: Index, rows: int, columns: int) -> Block:
         b, index = self.machine.builder, self.machine.index
         starts = [self._pointer(name, series, step, 0, 0) for series in self.series]
 
-        def addresses(i: Any, j: Any) -> list[Any]:
+        def addresses(i: Index, j: Index) -> list[ir.Value]:
             offset = b.add(b.mul(index(i), index(columns)), index(j))
             return [b.gep(start, [offset]) for start in starts]
 
-        def write(i: Any, j: Any, value: Any) -> None:
+        def write(i: Index, j: Index, value: ir.Value) -> None:
             for lane, address in enumerate(addresses(i, j)):
                 b.store(b.extract_element(value, cgutils.int32_t(lane)), address)
 
-        def read(i: Any, j: Any) -> Any:
+        def read(i: Index, j: Index) -> ir.Value:
             return self.machine.gather([b.load(address) for address in addresses(i, j)])
 
         return Block(self.machine, rows, columns, read, write)
 
 
-def _limit(memory: _Memory, kf: Filter, n: int) -> None:
-    """Hand the lanes that break a limit to ordinary Numba."""
+def _project_onto_inequalities(memory: _Memory, kf: Filter, n: int) -> None:
+    """Hand the lanes that break an inequality to ordinary Numba."""
     machine, given = memory.machine, memory.given
-    limits, broken = memory.shared("limits", 2, n + 3), machine.block(0).kept()
-    for i in machine.each(memory.length("limits")):
-        row = limits[i].T
-        value = Block(machine, 1, n, limits[i].entry) @ kf.x
+    inequalities, broken = memory.shared("inequalities", 2, n + 3), machine.block(0).kept()
+    for i in machine.each(memory.length("inequalities")):
+        row = inequalities[i].T
+        value = Block(machine, 1, n, inequalities[i].entry) @ kf.x
         broken.set(broken | (value < row[n]) | (value > row[n + 1]))
     with machine.if_any(broken):
         data = memory._array("lanes").data
         flags, x, P = (machine.stored(data, *at) for at in ((0, 1, 1), (1, n, 1), (1 + n, n, n)))
         for address, value in ((flags, broken), (x, kf.x), (P, kf.P)):
             address.set(value)
-        arguments = given.lanes, given.work, given.limits, given.spread
+        arguments = given.lanes, given.workspace, given.inequalities, given.metric
         signature = types.void(*[_MATRIX] * 4)
-        memory.context.compile_internal(machine.builder, limiting.limiter(n), signature, arguments)
+        memory.context.compile_internal(
+            machine.builder, active_set.projector(n), signature, arguments
+        )
         b = machine.builder
-        with b.if_then(b.icmp_signed(">", memory.length("spread"), machine.index(0))):
+        with b.if_then(b.icmp_signed(">", memory.length("metric"), machine.index(0))):
             # Under another weight, stepping watches whether such moves mean divergence.
             move, variances = x - kf.x, kf.P.diagonal()
             suspect = (move * move >= variances * SUSPECT_MOVE**2) & (variances > 0)
@@ -160,14 +168,14 @@ def _limit(memory: _Memory, kf: Filter, n: int) -> None:
         kf.doubt.set(kf.doubt | flags)
 
 
-def _emit(memory: _Memory, n: int, m: int, q: int, limited: int) -> None:
+def _emit(memory: _Memory, n: int, m: int, q: int, has_inequalities: int) -> None:
     machine, given, shared = memory.machine, memory.given, memory.shared
     b, index = machine.builder, machine.index
     shapes = (q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)
     rows = Rows(*(shared(name, *shape) for name, shape in zip(Rows._fields, shapes, strict=True)))
     x, P, score = memory.own("x", 0, n, 1), memory.own("P", 0, n, n), memory.own("scores", 0, 1, 1)
     kf = Filter(machine, x, P)
-    hidden = machine.variable(n, 1), machine.variable(n, n)
+    internal = machine.variable(n, 1), machine.variable(n, n)
     for t in machine.each(given.stop, given.start):
         kf.predict(shared("F", n, n, t), shared("Q", n, n, t), shared("fading", 1, 1))
         for k in machine.each(given.controls):
@@ -181,18 +189,18 @@ def _emit(memory: _Memory, n: int, m: int, q: int, limited: int) -> None:
                     memory.given_at("zs", t, m).kept(), shared("H", m, n, t), shared("R", m, m, t)
                 )
             with b.if_then(b.not_(given.feedback)):
-                hidden[0].set(kf.x)
-                hidden[1].set(kf.P)
+                internal[0].set(kf.x)
+                internal[1].set(kf.P)
             if q:
                 kf.project(rows, b.select(b.and_(given.early, measured), given.soft_rows, index(0)))
-            if limited:
-                _limit(memory, kf, n)
+            if has_inequalities:
+                _project_onto_inequalities(memory, kf, n)
         memory.own("xs", t, n, 1).set(kf.x)
         with b.if_then(given.keep_P):
             memory.own("Ps", t, n, n).set(kf.P)
         with b.if_then(b.not_(given.feedback)):
-            kf.x.set(hidden[0])
-            kf.P.set(hidden[1])
+            kf.x.set(internal[0])
+            kf.P.set(internal[1])
     x.set(kf.x)
     P.set(kf.P)
     score.set(score + kf.log_likelihood())
@@ -200,47 +208,51 @@ def _emit(memory: _Memory, n: int, m: int, q: int, limited: int) -> None:
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
 def _run_lanes(
-    context: Any,
-    given: Any,
-    first: Any,
-    heap: Any,
-    lanes: Any,
-    n: Any,
-    m: Any,
-    q: Any,
-    limited: Any,
-) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    typing_context: object,
+    given: types.Type,
+    first: types.Type,
+    heap: types.Type,
+    lanes: types.Literal,
+    n: types.Literal,
+    m: types.Literal,
+    q: types.Literal,
+    has_inequalities: types.Literal,
+) -> tuple[object, Callable[..., ir.Value]]:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: object, args: list[ir.Value]
+    ) -> ir.Value:
         sizes = n.literal_value, m.literal_value, q.literal_value
         data = context.make_array(heap)(context, builder, args[2]).data
         machine = Machine(builder, lanes.literal_value, data, _room(*sizes))
         values = Arguments(*cgutils.unpack_tuple(builder, args[0]))
-        _emit(_Memory(context, machine, values, args[1]), *sizes, limited.literal_value)
+        _emit(_Memory(context, machine, values, args[1]), *sizes, has_inequalities.literal_value)
         return context.get_dummy_value()
 
-    return types.void(given, types.intp, heap, lanes, n, m, q, limited), generate
+    return types.void(given, types.intp, heap, lanes, n, m, q, has_inequalities), generate
 
 
-def filter_loop(lanes: int, n: int, m: int, q: int, limited: int) -> Callable[[Arguments], None]:
-    """The loop for so many lanes, states, measurements and equalities, with or without limits."""
+def filter_loop(
+    lanes: int, n: int, m: int, q: int, has_inequalities: int
+) -> Callable[[Arguments], None]:
+    """The loop for so many lanes, states, measurements and equalities, and any inequalities."""
 
-    def run(given: Any, series: int, heap: Any) -> None:
+    def run(given: tuple[object, ...], series: int, heap: Array) -> None:
         for first in range(0, series, lanes):
-            _run_lanes(given, first, heap, lanes, n, m, q, limited)
+            _run_lanes(given, first, heap, lanes, n, m, q, has_inequalities)
 
     signature = types.void(_ARGUMENTS, types.intp, types.float64[::1])
     loop = built(run, signature)
 
     def call(given: Arguments) -> None:
         given = given._replace(
-            lanes=np.empty((1 + n + n * n, lanes)), work=np.zeros((limiting.room(n), n))
+            lanes=np.empty((1 + n + n * n, lanes)), workspace=np.zeros((active_set.room(n), n))
         )
         loop(tuple(given), len(given.zs), np.empty(lanes * _room(n, m, q)))
 
     return call
 
 
-def smoother_loop(n: int) -> Any:
+def smoother_loop(n: int) -> Callable[..., None]:
     given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
     signature = types.void(_STACK, _STACK, _MATRIX, *given, _STACK, _OUT, types.float64[::1])
     return built(backward(n), signature, fastmath={"contract"})

@@ -6,21 +6,31 @@ After a filter that projects with W = P⁻¹, it gives the exact trajectory for 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from .._linalg.arrays import Array
 from .._linalg.roots import CERTAIN
 
-# Less than this share of a variance is left with too few digits.
-_FIRM = 1e-6
+# Less than this fraction of a variance is left with too few digits.
+_WELL_CONDITIONED = 1e-6
+# A change of a certain state by this fraction of its terms is rounding.
+_ROUNDING = 1e-12
 
 
 def backward(n: int) -> Callable[..., None]:
     """For n states, which as a constant lets the loops be unrolled."""
 
     def run(
-        Fs: Any, Qs: Any, B: Any, us: Any, x0: Any, P0: Any, xs: Any, Ps: Any, scores: Any
+        Fs: Array,
+        Qs: Array,
+        B: Array,
+        us: Array,
+        x0: Array,
+        P0: Array,
+        xs: Array,
+        Ps: Array,
+        scores: Array,
     ) -> None:
         """Smooth in place. A series whose result cannot be trusted gets a score of NaN."""
         # Side by side: the predicted P, then F P, the change of P and the change of x.
@@ -57,20 +67,20 @@ def backward(n: int) -> Callable[..., None]:
                     part[0, i] = W[i, 3 * n]
                 for j in range(n):
                     pivot, inverse = W[j, j], 0.0
-                    if pivot > _FIRM * whole[j]:
+                    if pivot > _WELL_CONDITIONED * whole[j]:
                         inverse = 1 / pivot
                     else:  # the prediction is certain of this state, and must be right about it
                         sure &= abs(pivot) <= 0.1 * CERTAIN * whole[j]
-                        sure &= abs(part[0, j]) <= 1e-12 * (size[j] + np.sqrt(abs(whole[j])))
+                        sure &= abs(part[0, j]) <= _ROUNDING * (size[j] + np.sqrt(abs(whole[j])))
                     for k in range(2 * n):
                         W[j, k] *= inverse
                     for i in range(n):
                         if i != j:
-                            share = W[i, j]
-                            part[0, i] -= share * part[0, j] * inverse
-                            size[i] += abs(share * size[j] * inverse)
+                            factor = W[i, j]
+                            part[0, i] -= factor * part[0, j] * inverse
+                            size[i] += abs(factor * size[j] * inverse)
                             for k in range(2 * n):
-                                W[i, k] -= share * W[j, k]
+                                W[i, k] -= factor * W[j, k]
                 if not t:
                     break
                 for i in range(n):
@@ -87,7 +97,7 @@ def backward(n: int) -> Callable[..., None]:
                         for k in range(n):
                             total += part[i, k] * W[k, n + j]
                         Ps[s, t - 1, i, j] = Ps[s, t - 1, j, i] = total
-                    sure &= Ps[s, t - 1, i, i] >= _FIRM * P[i, i]
+                    sure &= Ps[s, t - 1, i, i] >= _WELL_CONDITIONED * P[i, i]
             if not sure:
                 scores[s] = np.nan
 

@@ -46,7 +46,7 @@ def _predict_and_update(kf: Any, z: Array | None) -> None:
 
 
 class _Subject:
-    def __init__(self, make: Callable[..., Any], step: Callable[..., Any], plugins: Any) -> None:
+    def __init__(self, make: Callable[..., object], step: Callable[..., Any], plugins: Any) -> None:
         self.make, self._step, self.plugins = make, step, plugins
         driver = driver_of(probe := self.wrapped())
         assert driver is not None
@@ -63,7 +63,7 @@ class _Subject:
         x, P = self.adapter.read(kf)
         return x.flatten(), P.copy()
 
-    def step(self, kf: Any, z: Array | None) -> tuple[Array, Array]:
+    def step(self, kf: object, z: Array | None) -> tuple[Array, Array]:
         np.random.seed(1 if z is None else int(abs(z[0]) * 1e6))
         self._step(kf, None if z is None else z.reshape(self.shape).copy())
         return self.estimate(kf)
@@ -74,11 +74,11 @@ def _same(a: tuple[Array, Array], b: tuple[Array, Array]) -> bool:
 
 
 def _unconstrained(subject: _Subject, exact: bool) -> None:
-    bare, free, idle = subject.bare(), subject.wrapped(), subject.wrapped(Bounds(-1e9, 1e9))
+    bare, free, inactive = subject.bare(), subject.wrapped(), subject.wrapped(Bounds(-1e9, 1e9))
     for z in _ZS:
         expected = subject.step(bare, z)
         require(_same(subject.step(free, z), expected), "no constraint must change nothing")
-        require(_same(subject.step(idle, z), expected), "an idle bound must change nothing")
+        require(_same(subject.step(inactive, z), expected), "an inactive bound must change nothing")
 
 
 def _linear(subject: _Subject, exact: bool) -> None:
@@ -98,7 +98,7 @@ def _linear(subject: _Subject, exact: bool) -> None:
             )
 
 
-def _curved(subject: _Subject, exact: bool) -> None:
+def _nonlinear(subject: _Subject, exact: bool) -> None:
     kf = subject.wrapped(unit_norm())
     for z in _ZS[:3]:
         require(close(np.linalg.norm(subject.step(kf, z)[0]), 1), "x must be feasible")
@@ -117,7 +117,7 @@ def _failure(subject: _Subject, exact: bool) -> None:
 
 
 def _what_the_bare_class_can(subject: _Subject, exact: bool) -> None:
-    def works(action: Callable[[], Any]) -> bool:
+    def works(action: Callable[[], object]) -> bool:
         with suppress(Exception):
             action()
             return True
@@ -158,7 +158,7 @@ def check_adapter(
     checks = (
         ("no active constraint", _unconstrained),
         ("a sum and bounds", _linear),
-        ("a curve", _curved),
+        ("a curve", _nonlinear),
         ("a failed step", _failure),
         ("copies and gaps", _what_the_bare_class_can),
     )

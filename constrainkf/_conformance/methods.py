@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from filterpy import kalman
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from .._constraints.linear import Bounds, LinearEquality
@@ -18,12 +19,12 @@ from .._wrapper.constrain import constrain, unwrap
 _STEPS = 6
 
 
-def require(condition: Any, promise: str) -> None:
+def require(condition: object, promise: str) -> None:
     if not condition:
         raise AssertionError(promise)
 
 
-def close(actual: Any, expected: Any) -> bool:
+def close(actual: ArrayLike, expected: Any) -> bool:
     return np.shape(actual) == np.shape(expected) and np.allclose(actual, expected, 1e-7, 1e-7)
 
 
@@ -85,8 +86,8 @@ def _equalities(problem: _Problem, optimal: bool) -> None:
         require(close(A.dot(kf.x), problem.b), "hard equalities must hold")
         require(close(A.dot(kf.P), 0 * A), "P must have no variance across hard equalities")
         # The best possible, in the plane's own coordinates, from the Gaussian's conditional.
-        slope = np.linalg.lstsq(A.dot(P).dot(A.T) + 1e-11 * np.eye(2), A.dot(P), rcond=None)[0].T
-        best_x, best_P = x + slope.dot(problem.b - A.dot(x)), P - slope.dot(A).dot(P)
+        jacobian = np.linalg.lstsq(A.dot(P).dot(A.T) + 1e-11 * np.eye(2), A.dot(P), rcond=None)[0].T
+        best_x, best_P = x + jacobian.dot(problem.b - A.dot(x)), P - jacobian.dot(A).dot(P)
         spare = np.linalg.eigvalsh(N.T.dot(kf.P - best_P).dot(N))
         require(spare[0] > -1e-7, "P must not claim more than the equalities can tell")
         if optimal:

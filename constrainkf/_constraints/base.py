@@ -50,7 +50,7 @@ def check_format(state: dict[str, Any]) -> None:
 class Layout(NamedTuple):
     """What a constraint asks of its values f: lower ≤ mix f ≤ upper, with independent noise.
 
-    ``mix`` is None for the identity. Rows with equal limits are equalities.
+    ``mix`` is None for the identity. Rows with equal bounds are equalities.
     """
 
     lower: Array
@@ -68,7 +68,7 @@ class Constraint:
     _fields: ClassVar[tuple[str, ...]] = ()
     name: str | None
 
-    def _store(self, **fields: Any) -> None:
+    def _store(self, **fields: object) -> None:
         for value in fields.values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
@@ -111,14 +111,14 @@ class Constraint:
             for a, b in zip(self._arguments().values(), other._arguments().values(), strict=True)
         )
 
-    def __setattr__(self, field: str, value: Any) -> None:
+    def __setattr__(self, field: str, value: object) -> None:
         if "name" in self.__dict__ and (field in self._fields or field == "name"):
             raise AttributeError(
                 f"{self._label} cannot be changed. Make a new one and assign it to kf.constraints."
             )
         self.__dict__[field] = value
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         own = (*self._fields, "name", "_cache", "_system")
         extra = {key: value for key, value in self.__dict__.items() if key not in own}
         return {"format": FORMAT, "arguments": self._arguments(), "name": self.name, "extra": extra}
@@ -131,12 +131,12 @@ class Constraint:
         self.__dict__.update(state["extra"])
 
     def __repr__(self) -> str:
-        shown = [
+        listed = [
             f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
             for field, value in {**self._arguments(), "name": self.name}.items()
             if value is not None
         ]
-        return f"{self._kind}({', '.join(shown)})"
+        return f"{self._kind}({', '.join(listed)})"
 
 
 def sized(values: Array, size: int, what: str) -> Array:
@@ -151,7 +151,7 @@ def sized(values: Array, size: int, what: str) -> Array:
 
 
 def read_interval(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
-    """Checked limits of one length. None means no limit."""
+    """Checked bounds of one length. None means no bound."""
     if lower is None and upper is None:
         warn(f"{label} was given no limit, so it constrains nothing. Pass lower= or upper=.")
     low, high = (
@@ -169,7 +169,7 @@ def read_interval(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
         if least > most or least == np.inf or most == -np.inf:
             raise InfeasibleError(
                 f"{label}: no value lies between lower = {least} and upper = {most} in row {row}. "
-                "Swap or widen the limits."
+                "Swap or widen the bounds."
             )
     return low, high
 

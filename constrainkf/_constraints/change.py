@@ -1,4 +1,4 @@
-"""Limits on how far a state may move in one step."""
+"""Bounds on how far a state may move in one step."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities |
     if not len(b):
         return None
     if plainly_independent(A):
-        # The share of each state's own axis that lies in the span of the rows.
+        # The fraction of each state's own axis that lies in the span of the rows.
         in_span = (solve_positive(A.dot(A.T), A)[1] * A).sum(axis=0)
         return Equalities(A, b, may_fix=max(in_span.tolist()) > 1 - 1e-6)
     B = A * balance(A)

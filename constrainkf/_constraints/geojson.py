@@ -15,7 +15,7 @@ from .._geometry.polygons import boundary, nested_holes, self_crossing
 from .._inputs import brief, numbers, require_finite
 from .._linalg.arrays import EPS, Array
 
-# A gap below this share of the coordinates is what a few roundings make of a shared edge.
+# A gap below this fraction of the coordinates is what a few roundings make of a shared edge.
 _CRACK = 64 * EPS
 # How GeoJSON files name longitude and latitude, if they do.
 _DEGREES = ("CRS84", ":4326")
@@ -152,8 +152,8 @@ def read_area(given: Any, label: str) -> tuple[object, Edges]:
     if not rings:
         raise empty
     gap = _CRACK * max(float(np.abs(ring).max()) for ring in rings)
-    pieces = overlay(rings, gap)
-    if (point := self_crossing(pieces, gap)) is not None:
+    segments = overlay(rings, gap)
+    if (point := self_crossing(segments, gap)) is not None:
         raise ConstraintError(
             f"{label}: a polygon crosses itself near {brief(np.array(point))}. Put its vertices in "
             "their order round it, or mend it with Shapely's make_valid."
@@ -164,8 +164,8 @@ def read_area(given: Any, label: str) -> tuple[object, Edges]:
         holes |= {shell + i: Face([shell]) for i in range(1, len(part.rings))}
         shell += len(part.rings)
     bare = [part.kind != "Polygon" for part in parts for _ in part.rings]
-    holes |= {ring: outer for ring, outer in nested_holes(pieces).items() if bare[ring]}
-    starts, ends = boundary(pieces, holes).transpose(1, 2, 0).copy()
+    holes |= {ring: outer for ring, outer in nested_holes(segments).items() if bare[ring]}
+    starts, ends = boundary(segments, holes).transpose(1, 2, 0).copy()
     if not starts.size:
         raise empty
     plain = [

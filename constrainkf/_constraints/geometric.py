@@ -16,7 +16,7 @@ from .._linalg.dense import eigh
 from .base import Constraint, Indices, positions, read_indices
 from .geojson import read_area, read_lines
 from .linear import LinearInequality
-from .nonlinear import NonlinearInequality
+from .nonlinear import Function, NonlinearInequality
 
 
 class Geometric(Constraint):
@@ -87,7 +87,7 @@ class Geometric(Constraint):
         return best
 
     def _distance(self, p: Array, edges: Edges | None = None) -> tuple[float, Array]:
-        """To the nearest edge, negative on the allowed side of it, and the slope of that."""
+        """To the nearest edge, negative on the allowed side of it, and the gradient of that."""
         edges = edges or self.edges
         t, away, squared = edges.feet(p)
         i = int(squared.argmin())
@@ -127,10 +127,10 @@ class Geometric(Constraint):
             and np.array_equal(self.edges, other.edges)
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Geometric:
+    def __deepcopy__(self, memo: dict[int, object]) -> Geometric:
         return self  # it cannot change, and checking its edges again would take time
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return partial(type(self)._make, **self._arguments(), name=self.name), (self.shape,)
 
     def __repr__(self) -> str:
@@ -151,7 +151,7 @@ def frames(spans: Array) -> Array:
 class _Distance(NonlinearInequality):
     """How reports show a place."""
 
-    def __init__(self, geometric: Geometric, fun: Any, gradient: Any) -> None:
+    def __init__(self, geometric: Geometric, fun: Function, gradient: Function) -> None:
         self.geometric = geometric
         super().__init__(fun, upper=geometric.within, jacobian=gradient, name=geometric.name)
 
@@ -167,7 +167,7 @@ def on_path(
 
     ``points`` is a (k, 2) or (k, 3) array of vertices, a Shapely line, GeoJSON, or a list of them.
     Coordinates are planar, not degrees. By default the position is the leading states.
-    It shapes only the estimate on show, and leaves P as it is.
+    It shapes only the output estimate, and leaves P as it is.
     """
     return _OnPath(points, indices, within, name)
 
@@ -177,7 +177,7 @@ def inside(area: Any, indices: Indices = None, name: str | None = None) -> Const
 
     ``area`` is a (k, 2) array of vertices, a Shapely polygon, GeoJSON, or a list of them.
     Coordinates are planar, not degrees. By default the position is the first two states.
-    It shapes only the estimate on show, and leaves P as it is.
+    It shapes only the output estimate, and leaves P as it is.
     """
     return _Inside(area, indices, name)
 

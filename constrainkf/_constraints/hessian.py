@@ -10,13 +10,20 @@ from .._linalg.arrays import Array, arbitrary
 from .._linalg.polyhedron import Polyhedron
 from .._solvers.surface import UndefinedError
 
+# The step, as a fraction of the scale, and at least of x itself, so that rounding leaves it digits.
+_STEP, _LEAST_STEP = 1e-4, 1e-10
+_ASIDE = 30  # steps from x, so that no probe goes back across a kink there
+# A step stays within this fraction of the way to a bound. It is reversed unless it is the second
+# fraction of the step behind, which allows for rounding.
+_INSIDE, _AS_LONG = 0.99, 0.999
+
 
 def _inward(steps: Array, x: Array, polyhedron: Polyhedron) -> Array:
-    """The steps, turned round or shortened where they would leave the bounds."""
+    """The steps, reversed or shortened where they would leave the bounds."""
     if not len(polyhedron.states):
         return steps
     ahead, behind = (polyhedron.clip(x + side * steps) - x for side in (1, -1))
-    return 0.99 * np.where(np.abs(ahead) >= 0.999 * np.abs(behind), ahead, behind)
+    return _INSIDE * np.where(np.abs(ahead) >= _AS_LONG * np.abs(behind), ahead, behind)
 
 
 def hessian(
@@ -26,8 +33,8 @@ def hessian(
 
     It is taken a little to one side of x, which may lie on a kink.
     """
-    steps = _inward(1e-4 * arbitrary(len(x)) * scale + 1e-10 * x, x, polyhedron)
-    centre = polyhedron.clip(x + 30 * steps)
+    steps = _inward(_STEP * arbitrary(len(x)) * scale + _LEAST_STEP * x, x, polyhedron)
+    centre = polyhedron.clip(x + _ASIDE * steps)
     steps = _inward(steps, centre, polyhedron)
     H = np.zeros((len(x), len(x)))
     try:

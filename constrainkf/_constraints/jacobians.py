@@ -79,7 +79,7 @@ def _asked(constraint: Nonlinear, size: int, x: Array, around: Surroundings) -> 
 def user_jacobian(constraint: Nonlinear, layout: Layout, x: Array, around: Surroundings) -> Array:
     """The Jacobian of a function as the user wrote it.
 
-    On its own surface a distance has none, and a formula gives NaN or zero. The slope from just
+    On its own surface a distance has none, and a formula gives NaN or zero. The gradient from just
     beside the surface is then the right one.
     """
     size = len(layout.lower)

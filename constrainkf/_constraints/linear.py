@@ -98,7 +98,7 @@ class LinearEquality(Linear):
 
 
 class LinearInequality(Linear):
-    """lower ≤ A x ≤ upper. Numbers broadcast, and a row with equal limits is an equality."""
+    """lower ≤ A x ≤ upper. Numbers broadcast, and a row with equal bounds is an equality."""
 
     _fields = ("A", "lower", "upper")
     lower: Array

@@ -47,7 +47,7 @@ class _FixedSum(Linear):
     def _layout(self, size: int) -> Layout:
         return equality_layout(np.array([self.total]), self.noise, size, self._label)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return fixed_sum, (*self._arguments().values(), self.name)
 
 
@@ -57,7 +57,7 @@ class Norm(NonlinearEquality):
     def _set_up(self, length: float, noise: Any, **sets: Any) -> None:
         label = self._label
         self._store(**{key: read_indices(value, f"{label}: {key}") for key, value in sets.items()})
-        self._store(fun=self._length, jacobian=self._direction, _sets=tuple(sets), _arms={})
+        self._store(fun=self._length, jacobian=self._direction, _sets=tuple(sets), _norms={})
         self._store(b=np.array([length]), noise=read_noise(noise, label))
         self._layout(1)
 
@@ -75,7 +75,7 @@ class Norm(NonlinearEquality):
         return points
 
     def _alone(self, n: int) -> Norms:
-        known: dict[int, Norms] = self.__dict__["_arms"]
+        known: dict[int, Norms] = self.__dict__["_norms"]
         if n not in known:
             known[n] = Norms([self._points(n)], n)
         return known[n]
@@ -96,7 +96,7 @@ class _UnitNorm(Norm):
         self._begin(name)
         self._set_up(1.0, noise, indices=indices)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return unit_norm, (*self._arguments().values(), self.name)
 
 
@@ -122,7 +122,7 @@ class _FixedDistance(Norm):
         first, second = (np.asarray(self.__dict__[key]).tolist() for key in ("first", "second"))
         return f" between {first} and {second}"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return fixed_distance, (*self._arguments().values(), self.name)
 
 

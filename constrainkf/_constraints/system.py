@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -62,7 +61,7 @@ class System:
         self.soft = join(*(self._soft_rows(c) for c in self.linear if c in self.soft_constraints))
         self._bounds: list[tuple[Linear, Array, Array, Array]] = []  # states, lower and upper
         self.polyhedron = self.whole = polyhedron = (
-            self._region()
+            self._polyhedron()
         )  # the whole includes the equalities
         self.linear_inequalities = bool(len(polyhedron.lower))
         self._box = None
@@ -116,7 +115,7 @@ class System:
 
         return distinct(together.A, together.b, describe)
 
-    def _region(self) -> Polyhedron:
+    def _polyhedron(self) -> Polyhedron:
         """A row on one state is a bound, even an equality, so that it holds exactly."""
         general = []
         for c in self.linear:
@@ -162,18 +161,18 @@ class System:
         if guilty:
             raise InfeasibleError(
                 f"no state meets these constraints together: {self.names(guilty)}. "
-                "Widen a limit or remove one."
+                "Widen a bound or remove one."
             )
 
     def blame(self, polyhedron: Polyhedron, multipliers: Array) -> list[Constraint]:
-        """The constraints behind the rows that push, in its own region or one with more rows."""
+        """The constraints behind the rows that have multipliers. The polyhedron may have more."""
         guilty: list[Constraint] = []
         for i in multipliers.nonzero()[0].tolist():
             if i < len(polyhedron.states):
                 j, side = polyhedron.states[i], int(multipliers[i] > 0)
-                limit = (polyhedron.lower, polyhedron.upper)[side][i]
+                bound = (polyhedron.lower, polyhedron.upper)[side][i]
                 guilty += [
-                    c for c, at, *ends in self._bounds if count((at == j) & (ends[side] == limit))
+                    c for c, at, *ends in self._bounds if count((at == j) & (ends[side] == bound))
                 ]
             else:
                 row = polyhedron.G[i - len(polyhedron.states)]
@@ -216,7 +215,7 @@ class System:
         return quieter
 
 
-def build(given: tuple[Any, ...], n: int, lenient: bool = False) -> System:
+def build(given: tuple[object, ...], n: int, lenient: bool = False) -> System:
     """Check the constraints against a state of n entries and, unless lenient, each other.
 
     Trackers wrap many filters in the same constraints, so the first keeps the latest system.

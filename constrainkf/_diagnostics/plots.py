@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -17,12 +18,16 @@ from .report import ConstraintReport
 from .rows import measure
 from .summary import LEVEL, read_reports
 
-_BEFORE, _AFTER, _RULE = "tab:gray", "tab:blue", "tab:red"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BEFORE, _AFTER, _CONSTRAINT_COLOR = "tab:gray", "tab:blue", "tab:red"
 _GRID = 61
 _SMALLEST_P = 1e-12
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -42,16 +47,16 @@ def _ellipse(x: Array, P: Array) -> Array:
     return outline
 
 
-def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
-    """Where each row meets its limits, in the slice through x, with the infeasible side shaded."""
+def _draw_constraints(ax: Axes, system: System, x: Array, pair: Array) -> None:
+    """Where each row meets its bounds, in the slice through x, with the infeasible side shaded."""
     across, up = np.meshgrid(
         *(np.linspace(low, high, _GRID) for low, high in (ax.get_xlim(), ax.get_ylim()))
     )
     rows = measure(system, x)
     values = np.full((_GRID, _GRID, len(rows.names)), np.nan)
-    for place in np.ndindex(across.shape):
+    for cell in np.ndindex(across.shape):
         point = x.copy()
-        point[pair] = across[place], up[place]
+        point[pair] = across[cell], up[cell]
         try:
             with np.errstate(all="ignore"):
                 found = measure(system, point).values
@@ -59,29 +64,42 @@ def _draw_constraints(ax: Any, system: System, x: Array, pair: Array) -> None:
             continue
         # Functions are not called outside the bounds.
         inside = (system.polyhedron.clip(point) == point).all()
-        values[place] = np.where(rows.linear | inside, found, np.nan)
+        values[cell] = np.where(rows.linear | inside, found, np.nan)
     for field, lower, upper in zip(np.moveaxis(values, 2, 0), rows.lower, rows.upper, strict=True):
         least, most = np.nanmin(field), np.nanmax(field)
-        for limit, far in ((lower, least), (upper, most)):
-            if least < limit < most:
+        for bound, far in ((lower, least), (upper, most)):
+            if least < bound < most:
                 ax.contour(
-                    across, up, field, [limit], colors=_RULE, linestyles="dashed", linewidths=1
+                    across,
+                    up,
+                    field,
+                    [bound],
+                    colors=_CONSTRAINT_COLOR,
+                    linestyles="dashed",
+                    linewidths=1,
                 )
                 if lower != upper:
-                    ax.contourf(across, up, field, sorted([limit, far]), colors=_RULE, alpha=0.08)
-    ax.plot([], [], "--", color=_RULE, linewidth=1, label="constraint")
+                    ax.contourf(
+                        across,
+                        up,
+                        field,
+                        sorted([bound, far]),
+                        colors=_CONSTRAINT_COLOR,
+                        alpha=0.08,
+                    )
+    ax.plot([], [], "--", color=_CONSTRAINT_COLOR, linewidth=1, label="constraint")
 
 
-def _draw_edges(ax: Any, system: System, pair: Array) -> None:
+def _draw_edges(ax: Axes, system: System, pair: Array) -> None:
     """Their edges, which a grid of values would blur, and a route would not show at all."""
     for shape in (c.geometric for c in system.nonlinear if hasattr(c, "geometric")):
         states = shape._states(system.n).tolist()
         if set(pair.tolist()) <= set(states):
             line = shape.edges.polyline()[[states.index(j) for j in pair]]
-            ax.plot(*line, color=_RULE, linewidth=1)
+            ax.plot(*line, color=_CONSTRAINT_COLOR, linewidth=1)
 
 
-def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
+def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Axes | None = None) -> Axes:
     """Draw the last step of a wrapped filter in two states, and return the axes.
 
     It shows the estimate and its two-sigma ellipse before and after, and the constraints with
@@ -108,7 +126,7 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Any = None) -> Any:
     return ax
 
 
-def _draw_state(ax: Any, reports: list[ConstraintReport], state: int, truth: Array | None) -> None:
+def _draw_state(ax: Axes, reports: list[ConstraintReport], state: int, truth: Array | None) -> None:
     x = np.array([report.x[state] for report in reports])
     band = 2 * np.sqrt(np.maximum([report.P[state, state] for report in reports], 0))
     ax.plot(
@@ -132,14 +150,14 @@ def plot_run(
     reports: Iterable[ConstraintReport | None],
     states: Sequence[int] | None = None,
     truth: Any = None,
-) -> Any:
+) -> Figure:
     """Draw a run's estimates with bands, its violations and its test, and return the figure.
 
     ``states`` defaults to the first four. ``truth`` is an optional (steps, n) array.
     """
     found = read_reports(reports)
     n = len(found[0].x)
-    shown = positions(
+    plotted = positions(
         read_indices(range(min(n, 4)) if states is None else states, "states"), n, "states"
     )
     if truth is not None:
@@ -147,14 +165,14 @@ def plot_run(
         if truth.shape[:2] != (len(found), n):
             raise ConstraintError(f"truth has shape {truth.shape}. Pass ({len(found)}, {n}).")
     tested = any(report.dof or report.statistic for report in found)
-    panels = len(shown) + 1 + tested
+    panels = len(plotted) + 1 + tested
     figure, axes = _pyplot().subplots(
         panels, sharex=True, figsize=(8, 1 + 1.6 * panels), layout="constrained"
     )
-    for ax, state in zip(axes, shown, strict=False):
+    for ax, state in zip(axes, plotted, strict=False):
         _draw_state(ax, found, state, truth)
     axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
-    ax = axes[len(shown)]
+    ax = axes[len(plotted)]
     names = dict.fromkeys(name for report in found for name in report.violation_before)
     for name in names:
         ax.plot(
@@ -166,7 +184,7 @@ def plot_run(
     if tested:
         p = [max(r.p_value, _SMALLEST_P) if r.dof or r.statistic else np.nan for r in found]
         axes[-1].semilogy(p, ".", color=_AFTER, markersize=4)
-        axes[-1].axhline(LEVEL, color=_RULE, linestyle="--", linewidth=1)
+        axes[-1].axhline(LEVEL, color=_CONSTRAINT_COLOR, linestyle="--", linewidth=1)
         axes[-1].set_ylabel("p-value")
     axes[-1].set_xlabel("step")
-    return figure
+    return cast("Figure", figure)

@@ -104,15 +104,15 @@ def _tested_rows(
     equality, inside = functions.rows.equality, system.polyhedron.clip(x)
     if equality is NONE:
         return system.equalities
-    curved = functions.equalities(
+    nonlinear = functions.equalities(
         inside, functions.values(inside), functions.jacobian(inside), equality
     )
-    hard = join(system.hard, curved.hard())
+    hard = join(system.hard, nonlinear.hard())
     if hard is not None:
         lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
         keep = independent(hard.A * lengths, 1e-7)
         hard = Equalities(hard.A[keep], hard.b[keep])
-    return join(system.soft, curved.soft(), hard)
+    return join(system.soft, nonlinear.soft(), hard)
 
 
 def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array) -> Array:

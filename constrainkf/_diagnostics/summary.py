@@ -65,12 +65,12 @@ class Summary:
     def _verdict(self) -> str:
         if not (self.tested or self.pulled):
             return "There was no equality to test."
-        share = f"p < {LEVEL} in {self.rejected} of {self.tested} tested steps"
+        fraction = f"p < {LEVEL} in {self.rejected} of {self.tested} tested steps"
         if self.pulled:
-            share = f"the measurements keep pulling one way, and {share}"
+            fraction = f"the measurements keep pulling one way, and {fraction}"
         if self.contradicted:
-            return f"The data contradict {', '.join(self.suspects)}: {share}."
-        return f"The data are consistent with the equalities: {share}."
+            return f"The data contradict {', '.join(self.suspects)}: {fraction}."
+        return f"The data are consistent with the equalities: {fraction}."
 
 
 def read_reports(reports: Iterable[ConstraintReport | None]) -> list[ConstraintReport]:

@@ -1,8 +1,9 @@
 """Covariance inflation across a curved equality, derived in docs/mathematics.md.
 
-A constrained P has no variance across the surface. Once the normal has turned, the variance along
-the surface shows up across it, and conditioning on that would invent information. So a row whose
-variance p is not well above what the turn explains gets more, along the conjugate direction.
+A constrained P has no variance across the surface. Once the Jacobian has changed, the variance
+along the surface shows up across it, and conditioning on that would invent information. So a row
+whose variance p is not well above what that change explains gets more, along the conjugate
+direction.
 """
 
 from __future__ import annotations
@@ -15,14 +16,14 @@ from .._linalg.arrays import Array, count, norms, row_dots
 from .._linalg.dense import diagonal, inverse
 from .._linalg.roots import CERTAIN
 
-# A row's variance is taken at its word from this many times the turn's variance.
+# A row's variance is taken at its word from this many times what the change explains.
 _TRUSTED = 3.0
-# It counts as at least this share of the turn's, which keeps the inflation from costing digits.
+# It counts as at least this fraction of that, which keeps the inflation from costing digits.
 _FLOOR = 1e-4
-# The update's turn adds no false variance to a row that is linearized before it. It only has to
+# The change over an update adds no false variance to a row linearized before it. It only has to
 # keep the retraction from undoing the update, and for that a third of the angle is enough.
 UPDATE_FRACTION = 1 / 9
-# Curvatures, as shares of the greatest. Conjugacy to a weaker one is ill conditioned, as along
+# Curvatures, as fractions of the greatest. Conjugacy to a weaker one is ill conditioned, as along
 # the straight lines of a cone. One that is weaker still is within the error of differences.
 _STRONG, _PRESENT = 0.03, 1e-4
 # A move onto the surface of more than this many deviations says nothing about the other states.
@@ -33,7 +34,7 @@ class Curvature(NamedTuple):
     """For each of q rows with Hessian G: tᵀG for k principal tangents t, and how strong each is."""
 
     directions: Array  # (q, k, n)
-    strengths: Array  # (q, k), as shares of the row's greatest
+    strengths: Array  # (q, k), as fractions of the row's greatest
 
     def above(self, least: float) -> Array:
         found: Array = self.directions * (self.strengths > least)[..., None]
@@ -68,27 +69,27 @@ def cosines(C: Array, A: Array, B: Array) -> Array:
     return found
 
 
-def _shortfall(p: Array, turn: Array) -> Array:
-    return np.maximum((_TRUSTED * turn) ** 2 / p - p, 0.0)
+def _shortfall(p: Array, change: Array) -> Array:
+    return np.maximum((_TRUSTED * change) ** 2 / p - p, 0.0)
 
 
-def missing_variance(P: Array, A: Array, noise: Array | float, turn: Array) -> Array:
+def missing_variance(P: Array, A: Array, noise: Array | float, change: Array) -> Array:
     """How much more variance each of the last rows of A needs, given all the other rows."""
     floor = CERTAIN * (A * A).dot(P.diagonal()) + (noise + 1e-300)
-    floor[-len(turn) :] += _FLOOR * turn
+    floor[-len(change) :] += _FLOOR * change
     S = A.dot(P).dot(A.T)
-    p = S[0] + floor if len(S) == 1 else 1 / inverse(S + diagonal(floor)).diagonal()[-len(turn) :]
-    return _shortfall(np.abs(p), turn)
+    p = S[0] + floor if len(S) == 1 else 1 / inverse(S + diagonal(floor)).diagonal()[-len(change) :]
+    return _shortfall(np.abs(p), change)
 
 
 def inflated_root(L: Array, K: Array, A: Array, B: Array) -> Array:
     """The same rule for a root L, whose gain K for the rows A is sound, and their turn to B."""
     AL, BL = A.dot(L), B.dot(L)
     p = row_dots(AL, AL)
-    turn = p + row_dots(BL, BL) - 2 * np.abs(row_dots(AL, BL))
-    if not count(_TRUSTED * turn > p):
+    change = p + row_dots(BL, BL) - 2 * np.abs(row_dots(AL, BL))
+    if not count(_TRUSTED * change > p):
         return L
-    return np.concatenate((L, K * np.sqrt(_shortfall(p + _FLOOR * turn, turn))), axis=1)
+    return np.concatenate((L, K * np.sqrt(_shortfall(p + _FLOOR * change, change))), axis=1)
 
 
 def along_surface(P: Array, A: Array, L: Array) -> Array:
@@ -130,7 +131,7 @@ def conjugate_directions(C: Array, A: Array, curvature: Curvature) -> Array:
     return _regression(C, A, curvature.above(_STRONG))[0]
 
 
-def flat_regression(P: Array, A: Array, V: Array, curvature: Curvature, turn: Array) -> Array:
+def flat_regression(P: Array, A: Array, V: Array, curvature: Curvature, change: Array) -> Array:
     """How the states along which a row is flat, such as velocities, move with a step along its v.
 
     This is their regression on the row, given the curved coordinates. It fades out where P cannot
@@ -140,6 +141,6 @@ def flat_regression(P: Array, A: Array, V: Array, curvature: Curvature, turn: Ar
     regression, variance = _regression(P, A, D - (D @ V[..., None]) * A[:, None])
     # Where P is certain of a row, there is no regression on it.
     variance = np.abs(variance) * (np.abs(row_dots(A, regression) - 1) < _PRESENT)
-    weights = 1 / (1 + (turn / (_PLAUSIBLE**2 * variance)) ** 4)
+    weights = 1 / (1 + (change / (_PLAUSIBLE**2 * variance)) ** 4)
     found: Array = weights[:, None] * (regression - V)
     return found

@@ -13,9 +13,9 @@ from .._linalg.dense import diagonal, eigh
 from .._linalg.equalities import Equalities, projection_gain
 from .._linalg.roots import CERTAIN, deviations, square
 
-# Well above the rounding of a covariance, as a share of its variances.
+# Well above the rounding of a covariance, as a fraction of its variances.
 _ROUNDING = 1e-14
-# Until a variance shrinks to this share, what that rounding can wipe out is itself rounding.
+# Until a variance shrinks to this fraction, what that rounding can wipe out is itself rounding.
 _SHRUNK = 1e-3
 
 

@@ -41,7 +41,7 @@ _CHUNK = 256  # rows whose quadrature stays in the processor's cache
 
 @cache
 def _quadrature() -> tuple[Array, Array]:
-    """Its nodes, as shares of an interval's two ends, and its weights. They slow an import."""
+    """Its nodes, as fractions of an interval's two ends, and its weights. They slow an import."""
     roots, weights = np.polynomial.legendre.leggauss(64)
     return 0.5 * np.array([1 - roots, 1 + roots]), weights
 

@@ -11,6 +11,10 @@ import numpy as np
 from .._linalg.arrays import Array
 
 _total = np.add.reduce
+_FEW = 8  # up to so many crossings, Python counts them faster than NumPy
+# The secant method ends this near the radius or with so narrow a bracket, both as fractions.
+# Bisection alone would get there within the iterations.
+_ON_RADIUS, _BRACKET, _ITERATIONS = 1e-13, 1e-14, 100
 
 
 class Edges(NamedTuple):
@@ -48,9 +52,9 @@ class Edges(NamedTuple):
 
     def point(self, i: int, t: Array) -> Array:
         """The foot on one edge. ``feet`` gives t with its sign reversed, which saves a call."""
-        share = t.item(i)
+        fraction = t.item(i)
         point: Array = (
-            self.ends[:, i] if share == -1 else self.starts[:, i] - share * self.spans[:, i]
+            self.ends[:, i] if fraction == -1 else self.starts[:, i] - fraction * self.spans[:, i]
         )
         return point
 
@@ -58,14 +62,14 @@ class Edges(NamedTuple):
         """How often closed rings in the plane go round p, anticlockwise."""
         x, y = p.tolist()
         (crossing,) = ((self.starts[0] > x) != (self.ends[0] > x)).nonzero()
-        if len(crossing) > 8:
+        if len(crossing) > _FEW:
             A, D = self.starts[:, crossing], self.spans[:, crossing]
             return int(np.sign(D[0]).dot(A[1] - y + (x - A[0]) / D[0] * D[1] < 0))
-        turns, a, d = 0, self.starts.item, self.spans.item
+        winding, a, d = 0, self.starts.item, self.spans.item
         for i in crossing.tolist():
             if a(1, i) - y + (x - a(0, i)) / d(0, i) * d(1, i) < 0:
-                turns += 1 if d(0, i) > 0 else -1
-        return turns
+                winding += 1 if d(0, i) > 0 else -1
+        return winding
 
 
 def onto_side(p: Array, S: Array, start: Array, span: Array, radius: float) -> Array | None:
@@ -75,11 +79,11 @@ def onto_side(p: Array, S: Array, start: Array, span: Array, radius: float) -> A
     """
     (x, y), (dx, dy), ((a, b), (_, c)) = (p - start).tolist(), span.tolist(), S.tolist()
     length = hypot(dx, dy)
-    off, pull_x, pull_y = (y * dx - x * dy) / length, b * dx - a * dy, c * dx - b * dy
-    share = length * (off - copysign(radius, off)) / (pull_y * dx - pull_x * dy)
-    if not 0 <= (x - share * pull_x) * dx + (y - share * pull_y) * dy <= length * length:
+    offset, pull_x, pull_y = (y * dx - x * dy) / length, b * dx - a * dy, c * dx - b * dy
+    fraction = length * (offset - copysign(radius, offset)) / (pull_y * dx - pull_x * dy)
+    if not 0 <= (x - fraction * pull_x) * dx + (y - fraction * pull_y) * dy <= length * length:
         return None
-    point: Array = p - (share * pull_x, share * pull_y)
+    point: Array = p - (fraction * pull_x, fraction * pull_y)
     return point
 
 
@@ -88,8 +92,9 @@ def onto_capsule(
 ) -> tuple[float, list[float]]:
     """The least Σ q² / variance within the radius of an edge that does not come so near 0, and q.
 
-    With a force f on the radius, q = c − c / (1 + f variance), where c is the edge's nearest point
-    under weights 1 / (1 + f variance). The reciprocal of |c − q| is nearly linear in f.
+    With a multiplier f on the radius, q = c − c / (1 + f variance), where c is the edge's nearest
+    point under weights 1 / (1 + f variance). The reciprocal of |c − q| is nearly linear in f, so
+    the secant method finds f, with bisection as its safeguard.
     """
 
     def gap(multiplier: float) -> tuple[list[float], list[float]]:
@@ -104,19 +109,21 @@ def onto_capsule(
     if size <= radius:
         return 0.0, [0.0] * len(start)
     low, high = ((size / radius - 1) / v for v in (max(variances), min(variances)))
-    before, missed, multiplier = 0.0, radius / size - 1, low
-    for _ in range(100):
+    before, last_residual, multiplier = 0.0, radius / size - 1, low
+    for _ in range(_ITERATIONS):
         centre, rest = gap(multiplier)
-        miss = radius / (size := hypot(*rest)) - 1
-        low, high = (multiplier, high) if miss < 0 else (low, multiplier)
-        if abs(miss) < 1e-13 or high - low <= 1e-14 * high:
+        residual = radius / (size := hypot(*rest)) - 1
+        low, high = (multiplier, high) if residual < 0 else (low, multiplier)
+        if abs(residual) < _ON_RADIUS or high - low <= _BRACKET * high:
             break
         guess = (
-            multiplier - miss * (multiplier - before) / (miss - missed) if miss != missed else 0.0
+            multiplier - residual * (multiplier - before) / (residual - last_residual)
+            if residual != last_residual
+            else 0.0
         )
-        before, missed, multiplier = (
+        before, last_residual, multiplier = (
             multiplier,
-            miss,
+            residual,
             guess if low < guess < high else sqrt(low * high),
         )
     q = [c - r * radius / size for c, r in zip(centre, rest, strict=True)]

@@ -61,7 +61,7 @@ class Network:
         number = np.arange(len(own)) - (np.cumsum(gaps + 1) - gaps - 1)[own]
         return links[own], start[own] + (end - start)[own] * number / gaps[own]
 
-    def distances(self, edges: Array, s: Array, limit: float) -> Array:
+    def distances(self, edges: Array, s: Array, cutoff: float) -> Array:
         """Along the network, from each of a step's points to each of the next step's.
 
         The points are (steps, k), and the result (steps − 1, k, k). It is at most ``limit``.
@@ -69,11 +69,11 @@ class Network:
         links = self.link[edges]
         nodes, to_node = self.nodes[links], np.abs(s[..., None] - self.extents[links])
         used, rows = np.unique(nodes, return_inverse=True)
-        between = dijkstra(self.graph, directed=False, indices=used, limit=limit)
+        between = dijkstra(self.graph, directed=False, indices=used, limit=cutoff)
         rows = rows.reshape(nodes.shape)
         same = links[:-1, :, None] == links[1:, None]
-        found = np.where(same, np.abs(s[:-1, :, None] - s[1:, None]), limit)
+        found = np.where(same, np.abs(s[:-1, :, None] - s[1:, None]), cutoff)
         for i, j in np.ndindex(2, 2):
             middle = between[rows[:-1, :, None, i], nodes[1:, None, :, j]]
             found = np.minimum(found, to_node[:-1, :, None, i] + middle + to_node[1:, None, :, j])
-        return np.minimum(found, limit)
+        return np.minimum(found, cutoff)

@@ -1,6 +1,6 @@
 """The overlay of closed rings in the plane, by Bentley and Ottmann's sweep line.
 
-The rings cut each other into pieces, and each piece learns which rings cover either side of it.
+The rings cut each other into segments, and each learns which rings cover either side of it.
 That takes O((n + k) log n) time for n vertices and k crossings. The arithmetic is exact, on
 integers and fractions, so shared edges and slivers need no special case.
 """
@@ -43,7 +43,7 @@ class _Edge(NamedTuple):
 
 
 @dataclass(slots=True)
-class Piece:
+class Segment:
     """A stretch of one or more edges that nothing crosses."""
 
     start: Point
@@ -55,7 +55,7 @@ class Piece:
     grazing: list[tuple[Point, Face]] = field(default_factory=list)
 
 
-def _turn(a: _Edge, b: _Edge) -> int:
+def _orientation(a: _Edge, b: _Edge) -> int:
     """Positive if a points to the left of b."""
     return a.dy * b.dx - a.dx * b.dy
 
@@ -83,7 +83,7 @@ class _Sweep:
                     self.starting[x, y].append(edge)
                     self.starting.setdefault(end, [])
         self.events = sorted(self.starting)  # a heap
-        self.active: list[Piece] = []  # those that the sweep line cuts, from right to left
+        self.active: list[Segment] = []  # those that the sweep line cuts, from right to left
 
     def _exact(self, point: Point) -> tuple[int, int]:
         x, y = (top * (self.scale // bottom) for top, bottom in map(float.as_integer_ratio, point))
@@ -93,17 +93,19 @@ class _Sweep:
         (u, v), scale = point, self.scale * (_COS**2 + _SIN**2)
         return float((_COS * u - _SIN * v) / scale), float((_SIN * u + _COS * v) / scale)
 
-    def step(self) -> list[Piece]:
-        """Pass the next vertex or crossing, and return the pieces that end there."""
+    def step(self) -> list[Segment]:
+        """Pass the next vertex or crossing, and return the segments that end there."""
         event, active = heapq.heappop(self.events), self.active
         point = self._rounded(event)
-        first = last = bisect_left(active, True, key=lambda piece: piece.edges[0].side(event) <= 0)
+        first = last = bisect_left(
+            active, True, key=lambda segment: segment.edges[0].side(event) <= 0
+        )
         while last < len(active) and active[last].edges[0].side(event) == 0:
             last += 1
         ended = active[first:last]
-        for piece in ended:
-            piece.end = point
-        going_on = [edge for piece in ended for edge in piece.edges if edge.end != event]
+        for segment in ended:
+            segment.end = point
+        going_on = [edge for segment in ended for edge in segment.edges if edge.end != event]
         face = active[first - 1].left if first else Face()
         active[first:last] = begun = _fan(point, going_on + self.starting[event], face)
         last = first + len(begun)
@@ -118,27 +120,27 @@ class _Sweep:
                 heapq.heappush(self.events, crossing)
         return ended
 
-    def _note_if_grazing(self, piece: Piece, event: _Exact, between: Face) -> None:
-        edge = piece.edges[0]
+    def _note_if_grazing(self, segment: Segment, event: _Exact, between: Face) -> None:
+        edge = segment.edges[0]
         most = self.gap * (edge.dx + abs(edge.dy))
         if -most <= edge.side(event) <= most:
-            piece.grazing.append((self._rounded(event), between))
+            segment.grazing.append((self._rounded(event), between))
 
 
-def _fan(point: Point, edges: list[_Edge], face: Face) -> list[Piece]:
-    """The pieces that leave a point, from right to left. ``face`` is to the right of them all."""
-    pieces: list[Piece] = []
-    for edge in sorted(edges, key=cmp_to_key(_turn)):
-        if not pieces or _turn(edge, pieces[-1].edges[0]):
-            pieces.append(Piece(point, point, face, face, []))
-        pieces[-1].edges.append(edge)
-        pieces[-1].left = face = face ^ {edge.ring}
-    return pieces
+def _fan(point: Point, edges: list[_Edge], face: Face) -> list[Segment]:
+    """The segments that leave a point, from right to left. ``face`` is right of them all."""
+    segments: list[Segment] = []
+    for edge in sorted(edges, key=cmp_to_key(_orientation)):
+        if not segments or _orientation(edge, segments[-1].edges[0]):
+            segments.append(Segment(point, point, face, face, []))
+        segments[-1].edges.append(edge)
+        segments[-1].left = face = face ^ {edge.ring}
+    return segments
 
 
-def overlay(rings: list[Array], gap: float) -> list[Piece]:
-    """Of closed (k, 2) rings. A vertex within about ``gap`` of a piece counts as grazing it."""
-    sweep, pieces = _Sweep(rings, gap), []
+def overlay(rings: list[Array], gap: float) -> list[Segment]:
+    """Of closed (k, 2) rings. A vertex within about ``gap`` of a segment counts as grazing it."""
+    sweep, segments = _Sweep(rings, gap), []
     while sweep.events:
-        pieces += sweep.step()
-    return pieces
+        segments += sweep.step()
+    return segments

@@ -81,7 +81,7 @@ def _examine(plugin: Plugin, source: Any) -> Plugin:
     return plugin._replace(holder=holder, hooks=short, methods=tuple(methods))
 
 
-def load(plugin: Plugin, fetch: Callable[[], Any]) -> Plugin:
+def load(plugin: Plugin, fetch: Callable[[], object]) -> Plugin:
     try:
         return _examine(plugin, fetch())
     except (Exception, SystemExit) as error:

@@ -23,7 +23,7 @@ from .specs import STEP_HOOKS
 _NOT_INSTALLED = "If constrainkf itself is not installed, its own plugins are missing too."
 
 
-def _caller(manager: pluggy.PluginManager, name: str) -> Any:
+def _caller(manager: pluggy.PluginManager, name: str) -> pluggy.HookCaller | None:
     caller: pluggy.HookCaller = getattr(manager.hook, f"constrainkf_{name}")
     return caller if caller.get_hookimpls() else None
 
@@ -34,7 +34,7 @@ def _step_hook(manager: pluggy.PluginManager, name: str) -> Hook | None:
         return None
     first, *others = caller.get_hookimpls()
     if first.argnames == ("step",) and not (others or first.wrapper or first.hookwrapper):
-        return first.function  # type: ignore[no-any-return]  # pluggy's loop adds a tenth to a step
+        return first.function  # pluggy's loop adds a tenth to a step
     return lambda step: caller(step=step)
 
 
@@ -49,7 +49,7 @@ def _problems(plugins: tuple[Plugin, ...]) -> str:
 class Registry:
     """Installed plugins, and those given to one filter, which are asked first."""
 
-    def __init__(self, where: tuple[str, ...], given: tuple[Any, ...]) -> None:
+    def __init__(self, where: tuple[str, ...], given: tuple[object, ...]) -> None:
         self._where, found = where, installed(where)
         self._given = given  # kept alive, since they are known by their ids
         local = list(map(_local, {id(source): source for source in given}.values()))
@@ -71,7 +71,7 @@ class Registry:
         self._adapters: dict[type, Adapter] = {}
         self.wrapper_classes: dict[type, tuple[type, frozenset[str]]] = {}
 
-    def adapter(self, kf: Any) -> Adapter:
+    def adapter(self, kf: object) -> Adapter:
         cls = type(kf)
         if cls not in self._adapters:
             adapter = self._find(cls)
@@ -169,7 +169,7 @@ def _installed(environment: tuple[str, ...]) -> Registry:
 _in_use: WeakValueDictionary[tuple[object, ...], Registry] = WeakValueDictionary()
 
 
-def registry(plugins: tuple[Any, ...] = ()) -> Registry:
+def registry(plugins: tuple[object, ...] = ()) -> Registry:
     where = environment()
     if not plugins:
         return _installed(where)

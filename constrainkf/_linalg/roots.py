@@ -8,9 +8,9 @@ from .._errors import ConstraintError
 from .arrays import EPS, Array, count
 from .dense import cholesky, eigh, least_diagonal, pivoted_cholesky, triangular_factor
 
-# A direction is certain when its variance is below this share of its states' own variances.
+# A direction is certain when its variance is below this fraction of its states' own variances.
 CERTAIN = 1e-13
-# Negative variance, as a share of the positive, that a filter's own rounding can explain.
+# Negative variance, as a fraction of the positive, that a filter's own rounding can explain.
 _ROUNDING = 1e-2
 # A pivot with less than this fraction of its state's variance may be rounding.
 _LEAST_PIVOT = 1e-6

@@ -30,9 +30,9 @@ def spectra(Ps: Array, sigma: Array) -> tuple[Array, Array]:
 
 
 def least_variances(Ms: Array, skew: float) -> Array:
-    """The least in any direction, as a share of the states' own. It is -1 for no covariance.
+    """The least in any direction, as a fraction of the states' own. It is -1 for no covariance.
 
-    ``skew`` is the share by which a matrix may differ from its transpose.
+    ``skew`` is the fraction by which a matrix may differ from its transpose.
     """
     sigma = all_deviations(Ms)
     most = sigma[:, None] * sigma[..., None]

@@ -18,7 +18,7 @@ from .._wrapper.constrain import constrain
 from .._wrapper.driver import driver_of
 from .._wrapper.state import State
 from . import engines
-from .batch import Batch, ManyResult
+from .batch import Batch, ManyResult, Stepped
 from .matrices import read_matrices
 
 
@@ -52,12 +52,12 @@ def _covariances(P0: Any, series: int, n: int) -> Array:
     return Ps
 
 
-def _template(kf: Any) -> Any:
-    template = copy.deepcopy(kf)
+def _template(kf: Any) -> Stepped:
+    template: Stepped = copy.deepcopy(kf)
     return template if driver_of(template) else constrain(template)
 
 
-def _read_measurements(template: Any, zs: Any) -> Array:
+def _read_measurements(template: Stepped, zs: Any) -> Array:
     """As (steps, dim_z) for one series, or (series, steps, dim_z)."""
     array = as_array(zs, "zs")
     dim_z = getattr(template, "dim_z", None) or getattr(template, "_dim_z", None)
@@ -74,7 +74,7 @@ def _read_measurements(template: Any, zs: Any) -> Array:
 
 
 def _read_batch(
-    template: Any,
+    template: Stepped,
     zs: Array,
     constraints: Any,
     x0: Any,
@@ -219,7 +219,7 @@ def smooth(
     template = _template(kf)
     reading.check(template._constrainkf, update_kwargs)
     zs = _read_measurements(template, zs)
-    if zs.shape[1:] == (1, 1) and np.ndim(template.x) > 1:  # a column for each step
+    if zs.shape[1:] == (1, 1) and np.ndim(template._constrainkf.kf.x) > 1:  # a column for each step
         zs = zs[..., 0]
     matrices = {"Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
     batch = _read_batch(template, zs, constraints, x0, P0, us, matrices, keep_P, update_kwargs)

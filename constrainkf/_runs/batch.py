@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._linalg.arrays import Array
 from .._public import public
+from .._wrapper.driver import Wrapper
 from .memory import room_for
 
 # Told how many steps have just been done.
-Advance = Callable[[int], Any]
+Advance = Callable[[int], object]
 
 
 @public
@@ -37,10 +38,17 @@ class ManyResult:
     engine: str
 
 
+class Stepped(Wrapper, Protocol):
+    """A wrapped filter that a loop of predict and update can drive."""
+
+    def predict(self, **kwargs: object) -> object: ...
+    def update(self, z: Array, /, **kwargs: object) -> object: ...
+
+
 class Batch(NamedTuple):
     """A template filter, and arrays whose first axis is the series."""
 
-    template: Any
+    template: Stepped
     zs: Array
     x0: Array
     P0: Array
@@ -52,7 +60,7 @@ class Batch(NamedTuple):
     numbered: bool = True  # errors name the series
     first: int = 0  # the number, in the whole run, of the first series here
 
-    def set_matrices(self, kf: Any, step: int) -> None:
+    def set_matrices(self, kf: object, step: int) -> None:
         for name, matrices in self.matrices.items():
             setattr(kf, name[0], matrices[step].copy())
 

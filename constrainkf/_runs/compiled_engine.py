@@ -9,12 +9,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from threading import Event, Lock
-from typing import Any
 
 import numpy as np
 
 from .._errors import ConstraintError, warn
-from .._wrapper.driver import Driver
+from .._linalg.arrays import Array
 from . import compiled_inputs as arguments
 from .batch import Advance, Batch, ManyResult
 
@@ -23,21 +22,24 @@ LANES = 8
 _SLICE = 10**9
 # Seconds that loading a loop takes. Compiling it takes several, but only once on a machine.
 _LOADING = 0.5
+# A thread takes at most about so many series at once, and none starts for fewer numbers of P.
+_PART, _THREADED = 1024, 80_000
 _SCRATCH = 2**22  # numbers of P that a thread keeps for smoothing, if the result does not
 
-Variant = tuple[Any, ...]  # a function of ``kernel``, and its sizes
-_loops: dict[Variant, Any] = {}  # or why there is none
+Loop = Callable[..., None]
+Variant = tuple[str, tuple[int, ...]]  # a function of ``kernel``, and its sizes
+_loops: dict[Variant, Loop | str] = {}  # or why there is none
 _forgone: defaultdict[Variant, float] = defaultdict(float)  # seconds that it would have saved
 _lock = Lock()
 
 
-def _load(variant: Variant, quiet: bool) -> Any:
+def _load(variant: Variant, quiet: bool) -> Loop | str:
     with _lock:
         if variant not in _loops:
             try:
                 from .._compiled import kernel
 
-                _loops[variant] = getattr(kernel, variant[0])(*variant[1:])
+                _loops[variant] = getattr(kernel, variant[0])(*variant[1])
             except Exception as error:
                 cause = str(error).strip().partition("\n")[0]
                 reason = f"Numba failed to compile or load it ({type(error).__name__}: {cause})"
@@ -54,18 +56,18 @@ def _is_installed() -> bool:
 
 
 def _processors() -> int:
-    available: Any = getattr(os, "sched_getaffinity", None)
+    available = getattr(os, "sched_getaffinity", None)
     return len(available(0)) if available else os.cpu_count() or 1
 
 
 class Engine:
-    """For one job. It leaves a log-likelihood of NaN where a series needs the general engine."""
+    """For one batch. It leaves a log-likelihood of NaN where a series needs the general engine."""
 
     def __init__(self, batch: Batch, smooths: bool, threads: int | None) -> None:
         self.batch, self.smooths, self.threads = batch, smooths, threads or _processors()
         self.lanes = LANES if len(batch.zs) > 2 else 1
-        self.given: dict[str, Any] = {}
-        self.loops: list[Any] = []
+        self.given: dict[str, Array] = {}
+        self.loops: list[Loop] = []
 
     def _saving(self) -> float:
         """Seconds, roughly, from measurements on one machine."""
@@ -90,22 +92,26 @@ class Engine:
             return "Numba cannot be imported; install the extra constrainkf[fast]"
         plan = batch.template._constrainkf.plan_for(None)
         system, weight = plan.system, None if self.smooths else plan.choices.weight
+        assert not callable(weight)  # that is an obstacle
         self.given = model | arguments.constraints(system, weight)
         sizes = system.n, batch.zs.shape[2], len(self.given["b"]), int(system.linear_inequalities)
-        variants = [("filter_loop", self.lanes, *sizes), ("smoother_loop", system.n)]
+        variants: list[Variant] = [
+            ("filter_loop", (self.lanes, *sizes)),
+            ("smoother_loop", (system.n,)),
+        ]
         variants = variants[: 1 + self.smooths]
         if not demanded and (lacking := [v for v in variants if v not in _loops]):
-            _forgone[lacking[0]] += saving  # many small jobs add up to a large one
+            _forgone[lacking[0]] += saving  # many small batches add up to a large one
             if _forgone[lacking[0]] < _LOADING:
                 return "loading it would take longer"
         for variant in variants:
-            self.loops.append(loop := _load(variant, demanded))
-            if isinstance(loop, str):
+            if isinstance(loop := _load(variant, demanded), str):
                 return loop
+            self.loops.append(loop)
         return None
 
     def warn_if_not_installed(self) -> None:
-        """Where that alone makes this job take long."""
+        """Where that alone makes this batch take long."""
         if (
             self._saving() > _LOADING
             and not _is_installed()
@@ -131,7 +137,7 @@ class Engine:
         from .._compiled.kernel import Arguments
 
         batch, smooths = self.batch, self.smooths
-        driver: Driver = batch.template._constrainkf
+        driver = batch.template._constrainkf
         (series, steps, m), n = batch.zs.shape, batch.x0.shape[1]
         us = np.zeros((series, steps, 0)) if batch.us is None else batch.us
         common = Arguments(
@@ -141,11 +147,11 @@ class Engine:
             soft_rows=int(np.count_nonzero(self.given["noise"])),
             keep_P=bool(batch.keep_P or smooths),
             feedback=bool(driver.feedback or smooths),
-            # Without feedback, a constrained prediction is only shown and changes nothing.
+            # Without feedback, a constrained prediction is only an output, and changes nothing.
             early=bool(driver.constrains_prediction and driver.feedback and not smooths),
         )
 
-        def work(start: int, stop: int) -> None:
+        def run_part(start: int, stop: int) -> None:
             part, scratch = slice(start, stop), (stop - start, steps * smooths, n, n)
             xs, scores = result.x[part], result.log_likelihood[part]
             Ps = np.empty(scratch) if result.P is None else result.P[part]
@@ -170,22 +176,22 @@ class Engine:
                 if advance is not None:
                     advance((stop - start) * (end - step))
 
-        return work
+        return run_part
 
     def run(self, advance: Advance | None) -> ManyResult:
         batch, abandoned = self.batch, Event()
         (series, steps, _), n = batch.zs.shape, batch.x0.shape[1]
         result = batch.empty_result("compiled")
-        work, scratch = self._worker(result, advance, abandoned), series * steps * n * n
+        run_part, scratch = self._worker(result, advance, abandoned), series * steps * n * n
         least = scratch // _SCRATCH if self.smooths else 0
-        parts = batch.split(max(self.threads, series // 1024, least), self.lanes)
-        if self.threads == 1 or len(parts) == 1 or scratch < 80_000:
+        parts = batch.split(max(self.threads, series // _PART, least), self.lanes)
+        if self.threads == 1 or len(parts) == 1 or scratch < _THREADED:
             for start, stop in parts:
-                work(start, stop)
+                run_part(start, stop)
         else:
             with ThreadPoolExecutor(self.threads) as pool:
                 try:
-                    list(pool.map(work, *zip(*parts, strict=True)))
+                    list(pool.map(run_part, *zip(*parts, strict=True)))
                 finally:
                     abandoned.set()
         return result

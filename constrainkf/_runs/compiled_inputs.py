@@ -1,8 +1,6 @@
-"""Whether the compiled engine can serve a job, and the job's model in the form that it takes."""
+"""Whether the compiled engine can serve a batch, and its model in the form that it takes."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,6 @@ from .._linalg.equalities import Equalities, direct_gain, join, project_onto
 from .._linalg.roots import square
 from .._linalg.scaling import balance
 from .._linalg.stacks import least_variances
-from .._wrapper.driver import Driver
 from .batch import Batch
 
 # A subclass changes a step by overriding one of these, or by making it a property.
@@ -40,7 +37,7 @@ def model(batch: Batch) -> dict[str, Array] | None:
 
 def obstacle(batch: Batch, smooths: bool) -> str | None:
     """Why the compiled engine might not give the general one's answer, or None."""
-    driver: Driver = batch.template._constrainkf
+    driver = batch.template._constrainkf
     plan = driver.plan_for(None)
     system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
     cls = type(driver.kf)
@@ -68,7 +65,7 @@ def _condensed(soft: Equalities | None) -> Equalities | None:
     if soft is None or soft.noise is None or len(soft.b) <= soft.A.shape[1]:
         return soft
     white = np.column_stack((soft.A, soft.b)) / np.sqrt(soft.noise)[:, None]
-    R: Any = np.linalg.qr(white, "r")
+    R = np.asarray(np.linalg.qr(white, "r"))
     return Equalities(R[:-1, :-1], R[:-1, -1], np.ones(len(R) - 1))
 
 
@@ -92,10 +89,10 @@ def constraints(system: System, weight: Array | None) -> dict[str, Array]:
     found = {
         "A": A,
         "gains": gains,
-        "limits": np.column_stack(
+        "inequalities": np.column_stack(
             (polyhedron.matrix(), polyhedron.lower, polyhedron.upper, bounded)
         ),
-        "spread": np.zeros((0, n)) if weight is None else square(weight),
+        "metric": np.zeros((0, n)) if weight is None else square(weight),
         **{name: v[:, None] for name, v in columns.items()},
     }
     return {name: np.array(value, float, order="C") for name, value in found.items()}

@@ -1,4 +1,4 @@
-"""Choosing an engine for a job, and sharing out its series."""
+"""Choosing an engine for a batch, and sharing out its series."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ ENGINES = ("auto", "compiled", "stepping")
 
 
 @contextmanager
-def _progress(shown: bool, total: int) -> Iterator[Advance | None]:
-    if not shown:
+def _progress(wanted: bool, total: int) -> Iterator[Advance | None]:
+    if not wanted:
         yield None
         return
     try:

@@ -49,7 +49,9 @@ def read_stack(
     return Ms
 
 
-def read_matrices(kf: Any, given: dict[str, Any], steps: int, n: int, m: int) -> dict[str, Array]:
+def read_matrices(
+    kf: object, given: dict[str, Any], steps: int, n: int, m: int
+) -> dict[str, Array]:
     """Those of Fs, Qs, Hs and Rs that were given."""
     shapes, found = {"Fs": (n, n), "Qs": (n, n), "Hs": (m, n), "Rs": (m, m)}, {}
     for name, value in given.items():

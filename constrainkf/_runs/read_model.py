@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._adapters.call import Function
 from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import control_effects
 from .._adapters.kalman import KalmanAdapter
@@ -21,11 +22,11 @@ from .matrices import read_stack
 from .stepping_engine import located, predict, started
 
 
-def _refusal(kf: Any, reason: str) -> ConstraintError:
+def _refusal(kf: object, reason: str) -> ConstraintError:
     return ConstraintError(f"smooth cannot read the model of a {type(kf).__name__}: {reason}")
 
 
-def _overridden(driver: Driver) -> dict[str, Any]:
+def _overridden(driver: Driver) -> dict[str, Function]:
     """filterpy's own methods, for those that the class has replaced and that cannot be probed."""
     names = ["update"]
     if not isinstance(driver.adapter, ExtendedAdapter):
@@ -52,8 +53,8 @@ def check(driver: Driver, arguments: dict[str, Any]) -> None:
 
 
 def _filtered(
-    batch: Batch, series: int, plans: list[Plan], methods: dict[str, Any]
-) -> tuple[Any, Array, list[dict[str, Any]]]:
+    batch: Batch, series: int, plans: list[Plan], methods: dict[str, Function]
+) -> tuple[Any, Array, list[dict[str, object]]]:
     """A copy of the filter with these methods, its estimates, and its attributes at each step.
 
     Truncation recovers best from a poor start, and so leads to the best of several optima.
@@ -80,7 +81,7 @@ def _filtered(
             predict(batch, wrapper, series, step)
             try:
                 wrapper.update(z.copy(), constraints=plan.system.fed_back, **batch.update_kwargs)
-            except ConstraintError:  # it is only a first guess, which need not be on the curves
+            except ConstraintError:  # it is only a first guess, which need not meet them all
                 wrapper.update(z.copy(), **batch.update_kwargs)
         xs.append(np.array(kf.x, float).ravel())
         states.append(vars(kf).copy())
@@ -117,7 +118,7 @@ def _matrices(batch: Batch, name: str, shape: tuple[int, int]) -> Array:
 
 
 def read_model(batch: Batch, series: int, plans: list[Plan]) -> Linear | Nonlinear:
-    driver: Driver = batch.template._constrainkf
+    driver = batch.template._constrainkf
     x, P, zs = batch.x0[series], batch.P0[series], batch.zs[series]
     n, m, us = len(x), zs.shape[1], None if batch.us is None else batch.us[series]
     if isinstance(driver.adapter, KalmanAdapter):
@@ -130,6 +131,6 @@ def read_model(batch: Batch, series: int, plans: list[Plan]) -> Linear | Nonline
         return Linear(x, P, F, u, Q, zs, H, R)
     _require_plain(batch, series, plans, driver)
     kf, start, states = _filtered(batch, series, plans, {})
-    kind: Any = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
+    kind = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
     functions = kind(kf, zs, us, states).bind(**batch.update_kwargs)
     return Nonlinear(x, P, zs, _matrices(batch, "R", (m, m)), functions, start)

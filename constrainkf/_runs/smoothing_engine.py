@@ -7,7 +7,6 @@ import numpy as np
 from .._errors import ConstraintError
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
-from .._wrapper.driver import Driver
 from .batch import Advance, Batch, ManyResult
 from .memory import room_for
 from .read_model import read_model
@@ -15,13 +14,13 @@ from .stepping_engine import located
 
 
 class _Progress:
-    """Nobody knows how many iterations a series will take, so each does a share of what is left."""
+    """Nobody knows how many iterations a series will take, so each does a part of what is left."""
 
     def __init__(self, advance: Advance | None, steps: int) -> None:
         self.advance, self.left = advance, steps
 
-    def __call__(self, share: float = 0.06) -> None:
-        done = int(share * self.left)
+    def __call__(self, fraction: float = 0.06) -> None:
+        done = int(fraction * self.left)
         if self.advance is not None and done:
             self.advance(done)
         self.left -= done
@@ -35,8 +34,8 @@ def _bytes_needed(batch: Batch) -> float:
         given = batch.matrices.get(f"{name}s")
         matrix = getattr(batch.template, name, 0) if given is None else given[-1]
         entries += int(np.count_nonzero(matrix))
-    row_dots = 8 + 2 * batch.keep_P  # arrays of n by n: the factored band, and the covariances
-    return float(steps * (8 * n * n * row_dots + 100 * entries))
+    squares = 8 + 2 * batch.keep_P  # arrays of n by n: the factored band, and the covariances
+    return float(steps * (8 * n * n * squares + 100 * entries))
 
 
 def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | None) -> None:
@@ -49,10 +48,10 @@ def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | N
 def _solve_each(
     batch: Batch, which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
-    driver: Driver = batch.template._constrainkf
+    driver = batch.template._constrainkf
     steps = batch.zs.shape[1]
     plans = driver.per_step(batch.constraints, steps)
-    rules = RunConstraints(plans)
+    constraints = RunConstraints(plans)
     for series in which:
         where, progress = (
             f"series {batch.first + series}" * batch.numbered,
@@ -66,7 +65,7 @@ def _solve_each(
                 )
             model = read_model(batch, series, plans)
             lead = where and f"{where}: "
-            result.x[series], P = most_probable(model, rules, batch.keep_P, progress, lead)
+            result.x[series], P = most_probable(model, constraints, batch.keep_P, progress, lead)
         if result.P is not None:
             result.P[series] = P
         progress(1.0)

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import ConstraintError
+from .._linalg.arrays import Array
 from .._linalg.dense import solve_positive
-from .batch import Advance, Batch, ManyResult
+from .batch import Advance, Batch, ManyResult, Stepped
 
 
-def _log_likelihood(kf: Any, y: Any, S: Any) -> float:
+def _log_likelihood(kf: Any, y: Array, S: Array) -> float:
     """As filterpy's, which is slow and drops entries of S that are small beside the rest."""
     y, S = np.ravel(y), np.atleast_2d(S)
     there = S.diagonal() != 0
@@ -46,7 +47,7 @@ def _locate(error: Exception, where: str) -> None:
     error.__notes__ = [*getattr(error, "__notes__", ()), f"in constrainkf, at {where}"]
 
 
-def started(batch: Batch, series: int) -> Any:
+def started(batch: Batch, series: int) -> Stepped:
     """A copy of the template, at the start of a series."""
     kf = copy.deepcopy(batch.template)
     driver = kf._constrainkf
@@ -55,7 +56,7 @@ def started(batch: Batch, series: int) -> Any:
     return kf
 
 
-def predict(batch: Batch, kf: Any, series: int, step: int) -> None:
+def predict(batch: Batch, kf: Stepped, series: int, step: int) -> None:
     if batch.us is None:
         kf.predict()
     else:
@@ -75,7 +76,7 @@ def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | N
 
 
 def step_series(
-    batch: Batch, kf: Any, series: int, result: ManyResult, advance: Advance | None
+    batch: Batch, kf: Stepped, series: int, result: ManyResult, advance: Advance | None
 ) -> None:
     driver = kf._constrainkf
     read = driver.adapter.read

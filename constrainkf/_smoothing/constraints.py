@@ -10,12 +10,17 @@ import numpy as np
 from .._constraints.base import Constraint, Layout
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.system import System
-from .._linalg.arrays import TOLERANCE, Array
+from .._linalg.arrays import SINGLE_EPS, TOLERANCE, Array
 from .._linalg.stacks import applied
 from .._solvers.status import Budget
 from .._step.plan import Plan
 from .groups import grouped
 from .problem import Rows
+
+# A state this near its bound, as a fraction of its largest value, is on it.
+_BESIDE = 1e-14
+# Multiples of this are exact in single precision, so they say nothing of a function's precision.
+_ROUND = 2**-6
 
 
 def _signed(values: Callable[[Array], Array], i: Array, sign: Array, end: Array, X: Array) -> Array:
@@ -31,11 +36,14 @@ def _split(
     offset: Array | None = None,
     values: Callable[[Array], Array] | None = None,
 ) -> Iterator[Rows]:
-    """lower ≤ C x − offset ≤ upper, as equalities and as one-sided limits."""
+    """lower ≤ C x − offset ≤ upper, as equalities and as one-sided inequalities."""
     lower, upper, noise, _ = layout
     inequality = lower != upper
     below, above = (np.flatnonzero(inequality & np.isfinite(end)) for end in (lower, upper))
-    for limits, down, up in ((False, below[:0], np.flatnonzero(~inequality)), (True, below, above)):
+    for is_inequality, down, up in (
+        (False, below[:0], np.flatnonzero(~inequality)),
+        (True, below, above),
+    ):
         i, end = np.append(down, up), np.append(lower[down], upper[up])
         if len(i):
             sign = np.repeat([-1.0, 1.0], [len(down), len(up)])
@@ -46,14 +54,14 @@ def _split(
                 np.broadcast_to(b, (len(steps), len(i))),
                 np.diag(noise[i])[None] if noise[i].any() else None,
                 None,
-                limits,
+                is_inequality,
                 [owners[j] for j in i.tolist()],
                 values and partial(_signed, values, i, sign, end),
             )
 
 
-def _curves(plan: Plan) -> System | None:
-    """The system with its areas and corridors as limits on a distance, if it then has curves."""
+def _with_distances(plan: Plan) -> System | None:
+    """The system with its areas and corridors as bounds on a distance, if it is then nonlinear."""
     system = plan.system
     wide = [
         shape._as_function(system.n) for shape in system.geometric if shape.side or shape.within
@@ -70,13 +78,13 @@ class RunConstraints:
         self.plans, n = plans, plans[0].system.n
         self.groups = grouped(plans, 1)
         self.nonlinear = [
-            (own, plan, steps) for plan, steps in self.groups if (own := _curves(plan))
+            (own, plan, steps) for plan, steps in self.groups if (own := _with_distances(plan))
         ]
         self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
         self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
-        # The limits on each state's change since the step before.
+        # The bounds on each state's change since the step before.
         self.least, self.most = self.floor.copy(), self.ceiling.copy()
-        self.turns = np.zeros(self.floor.shape)  # by which angles wrap in that change
+        self.wraps = np.zeros(self.floor.shape)  # by how much angles wrap in that change
         self._single: list[Rows] = []
         self._changes: list[Rows] = []
         for plan, steps in self.groups:
@@ -99,40 +107,40 @@ class RunConstraints:
     @property
     def linear(self) -> list[Rows]:
         return self._single + [
-            rows._replace(b=rows.b + applied(rows.C, self.turns[rows.steps]))
+            rows._replace(b=rows.b + applied(rows.C, self.wraps[rows.steps]))
             for rows in self._changes
         ]
 
-    def note_turns(self, X: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
+    def note_wraps(self, X: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
         """Measure changes along this trajectory as the filter does."""
         for k in range(2, len(X)) if self._changes else ():
-            self.turns[k] = unwrapped(X[k - 1], X[k]) - X[k - 1]
+            self.wraps[k] = unwrapped(X[k - 1], X[k]) - X[k - 1]
 
     def clip(self, X: Array) -> Array:
         return np.minimum(np.maximum(X, self.floor), self.ceiling)  # type: ignore[no-any-return]
 
     def tangents(self, X: Array, sigma: Array) -> list[Rows]:
-        """The curves, linearized along a trajectory that is within the bounds."""
+        """The nonlinear constraints, linearized along a trajectory that is within the bounds."""
         found: list[Rows] = []
         for system, plan, steps in self.nonlinear:
             jacobian = plan.choices.hooks.jacobian
             functions = NonlinearRows(system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
             values, rows = partial(_values, functions, steps), functions.rows
             G, there = np.array([functions.jacobian(x) for x in X[steps]]), values(X)
-            if (there == there.astype(np.float32)).all() and (there % 2**-6).any():
-                self.tolerance = 4 * float(np.finfo(np.float32).eps)
+            if (there == there.astype(np.float32)).all() and (there % _ROUND).any():
+                self.tolerance = 4 * SINGLE_EPS
             layout = Layout(rows.lower, rows.upper, rows.noise)
             owners = [getattr(owner, "geometric", owner) for owner in rows.owners]
             found += _split(steps, G, layout, owners, applied(G, X[steps]) - there, values)
         return found
 
     def snap_to_bounds(self, X: Array) -> Array:
-        """Without the rounding that leaves a state beside its bound, or past a limit on change."""
+        """Without the rounding that leaves a state beside its bound, or past a bound on change."""
         X = self.clip(X)
-        near = 1e-14 * np.abs(X).max(axis=0)
+        near = _BESIDE * np.abs(X).max(axis=0)
         for bound in (self.floor, self.ceiling):
             np.copyto(X, bound, where=np.abs(X - bound) < near)
-        least, most = self.least + self.turns, self.most + self.turns
+        least, most = self.least + self.wraps, self.most + self.wraps
         for j in np.flatnonzero((np.isfinite(least) | np.isfinite(most)).any(axis=0)):
             x, down, up = (part[:, j].tolist() for part in (X, least, most))
             for k in range(2, len(x)):

@@ -13,6 +13,10 @@ from .._step.plan import Plan, direct
 from .constraints import RunConstraints
 from .problem import Assembly
 
+# In a proof of infeasibility, a row with less than this fraction of the top multiplier is noise.
+_GUILTY = 1e-4
+_NAMED_STEPS = 3  # an error names the constraints of at most so many
+
 
 class Unsmoothed(Exception):
     """The error, and the trajectory to go on with if it is only to be a warning."""
@@ -22,7 +26,7 @@ class Unsmoothed(Exception):
 
 
 def _guilty(multipliers: Array) -> Array:
-    found: Array = np.abs(multipliers) > 1e-4 * np.abs(multipliers).max()
+    found: Array = np.abs(multipliers) > _GUILTY * np.abs(multipliers).max()
     return found
 
 
@@ -45,63 +49,64 @@ def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
     return bad, guilty
 
 
-def _names(assembly: Assembly, rules: RunConstraints, rows: Array) -> str:
+def _names(assembly: Assembly, constraints: RunConstraints, rows: Array) -> str:
     owners = assembly.owners(rows)
     names: list[str] = []
     for step in np.unique(assembly.program.steps[rows])[::-1].tolist():
-        system = rules.plans[step - 1].system
-        if step and len(names) < 3 and (own := owners.intersection(system.constraints)):
+        system = constraints.plans[step - 1].system
+        if step and len(names) < _NAMED_STEPS and (own := owners.intersection(system.constraints)):
             names.append(system.names(own))
             owners -= own
     return ", ".join(dict.fromkeys(names)) or "the parts of the model that have no noise"
 
 
 def of_program(
-    assembly: Assembly, rules: RunConstraints, found: Solution, exact: bool
+    assembly: Assembly, constraints: RunConstraints, found: Solution, exact: bool
 ) -> ConstraintError:
     """Unless the rows are ``exact``, they are tangents, and prove nothing."""
     if found.status is not Status.INFEASIBLE:
         return ConvergenceError(
             f"smoothing did not converge in {ITERATIONS} iterations of its linear solver. State "
-            "limits that meet as an equality, or give the model a little noise in Q."
+            "inequalities that meet as an equality, or give the model a little noise in Q."
         )
     step, guilty = _first_fault(assembly, found)
     model = guilty[: assembly.program.A.shape[1]].any()
     return (InfeasibleError if exact else UnreachedError)(
         f"step {step - 1}: {'no trajectory' if exact else 'the search found no trajectory that'} "
-        f"meets {_names(assembly, rules, guilty)} up to this step"
+        f"meets {_names(assembly, constraints, guilty)} up to this step"
         + (
             ", since the model has no noise that could take it there. Give it some in Q or P, or "
-            "widen a limit."
+            "widen a bound."
             if model
-            else ". Widen a limit or remove one."
+            else ". Widen a bound or remove one."
         )
     )
 
 
 def unmet(
-    assembly: Assembly, rules: RunConstraints, X: Array, broken: Array, found: Solution
+    assembly: Assembly, constraints: RunConstraints, X: Array, broken: Array, found: Solution
 ) -> ConstraintError:
-    """The passes ended at X, with some rows broken. ``found`` is from their tangents."""
+    """The search ended at X, with some rows broken. ``found`` is from their tangents."""
     step = max(int(assembly.program.steps[broken].min()), 1)
-    system, choices = rules.plans[step - 1].system, rules.plans[step - 1].choices
+    system, choices = constraints.plans[step - 1].system, constraints.plans[step - 1].choices
     x, P = X[step], np.diag(assembly.sigma**2)
     try:  # a step that fails by itself has the best explanation
         settled(Plan(system, direct(None, "iterated", choices.hooks.jacobian)), x, P)
     except ConstraintError as error:
         return type(error)(f"step {step - 1}: {error}")
     if found.status is Status.INFEASIBLE:
-        return of_program(assembly, rules, found, exact=False)
+        return of_program(assembly, constraints, found, exact=False)
     return UnreachedError(
         f"step {step - 1}: smoothing did not converge on a trajectory that meets "
-        f"{_names(assembly, rules, broken)}. Check that the model can follow the constraints, and "
-        "that any Jacobian is right."
+        f"{_names(assembly, constraints, broken)}. Check that the model can follow the "
+        "constraints, and that any Jacobian is right."
     )
 
 
-def unsettled(step: int, move: float, passes: int) -> ConstraintError:
+def unsettled(step: int, move: float, iterations: int) -> ConstraintError:
     return ConvergenceError(
-        f"smoothing did not converge: after {passes} passes, the estimate at step "
-        f"{max(step - 1, 0)} would still move by {move:.2g} deviations. Check that the functions "
-        "are continuous and that any Jacobian is right, or start closer to the truth."
+        f"smoothing did not converge: after {iterations} iterations, the estimate at "
+        f"step {max(step - 1, 0)} would still move by {move:.2g} deviations. Check that the "
+        "functions are continuous and that any Jacobian is right, or start closer to the "
+        "truth."
     )

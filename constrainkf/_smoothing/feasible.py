@@ -9,9 +9,8 @@ from scipy.linalg import null_space
 
 from .._constraints.evaluation import NonlinearRows
 from .._errors import ConstraintError
-from .._linalg.arrays import Array, excess, norms
+from .._linalg.arrays import TINY, TINY_ROOT, Array, excess, norms
 from .._linalg.equalities import Equalities
-from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import CERTAIN
 from .._linalg.stacks import all_deviations, all_roots, transposed
 from .._solvers.status import Budget
@@ -21,44 +20,29 @@ from .constraints import RunConstraints
 from .groups import grouped
 from .solve import independent_steps, most_probable
 
+# Residuals, as fractions of a row's terms: one that is only the smoother's rounding, and one that
+# needs no projection.
+_ROUNDING, _MET = 1e-9, 1e-14
+# Added to the rows' correlations, as they may depend on each other where states are certain.
+_REGULARIZATION = 1e-12
+
 
 def _nearly_on(rows: Equalities, xs: Array, Ps: Array) -> Array:
     """Which estimates meet the rows, but for rounding. That is taken out of their x."""
     A, sigma = rows.A, all_deviations(Ps)
-    scale, miss = sigma.dot(np.abs(A).T), xs.dot(A.T) - rows.b
-    flat = np.abs(((A @ Ps) * A).sum(axis=2)) <= CERTAIN * scale**2
-    close = np.abs(miss) <= 1e-9 * (np.abs(xs).dot(np.abs(A).T) + scale)
-    near: Array = (flat & close).all(axis=1)
+    scale, residual = sigma.dot(np.abs(A).T), xs.dot(A.T) - rows.b
+    certain = np.abs(((A @ Ps) * A).sum(axis=2)) <= CERTAIN * scale**2
+    close = np.abs(residual) <= _ROUNDING * (np.abs(xs).dot(np.abs(A).T) + scale)
+    near: Array = (certain & close).all(axis=1)
     B = A * sigma[near, None]
-    unit = np.sqrt((B * B).sum(axis=2)) + 1e-150
+    unit = np.sqrt((B * B).sum(axis=2)) + TINY_ROOT
     B /= unit[..., None]
-    pulls = np.linalg.solve(
-        B @ transposed(B) + 1e-12 * np.eye(len(A)), (miss[near] / unit)[..., None]
+    multipliers = np.linalg.solve(
+        B @ transposed(B) + _REGULARIZATION * np.eye(len(A)), (residual[near] / unit)[..., None]
     )
-    xs[near] -= sigma[near] * (pulls * B).sum(axis=1)
-    left = np.abs(xs.dot(A.T) - rows.b) <= 1e-14 * (np.abs(xs).dot(np.abs(A).T) + np.abs(rows.b))
+    xs[near] -= sigma[near] * (multipliers * B).sum(axis=1)
+    left = np.abs(xs.dot(A.T) - rows.b) <= _MET * (np.abs(xs).dot(np.abs(A).T) + np.abs(rows.b))
     return near & left.all(axis=1)  # type: ignore[no-any-return]
-
-
-def _limited(polyhedron: Polyhedron, xs: Array, Ps: Array, movable: Array) -> Array:
-    """Which estimates are within the limits, once those that rest on a single row have moved.
-
-    That is the usual answer under W = P⁻¹, and can be found for all steps at once.
-    """
-    G = polyhedron.matrix()
-    off = excess(xs.dot(G.T), polyhedron.lower, polyhedron.upper)
-    within = ~np.any(off, axis=1)
-    (broken,) = np.nonzero(movable & ~within)
-    pulls, off = G @ Ps[broken], off[broken]
-    variances = (pulls * G).sum(axis=2)
-    firm = variances > 1e-6 * all_deviations(Ps[broken]).dot(np.abs(G).T) ** 2
-    shares = np.where(firm, off, 0.0) / np.where(firm, variances, 1.0)
-    worst = np.arange(len(broken)), (shares * off).argmax(axis=1)
-    ends = xs[broken] - pulls[worst] * shares[worst][:, None]
-    left = np.abs(excess(ends.dot(G.T), polyhedron.lower, polyhedron.upper))
-    met = (left <= 1e-14 * (np.abs(ends) + np.abs(xs[broken])).dot(np.abs(G).T)).all(axis=1)
-    xs[broken[met]], within[broken[met]] = polyhedron.clip(ends[met]), True
-    return within  # type: ignore[no-any-return]
 
 
 def _normals(plan: Plan, x: Array, sigma: Array) -> Array:
@@ -88,7 +72,8 @@ class Feasible:
             if system.hard is not None:
                 met &= _nearly_on(system.hard, x, P)
             if system.linear_inequalities:
-                met &= _limited(system.polyhedron, x, P, met & (plan.choices.weight is None))
+                polyhedron = system.polyhedron
+                met &= ~excess(polyhedron.of(x.T).T, polyhedron.lower, polyhedron.upper).any(axis=1)
             for i in np.flatnonzero(~met).tolist():
                 try:
                     x[i], P[i] = settled(plan, x[i], P[i])
@@ -113,15 +98,15 @@ class Feasible:
                 if frame is None or system.nonlinear or callable(weight):
                     M = weight(Ps[k]) if callable(weight) else weight
                     moves = _normals(plan, xs[k], sigma).dot(M).dot(M.T) / sigma
-                    frame = null_space(moves / (norms(moves)[:, None] + 1e-300)) / sigma[:, None]
+                    frame = null_space(moves / (norms(moves)[:, None] + TINY)) / sigma[:, None]
                 found[k] = frame
         return found
 
     def together(self, xs: Array, Ps: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
-        """Limits on change link the steps, so the nearest trajectory is found as a whole."""
+        """Bounds on change link the steps, so the nearest trajectory is found as a whole."""
         if not any(plan.system.changes for plan, _ in self.groups):
             return
         plans = {k: plan for plan, own in self.groups for k in own.tolist()}
-        rules = RunConstraints([plans[k] for k in range(len(xs))])
-        rules.note_turns(np.concatenate((xs[:1], xs)), unwrapped)
-        xs[...], _ = most_probable(independent_steps(xs, Ps), rules, False)
+        constraints = RunConstraints([plans[k] for k in range(len(xs))])
+        constraints.note_wraps(np.concatenate((xs[:1], xs)), unwrapped)
+        xs[...], _ = most_probable(independent_steps(xs, Ps), constraints, False)

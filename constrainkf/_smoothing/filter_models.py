@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
+from .._adapters import protocols
 from .._adapters.angles import unwrapped
 from .._adapters.attributes import restore
 from .._adapters.call import Function
+from .._adapters.filterpy_base import Filter
 from .._adapters.measurements import blind, read_matrix, require_size
 from .._linalg.arrays import Array
 
@@ -17,12 +19,14 @@ def _tuple(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-class _Functions:
+class _Functions(Generic[Filter]):
     """``states`` holds the filter's attributes before each prediction, in case it keeps a clock."""
 
     residual: Function
 
-    def __init__(self, kf: Any, zs: Array, us: Array | None, states: list[dict[str, Any]]) -> None:
+    def __init__(
+        self, kf: Filter, zs: Array, us: Array | None, states: list[dict[str, object]]
+    ) -> None:
         self.kf, self.zs, self.us, self.states = kf, zs, us, states
         self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
 
@@ -39,7 +43,7 @@ class _Functions:
         return -residual(self.zs[k].reshape(expected.shape).copy(), expected).ravel()
 
 
-class Extended(_Functions):
+class Extended(_Functions[protocols.Extended]):
     def bind(
         self,
         HJacobian: Function,
@@ -62,10 +66,10 @@ class Extended(_Functions):
         F = np.array(kf.F, float) if np.shape(kf.F) == (n, n) else None
         return np.array(kf.x, float).ravel(), F, np.array(kf.P, float)
 
-    def sense(self, k: int, x: Array) -> Array:
+    def measure(self, k: int, x: Array) -> Array:
         return self._compared(k, self.Hx(self._after(k, x), *self.hx_args))
 
-    def sense_slope(self, k: int, x: Array) -> Array | None:
+    def measurement_jacobian(self, k: int, x: Array) -> Array | None:
         H = self.HJacobian(self._after(k, x), *self.args)
         H = read_matrix(H, self.zs[k], len(x), "HJacobian's result")
         return np.where(self.gaps[k, :, None], 0.0, H)
@@ -81,7 +85,7 @@ class Extended(_Functions):
         return x
 
 
-class Unscented(_Functions):
+class Unscented(_Functions[protocols.Unscented]):
     def bind(self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any) -> Unscented:
         self.hx, self.hx_args, self.residual = hx or self.kf.hx, hx_args, self.kf.residual_z
         return self
@@ -92,11 +96,11 @@ class Unscented(_Functions):
         moved = np.array(kf.fx(x.copy(), kf._dt, **self._control(k)), float).ravel()
         return moved, None, np.zeros((len(x), len(x))) + kf.Q
 
-    def sense(self, k: int, x: Array) -> Array:
+    def measure(self, k: int, x: Array) -> Array:
         restore(vars(self.kf), self.states[k + 1])
         return self._compared(k, np.ravel(self.hx(x.copy(), **self.hx_args)))
 
-    def sense_slope(self, k: int, x: Array) -> Array | None:
+    def measurement_jacobian(self, k: int, x: Array) -> Array | None:
         return None
 
     def minus(self, a: Array, b: Array) -> Array:

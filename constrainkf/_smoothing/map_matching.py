@@ -1,6 +1,6 @@
 """Hidden Markov map matching, after Newson and Krumm (ACM SIGSPATIAL 2009).
 
-A step's candidates are the places where the route comes locally nearest to its estimate, at the
+A step's candidates are the points where the route comes locally nearest to its estimate, at the
 cost of their squared Mahalanobis distance. Going from one to the next costs by how much the way
 along the route differs from the distance between the estimates. Viterbi's algorithm chooses.
 """
@@ -59,8 +59,8 @@ def slide(
     links, least = network.link[edges], at.costs(network.point(edges, s))
     for _ in range(_SLIDES):
         along = at.whitened(network.spans[edges] / network.lengths[edges, None])
-        pull = (at.whitened(at.p[:, None] - network.point(edges, s)) * along).sum(axis=2)
-        goal = s + np.clip(pull / (along * along).sum(axis=2), -reach, reach)
+        ahead = (at.whitened(at.p[:, None] - network.point(edges, s)) * along).sum(axis=2)
+        goal = s + np.clip(ahead / (along * along).sum(axis=2), -reach, reach)
         # Besides the edge that the tangent leads to, its own and those on either side.
         near = [np.clip(edges + i, network.first[links], network.last[links]) for i in (0, -1, 1)]
         for other in (*near, network.edge_at(links, goal)):
@@ -105,8 +105,8 @@ class _Samples:
 def _transition_costs(network: Network, at: Positions, edges: Array, s: Array) -> Array:
     travelled = norms(np.diff(at.p, axis=0))[:, None, None]
     sigma = np.hypot(at.sigma[1:], at.sigma[:-1])[:, None, None] / np.sqrt(2)
-    limit = float((2 * travelled + _FURTHEST * sigma).max(initial=0.0))
-    detours = np.abs(network.distances(edges, s, limit) - travelled) / sigma
+    cutoff = float((2 * travelled + _FURTHEST * sigma).max(initial=0.0))
+    detours = np.abs(network.distances(edges, s, cutoff) - travelled) / sigma
     costs: Array = np.where(detours < _HUBER, detours**2, _HUBER * (2 * detours - _HUBER))
     return costs
 

@@ -13,7 +13,9 @@ from .._linalg.arrays import EPS, Array, arbitrary
 from .._linalg.stacks import applied
 from .problem import Rows
 
-Minus = Callable[[Array, Array], Array]
+# A claimed Jacobian is tried on this fraction of the differences' step, and must predict the change
+# to the second fraction.
+_NUDGE, _AGREES = 0.1, 1e-5
 
 
 class Linear(NamedTuple):
@@ -41,15 +43,15 @@ class Linear(NamedTuple):
 
 
 class Functions(Protocol):
-    """A nonlinear model. The steps count from 0, and a slope is None where the filter has none."""
+    """A nonlinear model. Steps count from 0, and a Jacobian is None where the filter has none."""
 
     def move(self, k: int, x: Array, /) -> tuple[Array, Array | None, Array]:
-        """The next state, its slope and its noise."""
+        """The next state, its Jacobian and its noise."""
 
-    def sense(self, k: int, x: Array, /) -> Array:
+    def measure(self, k: int, x: Array, /) -> Array:
         """The expected measurement less the real one, with zero in the gaps."""
 
-    def sense_slope(self, k: int, x: Array, /) -> Array | None: ...
+    def measurement_jacobian(self, k: int, x: Array, /) -> Array | None: ...
     def minus(self, a: Array, b: Array, /) -> Array: ...
     def wrapped(self, x: Array, /) -> Array: ...
     def unwrapped(self, earlier: Array, x: Array, /) -> Array: ...
@@ -62,7 +64,7 @@ class Surroundings(NamedTuple):
     ceiling: Array
     sigma: Array
 
-    def slope(
+    def jacobian(
         self, change: Callable[[Array], Array], k: int, x: Array, claimed: Array | None
     ) -> Array:
         """That of a function which is zero at x. One that the filter claims is checked first.
@@ -72,11 +74,13 @@ class Surroundings(NamedTuple):
         floor, ceiling, sigma = self.floor[k], self.ceiling[k], self.sigma
         steps = sigma * np.cbrt(EPS * (1 + np.abs(x) / sigma))
         if claimed is not None:
-            nudge = 0.1 * steps * arbitrary(len(x))
+            nudge = _NUDGE * steps * arbitrary(len(x))
             nudge = np.where((x + nudge < floor) | (x + nudge > ceiling), -nudge, nudge)
             end = np.clip(x + nudge, floor, ceiling)
-            off = np.abs(change(end) - claimed.dot(end - x))
-            if (off <= np.abs(claimed).dot(1e-5 * np.abs(nudge) + 8 * EPS * np.abs(x))).all():
+            residual = np.abs(change(end) - claimed.dot(end - x))
+            if (
+                residual <= np.abs(claimed).dot(_AGREES * np.abs(nudge) + 8 * EPS * np.abs(x))
+            ).all():
                 return claimed
         columns, low, high = [], np.maximum(x - steps, floor), np.minimum(x + steps, ceiling)
         for j in range(len(x)):
@@ -101,18 +105,20 @@ class Nonlinear(NamedTuple):
     def _unseen(self, X: Array) -> Array:
         found = np.zeros(self.z.shape)
         for k in np.flatnonzero(~np.isnan(self.z).all(axis=1)).tolist():
-            found[k] = self.functions.sense(k, X[k + 1])
+            found[k] = self.functions.measure(k, X[k + 1])
         return found
 
     def _linearized(self, k: int, X: Array, around: Surroundings) -> tuple[Array, ...]:
         f, x, after = self.functions, X[k], X[k + 1]
         moved, F, Q = f.move(k, x)
-        F = around.slope(lambda s: f.minus(f.move(k, s)[0], moved), k, x, F)
-        off, H = np.zeros(self.z.shape[1]), np.zeros((self.z.shape[1], len(x)))
+        F = around.jacobian(lambda s: f.minus(f.move(k, s)[0], moved), k, x, F)
+        residual, H = np.zeros(self.z.shape[1]), np.zeros((self.z.shape[1], len(x)))
         if not np.isnan(self.z[k]).all():
-            off = f.sense(k, after)
-            H = around.slope(lambda s: f.sense(k, s) - off, k + 1, after, f.sense_slope(k, after))
-        found = F, f.minus(after, moved), Q, H, off
+            residual = f.measure(k, after)
+            H = around.jacobian(
+                lambda s: f.measure(k, s) - residual, k + 1, after, f.measurement_jacobian(k, after)
+            )
+        found = F, f.minus(after, moved), Q, H, residual
         if not all(map(all_finite, found)):
             raise ConstraintError(
                 f"step {k}: the model gave NaN or infinity near x = {brief(x)}. Make its functions "
@@ -123,13 +129,13 @@ class Nonlinear(NamedTuple):
     def rows(self, X: Array, around: Surroundings) -> list[Rows]:
         """Its tangents along a trajectory."""
         each = (self._linearized(k, X, around) for k in range(len(self.z)))
-        F, unexplained, Q, H, off = map(np.array, zip(*each, strict=True))
+        F, unexplained, Q, H, residual = map(np.array, zip(*each, strict=True))
         u = X[1:] - applied(F, X[:-1]) - unexplained
-        z = applied(H, X[1:]) - off + 0 * self.z
+        z = applied(H, X[1:]) - residual + 0 * self.z
         x = self.functions.unwrapped(self.x, X[0])
         prior, dynamics, measured = Linear(x, self.P, F, u, Q, z, H, self.R).rows()
         nonlinear = (
-            dynamics._replace(curve=self._unexplained),
-            measured._replace(curve=self._unseen),
+            dynamics._replace(function=self._unexplained),
+            measured._replace(function=self._unseen),
         )
         return [prior, *nonlinear]

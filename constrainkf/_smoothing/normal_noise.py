@@ -1,8 +1,8 @@
-"""Process noise across a curved equality, for models that step off it.
+"""Process noise across a nonlinear equality, for models that step off it.
 
 Euler's rule leaves the surface, and a Q along it has no noise to come back with. The exact optimum
-would bend the whole trajectory to exploit the mismatch, where users mean "step, then normalize".
-So Q is inflated by the rule that the filter applies to P, in ``_math/inflation.py``.
+would distort the whole trajectory to exploit the mismatch, where users mean "step, then normalize".
+So Q is inflated by the rule that the filter applies to P, in ``_gaussian/inflation.py``.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .._gaussian.inflation import (
     linearization_variance,
     missing_variance,
 )
-from .._linalg.arrays import Array, count, norms
+from .._linalg.arrays import TINY, Array, count, norms
 from .._linalg.dense import diagonal
 from .._linalg.roots import full_rank_root, root
 from .._linalg.stacks import applied
@@ -36,18 +36,18 @@ def _at_step(
     hard = np.flatnonzero(functions.rows.is_hard)
     J, sigma = functions.jacobian(x), functions.sigma
     A, before, after = functions.jacobian(predicted)[hard], functions.jacobian(last)[hard], J[hard]
-    # X may be far off the surface, where the Jacobians differ in length without having turned.
+    # X may be far off the surface, where the Jacobians differ in length and not in direction.
     before, after = (
-        B * (norms(A * sigma) / (norms(B * sigma) + 1e-300))[:, None] for B in (before, after)
+        B * (norms(A * sigma) / (norms(B * sigma) + TINY))[:, None] for B in (before, after)
     )
     # The model is excused as much of its drift from the surface as the curvature explains.
     drift = (functions.values(predicted) - functions.values(last))[hard]
-    turn = np.minimum(drift**2, linearization_variance(0 * Q, A, before, predicted - last))
-    turn += linearization_variance(Q, A, before, 0 * x) + UPDATE_FRACTION * linearization_variance(
-        Q, A, after, 0 * x
-    )
+    variance = np.minimum(drift**2, linearization_variance(0 * Q, A, before, predicted - last))
+    variance += linearization_variance(
+        Q, A, before, 0 * x
+    ) + UPDATE_FRACTION * linearization_variance(Q, A, after, 0 * x)
     # Rows that others imply have no variance given those, and get some too, which does no harm.
-    missing = missing_variance(Q, A, 0.0, turn) * J[hard].any(axis=1)
+    missing = missing_variance(Q, A, 0.0, variance) * J[hard].any(axis=1)
     if not count(missing):
         return np.zeros(Q.shape)
     A = J[hard]
@@ -58,17 +58,17 @@ def _at_step(
 
 
 def normal_noise(
-    prior: Rows, dynamics: Rows, rules: RunConstraints, X: Array, sigma: Array
+    prior: Rows, dynamics: Rows, constraints: RunConstraints, X: Array, sigma: Array
 ) -> Array | None:
     """What to add to Q at each step, judged along the trajectory X, or None if nothing."""
     assert not (prior.N is None or dynamics.N is None or dynamics.D is None)
     if not dynamics.N.any():  # a model with no noise at all is meant to be exact
         return None
-    n, X = len(sigma), rules.clip(X)
+    n, X = len(sigma), constraints.clip(X)
     C = diagonal(sigma**2) if full_rank_root(prior.N[0]) is None else prior.N[0]
     Qs = np.broadcast_to(dynamics.N, (len(X) - 1, n, n))
     predictions, found = dynamics.b - applied(dynamics.D, X[:-1]), None
-    for system, plan, steps in rules.nonlinear:
+    for system, plan, steps in constraints.nonlinear:
         functions = NonlinearRows(
             system, X[steps[0]], sigma, plan.choices.hooks.jacobian, Budget(n)
         )

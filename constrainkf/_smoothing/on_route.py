@@ -24,16 +24,18 @@ from .problem import Rows
 
 # Of sliding along the route, for the sake of other constraints.
 _ROUNDS = 12
-# The share of its variance by which a position gives way where its covariance is singular.
-_STIFF = 1e-9
+# A covariance of positions is regularized by this fraction of its variance.
+_REGULARIZATION = 1e-9
 # Deviations by which a match may be worse than another part of the route, before a warning.
 _ASTRAY = 20.0
+# Points this many roundings of their coordinates apart are the same.
+_COINCIDE = 16
 
 
-def routes_of(rules: RunConstraints) -> list[tuple[Geometric, Array, Array]]:
+def routes_of(constraints: RunConstraints) -> list[tuple[Geometric, Array, Array]]:
     """Each route that has no width, its states, and the steps at which it holds."""
     found: dict[Geometric, tuple[Array, list[Array]]] = {}
-    for plan, steps in rules.groups:
+    for plan, steps in constraints.groups:
         for shape, states in plan.system.geometric.items():
             if not (shape.side or shape.within):
                 found.setdefault(shape, (states, []))[1].append(steps)
@@ -47,11 +49,11 @@ class Match:
 
     def __init__(self, shape: Geometric, states: Array, steps: Array, X: Array, P: Array) -> None:
         self.shape, self.states, self.steps = shape, states, steps
-        self.network = network = Network(shape.edges, 16 * shape.rounding)
+        self.network = network = Network(shape.edges, _COINCIDE * shape.rounding)
         S = P[np.ix_(steps, states, states)]
         variances = np.einsum("kii->k", S) / len(states)
-        variances = np.maximum(variances, _STIFF * variances.max() + shape.rounding**2)
-        S = S + _STIFF * variances[:, None, None] * np.eye(len(states))
+        variances = np.maximum(variances, _REGULARIZATION * variances.max() + shape.rounding**2)
+        S = S + _REGULARIZATION * variances[:, None, None] * np.eye(len(states))
         self.at = Positions(
             self._positions(X), np.linalg.inv(np.linalg.cholesky(S)), variances**0.5
         )
@@ -74,8 +76,8 @@ class Match:
     def moved(self, X: Array, P: Array) -> Array:
         """X with its positions at their matches, and the other states by regression."""
         X, points, U = X.copy(), self.network.point(self.edges, self.s), self.at.U
-        pull = applied(U.swapaxes(1, 2), applied(U, points - self.at.p))
-        X[self.steps] += applied(P[self.steps][..., self.states], pull)
+        multipliers = applied(U.swapaxes(1, 2), applied(U, points - self.at.p))
+        X[self.steps] += applied(P[self.steps][..., self.states], multipliers)
         X[np.ix_(self.steps, self.states)] = points
         return X
 
@@ -87,7 +89,10 @@ class Match:
         tips = np.concatenate((network.starts[own], network.ends[own]))
         frame = frames(network.spans[own][[network.lengths[own].argmax()]].T)
         along, *across = frame[0].dot(tips.T)
-        if not own[self.edges].all() or np.ptp(across, axis=1).max() > 16 * self.shape.rounding:
+        if (
+            not own[self.edges].all()
+            or np.ptp(across, axis=1).max() > _COINCIDE * self.shape.rounding
+        ):
             return None
         first, last = (
             np.tile(tips[i], (len(self.steps), 1)) for i in (along.argmin(), along.argmax())
@@ -108,7 +113,7 @@ class Match:
         between = np.column_stack((-start[:, 0], end[:, 0]))
         return [
             Rows(self.steps, C[:, 1:], start[:, 1:], owners=owners),
-            Rows(self.steps, C[:, :1] * [[-1], [1]], between, limits=True, owners=owners),
+            Rows(self.steps, C[:, :1] * [[-1], [1]], between, is_inequality=True, owners=owners),
         ]
 
     def follow(self, X: Array) -> bool:
@@ -124,13 +129,13 @@ class Match:
         self.edges = np.array([self.shape.edges.feet(p)[2].argmin() for p in self._positions(X)])
 
 
-def _in_turn(rules: RunConstraints, X: Array, P: Array) -> Array:
-    """Each step at its nearest feasible state, given the step before, as a filter would show it."""
+def _step_by_step(constraints: RunConstraints, X: Array, P: Array) -> Array:
+    """Each step at its nearest feasible state, given the step before, as a filter would put it."""
     X = X.copy()
-    for k, plan in enumerate(rules.plans, 1):
+    for k, plan in enumerate(constraints.plans, 1):
         try:
             x, C = plan.run(X[k], P[k])[:2]
-            earlier = X[k - 1] + rules.turns[k] if k > 1 else None
+            earlier = X[k - 1] + constraints.wraps[k] if k > 1 else None
             X[k] = Output(plan, earlier, 1).run(x, C, (X[k], P[k]))[0] if plan.shapes_output else x
         except ConstraintError as error:
             raise Unsmoothed(type(error)(f"step {k - 1}: {error}"), X) from None
@@ -139,12 +144,12 @@ def _in_turn(rules: RunConstraints, X: Array, P: Array) -> Array:
 
 def with_other_constraints(
     matches: list[Match],
-    rules: RunConstraints,
+    constraints: RunConstraints,
     X: Array,
     P: Array,
     nearest: Callable[[list[Rows]], Array],
 ) -> Array:
-    """``nearest`` gives the run nearest to X that meets the rules and some more rows."""
+    """``nearest`` gives the run nearest to X that meets the constraints and some more rows."""
     X, n = X.copy(), X.shape[1]
 
     def on_edges() -> Array:
@@ -161,7 +166,7 @@ def with_other_constraints(
     # The other constraints rule out some of those edges.
     for found in matches:
         X[np.ix_(found.steps, found.states)] = found.network.point(found.edges, found.s)
-    X = _in_turn(rules, X, P)
+    X = _step_by_step(constraints, X, P)
     for found in matches:
         found.jump(X)
     return on_edges()

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._constraints.base import Constraint
 from .._gaussian.marginals import marginals
-from .._linalg.arrays import Array
+from .._linalg.arrays import TINY_ROOT, Array
 from .._linalg.scaling import spread
 from .._linalg.stacks import all_deviations, all_roots, applied, transposed
 from .._solvers.banded import Program
 
-# In the covariances, a hard row keeps this share of its variance.
+# In the covariances, a hard row keeps this fraction of its variance.
 _HARD = 1e-14
+# The states' scales come from the Riccati recursion at so many steps spread over the run.
+_SAMPLES = 12
+# A deviation that falls to this fraction is only rounding, and no scale.
+_CERTAIN = 1e-12
+# A state with no deviation gets this fraction of the scale of those that share its rows.
+_STIFFNESS = 1e-3
+# Unit rows with a singular value below this depend on each other.
+_DEPENDENT = 1e-7
 
 
 class Rows(NamedTuple):
@@ -30,11 +38,11 @@ class Rows(NamedTuple):
     b: Array
     N: Array | None = None
     D: Array | None = None
-    limits: bool = False  # the rows are ≤ b
+    is_inequality: bool = False  # the rows are ≤ b
     owners: Sequence[Constraint] = ()  # of each row, unless they are the model's
-    curve: Callable[[Array], Array] | None = None  # the misses of what they are tangents of
+    function: Callable[[Array], Array] | None = None  # the residuals that they are tangents of
 
-    def misses(self, X: Array) -> Array:
+    def residuals(self, X: Array) -> Array:
         found: Array = applied(self.C, X[self.steps]) - self.b
         return found if self.D is None else found + applied(self.D, X[self.steps - 1])
 
@@ -45,33 +53,34 @@ def state_scales(every: Sequence[Rows]) -> Array:
     assert not (prior.N is None or dynamics.N is None or dynamics.D is None or measured.N is None)
     P, n = prior.N[0], prior.b.size
     sigma = np.zeros(n)
-    for share in np.linspace(0, 1, min(n + 1, 12)):
+    for fraction in np.linspace(0, 1, min(n + 1, _SAMPLES)):
         F, Q, H, R = (
-            M[round(share * (len(M) - 1))] for M in (dynamics.D, dynamics.N, measured.C, measured.N)
+            M[round(fraction * (len(M) - 1))]
+            for M in (dynamics.D, dynamics.N, measured.C, measured.N)
         )
         P = F.dot(P).dot(F.T) + Q
         now = np.sqrt(np.abs(P.diagonal()))
-        sigma = np.where(now > 1e-12 * sigma, now, sigma)
+        sigma = np.where(now > _CERTAIN * sigma, now, sigma)
         S = H.dot(P).dot(H.T) + R
-        unit = np.sqrt(np.abs(S.diagonal())) + 1e-150
-        K = (P.dot(H.T) / unit).dot(np.linalg.pinv(S / unit / unit[:, None], 1e-12)) / unit
+        unit = np.sqrt(np.abs(S.diagonal())) + TINY_ROOT
+        K = (P.dot(H.T) / unit).dot(np.linalg.pinv(S / unit / unit[:, None], _CERTAIN)) / unit
         keep = np.eye(n) - K.dot(H)
         P = keep.dot(P).dot(keep.T) + K.dot(R).dot(K.T)
         now = np.sqrt(np.abs(P.diagonal()))
-        sigma = np.where(now > 1e-12 * sigma, now, sigma)
+        sigma = np.where(now > _CERTAIN * sigma, now, sigma)
     A = np.concatenate([np.abs(F) + np.eye(n), H, *(rows.C[0] for rows in others)])
-    return spread(sigma, A, np.abs(A).dot(np.abs(prior.b[0])), 1e-3)
+    return spread(sigma, A, np.abs(A).dot(np.abs(prior.b[0])), _STIFFNESS)
 
 
 def _entries(M: Array, rows: Array, columns: Array) -> tuple[Array, Array, Array]:
-    """The values and places of a matrix for each step, without those that are always zero."""
+    """The values and indices of a matrix for each step, without those that are always zero."""
     i, j = np.nonzero(M.any(axis=0))
     rows, columns = rows[:, i], columns[:, j]
     there = (rows >= 0) & (columns >= 0)
     return np.broadcast_to(M[:, i, j], rows.shape)[there], rows[there], columns[there]
 
 
-def _sparse(parts: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> Any:
+def _sparse(parts: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> sparse.csr_matrix:
     values, i, j = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_matrix((values, (i, j)), shape)
 
@@ -80,7 +89,7 @@ class Assembly:
     """The program of some rows, of which the first are the prior and the dynamics."""
 
     def __init__(self, every: Sequence[Rows], sigma: Array) -> None:
-        self.every, self.sigma = sorted(every, key=lambda rows: rows.limits), sigma
+        self.every, self.sigma = sorted(every, key=lambda rows: rows.is_inequality), sigma
         self.there = [~np.isnan(rows.b) for rows in self.every]
         self.starts = np.cumsum([0, *map(np.count_nonzero, self.there)])
         n, total = len(sigma), self.starts[-1]
@@ -102,7 +111,7 @@ class Assembly:
             _sparse([(v * unit[i] * unit[j], i, j) for v, i, j in N], (total, total)),
             np.concatenate(steps),
             n,
-            int(total - self.starts[sum(not rows.limits for rows in every)]),
+            int(total - self.starts[sum(not rows.is_inequality for rows in every)]),
         )
 
     def of_constraints(self) -> Array:
@@ -115,7 +124,7 @@ class Assembly:
         return found * self.unit
 
     def multipliers_of(self, rows: Rows, y: Array) -> Array:
-        """The program's forces on some of its rows, in their own shape and units."""
+        """The program's multipliers on some of its rows, in their own shape and units."""
         i = [rows is own for own in self.every].index(True)
         found = np.zeros(rows.b.shape)
         found[self.there[i]] = (y * self.unit)[self.starts[i] : self.starts[i + 1]]
@@ -180,7 +189,7 @@ def _tangent(P: Array, A: Array) -> Array:
     scale = all_deviations(P)[:, None]
     lengths = np.linalg.norm(A * scale, axis=2, keepdims=True)
     A = A / np.where(lengths > 0, lengths, np.inf)
-    gain = transposed(scale) * np.linalg.pinv(A * scale, 1e-7)
+    gain = transposed(scale) * np.linalg.pinv(A * scale, _DEPENDENT)
     P = P - gain @ (A @ P)
     found: Array = P - (P @ transposed(A)) @ transposed(gain)
     return found
@@ -194,12 +203,12 @@ def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
     prior, dynamics, *others = every
     assert not (prior.N is None or dynamics.N is None or dynamics.D is None)
     n, steps = len(sigma), len(dynamics.steps)
-    equalities = [rows for rows in others if not rows.limits and rows.D is None]
+    equalities = [rows for rows in others if not rows.is_inequality and rows.D is None]
     C = _stacked([(rows.steps, _whitened(rows, sigma)) for rows in equalities], steps + 1, n)
     F, G = np.zeros((2, steps + 1, n, n))
     F[1:], G[:1], G[1:] = -dynamics.D * sigma, all_roots(prior.N), all_roots(dynamics.N)
     P = marginals(*_with_ties(F / sigma[:, None], G / sigma[:, None], C, tied))[1:, :n, :n]
-    if any(rows.curve and rows.owners for rows in equalities):
+    if any(rows.function and rows.owners for rows in equalities):
         hard = [(rows.steps, rows.C * sigma * _is_hard(rows)) for rows in equalities if rows.owners]
         P = _tangent(P, _stacked(hard, steps + 1, n)[1:])
     return 0.5 * (P + transposed(P)) * np.outer(sigma, sigma)  # type: ignore[no-any-return]

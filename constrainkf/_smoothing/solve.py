@@ -8,57 +8,62 @@ from contextlib import suppress
 import numpy as np
 
 from .._errors import warn
-from .._linalg.arrays import Array
+from .._linalg.arrays import TINY_ROOT, Array
 from .._linalg.stacks import all_deviations
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
-from . import failure as faults
+from . import failure
 from .constraints import RunConstraints
-from .gauss_newton import Passes
+from .gauss_newton import GaussNewton
 from .model import Linear, Nonlinear, Surroundings
 from .normal_noise import normal_noise
 from .on_route import Match, routes_of, with_other_constraints
 from .problem import Assembly, Rows, covariances, state_scales
 
 Tick = Callable[[], object]
+# Before the states have scales, one that hardly varies is probed by this fraction of its size.
+_LEAST_SPREAD = 1e-3
+# A certain state gets this fraction of its largest deviation in the run, which counts as at least
+# the second fraction of its size.
+_REGULARIZATION, _LEAST_DEVIATION = 1e-4, 1e-6
 
 
 def _exactly(
-    own: list[Rows], rules: RunConstraints, more: list[Rows], sigma: Array, tick: Tick
+    own: list[Rows], constraints: RunConstraints, more: list[Rows], sigma: Array, tick: Tick
 ) -> Array:
-    assembly = Assembly([*own, *rules.linear, *more], sigma)
+    assembly = Assembly([*own, *constraints.linear, *more], sigma)
     start = np.zeros(assembly.program.A.shape[1])
     found = minimize(assembly.program, start, tick)
     if found.status is not SOLVED:
-        error = faults.of_program(assembly, rules, found, exact=not more)
+        error = failure.of_program(assembly, constraints, found, exact=not more)
         free = minimize(Assembly(own, sigma).program, start).x
-        raise faults.Unsmoothed(error, free.reshape(-1, len(sigma)) * sigma)
+        raise failure.Unsmoothed(error, free.reshape(-1, len(sigma)) * sigma)
     return found.x.reshape(-1, len(sigma)) * sigma
 
 
 class _Run:
     """A model and its constraints. ``every`` holds the rows of the last solution."""
 
-    def __init__(self, model: Linear | Nonlinear, rules: RunConstraints, tick: Tick) -> None:
-        self.model, self.rules, self.tick = model, rules, tick
+    def __init__(self, model: Linear | Nonlinear, constraints: RunConstraints, tick: Tick) -> None:
+        self.model, self.constraints, self.tick = model, constraints, tick
         if isinstance(model, Linear):
             self.own = model.rows()
         else:
             # The filter's loop never calls the model outside the bounds, apart from at the prior.
-            rules.floor[0] = np.minimum(rules.floor[1], model.x)
-            rules.ceiling[0] = np.maximum(rules.ceiling[1], model.x)
-            rough = model.start.std(axis=0) + 1e-3 * np.abs(model.start).max(axis=0)
-            rough = np.where(rough > 0, rough, np.sqrt(model.P.diagonal()) + 1e-150)
-            around = Surroundings(rules.floor, rules.ceiling, rough)
-            self.own = model.rows(rules.clip(model.start), around)
-            rules.note_turns(model.start, model.functions.unwrapped)
-        self.every = [*self.own, *rules.linear]
+            constraints.floor[0] = np.minimum(constraints.floor[1], model.x)
+            constraints.ceiling[0] = np.maximum(constraints.ceiling[1], model.x)
+            rough = model.start.std(axis=0) + _LEAST_SPREAD * np.abs(model.start).max(axis=0)
+            rough = np.where(rough > 0, rough, np.sqrt(model.P.diagonal()) + TINY_ROOT)
+            around = Surroundings(constraints.floor, constraints.ceiling, rough)
+            self.own = model.rows(constraints.clip(model.start), around)
+            constraints.note_wraps(model.start, model.functions.unwrapped)
+        self.every = [*self.own, *constraints.linear]
         self.sigma = state_scales(self.every)
 
     def solve(self, more: list[Rows], X: Array | None = None) -> Array:
         """With more rows, from a start if there is one."""
-        model, rules, sigma = self.model, self.rules, self.sigma
-        around = Surroundings(rules.floor, rules.ceiling, sigma)
+        model, constraints, sigma = self.model, self.constraints, self.sigma
+        around = Surroundings(constraints.floor, constraints.ceiling, sigma)
 
         def linearized(X: Array) -> list[Rows]:
             prior, dynamics, measured = (
@@ -66,40 +71,50 @@ class _Run:
             )
             if added is not None:
                 dynamics = dynamics._replace(N=dynamics.N + added)
-            return [prior, dynamics, measured, *rules.linear, *more, *rules.tangents(X, sigma)]
+            return [
+                prior,
+                dynamics,
+                measured,
+                *constraints.linear,
+                *more,
+                *constraints.tangents(X, sigma),
+            ]
 
         if isinstance(model, Nonlinear):
             X = model.start if X is None else X
-        elif X is None or not rules.nonlinear:
-            X = _exactly(self.own, rules, more, sigma, self.tick)
-            self.every = [*self.own, *rules.linear, *more]
-            if not rules.nonlinear:
+        elif X is None or not constraints.nonlinear:
+            X = _exactly(self.own, constraints, more, sigma, self.tick)
+            self.every = [*self.own, *constraints.linear, *more]
+            if not constraints.nonlinear:
                 return X
-        added = normal_noise(self.own[0], self.own[1], rules, X, sigma)
-        passes = Passes(linearized, rules, sigma, self.tick)
-        X = passes.descend(X)
+        added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
+        search = GaussNewton(linearized, constraints, sigma, self.tick)
+        descent = search.descend(X)
         if isinstance(model, Nonlinear):
-            X = np.array([model.functions.wrapped(x) for x in X])
-            rules.note_turns(X, model.functions.unwrapped)
-        X, self.every = passes.settle(X)
+            X = np.array([model.functions.wrapped(x) for x in descent.X])
+            descent = descent._replace(X=X)
+            constraints.note_wraps(X, model.functions.unwrapped)
+        X, self.every = search.restore(descent)
         return X
 
     def covariances(self) -> Array:
-        return covariances(self.every, self.rules.least == self.rules.most, self.sigma)
+        return covariances(self.every, self.constraints.least == self.constraints.most, self.sigma)
 
 
 def independent_steps(xs: Array, Ps: Array) -> Linear:
     """A model whose most probable run is the one nearest to these estimates."""
     zero = np.zeros((1, *Ps.shape[1:]))
-    # Even a state that is certain must be able to give way.
-    least = 1e-4 * np.maximum(all_deviations(Ps).max(axis=0), 1e-6 * np.abs(xs).max(axis=0))
+    # Even a state that is certain must be able to move a little.
+    least = _REGULARIZATION * np.maximum(
+        all_deviations(Ps).max(axis=0), _LEAST_DEVIATION * np.abs(xs).max(axis=0)
+    )
     unseen = np.full((len(xs), 1), np.nan), zero[:, :1], np.ones((1, 1, 1))
     return Linear(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
 
 
 def _on_routes(run: _Run, X: Array) -> tuple[Array, Array | None]:
     """X, which ignores the routes, put on them. With it, the covariances if they are known."""
-    rules, routes = run.rules, routes_of(run.rules)
+    constraints, routes = run.constraints, routes_of(run.constraints)
     if not routes:
         return X, None
     Ps = run.covariances()
@@ -107,36 +122,37 @@ def _on_routes(run: _Run, X: Array) -> tuple[Array, Array | None]:
     matches = [Match(*route, X, P) for route in routes]
     lines = [found.straight_rows(X.shape[1]) for found in matches]
     if all(lines):
-        with suppress(faults.Unsmoothed):
+        with suppress(failure.Unsmoothed):
             return run.solve([rows for line in lines for rows in line or ()], X), None
     if all(
-        len(plan.system.constraints) == len(plan.system.geometric) <= 1 for plan, _ in rules.groups
+        len(plan.system.constraints) == len(plan.system.geometric) <= 1
+        for plan, _ in constraints.groups
     ):
         for found in matches:
             X = found.moved(X, P)
         return X, Ps
-    hard = {plan: plan.projection() for plan, _ in rules.groups}
-    limits = RunConstraints([hard[plan] for plan in rules.plans])
-    limits.turns = rules.turns
-    nearest = _Run(independent_steps(X[1:], Ps), limits, run.tick)
-    return with_other_constraints(matches, limits, X, P, nearest.solve), Ps
+    hard = {plan: plan.projection() for plan, _ in constraints.groups}
+    only_hard = RunConstraints([hard[plan] for plan in constraints.plans])
+    only_hard.wraps = constraints.wraps
+    nearest = _Run(independent_steps(X[1:], Ps), only_hard, run.tick)
+    return with_other_constraints(matches, only_hard, X, P, nearest.solve), Ps
 
 
 def most_probable(
     model: Linear | Nonlinear,
-    rules: RunConstraints,
+    constraints: RunConstraints,
     keep_P: bool,
     tick: Tick = int,
     where: str = "",
 ) -> tuple[Array, Array | None]:
     """The states and covariances of the steps. A warning begins with ``where``."""
-    run = _Run(model, rules, tick)
+    run = _Run(model, constraints, tick)
     try:
         X, Ps = _on_routes(run, run.solve([]))
-        X = rules.snap_to_bounds(X)
-    except faults.Unsmoothed as failure:
-        if rules.plans[0].choices.on_failure == "raise":
-            raise failure.error from None
-        warn(f"{where}{failure.error} The result is within the bounds, and may break the rest.")
-        X, Ps, run.every = rules.clip(failure.X), None, run.own
+        X = constraints.snap_to_bounds(X)
+    except failure.Unsmoothed as unsmoothed:
+        if constraints.plans[0].choices.on_failure == "raise":
+            raise unsmoothed.error from None
+        warn(f"{where}{unsmoothed.error} The result is within the bounds, and may break the rest.")
+        X, Ps, run.every = constraints.clip(unsmoothed.X), None, run.own
     return X[1:], None if not keep_P else run.covariances() if Ps is None else Ps

@@ -15,7 +15,7 @@ import numpy as np
 from .._linalg.arrays import EXACT, TINY_ROOT, Array
 from .status import SOLVED, Status
 
-# A step that leaves more than this share of the residual is taken again, with a Jacobian.
+# A step that leaves more than this fraction of the residual is taken again, with a Jacobian.
 # The first is held to more, since it decides where on the surface x ends.
 _SLOW, _SLOW_AT_FIRST = 0.2, 0.05
 # Of a step that fails even with a Jacobian.

@@ -44,7 +44,7 @@ def check_tangents(context: Context, linearized: Polyhedron, x: Array, P: Array)
             for i in np.flatnonzero(functions.rows.is_inequality)[misjudged]
         ]
         warn(
-            f"truncation takes {context.system.names(owners)} for a straight limit, but it curves "
+            f"truncation takes {context.system.names(owners)} for linear, but it curves "
             "within the spread of P, so x and P are only rough. State it as Bounds or "
             "LinearInequality, or use method='projection'."
         )

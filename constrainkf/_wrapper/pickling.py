@@ -42,7 +42,7 @@ def portable(plugins: tuple[object, ...]) -> tuple[object, ...]:
     return tuple(_Module(p) if isinstance(p, ModuleType) else p for p in plugins)
 
 
-def state_of(driver: Driver) -> dict[str, Any]:
+def state_of(driver: Driver) -> dict[str, object]:
     """All of a driver but its filter, its plugins and its record of the last step."""
     settings = driver.settings._asdict()
     del settings["plugins"]

@@ -26,7 +26,7 @@ def moving(start, q, R, dt=1.0):
 
 
 class Scene:
-    shown, label, measure = 0, "", "RMS error"
+    plotted, label, measure = 0, "", "RMS error"
 
     def __init__(self):
         self.rng = np.random.default_rng(0)
@@ -51,7 +51,7 @@ class Scene:
         print(f"{self.measure}: {without:.2g} without, {within:.2g} with")
 
     def curve(self, xs):
-        return (xs[:, self.shown],)
+        return (xs[:, self.plotted],)
 
     def draw(self, ax):
         ax.plot(*self.curve(self.free), color=FREE, linewidth=1.2, label="without the constraint")
@@ -61,7 +61,7 @@ class Scene:
 
 
 class Tanks(Scene):
-    shown, label = 2, "level of the third tank"
+    plotted, label = 2, "level of the third tank"
 
     def simulate(self):
         flows = 0.3 * self.rng.normal(size=(150, 3))

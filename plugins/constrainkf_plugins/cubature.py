@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from filterpy.kalman import CubatureKalmanFilter
 from numpy.typing import NDArray
@@ -16,18 +14,18 @@ Array = NDArray[np.float64]
 class Cubature(Adapter):
     base = CubatureKalmanFilter
 
-    def read(self, kf: Any) -> tuple[Array, Array]:
+    def read(self, kf: CubatureKalmanFilter) -> tuple[Array, Array]:
         x, P = super().read(kf)
         kf.x = x.reshape(-1, 1)  # as its predict leaves it, and its update needs it
         return kf.x, P
 
-    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+    def write(self, kf: CubatureKalmanFilter, x: Array, P: Array, stage: str | None) -> None:
         moved = not (np.array_equal(x, kf.x) and np.array_equal(P, kf.P))
         super().write(kf, x, P, stage)
         if moved and stage == "prior":
             kf.sigmas_f = self._points(kf)
 
-    def around(self, call: FilterCall) -> Any:
+    def around(self, call: FilterCall) -> object:
         kf = call.kf
         if call.name == "predict":
             return self._predict(call) if call.has_equality or _singular(kf.P) else call.run()
@@ -37,12 +35,12 @@ class Cubature(Adapter):
             kf.sigmas_f = self._points(kf)
         return call.run()
 
-    def _points(self, kf: Any) -> Array:
-        arms = np.sqrt(len(kf.P)) * self.root(kf.P).T
-        points: Array = kf.x.ravel() + np.concatenate((arms, -arms))
+    def _points(self, kf: CubatureKalmanFilter) -> Array:
+        offsets = np.sqrt(len(kf.P)) * self.root(kf.P).T
+        points: Array = kf.x.ravel() + np.concatenate((offsets, -offsets))
         return points
 
-    def _predict(self, call: FilterCall) -> Any:
+    def _predict(self, call: FilterCall) -> object:
         """filterpy's own, with points that need no positive definite P in place of its own."""
         kf = call.kf
         points, fx = iter(self._points(kf)), kf.fx

@@ -7,7 +7,6 @@ infeasible is projected.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from filterpy.kalman import EnsembleKalmanFilter
@@ -21,19 +20,19 @@ Array = NDArray[np.float64]
 class Ensemble(Adapter):
     base = EnsembleKalmanFilter
 
-    def check_settings(self, kf: Any, settings: Mapping[str, Any]) -> None:
+    def check_settings(self, kf: EnsembleKalmanFilter, settings: Mapping[str, object]) -> None:
         if not settings["feedback"]:
             raise ConstraintError(
                 "an EnsembleKalmanFilter goes on from its members, which are constrained, so it "
                 "always feeds back. Leave feedback=False out."
             )
 
-    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+    def write(self, kf: EnsembleKalmanFilter, x: Array, P: Array, stage: str | None) -> None:
         if stage is None:  # a new start
             kf.sigmas = self._carried(kf.sigmas, kf.x, kf.P, x, P)
         super().write(kf, x, P, stage)
 
-    def around(self, call: FilterCall) -> Any:
+    def around(self, call: FilterCall) -> object:
         kf = call.kf
         result = self._predict(call) if call.name == "predict" else self._update(call)
         # filterpy's P is that of the members only on average, and can be indefinite.
@@ -49,16 +48,16 @@ class Ensemble(Adapter):
             self.write(kf, x, own, "prior" if call.name == "predict" else "post")
         return result
 
-    def _predict(self, call: FilterCall) -> Any:
+    def _predict(self, call: FilterCall) -> object:
         kf = call.kf
         if np.array_equal(kf.x_prior, kf.x_post) and (kf.x != kf.sigmas.mean(axis=0)).any():
-            kf.sigmas = _within_limits(call)  # they were just drawn
+            kf.sigmas = _within_inequalities(call)  # they were just drawn
         return call.run()
 
-    def _update(self, call: FilterCall) -> Any:
-        """The process noise has moved members past the limits, where hx may be undefined."""
+    def _update(self, call: FilterCall) -> object:
+        """The process noise has moved members past the inequalities, where hx may be undefined."""
         kf = call.kf
-        within, hx = iter(_within_limits(call)), kf.hx
+        within, hx = iter(_within_inequalities(call)), kf.hx
         kf.hx = lambda _: hx(next(within))
         result = call.run()  # an error puts all of kf back
         kf.hx = hx
@@ -84,7 +83,7 @@ class Ensemble(Adapter):
         return moved
 
 
-def _within_limits(call: FilterCall) -> Array:
+def _within_inequalities(call: FilterCall) -> Array:
     members = call.kf.sigmas
     return call.project(members, _covariance(members), beyond_limits=True)
 

@@ -23,17 +23,17 @@ class FixedLag(Adapter):
     predictions = updates = ("smooth",)
     batches = ("smooth_batch",)
 
-    def check_settings(self, kf: Any, settings: Mapping[str, Any]) -> None:
+    def check_settings(self, kf: FixedLagSmoother, settings: Mapping[str, Any]) -> None:
         _refuse_changes(settings["constraints"])
         if settings["constrain_prediction"]:
             raise ConstraintError(
                 "a FixedLagSmoother never shows its prediction. Leave constrain_prediction out."
             )
 
-    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+    def write(self, kf: FixedLagSmoother, x: Array, P: Array, stage: str | None) -> None:
         super().write(kf, x, P, None)
 
-    def around(self, call: FilterCall) -> Any:
+    def around(self, call: FilterCall) -> object:
         kf = call.kf
         _refuse_changes(call.constraints)
         if call.name == "smooth_batch":
@@ -46,7 +46,7 @@ class FixedLag(Adapter):
             kf.xSmooth[first:] = earlier
             raise
 
-    def _step(self, call: FilterCall, first: int) -> Any:
+    def _step(self, call: FilterCall, first: int) -> object:
         kf = call.kf
         P_prior = np.dot(kf.F, kf.P).dot(np.transpose(kf.F)) + kf.Q
         result = call.run()
@@ -64,7 +64,7 @@ class FixedLag(Adapter):
         return result
 
 
-def _refuse_changes(constraints: tuple[Any, ...]) -> None:
+def _refuse_changes(constraints: tuple[object, ...]) -> None:
     if any(isinstance(c, ChangeBounds) for c in constraints):
         raise ConstraintError(
             "a FixedLagSmoother revises each estimate by itself, so it cannot keep ChangeBounds. "
@@ -72,7 +72,7 @@ def _refuse_changes(constraints: tuple[Any, ...]) -> None:
         )
 
 
-def _batch(kf: Any, zs: Any, N: int, us: Any = None) -> tuple[Array, Array]:
+def _batch(kf: FixedLagSmoother, zs: Any, N: int, us: Any = None) -> tuple[Array, Array]:
     """filterpy's loop repeats its step's code, and would get past the constraints."""
     twin, filtered = copy.copy(kf), []
     vars(twin).update({"N": N, "count": 0, "xSmooth": [], _RECENT: ()})

@@ -6,8 +6,6 @@ and the equality is enforced afresh at each update.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from filterpy.kalman import InformationFilter
 from numpy.typing import NDArray
@@ -15,17 +13,17 @@ from numpy.typing import NDArray
 from constrainkf import Adapter, ConstraintError, hookimpl
 
 Array = NDArray[np.float64]
-# As a share of the state's deviation. A smaller one would lose more digits in the inverse than
+# As a fraction of the state's deviation. A smaller one would lose more digits in the inverse than
 # this one does to its bias.
 _SLIVER = 1e-4
-# A state that no noise reaches loses a share at every step, and must stop short of underflow.
+# A state that no noise reaches loses a fraction at every step, and must stop short of underflow.
 _LEAST = 1e-70
 
 
 class Information(Adapter):
     base = InformationFilter
 
-    def read(self, kf: Any) -> tuple[Array, Array]:
+    def read(self, kf: InformationFilter) -> tuple[Array, Array]:
         kf.x, information = np.asarray(kf.x, float), np.asarray(kf.P_inv, float)
         if not information.ndim:
             information = information * np.eye(len(kf.x))
@@ -40,7 +38,7 @@ class Information(Adapter):
             ) from None
         return kf.x, 0.5 * (P + P.T)
 
-    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+    def write(self, kf: InformationFilter, x: Array, P: Array, stage: str | None) -> None:
         before = self.read(kf)[1]
         if not np.array_equal(P, before):
             was = np.abs(before.diagonal())
@@ -56,7 +54,7 @@ class Information(Adapter):
             setattr(kf, f"x_{stage}", x.copy())
             setattr(kf, f"P_inv_{stage}", np.copy(kf.P_inv))
 
-    def innovation(self, kf: Any) -> None:
+    def innovation(self, kf: InformationFilter) -> None:
         """Its S is the information matrix, and not the innovation's covariance."""
 
 

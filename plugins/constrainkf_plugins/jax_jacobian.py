@@ -6,6 +6,7 @@ import sys
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from constrainkf import NonlinearEquality, NonlinearInequality, hookimpl
 
 Array = NDArray[np.float64]
-Curve = NonlinearEquality | NonlinearInequality
+Nonlinear = NonlinearEquality | NonlinearInequality
 # Compiling takes as long as about this many calls without it.
 _BEFORE_COMPILING = 8
 
@@ -22,18 +23,18 @@ _BEFORE_COMPILING = 8
 class _Derivative:
     """Of one constraint's function, which it must not keep alive."""
 
-    def __init__(self, jax: Any, constraint: Curve) -> None:
+    def __init__(self, jax: ModuleType, constraint: Nonlinear) -> None:
         owner: Any = weakref.ref(constraint)
 
-        def twice(x: Any) -> tuple[Any, Any]:
+        def twice(x: object) -> tuple[object, object]:
             values = jax.numpy.ravel(jax.numpy.asarray(owner().fun(x)))
             return values, values
 
-        self.plain: Callable[[Any], Any] = jax.jacfwd(twice, has_aux=True)
-        self.compiled: Callable[[Any], Any] | None = jax.jit(self.plain)
+        self.plain: Callable[[object], tuple[Array, Array]] = jax.jacfwd(twice, has_aux=True)
+        self.compiled: Callable[[object], tuple[Array, Array]] | None = jax.jit(self.plain)
         self.jax, self.calls = jax, 0
 
-    def __call__(self, constraint: Curve, x: Array) -> Array:
+    def __call__(self, constraint: Nonlinear, x: Array) -> Array:
         self.calls += 1
         if self.compiled is not None and self.calls > _BEFORE_COMPILING:
             with suppress(Exception):  # as when the function branches on a value
@@ -47,11 +48,11 @@ class _Derivative:
 
 
 # None for a function that JAX cannot serve.
-_known: weakref.WeakKeyDictionary[Curve, _Derivative | None] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Nonlinear, _Derivative | None] = weakref.WeakKeyDictionary()
 
 
 @hookimpl
-def constrainkf_jacobian(constraint: Curve, x: Array) -> Array | None:
+def constrainkf_jacobian(constraint: Nonlinear, x: Array) -> Array | None:
     jax = sys.modules.get("jax")
     if jax is None:
         return None

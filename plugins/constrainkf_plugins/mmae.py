@@ -18,7 +18,7 @@ class Bank(Adapter):
     base = MMAEFilterBank
     members = "filters"
 
-    def around(self, call: FilterCall) -> Any:
+    def around(self, call: FilterCall) -> object:
         result, kf = call.run(), call.kf
         if call.name == "update":
             own_x, own_P = kf.x, kf.P

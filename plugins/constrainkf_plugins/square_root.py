@@ -16,15 +16,15 @@ Array = NDArray[np.float64]
 class SquareRoot(Adapter):
     base = SquareRootKalmanFilter
 
-    def read(self, kf: Any) -> tuple[Array, Array]:
+    def read(self, kf: SquareRootKalmanFilter) -> tuple[Array, Array]:
         # filterpy 1.4.5 computes with L Lᵀ, but its P shows Lᵀ L.
         kf.x = np.asarray(kf.x, float)
         return kf.x, kf.P1_2.dot(kf.P1_2.T)
 
-    def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
+    def write(self, kf: SquareRootKalmanFilter, x: Array, P: Array, stage: str | None) -> None:
         state = vars(kf)
         if not np.array_equal(P, self.read(kf)[1]):
-            # Turned until it is symmetric, so that both ways of squaring it agree.
+            # Rotated until it is symmetric, so that both ways of squaring it agree.
             L = self.root(P)
             left, _, right = np.linalg.svd(L)
             state["_P1_2"] = L.dot(left.dot(right).T)
@@ -32,7 +32,7 @@ class SquareRoot(Adapter):
         if stage is not None:
             state[f"x_{stage}"], state[f"_P1_2_{stage}"] = x.copy(), kf.P1_2.copy()
 
-    def innovation(self, kf: Any) -> tuple[Any, Any, Any] | None:
+    def innovation(self, kf: SquareRootKalmanFilter) -> tuple[Any, Any, Any] | None:
         # In filterpy 1.4.5, S and K hold parts of a factorization.
         return super().innovation(kf) if hasattr(kf, "S1_2") else None
 
