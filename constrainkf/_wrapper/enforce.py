@@ -25,8 +25,9 @@ def enforce(
     # A prior that the filter has replaced needs no copy.
     prior = None if update.x_prior is x_own else (update.x_prior, update.P_prior)
     if plan.only_polyhedron and not (update.steady or update.disturbed) and plan.system.contains(x):
-        same = x.tobytes(), P_own.tobytes()
-        driver.state = driver.state.enforced(Record(plan, 1, True, prior, same, same))
+        state, same = driver.state, (x.tobytes(), P_own.tobytes())
+        record = Record(plan, 1, True, prior, same, same)
+        driver.state = state.enforced(record, None, state.memory, state.anchor)
         return
 
     P = P_own
@@ -37,31 +38,31 @@ def enforce(
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
     source: Plan | Output = plan
-    internal = None if feedback or (found.x is x and found.P is P) else (x, P)
+    going_on = None if feedback or (found.x is x and found.P is P) else (x, P)
     if plan.shapes_output:
-        internal = internal or (found.x, found.P)
+        going_on = going_on or (found.x, found.P)
         source, output = _shape_output(driver, plan, found, x, P)
 
     x_new, P_new = output.x, output.P
     changed = x_new is not x or P_new is not P_own
-    if update.steady and stage == "prior":  # such a prediction leaves P and the record alone
-        P_new, internal = P_own, internal and (internal[0], P_own)
-        state = replace(state, internal=None)
-    else:
-        before, after = (x.tobytes(), P.tobytes()), (x_new.tobytes(), P_new.tobytes())
-        record = Record(source, found.iterations, output.enforced, prior, before, after)
-        state = state.enforced(record)
+    before, after = (x.tobytes(), P.tobytes()), (x_new.tobytes(), P_new.tobytes())
+    steady_prediction = update.steady and stage == "prior"  # which leaves P and the record alone
+    if steady_prediction:
+        P_new, going_on = P_own, going_on and (going_on[0], P_own)
     if changed or update.disturbed:
         driver.write(x_new if x is x_own else x_new.reshape(x_own.shape), P_new, stage)
-    if internal:
-        state = replace(state, internal=driver.internal(internal[0].copy(), internal[1].copy()))
-    if found.memory is not None:
-        state = replace(state, memory=found.memory)
+
+    internal = going_on and driver.internal(going_on[0].copy(), going_on[1].copy())
+    memory = state.memory if found.memory is None else found.memory
+    anchor = state.anchor
     if found.tangent_at is not None:
         point, J = found.tangent_at
-        first = state.anchor and state.anchor.P
-        state = replace(state, anchor=Anchor(first, point.copy(), J, plan.system.nonlinear))
-    driver.state = state
+        anchor = Anchor(anchor and anchor.P, point.copy(), J, plan.system.nonlinear)
+    if steady_prediction:
+        driver.state = replace(state, internal=internal, memory=memory, anchor=anchor)
+    else:
+        record = Record(source, found.iterations, output.enforced, prior, before, after)
+        driver.state = state.enforced(record, internal, memory, anchor)
 
 
 def _shape_output(

@@ -51,18 +51,13 @@ class State:
             self.anchor,
         )
 
-    def enforced(self, record: Record) -> State:
-        """After an enforcement that leaves nothing else to remember."""
+    def enforced(
+        self, record: Record, internal: Internal | None, memory: Memory, anchor: Anchor | None
+    ) -> State:
+        """After the enforcement that left this record."""
+        step, previous, age, counted = self.step, self.previous, self.age, self.counted
         return State(
-            self.step,
-            record,
-            record.after[0],
-            self.previous,
-            self.age,
-            self.counted,
-            None,
-            self.memory,
-            self.anchor,
+            step, record, record.after[0], previous, age, counted, internal, memory, anchor
         )
 
     def previous_x(self, n: int) -> Array | None:
