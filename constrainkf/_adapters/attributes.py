@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from types import MemberDescriptorType
 
@@ -16,34 +14,31 @@ from .._linalg.arrays import Array
 _is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
 
 
-@dataclass(slots=True, eq=False)
 class Saved:
-    """A filter's attributes at one moment."""
+    """A filter's attributes at one moment, for code that may also edit its arrays in place."""
 
-    namespace: dict[str, object]  # its ``__dict__`` itself
-    attributes: dict[str, object]
-    slots: dict[str, object] | None = None
-    arrays: Sequence[Array] = ()  # that may be edited in place
-    contents: Sequence[bytes] = ()
+    __slots__ = ("arrays", "attributes", "contents", "namespace", "slots")
+
+    def __init__(self, kf: object) -> None:
+        cls: type = type(kf)
+        self.namespace = every = kf.__dict__
+        self.attributes = every.copy()
+        self.slots = {}
+        if names := slot_names(cls):
+            self.slots = {name: getattr(kf, name) for name in names if hasattr(kf, name)}
+            every = every | self.slots
+        self.arrays: list[Array] = [*filter(_is_array, every.values())]
+        self.contents = [*map(_bytes, self.arrays)]  # the quickest copy
 
     def put_back(self, kf: object) -> None:
         if kf.__dict__ is not self.namespace:
             object.__setattr__(kf, "__dict__", self.namespace)
         restore(self.namespace, self.attributes)
-        for name, value in (self.slots or {}).items():
+        for name, value in self.slots.items():
             object.__setattr__(kf, name, value)
         for array, content in zip(self.arrays, self.contents, strict=True):
             if _bytes(array) != content and not array.dtype.hasobject:
                 np.asarray(array)[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
-
-
-def save(kf: object) -> Saved:
-    """With the contents of its arrays, as bytes, which is the quickest copy."""
-    cls: type = type(kf)
-    namespace, names = kf.__dict__, slot_names(cls)
-    slots = {name: getattr(kf, name) for name in names if hasattr(kf, name)} if names else None
-    arrays = [*filter(_is_array, (namespace | slots if slots else namespace).values())]
-    return Saved(namespace, namespace.copy(), slots, arrays, [*map(_bytes, arrays)])
 
 
 @lru_cache(maxsize=256)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import dasum, dgemm, dgemv, dnrm2
+from scipy.linalg.blas import dasum, dnrm2
 from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
 
 from .arrays import EPS, Array
@@ -64,13 +64,6 @@ def least_diagonal(M: Array) -> float:
     """For a few numbers, Python's ``min`` takes a fifth of the time of NumPy's."""
     least: float = min(M.diagonal().tolist())
     return least
-
-
-def subtract_product(C: Array, A: Array, B: Array) -> Array:
-    """C − A B, for matrices or for vectors C and B. BLAS does a small one in half the time."""
-    if len(C) > SMALL or not B.size:
-        return C - A.dot(B)  # type: ignore[no-any-return]
-    return (dgemv if B.ndim == 1 else dgemm)(-1.0, A, B, 1.0, C)  # type: ignore[no-any-return]
 
 
 def cholesky(M: Array) -> Array | None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import EPS, TINY_ROOT, Array, count, norms, row_dots
-from .dense import frobenius, least_diagonal, solve_positive, subtract_product
+from .dense import frobenius, least_diagonal, solve_positive
 from .roots import CERTAIN
 from .scaling import spread
 
@@ -152,8 +152,8 @@ def project_onto(
     if gain is None:
         x, projected, gain, _ = project_in_turn(x, L, rows, M)
     else:
-        x = subtract_product(x, gain, A.dot(x) - b)
-        projected = subtract_product(L, gain, AM if M is None else A.dot(L))
+        x = x + gain.dot(b - A.dot(x))
+        projected = L - gain.dot(AM if M is None else A.dot(L))
         if exact and ((not may_fix and L.shape[1] == len(x)) or _leaves_variance(L, projected)):
             return x, projected
         x, projected = x + gain.dot(b - A.dot(x)), projected - gain.dot(A.dot(projected))

@@ -87,11 +87,8 @@ def well_conditioned_cholesky(P: Array, reference: Array) -> Array | None:
     each = variances.tolist()
     if min(pivots.tolist()) ** 2 > _LEAST_PIVOT * max(each) and min(each) > 0:  # plainly so
         return L
-    return (
-        L
-        if count((pivots * pivots > _LEAST_PIVOT * variances) & (variances > 0)) == len(L)
-        else None
-    )
+    resolved = (pivots * pivots > _LEAST_PIVOT * variances) & (variances > 0)
+    return L if count(resolved) == len(L) else None
 
 
 def full_rank_root(P: Array) -> Array | None:

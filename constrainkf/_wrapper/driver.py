@@ -11,7 +11,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 from numpy import ndarray
 
-from .._adapters.attributes import Saved, check_state, restore, save
+from .._adapters.attributes import Saved, check_state, restore
 from .._adapters.call import Call
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._constraints.base import Constraint
@@ -252,9 +252,10 @@ class Driver:
 
     # All or nothing.
 
-    def undo(self, state: State, saved: Saved, error: BaseException | None = None) -> None:
+    def undo(self, state: State, saved: Saved | None, error: BaseException | None = None) -> None:
         """Go back to a snapshot. Given an error, raise a clearer one if x or P was its cause."""
-        saved.put_back(self.kf)
+        if saved is not None:
+            saved.put_back(self.kf)
         self.state, self._checked = state, None
         if isinstance(error, ValueError | RuntimeWarning) and self.plan is not None:
             check_state(self.kf, self.plan.system.n)
@@ -263,7 +264,7 @@ class Driver:
     def trial(self) -> Iterator[None]:
         """Whatever is done inside is undone afterwards."""
         with ExitStack() as stack:
-            stack.callback(self.undo, self.state, save(self.kf))
+            stack.callback(self.undo, self.state, Saved(self.kf))
             for member in self.members:
                 stack.enter_context(member._constrainkf.trial())
             yield

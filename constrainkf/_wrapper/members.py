@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from .._adapters.attributes import save
+from .._adapters.attributes import Saved
 from .._step.plan import Plan
 from .driver import Driver, Wrapper, driver_of
 
@@ -29,7 +29,7 @@ def constrained_members(bank: Driver, plan: Plan) -> Iterator[None]:
     name = str(bank.adapter.members)
     given, wrappers = getattr(bank.kf, name), wrap_members(bank)
     members = [wrapper._constrainkf for wrapper in wrappers]
-    before = [(member, member.state, save(member.kf), member.plan_for(None)) for member in members]
+    before = [(member, member.state, Saved(member.kf), member.plan_for(None)) for member in members]
     setattr(bank.kf, name, lent := list(wrappers))
     try:
         for member in members:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._adapters.attributes import save
+from .._adapters.attributes import Saved
 from .._adapters.call import Call
 from .._adapters.overrides import OverrideDiffers
 from .._step.plan import Plan
@@ -58,7 +58,7 @@ def _may_stack(driver: Driver, call: Call, plan: Plan) -> bool:
 
 def _stacked_if_possible(driver: Driver, call: Call, plan: Plan) -> object:
     """Offer an override the stacked rows. If it will not have them, start again without."""
-    state, saved = driver.state, save(driver.kf)
+    state, saved = driver.state, Saved(driver.kf)
     try:
         return step.update(driver, replace(call, kf=driver.kf, stacks=True), plan)
     except OverrideDiffers:

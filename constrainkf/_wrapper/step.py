@@ -67,12 +67,16 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     return None if done.result is None else constrained_result(driver, done.result, before)
 
 
+def _count_prediction(driver: Driver, start: State) -> None:
+    if driver.state.step == start.step:  # or else a step inside this one has
+        driver.state = driver.state.predicted()
+
+
 def _end_prediction(
     driver: Driver, call: Call, plan: Plan, start: State, P: Array
 ) -> Estimate | None:
     """P is the covariance before it."""
-    if driver.state.step == start.step:  # or else a step inside this one has counted it
-        driver.state = driver.state.predicted()
+    _count_prediction(driver, start)
     x, _ = driver.read_anew(plan, call)
     if not driver.constrains_prediction:
         return None
@@ -86,9 +90,8 @@ def _end_update(
     driver: Driver, call: Call, plan: Plan, start: State, P_prior: object, done: Update
 ) -> Estimate | None:
     """If the filter no longer has this ``P_prior``, the call has predicted too."""
-    predicted = driver.kf.__dict__.get("P_prior") is not P_prior
-    if (predicted or call.name in driver.adapter.predictions) and driver.state.step == start.step:
-        driver.state = driver.state.predicted()
+    if driver.kf.__dict__.get("P_prior") is not P_prior or call.name in driver.adapter.predictions:
+        _count_prediction(driver, start)
     return _conclude(driver, call, plan, start, done, "post")
 
 

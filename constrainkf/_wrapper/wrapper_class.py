@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._adapters.attributes import Saved, save, slot_names
+from .._adapters.attributes import Saved, restore, slot_names
 from .._adapters.call import Call, Function
 from .._inputs import all_finite, estimate, numbers
 from .._linalg.roots import well_conditioned_cholesky
@@ -34,7 +34,8 @@ def _method(owner: type, name: str, handler: Handler) -> Function:
         try:
             return handler(driver, Call(kf, getattr(owner, name), name, args, kwargs))
         except BaseException as error:
-            driver.undo(state, Saved(kf.__dict__, attributes), error)
+            restore(kf.__dict__, attributes)
+            driver.undo(state, None, error)
             raise
 
     return method
@@ -48,7 +49,7 @@ def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) 
         driver.claim = None
         kf = driver.kf
         state = driver.state
-        saved = save(kf)
+        saved = Saved(kf)
         target = self if on_wrapper else kf
         try:
             result = handler(driver, Call(target, getattr(owner, name), name, args, kwargs, True))

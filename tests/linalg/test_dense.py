@@ -15,18 +15,6 @@ def covariance(n):
 
 
 @pytest.mark.parametrize("n", SIZES)
-@pytest.mark.parametrize("columns", [(), (0,), (3,)])
-@pytest.mark.parametrize("order", "CF")
-def test_subtract_product_leaves_its_operands(n, columns, order):
-    rng = np.random.default_rng(0)
-    shapes = (n, *columns), (n, 2), (2, *columns)
-    C, A, B = (np.array(rng.normal(size=shape), order=order) for shape in shapes)
-    expected, before = C - A @ B, C.copy()
-    assert_allclose(dense.subtract_product(C, A, B), expected, atol=1e-14)
-    assert np.array_equal(C, before)
-
-
-@pytest.mark.parametrize("n", SIZES)
 def test_factors_and_solves(n):
     P, B = covariance(n), np.ones((n, 2))
     assert_allclose(dense.cholesky(P), np.linalg.cholesky(P), atol=1e-11)
