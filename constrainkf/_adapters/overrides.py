@@ -107,12 +107,11 @@ def run_override(
     # The first argument of update_sequential is no measurement.
     seen = None if call.name == "update_sequential" else peek(call)
     x, P = x.copy(), P.copy()  # it may edit them
-    known = _bound(bind, call, original) if seen and (call.stacks or seen[1] is not None) else None
     if call.stacks:
-        if known is None:
+        if seen is None or (known := _bound(bind, call, original)) is None:
             raise OverrideDiffers
         return _Stacked(known, call.function, x, P)
-    if known is not None:
+    if seen and seen[1] is not None and (known := _bound(bind, call, original)):
         known.run(x, P)
         known.overridden = known.disturbed = True
         return known

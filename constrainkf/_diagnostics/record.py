@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-from numpy import ndarray
 from scipy.special import chdtrc
 
 from .._constraints.evaluation import NonlinearRows
@@ -58,11 +57,10 @@ class Record:
     def still_in(self, kf: object) -> bool:
         """Whether the filter's attributes x and P are what this step made them."""
         attributes = kf.__dict__
-        x = attributes.get("x")
-        P = attributes.get("P")
-        return (
-            type(x) is ndarray and type(P) is ndarray and (x.tobytes(), P.tobytes()) == self.after
-        )
+        try:
+            return (attributes["x"].tobytes(), attributes["P"].tobytes()) == self.after
+        except (KeyError, AttributeError):  # they are kept in another form, or are no arrays
+            return False
 
     def undone_by(self, P: Array) -> bool:
         """Whether a filter with this P has been put back to where it was before the step."""

@@ -24,7 +24,7 @@ def update(driver: Driver, call: Call) -> object:
     plan = driver.take_plan(call) if call.kwargs or driver.queue else driver.plan
     if plan and plan.choices.hooks.stacks and _may_stack(driver, call, plan):
         return _under(driver, call, plan, _stacked_if_possible)
-    if plan is driver.plan and driver.stock and not driver.queue:  # they will follow it anyway
+    if plan is driver.plan and driver.stock and not driver.queue:  # inner steps follow it anyway
         return step.update(driver, call, plan)
     return _under(driver, call, plan, step.update)
 
