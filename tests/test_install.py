@@ -81,9 +81,8 @@ def test_the_source_distribution_can_run_its_tests(clone, tmp_path):
         assert ours == theirs
     run(f"{sys.executable} -m pip install -q --no-deps --target ../site .", unpacked)
     quick = "-m 'not slow and not install and not soak' --one-in=100"
-    assert " passed" in run(
-        f"PYTHONPATH=../site {Path(sys.executable).with_name('pytest')} -q {quick}", unpacked
-    )
+    pytest_there = f"PYTHONPATH={tmp_path / 'site'} {Path(sys.executable).with_name('pytest')}"
+    assert " passed" in run(f"{pytest_there} -q {quick}", unpacked)
 
 
 def test_a_git_url(clone, tmp_path):

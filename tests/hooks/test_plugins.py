@@ -66,7 +66,8 @@ def python(tmp_path):
         (tmp_path / f"{name}.py").write_text(source)
 
     def run(*args, **variables):
-        environment = {**os.environ, "PYTHONPATH": str(tmp_path), **variables}
+        path = os.pathsep.join(filter(None, (str(tmp_path), os.environ.get("PYTHONPATH"))))
+        environment = {**os.environ, "PYTHONPATH": path, **variables}
         done = subprocess.run(
             [sys.executable, *args], env=environment, cwd=tmp_path, text=True, capture_output=True
         )
