@@ -41,12 +41,12 @@ class ExtendedUpdate(KnownUpdate):
         self,
         kf: Extended,
         function: Function,
-        z: object,
+        z: Any,
         HJacobian: Function,
         Hx: Function,
         R: Any = None,
         args: Any = (),
-        hx_args: object = (),
+        hx_args: Any = (),
         residual: Function = np.subtract,
     ) -> None:
         self.kf, self.function, self.given = kf, function, z
@@ -155,7 +155,7 @@ class ExtendedAdapter(FilterpyAdapter[Extended]):
         HJacobian: Function,
         Hx: Function,
         args: Any = (),
-        hx_args: object = (),
+        hx_args: Any = (),
         u: Any = 0,
     ) -> tuple[Call, Call]:
         """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""

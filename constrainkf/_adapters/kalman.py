@@ -25,7 +25,7 @@ class KalmanUpdate(KnownUpdate):
     kf: Kalman
 
     def __init__(
-        self, kf: Kalman, function: Function, z: object, R: Any = None, H: Any = None
+        self, kf: Kalman, function: Function, z: Any, R: Any = None, H: Any = None
     ) -> None:
         self.kf, self.function, self.given, self.R, self.H = kf, function, z, R, H
 
@@ -110,7 +110,7 @@ class SequentialUpdate(KalmanUpdate):
         function: Function,
         start: int,
         z_i: Any,
-        R_i: object = None,
+        R_i: Any = None,
         H_i: Any = None,
     ) -> None:
         super().__init__(kf, function, z_i, R_i, H_i)
@@ -151,7 +151,7 @@ class SequentialUpdate(KalmanUpdate):
 
 
 def _prediction_arguments(
-    kf: Kalman, u: Any = None, B: Any = None, F: object = None, Q: Any = None
+    kf: Kalman, u: Any = None, B: Any = None, F: Any = None, Q: Any = None
 ) -> dict[str, object]:
     """The arguments that were given, as arrays, with u laid out like the state."""
     given = {"B": as_array(B, "B"), "F": as_array(F, "F"), "Q": as_array(Q, "Q"), "u": u}

@@ -35,7 +35,7 @@ class UnscentedUpdate(KnownUpdate):
         kf: Unscented,
         function: Function,
         /,
-        z: object,
+        z: Any,
         R: Any = None,
         UT: Any = None,
         hx: Any = None,

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import ConstraintError
 from .._geometry.edges import Edges, onto_capsule, onto_side
 from .._inputs import vector
-from .._linalg.arrays import EPS, Array
+from .._linalg.arrays import EPS, TINY, Array
 from .._linalg.dense import eigh
 from .base import Constraint, Indices, positions, read_indices
 from .geojson import read_area, read_lines
@@ -55,7 +55,7 @@ class Geometric(Constraint):
         if self.within:  # to the plane that touches its capsule, square to the way there
             normals = U.T.dot(away)
             spare = np.maximum(costs - self.within * np.sqrt(np.add.reduce(normals * normals)), 0.0)
-            costs = spare * spare / (costs + 1e-300)
+            costs = spare * spare / (costs + TINY)
         return t, costs
 
     def _nearest(self, p: Array, S: Array, U: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import Array, count, norms, row_dots
+from .._linalg.arrays import TINY, Array, count, norms, row_dots
 from .._linalg.dense import diagonal, inverse
 from .._linalg.roots import CERTAIN
 
@@ -75,7 +75,7 @@ def _shortfall(p: Array, change: Array) -> Array:
 
 def missing_variance(P: Array, A: Array, noise: Array | float, change: Array) -> Array:
     """How much more variance each of the last rows of A needs, given all the other rows."""
-    floor = CERTAIN * (A * A).dot(P.diagonal()) + (noise + 1e-300)
+    floor = CERTAIN * (A * A).dot(P.diagonal()) + (noise + TINY)
     floor[-len(change) :] += _FLOOR * change
     S = A.dot(P).dot(A.T)
     p = S[0] + floor if len(S) == 1 else 1 / inverse(S + diagonal(floor)).diagonal()[-len(change) :]
@@ -94,7 +94,7 @@ def inflated_root(L: Array, K: Array, A: Array, B: Array) -> Array:
 
 def along_surface(P: Array, A: Array, L: Array) -> Array:
     """P projected onto the null space of A, whose rows may depend on each other, for W⁻¹ = L Lᵀ."""
-    A = A / (norms(A.dot(L))[:, None] + 1e-300)
+    A = A / (norms(A.dot(L))[:, None] + TINY)
     gain = L.dot(np.linalg.pinv(A.dot(L), 1e-10))
     P = P - gain.dot(A.dot(P))
     tangent: Array = P - P.dot(A.T).dot(gain.T)
@@ -106,7 +106,7 @@ def principal_curvature(changes: Array, tangents: Array) -> Curvature:
     if not changes.size:
         return Curvature(changes, np.zeros(changes.shape[:2]))
     axes, strengths, _ = np.linalg.svd(changes @ tangents)
-    return Curvature(axes.swapaxes(1, 2) @ changes, strengths / (strengths[:, :1] + 1e-300))
+    return Curvature(axes.swapaxes(1, 2) @ changes, strengths / (strengths[:, :1] + TINY))
 
 
 def _regression(C: Array, A: Array, D: Array) -> tuple[Array, Array]:

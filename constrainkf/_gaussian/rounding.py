@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import Array, count, norms
+from .._linalg.arrays import TINY_ROOT, Array, count, norms
 from .._linalg.dense import diagonal, eigh
 from .._linalg.equalities import Equalities, projection_gain
 from .._linalg.roots import CERTAIN, deviations, square
@@ -35,7 +35,7 @@ def above_rounding(P: Array, P_prior: Array, rows: Equalities) -> tuple[Array, b
     if hard is None:
         return P, False
     # Combinations of the rows that would have unit variance if the states were uncorrelated.
-    A = hard.A / (norms(hard.A * sigma)[:, None] + 1e-150)
+    A = hard.A / (norms(hard.A * sigma)[:, None] + TINY_ROOT)
     lengths, mix = eigh(square(A * sigma))
     A = (mix[:, lengths > CERTAIN] / np.sqrt(lengths[lengths > CERTAIN])).T.dot(A)
     variances, mix = np.linalg.eigh(A.dot(P_prior).dot(A.T))

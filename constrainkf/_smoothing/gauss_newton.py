@@ -34,9 +34,9 @@ _SLOW, _NEGLIGIBLE = 0.5, 2e-3
 # Tangents from far off can contradict each other, so the constraints' rows get a variance. It
 # starts at the first of these, and falls by the factor, or with the move's square, to the second.
 _FIRST_REGULARIZATION, _LEAST_REGULARIZATION, _FALL = 1e-2, 1e-10, 0.3
-# A step must gain this fraction of what the tangents promise.
+# Armijo's rule: a step must gain this fraction of the predicted decrease.
 _ARMIJO = 0.1
-# The penalty weight of a row is at least this many times its multiplier.
+# A row's penalty weight is at least this many times its multiplier.
 _PENALTY = 10.0
 # Anderson acceleration mixes so many earlier moves, less those that are dependent to this fraction.
 _REMEMBERED, _DEPENDENT = 8, 1e-8
@@ -61,7 +61,13 @@ class Descent(NamedTuple):
 
     X: Array
     noises: Array  # that the last iteration gave the dynamics
-    error: ConstraintError | None  # if it is none, since the search did not converge
+    error: ConstraintError | None  # if the search did not converge
+
+
+def _states(x: Array, sigma: Array) -> Array:
+    """The trajectory, (steps, n), from the program's flat and scaled unknowns."""
+    X: Array = x.reshape(-1, len(sigma)) * sigma
+    return X
 
 
 class _Tangents:
@@ -70,19 +76,15 @@ class _Tangents:
     def __init__(
         self, every: list[Rows], constraints: RunConstraints, sigma: Array, x: Array
     ) -> None:
-        self.assembly, self.constraints, self.sigma, self.x = (
-            Assembly(every, sigma),
-            constraints,
-            sigma,
-            x,
-        )
+        self.assembly, self.constraints = Assembly(every, sigma), constraints
+        self.sigma, self.x = sigma, x
         self.program = program = self.assembly.program
         self.inequalities = slice(len(program.b) - program.inequalities, None)
         self.residual = program.A @ x - program.b
 
     def residuals(self, x: Array) -> Array:
         """Of the real functions, which are continued along their tangents past the bounds."""
-        X = x.reshape(-1, len(self.sigma)) * self.sigma
+        X = _states(x, self.sigma)
         inside = self.constraints.clip(X)
         found = [rows.residuals(X) for rows in self.assembly.every]
         try:
@@ -114,7 +116,7 @@ class _Merit:
         self.weigh = splu((N + sparse.diags(slack)).tocsc()).solve
         self.now = self._shifted(here.residual)
         self.rounding = float(EPS * np.abs(self.weigh(self.now)).dot(here.sizes()))
-        self.promised = self._of(here.program.A @ found.x - here.program.b)
+        self.predicted = self._of(here.program.A @ found.x - here.program.b)
 
     def _shifted(self, residual: Array) -> Array:
         r: Array = residual + self.shift
@@ -125,16 +127,16 @@ class _Merit:
         then = self._shifted(residual)
         return float(0.5 * (then - self.now).dot(self.weigh(then + self.now)))
 
-    def best(self, rival: Array | None) -> Array:
-        """The move, or as much of it as keeps its promise, unless the rival wins."""
+    def best(self, accelerated: Array | None) -> Array:
+        """The end of a backtracking line search, or the accelerated point if that is better."""
         x, least = self.here.x, 0.0
         for step_length in 0.5 ** np.arange(HALVINGS):
             change = self._of(self.here.residuals(x + step_length * self.move))
-            if change <= _ARMIJO * step_length * self.promised + self.rounding:
+            if change <= _ARMIJO * step_length * self.predicted + self.rounding:
                 x, least = x + step_length * self.move, change
                 break
-        if rival is not None and self._of(self.here.residuals(rival)) < least:
-            return rival
+        if accelerated is not None and self._of(self.here.residuals(accelerated)) < least:
+            return accelerated
         return x
 
 
@@ -154,7 +156,7 @@ def _reason_to_stop(
         return Stop.SMALL_MOVE
     if flat:
         return Stop.FLAT
-    if -merit.promised < merit.rounding:
+    if -merit.predicted < merit.rounding:
         return Stop.ROUNDING
     return Stop.NO_DESCENT if stuck else None
 
@@ -167,21 +169,13 @@ class GaussNewton:
         sigma: Array,
         tick: Callable[[], object],
     ) -> None:
-        self.linearized, self.constraints, self.sigma, self.tick = (
-            linearized,
-            constraints,
-            sigma,
-            tick,
-        )
+        self.linearized, self.constraints = linearized, constraints
+        self.sigma, self.tick = sigma, tick
         self.memory = Memory(sigma)
-
-    def _states(self, x: Array) -> Array:
-        X: Array = x.reshape(-1, len(self.sigma)) * self.sigma
-        return X
 
     def _iteration(self, x: Array, regularization: float) -> tuple[_Merit, Array]:
         """The move from x with its merit function, and the noises that it gives the dynamics."""
-        X = self.constraints.clip(self._states(x))
+        X = self.constraints.clip(_states(x, self.sigma))
         every = self.linearized(X)
         nonlinear = [rows for rows in every if rows.function]
         here = _Tangents(every + self.memory.recall(nonlinear, X), self.constraints, self.sigma, x)
@@ -195,7 +189,7 @@ class GaussNewton:
         return _Merit(here, found, N), (N @ found.multipliers)[: len(x)]
 
     def _failure(self, here: _Tangents, found: Solution) -> failure.Unsmoothed:
-        violations, X = here.violations(), self._states(here.x)
+        violations, X = here.violations(), _states(here.x, self.sigma)
         broken = violations >= min(
             violations.max(), max(_BROKEN * violations.max(), self.constraints.tolerance)
         )
@@ -210,7 +204,7 @@ class GaussNewton:
         least, waited, last_gain, stop = np.inf, 0, np.inf, Stop.ITERATION_LIMIT
         for done in range(1, ITERATIONS + 1):  # noqa: B007
             merit, noises = self._iteration(x, regularization)
-            size, gain = float(np.abs(merit.move).max()), -merit.promised
+            size, gain = float(np.abs(merit.move).max()), -merit.predicted
             least, waited = (size, 0) if size < 0.5 * least else (least, waited + 1)
             flat = _SLOW * last_gain < gain < 0.5 * _NEGLIGIBLE**2 * len(x)
             stuck = len(xs) > 1 and xs[-2] is x
@@ -224,16 +218,16 @@ class GaussNewton:
             smaller = _FALL * min(regularization, _FIRST_REGULARIZATION * size**2)
             regularization = max(0.0 if flat else smaller, _LEAST_REGULARIZATION)
         if stop not in (Stop.NO_DESCENT, Stop.ITERATION_LIMIT):
-            return Descent(self._states(x + merit.move), noises, None)
+            return Descent(_states(x + merit.move, self.sigma), noises, None)
         step = int(np.abs(merit.move).argmax()) // len(self.sigma)
-        return Descent(self._states(x), noises, failure.unsettled(step, size, done))
+        return Descent(_states(x, self.sigma), noises, failure.unsettled(step, size, done))
 
     def restore(self, descent: Descent) -> tuple[Array, list[Rows]]:
         """Newton's method from there onto the constraints, and the rows at its end."""
         X, noises, error = descent
         x, last, found = (X / self.sigma).ravel(), np.inf, None
         for _ in range(_RESTORATIONS):
-            every = self.linearized(self.constraints.clip(self._states(x)))
+            every = self.linearized(self.constraints.clip(_states(x, self.sigma)))
             here = _Tangents(every + self.memory.corners(), self.constraints, self.sigma, x)
             program, hard = here.program, here.program.N.diagonal() == 0
             worst = here.violations().max()
@@ -244,7 +238,7 @@ class GaussNewton:
             ):
                 if error:
                     raise failure.Unsmoothed(error, X)
-                return self._states(x), every
+                return _states(x, self.sigma), every
             if found and found.status is not SOLVED:
                 break
             # Each row keeps the noise that it has, so only what is broken moves x.

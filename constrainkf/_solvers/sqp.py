@@ -32,6 +32,8 @@ _PENALTY_MARGIN = 2
 
 # A Jacobian is trusted to the root of its function's precision, but never to more digits than this.
 _BEST_ACCURACY = 1e-6
+# A value may be wrong by this many roundings of its terms.
+_ROUNDINGS = 4
 # Gradients that differ by less than this many times their accuracy are the same.
 _PARALLEL = 100
 # A corner is tested this many times further out than errors could have moved it.
@@ -45,6 +47,8 @@ _STEEP = 1e3
 _SLOW = 0.2
 # and over this fraction of u, and at first for so many iterations, and as many more at a corner.
 _NEGLIGIBLE_STEP, _FIRST_ORDER_ITERATIONS = 1e-7, 2
+# A flat Hessian is not taken again until the search has run this many times as long.
+_FLAT_BACKOFF = 3
 # After a step length below this, no row's curvature may cancel another's.
 _CAUTIOUS = 0.1
 # Differences for the Hessian span at least this fraction of the terms of L u.
@@ -67,6 +71,11 @@ _PATIENCE = 8
 _SHORT_STEP, _SHORT_STEPS = 0.04, 3
 # The violation counts as falling if it drops below this fraction of its least so far.
 _FALLING = 0.99
+# Tangents that a corner may take beyond one for each state, and how many times that many iterations
+# may pass without the violation falling.
+_EXTRA_TANGENTS, _STAGNANT = 4, 3
+# A step that changes no state by more than this fraction is lost in the rounding of x.
+_INVISIBLE = 10 * EXACT
 
 
 class Stall(Enum):
@@ -115,12 +124,12 @@ class _Progress:
 
     def stall(self, n: int) -> Stall | None:
         """A corner of n states can take n tangents to describe, so patience grows with n."""
-        patience = n + 4
+        patience = n + _EXTRA_TANGENTS
         if self.short_steps > _SHORT_STEPS:
             return Stall.SHORT_STEPS
         if self.infeasible_ends > patience:
             return Stall.INFEASIBLE_ENDS
-        return Stall.STAGNATION if self.since_violation_fell > 3 * patience else None
+        return Stall.STAGNATION if self.since_violation_fell > _STAGNANT * patience else None
 
 
 class SQP:
@@ -141,7 +150,7 @@ class SQP:
         self.x, self.u, self.values, self.G = x, u, values, self.surface.jacobian(x)
         self.violation, self.moved = self.surface.excess(values), np.abs(self.L.dot(u))
         size = np.abs(self.G).dot(np.abs(x) + self.moved) + np.abs(values)
-        self.rounding = 4 * self.precision * size
+        self.rounding = _ROUNDINGS * self.precision * size
         self.bundle.prune(x, values, self.rounding, self.accuracy)
         self.bundle.drop_parallel(self.G, self.L, _PARALLEL * self.accuracy)
 
@@ -159,7 +168,7 @@ class SQP:
             step = self._solve_subproblem()
             if step and self._needs_hessian(step, progress.last_step, hessian_due):
                 is_curved = self._take_hessian(step, cautious=step_length < _CAUTIOUS)
-                hessian_due = self.iterations * (1 if is_curved else 3)
+                hessian_due = self.iterations * (1 if is_curved else _FLAT_BACKOFF)
                 step = self._solve_subproblem()
             if step is None:
                 return self._ended(Status.INFEASIBLE)
@@ -229,7 +238,7 @@ class SQP:
         """Whether the steps have shrunk to nothing, or as far as the Jacobian's errors let them."""
         if step.relaxation < 1:
             return False
-        if not count(np.abs(self.L.dot(step.du)) > 10 * EXACT * np.abs(self.x)):
+        if not count(np.abs(self.L.dot(step.du)) > _INVISIBLE * np.abs(self.x)):
             return True
         size, whole, active = length(step.du), length(self.u + step.du), step.rows != 0
         if count(active) and (size * norms(self.G.dot(self.L)) <= self.rounding)[active].all():

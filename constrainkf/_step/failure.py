@@ -10,7 +10,7 @@ from .._constraints.base import Constraint
 from .._constraints.row_kinds import Rows
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
 from .._inputs import brief
-from .._linalg.arrays import Array, count, excess, norms
+from .._linalg.arrays import TINY, Array, count, excess, norms
 from .._linalg.polyhedron import Polyhedron
 from .._solvers.status import BUDGET, BUDGET_PER_STATE, SearchResult, Solution, Status
 from .context import Context
@@ -105,7 +105,7 @@ def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
     violation = np.abs(surface.excess(values))
     if found.status is Status.ZERO_GRADIENT:
         return zero_gradient(context, x, _owners(context, rows, (violation > 0) & ~G.any(axis=1)))
-    distance = violation / (norms(G * context.functions.sigma) + 1e-300)
+    distance = violation / (norms(G * context.functions.sigma) + TINY)
     guilty = _owners(context, rows, distance >= _NEARLY_WORST * distance.max())
     polyhedron = system.whole
     at, near = polyhedron.of(x), _ACTIVE * polyhedron.size(np.abs(x))

@@ -22,7 +22,7 @@ class Internal(NamedTuple):
     P_output: Array
 
 
-@dataclass(slots=True, eq=False)  # not frozen, which would triple the cost of making one
+@dataclass(slots=True, eq=False)  # not frozen, which would slow every step
 class State:
     """It is replaced as a whole and never edited, so keeping it is a snapshot."""
 
