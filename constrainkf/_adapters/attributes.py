@@ -9,7 +9,6 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._inputs import numbers, require_finite, square_matrix
-from .._linalg.arrays import Array
 
 _is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
 
@@ -17,26 +16,26 @@ _is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
 class Saved:
     """A filter's attributes at one moment, for code that may also edit its arrays in place."""
 
-    __slots__ = ("arrays", "attributes", "contents", "namespace", "slots")
+    __slots__ = ("attributes", "contents", "namespace", "slots")
 
     def __init__(self, kf: object) -> None:
-        cls: type = type(kf)
         self.namespace = every = kf.__dict__
         self.attributes = every.copy()
-        self.slots = {}
-        if names := slot_names(cls):
+        self.slots = None
+        if names := slot_names(type(kf)):  # type: ignore[arg-type]
             self.slots = {name: getattr(kf, name) for name in names if hasattr(kf, name)}
             every = every | self.slots
-        self.arrays: list[Array] = [*filter(_is_array, every.values())]
-        self.contents = [*map(_bytes, self.arrays)]  # the quickest copy
+        self.contents = [*map(_bytes, filter(_is_array, every.values()))]  # the quickest copy
 
     def put_back(self, kf: object) -> None:
         if kf.__dict__ is not self.namespace:
             object.__setattr__(kf, "__dict__", self.namespace)
         restore(self.namespace, self.attributes)
-        for name, value in self.slots.items():
+        slots = self.slots or {}
+        for name, value in slots.items():
             object.__setattr__(kf, name, value)
-        for array, content in zip(self.arrays, self.contents, strict=True):
+        arrays = [v for v in (self.attributes | slots).values() if isinstance(v, np.ndarray)]
+        for array, content in zip(arrays, self.contents, strict=True):
             if _bytes(array) != content and not array.dtype.hasobject:
                 np.asarray(array)[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
 

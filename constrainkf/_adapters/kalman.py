@@ -27,7 +27,11 @@ class KalmanUpdate(KnownUpdate):
     def __init__(
         self, kf: Kalman, function: Function, z: Any, R: Any = None, H: Any = None
     ) -> None:
-        self.kf, self.function, self.given, self.R, self.H = kf, function, z, R, H
+        self.kf = kf
+        self.function = function
+        self.given = z
+        self.R = R
+        self.H = H
 
     def _reported_z(self) -> Array:
         return self._laid_out(self.z.copy())

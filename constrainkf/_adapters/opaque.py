@@ -45,7 +45,10 @@ class OpaqueUpdate(Update):
     disturbed = True
 
     def __init__(self, adapter: Adapter, call: Call, x: Array, P: Array) -> None:
-        self.adapter, self.call, self.x_prior, self.P_prior = adapter, call, x, P
+        self.adapter = adapter
+        self.call = call
+        self.x_prior = x
+        self.P_prior = P
         self._gain = getattr(call.kf, "K", None)
 
     def run(self, function: Function, seen: Seen | None, lay_out: bool = False) -> None:

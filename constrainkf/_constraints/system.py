@@ -196,8 +196,9 @@ class System:
         if self._box is None:
             return self.polyhedron.contains(x)
         values = x.tolist()
-        for state, lower, upper in self._box:  # noqa: SIM110 (a generator takes twice as long)
-            if not lower <= values[state] <= upper:
+        for state, lower, upper in self._box:
+            value = values[state]
+            if not (value >= lower and value <= upper):
                 return False
         return True
 

@@ -11,6 +11,8 @@ from .._linalg.roots import CERTAIN, deviations, root, square, thin_root
 
 # A variance below this fraction of the states' own is certain beyond doubt.
 _NEGLIGIBLE = 0.01 * CERTAIN
+# The error of a weighted sum, as a fraction of the size of its terms.
+_SUM_ROUNDING = 8 * EPS
 
 
 def harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equalities]:
@@ -95,10 +97,10 @@ def drop_unresolved(
 
     With a small alpha, that of a UKF's mean would pass for real variance.
     """
-    worst = 8 * EPS * length(weights) * frobenius(points)
+    worst = _SUM_ROUNDING * length(weights) * frobenius(points)
     if len(x) * worst * worst < _NEGLIGIBLE * least_diagonal(P):
         return x, P
-    resolution = 8 * EPS * np.abs(weights).dot(np.abs(points))
+    resolution = _SUM_ROUNDING * np.abs(weights).dot(np.abs(points))
     resolved = P.diagonal() > resolution**2
     if count(resolved) < len(x):
         P = P * resolved * resolved[:, None]

@@ -14,6 +14,8 @@ CERTAIN = 1e-13
 _ROUNDING = 1e-2
 # A pivot with less than this fraction of its state's variance may be rounding.
 _LEAST_PIVOT = 1e-6
+# What rounding leaves of a variance from which all of it was subtracted, as a fraction.
+_CANCELLED = 16 * EPS
 
 
 class IndefiniteError(ConstraintError):
@@ -146,7 +148,7 @@ def generalized_inverse(P: Array) -> Array:
 
 def drop_rounding(P: Array, before: Array) -> Array:
     """Zero the states whose variance is only what rounding left of their variance ``before``."""
-    if least_diagonal(P) > 16 * EPS * max(before.diagonal().tolist()):
+    if least_diagonal(P) > _CANCELLED * max(before.diagonal().tolist()):
         return P
-    keep = np.abs(P.diagonal()) > 16 * EPS * before.diagonal()
+    keep = np.abs(P.diagonal()) > _CANCELLED * before.diagonal()
     return P if count(keep) == len(keep) else P * keep * keep[:, None]

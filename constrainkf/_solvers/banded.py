@@ -25,6 +25,10 @@ _REGULARIZATION = 1e-13
 _LOOSE = 1e-6
 # Inequalities that are folded in the same way need this much, to keep their weights in range.
 _FOLDED_REGULARIZATION = 1e-9
+# The model's own rows get this fraction of their variance, which is no more than Q's rounding.
+_MODEL_REGULARIZATION = 0.1 * _REGULARIZATION
+# A step keeps two inequalities for each state in the band, as a box has, and so many more.
+_SPARE_ROWS = 4
 
 
 class Program(NamedTuple):
@@ -59,11 +63,9 @@ class Band:
         safe = alone & ((self.noise > _LOOSE) | (np.diff(A.indptr) < 2))
         # A step with very many inequalities would widen the band for all.
         general = alone & ~safe & (number >= rows - inequalities)
-        crowded = general & (np.bincount(steps, general) > 2 * n + 4)[steps]
+        crowded = general & (np.bincount(steps, general) > 2 * n + _SPARE_ROWS)[steps]
         self.regularization = np.where(crowded, _FOLDED_REGULARIZATION, _REGULARIZATION)
-        self.regularization[:unknowns] = (
-            0.1 * _REGULARIZATION * self.noise[:unknowns]
-        )  # no more than Q's rounding
+        self.regularization[:unknowns] = _MODEL_REGULARIZATION * self.noise[:unknowns]
         self.folded, self.kept = np.flatnonzero(safe | crowded), np.flatnonzero(~(safe | crowded))
         self.B = A[self.folded]
         self.Bt = self.B.T.tocsr()

@@ -19,6 +19,11 @@ ITERATIONS = 150
 _ACCURACY = 1e-8
 # A residual of this fraction of its row's terms is rounding.
 _ROUNDING = 1e-13
+# So is this fraction of the regularization's terms, up to a cap: diverging multipliers must not
+# excuse an infeasible program.
+_DUAL_ROUNDING, _DUAL_ROUNDING_CAP = 16 * EPS, 10 * _ACCURACY
+# A step of this fraction of the largest state is rounding.
+_STEP_ROUNDING = 100 * EPS
 # Steps and residuals that have stopped shrinking may exceed their tolerances by this factor. An
 # ill-conditioned run has such steps, and a long one adds up F's rounding against a conserved sum.
 _STAGNANT_ALLOWANCE = 1e3
@@ -103,12 +108,12 @@ class _Iterate:
         residual = self.b + self.N @ self.y - self.A @ self.x
         residual[self.inequalities] = residual[self.inequalities] - self.s if len(self.s) else 0.0
         allowed = _ROUNDING * (self.abs_A @ np.abs(self.x) + np.abs(self.b) + 1)
-        allowed += np.minimum(16 * EPS * (self.abs_N @ np.abs(self.y)), 10 * _ACCURACY)
+        allowed += np.minimum(_DUAL_ROUNDING * (self.abs_N @ np.abs(self.y)), _DUAL_ROUNDING_CAP)
         return residual, float((np.abs(residual) / allowed).max())
 
     def _is_stationary(self, step: float, last_step: float) -> bool:
         """Whether x has stopped moving, with each inequality either active or inactive."""
-        tolerance = _ACCURACY + 100 * EPS * np.abs(self.x).max()
+        tolerance = _ACCURACY + _STEP_ROUNDING * np.abs(self.x).max()
         if len(self.s) and np.minimum(self.s, self.y[self.inequalities]).max() >= tolerance:
             return False
         stagnant = step > _STAGNANT_STEP * last_step

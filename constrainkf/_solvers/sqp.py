@@ -32,6 +32,8 @@ _PENALTY_MARGIN = 2
 
 # A Jacobian is trusted to the root of its function's precision, but never to more digits than this.
 _BEST_ACCURACY = 1e-6
+# Coarser functions need wider differences, by about the cube root of their error.
+_WIDENING = 0.3
 # A value may be wrong by this many roundings of its terms.
 _ROUNDINGS = 4
 # Gradients that differ by less than this many times their accuracy are the same.
@@ -211,9 +213,8 @@ class SQP:
         """That of the Lagrangian, made positive definite. False if the surface is flat here."""
         L, eye = self.L, np.eye(len(self.u))
         multipliers = self.penalty if cautious else step.rows
-        # Coarser functions need wider differences, by about the cube root of their error.
         scale = self.moved + _LEAST_SPAN * np.abs(L).dot(np.abs(self.u))
-        scale = scale * (self.accuracy / _BEST_ACCURACY) ** 0.3
+        scale = scale * (self.accuracy / _BEST_ACCURACY) ** _WIDENING
         curvature = L.T.dot(self.surface.hessian(self.x, self.G, multipliers, scale)).dot(L)
         H = eye + 0.5 * (curvature + curvature.T)
         if cholesky(H - _INDEFINITE * eye) is None:  # only the reduced Hessian matters

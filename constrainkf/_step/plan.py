@@ -31,6 +31,7 @@ class Plan:
         self.may_diverge = choices.weight is not None and system.has_inequality
         self._pipeline = pipeline_for(system, choices.linearization)
         hooks = choices.hooks
+        self.stacks = hooks.stacks
         linear = not (system.nonlinear or system.conflict)
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
         self._keeps_feasible = linear and not (system.equalities or hooks.inequalities)

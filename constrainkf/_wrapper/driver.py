@@ -84,7 +84,7 @@ class Driver:
 
         # The filter's own arrays as they were last checked, which need not be read again.
         self._checked: Estimate | None = None
-        self._shape: tuple[int, ...] = ()
+        self._shape: tuple[int, ...] | None = None
         self.reported: tuple[Record | None, ConstraintReport | None] = None, None
 
     def used(self) -> Driver:
@@ -108,7 +108,7 @@ class Driver:
         """Take on constraints for n states."""
         plan = Plan(build(given, n), self.settings.choices(self.plugins, n))
         self.given, self.constraints, self.plan = given, plan.system.constraints, plan
-        self._recent, self._shape = {}, ()
+        self._recent, self._shape = {}, None
         anchor = self.state.anchor
         if anchor and any(part is not None and len(part) != n for part in (anchor.P, anchor.x)):
             self.state = replace(self.state, anchor=None)
@@ -209,16 +209,18 @@ class Driver:
 
     def read(self, plan: Plan, call: Call) -> Estimate:
         """The estimate that filterpy's own code has left, checked."""
-        if self._shape:
-            x, P = found = self.kf.x, self.kf.P
-            if (
-                type(x) is type(P) is ndarray
-                and x.dtype is P.dtype is FLOAT
-                and x.shape == self._shape
-                and isfinite(absolute_sum(x) + absolute_sum(P.T))
-            ):
-                self._checked = found
-                return found
+        x = self.kf.x
+        P = self.kf.P
+        if (
+            type(x) is ndarray
+            and type(P) is ndarray
+            and x.dtype is FLOAT
+            and P.dtype is FLOAT
+            and x.shape == self._shape
+            and isfinite(absolute_sum(x) + absolute_sum(P.T))
+        ):
+            self._checked = found = x, P
+            return found
         return self.read_anew(plan, call)
 
     def read_anew(self, plan: Plan, call: Call) -> Estimate:

@@ -22,7 +22,7 @@ def predict(driver: Driver, call: Call) -> object:
 
 def update(driver: Driver, call: Call) -> object:
     plan = driver.take_plan(call) if call.kwargs or driver.queue else driver.plan
-    if plan and plan.choices.hooks.stacks and _may_stack(driver, call, plan):
+    if plan and plan.stacks and _may_stack(driver, call, plan):
         return _under(driver, call, plan, _stacked_if_possible)
     if plan is driver.plan and driver.stock and not driver.queue:  # inner steps follow it anyway
         return step.update(driver, call, plan)

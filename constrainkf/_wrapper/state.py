@@ -55,9 +55,16 @@ class State:
         self, record: Record, internal: Internal | None, memory: Memory, anchor: Anchor | None
     ) -> State:
         """After the enforcement that left this record."""
-        step, previous, age, counted = self.step, self.previous, self.age, self.counted
         return State(
-            step, record, record.after[0], previous, age, counted, internal, memory, anchor
+            self.step,
+            record,
+            record.after[0],
+            self.previous,
+            self.age,
+            self.counted,
+            internal,
+            memory,
+            anchor,
         )
 
     def previous_x(self, n: int) -> Array | None:

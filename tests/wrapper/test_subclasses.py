@@ -176,6 +176,20 @@ def test_an_override_that_also_predicts_counts_soft_constraints_each_time(name):
     agree(kf, plain)
 
 
+def test_an_override_that_predicts_past_the_wrapper_still_takes_a_step():
+    class Both(KalmanFilter):
+        def update(self, z):
+            KalmanFilter.predict(self)
+            super().update(z)
+
+    limit = ck.ChangeBounds(-0.01, 0.01)
+    kf, plain = (ck.constrain(MODEL.build("KF", cls=c), limit) for c in (Both, None))
+    for z in (Z, -Z, 3 * Z):
+        kf.update(z)
+        MODEL.step(plain, z)
+    agree(kf, plain)
+
+
 def test_an_overridden_batch_filter_keeps_its_constraints_per_step():
     class MeansOnly(KalmanFilter):
         def batch_filter(self, zs):
