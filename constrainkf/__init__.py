@@ -31,10 +31,12 @@ from ._wrapper.constrain import constrain, unwrap
 
 if _typing.TYPE_CHECKING:
     from ._diagnostics.nees import nees
-    from ._diagnostics.plots import plot_run, plot_step
+    from ._diagnostics.plots import plot_step
     from ._diagnostics.summary import Summary, summarize
     from ._runs.api import filter_many, smooth
-    from ._runs.batch import ManyResult
+    from ._runs.fit import fit
+    from ._runs.plot import plot_run
+    from ._runs.result import ManyResult
 
     __version__: str
     """The installed version."""
@@ -62,6 +64,7 @@ __all__ = [
     "Summary",
     "constrain",
     "filter_many",
+    "fit",
     "fixed_distance",
     "fixed_sum",
     "hookimpl",
@@ -83,11 +86,12 @@ __all__ = [
 
 # What a filter's loop never needs is imported on first use.
 _LATER = {
-    "ManyResult": "._runs.batch",
+    "ManyResult": "._runs.result",
     "Summary": "._diagnostics.summary",
     "filter_many": "._runs.api",
+    "fit": "._runs.fit",
     "nees": "._diagnostics.nees",
-    "plot_run": "._diagnostics.plots",
+    "plot_run": "._runs.plot",
     "plot_step": "._diagnostics.plots",
     "smooth": "._runs.api",
     "summarize": "._diagnostics.summary",

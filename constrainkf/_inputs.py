@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from math import isfinite
 from typing import Any, Protocol, TypeAlias
 
@@ -26,13 +27,15 @@ Matrix: TypeAlias = "ArrayLike | _Sparse"
 
 
 def numbers(value: Any, what: str) -> Array:
-    """A fresh float array. Masked entries, and None among numbers, become NaN."""
+    """A fresh float array. Masked entries, and None or pandas' NA among numbers, become NaN."""
     try:
         if hasattr(value, "toarray"):
             value = value.toarray()
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
+        if array.dtype == object and (pandas := sys.modules.get("pandas")):
+            array = np.where(pandas.isna(array), np.nan, array)
         if array.dtype.kind not in _NOT_REAL:
             return array.astype(float)
         reason = f"it holds {_NOT_REAL[array.dtype.kind]}"

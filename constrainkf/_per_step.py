@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sized
+from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,18 +13,35 @@ from ._errors import ConstraintError, warn
 from ._inputs import numbers
 from ._linalg.arrays import Array
 
+if TYPE_CHECKING:
+    import pandas
+
 
 def _column(column: Any, name: object, what: str) -> Array:
     values = np.asarray(column.to_numpy())
-    if values.dtype == object and hasattr(column, "isna"):  # pandas' NA is no number to NumPy
-        values = np.where(np.asarray(column.isna()), np.nan, values)
-    try:
-        return numbers(values, what)
-    except ConstraintError:
-        raise ConstraintError(
-            f"the column {name!r} of {what} holds {column.dtype}, which is not numbers. "
-            "Leave it out, or convert it."
-        ) from None
+    # NumPy would read text that looks like numbers, such as years and postcodes.
+    text = values.dtype == object and any(isinstance(value, str | bytes) for value in values)
+    if not text:
+        with suppress(ConstraintError):
+            return numbers(values, what)
+    label = what if name in (None, "") else f"the column {name!r} of {what}"
+    raise ConstraintError(
+        f"{label} holds {'text' if text else column.dtype}, and not numbers. "
+        "Leave it out, make it the index, or convert it."
+    )
+
+
+def in_memory(given: Any) -> Any:
+    """Dask's arrays and tables are computed, since converting an array would drop its mask."""
+    return given.compute() if hasattr(type(given), "compute") else given
+
+
+def indexes(zs: Any, several: bool) -> list[pandas.Index] | None:
+    """The index of each series, if all are pandas objects."""
+    tables = [zs] if not several else zs if isinstance(zs, list | tuple) else []
+    if tables and all(hasattr(table, "iloc") for table in tables):
+        return [table.index.copy() for table in tables]
+    return None
 
 
 def by_rows(given: Any, what: str) -> Any:
@@ -31,10 +49,9 @@ def by_rows(given: Any, what: str) -> Any:
 
     Iterating over a DataFrame would give its columns, or their names.
     """
+    given = in_memory(given)
     if isinstance(given, np.ndarray):
         return given
-    if hasattr(given, "compute"):  # converting a Dask array would drop its mask
-        return by_rows(given.compute(), what)
     if hasattr(given, "iloc") and given.ndim == 2:
         columns = list(given.items())
     elif hasattr(given, "get_columns"):  # polars

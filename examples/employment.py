@@ -1,14 +1,14 @@
-"""US employment by sector, 2006 to 2015: the sectors must add up to the total.
+"""US employment by sector, 2006 to 2015: from a CSV to a fitted filter, a table and a picture.
 
-The data are the U.S. Bureau of Labor Statistics' (public domain); see data/README.md. The filter
-gets the total every month, and the sectors every third month. That gap is ours: the Bureau
-publishes every sector monthly, which lets us score the months that we withhold.
+The data are the U.S. Bureau of Labor Statistics' (public domain); see data/README.md. The sectors
+must add up to the total. The filter gets the total every month, and the sectors every third month.
+That gap is ours: the Bureau publishes every sector monthly, which lets us score what we withhold.
 """
 
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
@@ -26,58 +26,56 @@ SECTORS = [
     "other_services",
     "government",
 ]
-table = np.genfromtxt(
-    Path(__file__).parent / "data" / "us-employment.csv", delimiter=",", names=True
-)
-jobs = np.column_stack([table[name] for name in [*SECTORS, "nonfarm"]])  # in thousands
-months, n = jobs.shape
-withheld = np.arange(months) % 3 != 0
+path = Path(__file__).parent / "data" / "us-employment.csv"
+jobs = pd.read_csv(path, index_col="month", parse_dates=True)[[*SECTORS, "nonfarm"]]  # thousands
+withheld = jobs.index.month % 3 != 1
+zs = jobs.astype(float)
+zs.loc[withheld, SECTORS] = np.nan
+
+# A level and a slope for each series. Larger ones wander more, by a factor that is fitted.
+n, first = jobs.shape[1], jobs.iloc[0].to_numpy(float)
+bare = KalmanFilter(dim_x=2 * n, dim_z=n)
+bare.x = np.append(first, np.zeros(n))
+bare.F = np.kron([[1, 1], [0, 1]], np.eye(n))
+bare.H = np.eye(n, 2 * n)
+bare.Q = np.kron(np.diag([0.05, 0.02]), np.diag(first))
+bare.P = 10 * bare.Q
+names = [*jobs, *(f"{name} slope" for name in jobs)]
+
 adding_up = np.append(np.ones(n - 1), -1)
-
-
-def trend_filter():
-    """A level and a slope for each series. Larger ones wander more."""
-    kf = KalmanFilter(dim_x=2 * n, dim_z=n)
-    kf.x = np.append(jobs[0], np.zeros(n))
-    kf.F = np.kron([[1, 1], [0, 1]], np.eye(n))
-    kf.H = np.eye(n, 2 * n)
-    kf.Q = np.kron(np.diag([0.05, 0.02]), np.diag(jobs[0]))
-    kf.P = 10 * kf.Q
-    return kf
-
-
-def run(kf):
-    levels = []
-    for z, total_only in zip(jobs, withheld, strict=True):
-        kf.predict()
-        # A huge variance hides the sectors from the bare filter, which cannot take NaN.
-        variances = np.append(np.full(n - 1, 1e14 if total_only else 1.0), 1.0)
-        kf.update(np.append(kf.x[: n - 1], z[-1]) if total_only else z, R=np.diag(variances))
-        levels.append(kf.x[:n])
-    return np.array(levels)
-
-
 rule = ck.LinearEquality(np.kron(np.eye(2), adding_up), 0, name="sectors add up")
-estimates = {"bare filter": run(trend_filter())}
-for method in ("projection", "augmentation", "gain", "fusion"):
-    estimates[method] = run(ck.constrain(trend_filter(), rule, method=method))
+guessed = ck.constrain(bare, rule)
+fitted = ck.fit(guessed, zs, R=None)  # R = 1 stands for the rounding of the figures
 
 print("US employment, 2006 to 2015 (Bureau of Labor Statistics).")
-print("We give the filter the total monthly and the sectors every third month; that gap is ours.\n")
-print(f"{'':14}{'largest mismatch':>18}{'RMS error on withheld values':>32}")
-for name, levels in estimates.items():
-    mismatch = 1000 * np.abs(levels @ adding_up).max()
-    error = 1000 * np.sqrt(np.mean((levels - jobs)[withheld, :-1] ** 2))
-    print(f"{name:14}{mismatch:13,.0f} jobs{error:27,.0f} jobs")
+print("We give the filter the total monthly and the sectors every third month; that gap is ours.")
+print(f"The fitted Q is {fitted.Q[0, 0] / guessed.Q[0, 0]:.2f} times our guess.\n")
+print(
+    f"{'':20}{'largest mismatch':>18}{'on withheld values: RMS error':>33}{'in 95% interval':>18}"
+)
+results = {
+    "bare filter": ck.filter_many(bare, zs),
+    "constrained": ck.filter_many(guessed, zs),
+    "and fitted": ck.filter_many(fitted, zs),
+    "and smoothed": ck.smooth(fitted, zs),
+}
+for label, result in results.items():
+    table = result.to_frame(names)
+    mean, lower, upper = (
+        table.xs(s, axis=1, level=1)[jobs.columns] for s in ("mean", "lower", "upper")
+    )
+    mismatch = 1000 * (mean @ adding_up).abs().max()
+    error = 1000 * np.sqrt(((mean - jobs).loc[withheld, SECTORS] ** 2).mean(axis=None))
+    covered = ((lower <= jobs) & (jobs <= upper)).loc[withheld, SECTORS].mean(axis=None)
+    print(f"{label:20}{mismatch:13,.0f} jobs{error:28,.0f} jobs{covered:18.0%}")
 
-years = 2006 + np.arange(months) / 12
-figure, (top, bottom) = plt.subplots(2, figsize=(8, 6), sharex=True, layout="constrained")
-sector = SECTORS.index("manufacturing")
-for name in ("bare filter", "projection"):
-    top.plot(years, estimates[name] @ adding_up, label=name)
-    bottom.plot(years, (estimates[name] - jobs)[:, sector])
-top.set(title="Sum of the sectors minus the total", ylabel="thousand jobs")
-bottom.set(title="Error in manufacturing", ylabel="thousand jobs", xlabel="year")
-top.legend()
+print("\nSmoothed, in thousands:")
+print(table.loc["2009-01":"2009-04", ["construction", "information"]].round())
+
+shown = {jobs.columns.get_loc(name): zs[name] for name in ("mining_and_logging", "information")}
+truth = np.column_stack([jobs, jobs.diff()])
+figure = ck.plot_run(results["and fitted"], [*shown], truth=truth, measurements=shown)
+figure.set_size_inches(9, 6)
+figure.supylabel("thousand jobs")
 figure.savefig("employment.png")
 print("\nSaved employment.png")

@@ -110,6 +110,27 @@ def road():
     return model, np.array([[1, -t, 0, 0], [0, 0, 1, -t]])
 
 
+def simulate(model, A, steps, rng, runs=()):
+    """States whose noise is Q given that A x does not change, and their measurements."""
+    N = null_space(np.atleast_2d(A))
+    root = N @ np.linalg.cholesky(np.linalg.inv(N.T @ np.linalg.solve(model.Q, N)))
+    x, truth = np.broadcast_to(model.x, (*runs, len(model.x))), []
+    for _ in range(steps):
+        x = x @ model.F.T + rng.normal(size=(*runs, N.shape[1])) @ root.T
+        truth.append(x)
+    truth = np.stack(truth, axis=-2)
+    noise = rng.normal(size=(*runs, steps, len(model.R))) @ np.linalg.cholesky(model.R).T
+    return truth, truth @ model.H.T + noise
+
+
+def weights(q, r, seen=None):
+    """Random walks that start equal and add up to one. The first ``seen`` are measured."""
+    n = len(q)
+    return Model(
+        np.full(n, 1 / n), 0 * np.eye(n), np.eye(n), np.diag(q), np.eye(seen or n, n), np.diag(r)
+    )
+
+
 def road_runs(rng, runs, steps):
     """States and measurements of vehicles that stay on the road."""
     model, A = road()

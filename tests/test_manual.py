@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 EXAMPLES = {  # what each must print
     "attitude": r"unit norm  norm off by up to \d\.\de-16",
     "box_tracker": r"bare .* -\d+.*\nbounded .* 1\.0\n",
-    "employment": r"bare filter +715,945 jobs.*(\n\w+ +0 jobs.*){4}",
+    "employment": r"bare filter +715,945 jobs.*(\n[a-z ]+ +0 jobs.* 9\d%){3}",
     "pendulum": r"(?s)true energy.*are consistent.*Half.*contradict energy",
     "progress": r"filtered, unconstrained +5\.09 +\d\d\n(.*\n){2}smoothed, never falls +1\.78 +0\n",
     "route": r"unconstrained +39\.5 +20\.4\n.*\nwithin 10 m of the lane +28\.6 +1\d\.\d",

@@ -33,7 +33,8 @@ def require_size(z: Array, size: int) -> None:
     if z.size != size:
         raise ConstraintError(
             f"the measurement z has {z.size} entries, but its model gives {size}. "
-            "Pass one entry per row of the model, with NaN for those that are missing."
+            "Pass one entry (in a table, one column) per row of the model, with NaN for those that "
+            "are missing."
         )
 
 

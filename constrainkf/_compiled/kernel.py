@@ -61,7 +61,7 @@ class Arguments(NamedTuple):
     start: Any = types.intp
     stop: Any = types.intp
     controls: Any = types.intp
-    soft_rows: Any = types.intp
+    rows_once: Any = types.intp  # so many rows, the soft ones first, skip the update if ``early``
     keep_P: Any = types.boolean
     feedback: Any = types.boolean
     early: Any = types.boolean  # the constraints also apply to the prediction
@@ -192,7 +192,7 @@ def _emit(memory: _Memory, n: int, m: int, q: int, has_inequalities: int) -> Non
                 internal[0].set(kf.x)
                 internal[1].set(kf.P)
             if q:
-                kf.project(rows, b.select(b.and_(given.early, measured), given.soft_rows, index(0)))
+                kf.project(rows, b.select(b.and_(given.early, measured), given.rows_once, index(0)))
             if has_inequalities:
                 _project_onto_inequalities(memory, kf, n)
         memory.own("xs", t, n, 1).set(kf.x)

@@ -1,40 +1,36 @@
-"""Pictures of one step and of a run. Matplotlib is imported when one is drawn."""
+"""The picture of one step. Matplotlib is imported when it is drawn."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._constraints.base import positions, read_indices
 from .._constraints.system import System
 from .._errors import ConstraintError
-from .._inputs import numbers
 from .._linalg.arrays import Array
 from .._linalg.roots import thin_root
-from .report import ConstraintReport
 from .rows import measure
-from .summary import LEVEL, read_reports
+from .summary import read_reports
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-_BEFORE, _AFTER, _CONSTRAINT_COLOR = "tab:gray", "tab:blue", "tab:red"
-_GRID = 61
-_SMALLEST_P = 1e-12
+BEFORE, AFTER, CONSTRAINT = "tab:gray", "tab:blue", "tab:red"
+_GRID = 61  # points along each axis at which the constraints are evaluated
 
 
-def _pyplot() -> ModuleType:
+def pyplot() -> ModuleType:
     try:
-        from matplotlib import pyplot
+        from matplotlib import pyplot as module
     except ImportError as error:
         raise ConstraintError(
             "plots need matplotlib. Install the extra constrainkf[plot]."
         ) from error
-    return pyplot
+    return module
 
 
 def _ellipse(x: Array, P: Array) -> Array:
@@ -74,7 +70,7 @@ def _draw_constraints(ax: Axes, system: System, x: Array, pair: Array) -> None:
                     up,
                     field,
                     [bound],
-                    colors=_CONSTRAINT_COLOR,
+                    colors=CONSTRAINT,
                     linestyles="dashed",
                     linewidths=1,
                 )
@@ -84,10 +80,10 @@ def _draw_constraints(ax: Axes, system: System, x: Array, pair: Array) -> None:
                         up,
                         field,
                         sorted([bound, far]),
-                        colors=_CONSTRAINT_COLOR,
+                        colors=CONSTRAINT,
                         alpha=0.08,
                     )
-    ax.plot([], [], "--", color=_CONSTRAINT_COLOR, linewidth=1, label="constraint")
+    ax.plot([], [], "--", color=CONSTRAINT, linewidth=1, label="constraint")
 
 
 def _draw_edges(ax: Axes, system: System, pair: Array) -> None:
@@ -96,7 +92,7 @@ def _draw_edges(ax: Axes, system: System, pair: Array) -> None:
         states = shape._states(system.n).tolist()
         if set(pair.tolist()) <= set(states):
             line = shape.edges.polyline()[[states.index(j) for j in pair]]
-            ax.plot(*line, color=_CONSTRAINT_COLOR, linewidth=1)
+            ax.plot(*line, color=CONSTRAINT, linewidth=1)
 
 
 def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Axes | None = None) -> Axes:
@@ -109,10 +105,10 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Axes | None = None) -
     pair = positions(read_indices(states, "states"), len(report.x), "states")
     if len(pair) != 2:
         raise ConstraintError(f"states is {states}. Pass the two states to draw.")
-    ax = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    ax = pyplot().subplots(layout="constrained")[1] if ax is None else ax
     for label, color, x, P in (
-        ("unconstrained", _BEFORE, report.x_unconstrained, report.P_unconstrained),
-        ("constrained", _AFTER, report.x, report.P),
+        ("unconstrained", BEFORE, report.x_unconstrained, report.P_unconstrained),
+        ("constrained", AFTER, report.x, report.P),
     ):
         ax.plot(*_ellipse(x[pair], P[np.ix_(pair, pair)]), color=color, linewidth=2)
         ax.plot(*x[pair], "o", color=color, label=label)
@@ -124,67 +120,3 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Axes | None = None) -
         _draw_edges(ax, plan.system, pair)
     ax.legend()
     return ax
-
-
-def _draw_state(ax: Axes, reports: list[ConstraintReport], state: int, truth: Array | None) -> None:
-    x = np.array([report.x[state] for report in reports])
-    band = 2 * np.sqrt(np.maximum([report.P[state, state] for report in reports], 0))
-    ax.plot(
-        [r.x_unconstrained[state] for r in reports],
-        color=_BEFORE,
-        linewidth=0.8,
-        label="unconstrained",
-    )
-    ax.plot(x, color=_AFTER, label="constrained")
-    bounds = [
-        [end[state] for end in r._bounds] if r._bounds else [-np.inf, np.inf] for r in reports
-    ]
-    edges = (np.clip(x + side * band, *np.transpose(bounds)) for side in (-1, 1))
-    ax.fill_between(range(len(x)), *edges, color=_AFTER, alpha=0.2, linewidth=0, label="±2σ")
-    if truth is not None:
-        ax.plot(truth[:, state], "k:", label="truth")
-    ax.set_ylabel(f"x[{state}]")
-
-
-def plot_run(
-    reports: Iterable[ConstraintReport | None],
-    states: Sequence[int] | None = None,
-    truth: Any = None,
-) -> Figure:
-    """Draw a run's estimates with bands, its violations and its test, and return the figure.
-
-    ``states`` defaults to the first four. ``truth`` is an optional (steps, n) array.
-    """
-    found = read_reports(reports)
-    n = len(found[0].x)
-    plotted = positions(
-        read_indices(range(min(n, 4)) if states is None else states, "states"), n, "states"
-    )
-    if truth is not None:
-        truth = numbers(truth, "truth")
-        if truth.shape[:2] != (len(found), n):
-            raise ConstraintError(f"truth has shape {truth.shape}. Pass ({len(found)}, {n}).")
-    tested = any(report.dof or report.statistic for report in found)
-    panels = len(plotted) + 1 + tested
-    figure, axes = _pyplot().subplots(
-        panels, sharex=True, figsize=(8, 1 + 1.6 * panels), layout="constrained"
-    )
-    for ax, state in zip(axes, plotted, strict=False):
-        _draw_state(ax, found, state, truth)
-    axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
-    ax = axes[len(plotted)]
-    names = dict.fromkeys(name for report in found for name in report.violation_before)
-    for name in names:
-        ax.plot(
-            [report.violation_before.get(name, np.nan) for report in found], linewidth=1, label=name
-        )
-    ax.set_ylabel("violation before")
-    if len(names) <= 8:
-        ax.legend(fontsize="small", ncols=4)
-    if tested:
-        p = [max(r.p_value, _SMALLEST_P) if r.dof or r.statistic else np.nan for r in found]
-        axes[-1].semilogy(p, ".", color=_AFTER, markersize=4)
-        axes[-1].axhline(LEVEL, color=_CONSTRAINT_COLOR, linestyle="--", linewidth=1)
-        axes[-1].set_ylabel("p-value")
-    axes[-1].set_xlabel("step")
-    return cast("Figure", figure)

@@ -20,6 +20,7 @@ from .._solvers.status import Budget
 from .._step.context import Estimate
 from .._step.output import Output
 from .._step.plan import Plan, direct
+from .parity import parity_residuals
 from .report import ConstraintReport
 from .rows import Stated, measure, stated_jacobian
 
@@ -157,6 +158,7 @@ def _describe(
 
     violation, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
     statistic, dof = _chi_square(x, P, _tested_rows(system, functions, x, P))
+    parity = parity_residuals(violation, G, noise, prior, before)
     return ConstraintReport(
         *before,
         *after,
@@ -170,4 +172,5 @@ def _describe(
         dof=dof,
         p_value=float(chdtrc(dof, statistic)) if dof else float(statistic == 0),
         enforced=enforced,
+        _parity=by_name(parity, (lower == upper) & np.isfinite(parity)),
     )

@@ -49,6 +49,7 @@ class ConstraintReport:
     p_value: float
     enforced: bool = True
     _bounds: tuple[Array, Array] | None = None  # of each state, for plots
+    _parity: dict[str, float] | None = None  # by row name, for the summary
 
     def __repr__(self) -> str:
         width = max(map(len, ["violation", *self.violation_before]))

@@ -16,6 +16,12 @@ from .report import ConstraintReport
 LEVEL = 0.01
 # A true constraint fails 1% of steps. Ten times that leaves room for a roughly tuned filter.
 _TOO_OFTEN = 0.1
+# Chance explains a mean of fewer standard errors than this, among many rows and runs.
+_SIGNIFICANT = 4.5
+# A mean is not judged on fewer steps.
+_FEWEST = 10
+# A mismatch that lasts matters from this size, in deviations of the measurement's noise.
+_LASTING = 0.5
 
 
 @public
@@ -85,7 +91,7 @@ def read_reports(reports: Iterable[ConstraintReport | None]) -> list[ConstraintR
 def _by_row(reports: list[ConstraintReport], field: str) -> dict[str, Array]:
     series: dict[str, list[float]] = {}
     for report in reports:
-        for name, value in getattr(report, field).items():
+        for name, value in (getattr(report, field) or {}).items():
             series.setdefault(name, []).append(value)
     return {name: np.array(values) for name, values in series.items()}
 
@@ -110,26 +116,37 @@ def _one_sided(pulls: Array) -> bool:
     With feedback each step starts on the constraint, so a wrong one can pass every single test.
     """
     pulls = pulls[np.isfinite(pulls) & (pulls != 0)]
-    if len(pulls) < 10:
+    if len(pulls) < _FEWEST:
         return False
     mean, scatter = pulls.mean(), pulls - pulls.mean()
     # A mistuned filter's pulls are larger than one deviation, and alike from step to step.
     alike = np.clip(scatter[1:].dot(scatter[:-1]) / (scatter.dot(scatter) or 1.0), 0, 0.99)
     variance = max(scatter.var() * (1 + alike) / (1 - alike), 1.0)
-    return bool(abs(mean) > 0.25 and abs(mean) * np.sqrt(len(pulls) / variance) > 4.5)
+    return bool(abs(mean) > 0.25 and abs(mean) * np.sqrt(len(pulls) / variance) > _SIGNIFICANT)
+
+
+def _lasts(parity: Array) -> bool:
+    """Whether a row's parity residuals are alike from one step to the next, as noise is not."""
+    products = parity[1:] * parity[:-1]
+    if len(products) < _FEWEST:
+        return False
+    significant = products.sum() > _SIGNIFICANT * np.linalg.norm(products)
+    return bool(significant and products.mean() > _LASTING**2)
 
 
 def summarize(reports: Iterable[ConstraintReport | None]) -> Summary:
     """Sum up a run's ``kf.constraint_report``s.
 
     The data contradict an equality if, beyond what chance explains, over a tenth of the tested
-    steps have p < 0.01, or the measurements keep pulling one of its rows the same way.
+    steps have p < 0.01, or the measurements keep pulling one of its rows the same way, throughout
+    or for stretches.
     """
     found = read_reports(reports)
     tested = [report for report in found if report.dof or report.statistic]
     failed = [report for report in tested if report.p_value < LEVEL]
     pulls, violations = _by_row(found, "pulls"), _by_row(found, "violation_before")
-    pulled = tuple(name for name, values in pulls.items() if _one_sided(values))
+    lasting = {name for name, values in _by_row(found, "_parity").items() if _lasts(values)}
+    pulled = tuple(name for name, values in pulls.items() if name in lasting or _one_sided(values))
     rejected = _worst_rows(failed) if _fails_too_often(tested, failed) else []
     return Summary(
         len(found),

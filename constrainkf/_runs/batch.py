@@ -1,41 +1,19 @@
-"""The inputs and results of a run, as both engines see them."""
+"""The inputs of a run, as both engines see them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._linalg.arrays import Array
-from .._public import public
 from .._wrapper.driver import Wrapper
 from .memory import room_for
+from .result import ManyResult
 
 # Told how many steps have just been done.
 Advance = Callable[[int], object]
-
-
-@public
-@dataclass(eq=False)
-class ManyResult:
-    """What ``filter_many`` and ``smooth`` return. For one series, there is no first axis.
-
-    Attributes
-    ----------
-    x : (series, steps, n) array
-    P : (series, steps, n, n) array, or None if it was not kept
-    log_likelihood : (series,) array
-        Of the measurements that were there, summed over the steps. ``smooth`` leaves it NaN.
-    engine : str
-        "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
-    """
-
-    x: Array
-    P: Array | None
-    log_likelihood: Array
-    engine: str
 
 
 class Stepped(Wrapper, Protocol):
@@ -53,16 +31,27 @@ class Batch(NamedTuple):
     x0: Array
     P0: Array
     us: Array | None
+    dts: list[float | None] | None  # all series share them
     keep_P: bool
     update_kwargs: dict[str, Any]
     matrices: dict[str, Array]  # those of Fs, Qs, Hs and Rs that were given
     constraints: Any = None  # for each step
     numbered: bool = True  # errors name the series
     first: int = 0  # the number, in the whole run, of the first series here
+    likelihood_only: bool = False  # nobody will read the estimates
 
     def set_matrices(self, kf: object, step: int) -> None:
         for name, matrices in self.matrices.items():
             setattr(kf, name[0], matrices[step].copy())
+
+    def prediction(self, series: int, step: int, shape: tuple[int, ...]) -> dict[str, object]:
+        """The arguments of a step's ``predict``, for a state of this shape."""
+        found: dict[str, object] = {}
+        if self.us is not None:
+            found["u"] = self.us[series, step].reshape(-1, *shape[1:]).copy()
+        if self.dts is not None and self.dts[step] is not None:
+            found["dt"] = self.dts[step]
+        return found
 
     def _per_series(self) -> dict[str, Array]:
         arrays = {"x0": self.x0, "P0": self.P0, "us": self.us}

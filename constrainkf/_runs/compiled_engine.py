@@ -15,7 +15,8 @@ import numpy as np
 from .._errors import ConstraintError, warn
 from .._linalg.arrays import Array
 from . import compiled_inputs as arguments
-from .batch import Advance, Batch, ManyResult
+from .batch import Advance, Batch
+from .result import ManyResult
 
 LANES = 8
 # Multiplications between looks at the progress bar and at Ctrl-C.
@@ -110,10 +111,10 @@ class Engine:
             self.loops.append(loop)
         return None
 
-    def warn_if_not_installed(self) -> None:
-        """Where that alone makes this batch take long."""
+    def warn_if_not_installed(self, runs: int) -> None:
+        """Where that alone makes so many runs of this batch take long."""
         if (
-            self._saving() > _LOADING
+            runs * self._saving() > _LOADING
             and not _is_installed()
             and arguments.obstacle(self.batch, self.smooths) is None
             and arguments.model(self.batch) is not None
@@ -140,11 +141,15 @@ class Engine:
         driver = batch.template._constrainkf
         (series, steps, m), n = batch.zs.shape, batch.x0.shape[1]
         us = np.zeros((series, steps, 0)) if batch.us is None else batch.us
+        # After a constrained prediction, hard rows only clear the update's rounding from x and P.
+        once = (
+            len(self.given["b"]) if batch.likelihood_only else np.count_nonzero(self.given["noise"])
+        )
         common = Arguments(
             **self.given,
             fading=np.full((1, 1), driver.kf._alpha_sq, float),
             controls=us.shape[2],
-            soft_rows=int(np.count_nonzero(self.given["noise"])),
+            rows_once=int(once),
             keep_P=bool(batch.keep_P or smooths),
             feedback=bool(driver.feedback or smooths),
             # Without feedback, a constrained prediction is only an output, and changes nothing.

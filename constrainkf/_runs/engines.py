@@ -12,13 +12,14 @@ import numpy as np
 from .._errors import ConstraintError
 from . import compiled_engine as compiled
 from . import stepping_engine as stepping
-from .batch import Advance, Batch, ManyResult
+from .batch import Advance, Batch
+from .result import ManyResult
 
 ENGINES = ("auto", "compiled", "stepping")
 
 
 @contextmanager
-def _progress(wanted: bool, total: int) -> Iterator[Advance | None]:
+def progress_bar(wanted: bool, total: int | None) -> Iterator[Advance | None]:
     if not wanted:
         yield None
         return
@@ -85,16 +86,19 @@ def _distribute(
     return result
 
 
-def run(
-    batch: Batch, smooths: bool, engine: str, progress: bool, executor: Executor | None
-) -> ManyResult:
+def check(batch: Batch, smooths: bool, engine: str, runs: int = 1) -> None:
+    """Before so many runs of a batch."""
     if engine not in ENGINES:
         raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
+    if engine == "auto" and batch.zs.size:
+        compiled.Engine(batch, smooths, None).warn_if_not_installed(runs)
+
+
+def run(
+    batch: Batch, smooths: bool, engine: str, advance: Advance | None, executor: Executor | None
+) -> ManyResult:
     if not batch.zs.shape[0] or not batch.zs.shape[1]:
         return batch.empty_result("stepping")
-    if engine == "auto":
-        compiled.Engine(batch, smooths, None).warn_if_not_installed()
-    with _progress(progress, batch.zs.shape[0] * batch.zs.shape[1]) as advance:
-        if executor is None:
-            return _here(batch, smooths, engine, advance, None)
-        return _distribute(batch, smooths, engine, advance, executor)
+    if executor is None:
+        return _here(batch, smooths, engine, advance, None)
+    return _distribute(batch, smooths, engine, advance, executor)

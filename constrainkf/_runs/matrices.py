@@ -22,7 +22,7 @@ def _matrix(value: Any, shape: tuple[int, int], what: str) -> Array:
     if np.atleast_2d(M).shape != shape:
         raise ConstraintError(
             f"{what} has shape {M.shape}, but must be {shape[0]} by {shape[1]}. Check it against "
-            "the sizes of x and of each z. Entries of z that a step lacks are NaN."
+            "the size of x and the columns of zs. Entries of z that a step lacks are NaN."
         )
     return M.reshape(shape)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -132,5 +133,5 @@ def read_model(batch: Batch, series: int, plans: list[Plan]) -> Linear | Nonline
     _require_plain(batch, series, plans, driver)
     kf, start, states = _filtered(batch, series, plans, {})
     kind = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
-    functions = kind(kf, zs, us, states).bind(**batch.update_kwargs)
+    functions = kind(kf, zs, partial(batch.prediction, series), states).bind(**batch.update_kwargs)
     return Nonlinear(x, P, zs, _matrices(batch, "R", (m, m)), functions, start)

@@ -7,9 +7,10 @@ import numpy as np
 from .._errors import ConstraintError
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
-from .batch import Advance, Batch, ManyResult
+from .batch import Advance, Batch
 from .memory import room_for
 from .read_model import read_model
+from .result import ManyResult
 from .stepping_engine import located
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._linalg.dense import solve_positive
-from .batch import Advance, Batch, ManyResult, Stepped
+from .batch import Advance, Batch, Stepped
+from .result import ManyResult
 
 
 def _log_likelihood(kf: Any, y: Array, S: Array) -> float:
@@ -57,11 +58,9 @@ def started(batch: Batch, series: int) -> Stepped:
 
 
 def predict(batch: Batch, kf: Stepped, series: int, step: int) -> None:
-    if batch.us is None:
-        kf.predict()
-    else:
-        shape = kf._constrainkf.adapter.read(kf._constrainkf.kf)[0].shape
-        kf.predict(u=batch.us[series, step].reshape(-1, *shape[1:]).copy())
+    driver = kf._constrainkf
+    shape = () if batch.us is None else driver.adapter.read(driver.kf)[0].shape
+    kf.predict(**batch.prediction(series, step, shape))
 
 
 def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | None) -> None:

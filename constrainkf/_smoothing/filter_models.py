@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Generic
 
 import numpy as np
@@ -20,18 +21,22 @@ def _tuple(args: Any) -> tuple[Any, ...]:
 
 
 class _Functions(Generic[Filter]):
-    """``states`` holds the filter's attributes before each prediction, in case it keeps a clock."""
+    """``states`` holds the filter's attributes before each prediction, in case it keeps a clock.
+
+    ``prediction`` gives the arguments of a step's ``predict``, for a state of some shape.
+    """
 
     residual: Function
 
     def __init__(
-        self, kf: Filter, zs: Array, us: Array | None, states: list[dict[str, object]]
+        self,
+        kf: Filter,
+        zs: Array,
+        prediction: Callable[[int, tuple[int, ...]], dict[str, object]],
+        states: list[dict[str, object]],
     ) -> None:
-        self.kf, self.zs, self.us, self.states = kf, zs, us, states
+        self.kf, self.zs, self.prediction, self.states = kf, zs, prediction, states
         self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
-
-    def _control(self, k: int) -> dict[str, Array]:
-        return {} if self.us is None else {"u": self.us[k].reshape(-1, *self.shape[1:]).copy()}
 
     def unwrapped(self, earlier: Array, x: Array) -> Array:
         return unwrapped(self.kf, earlier, x)
@@ -62,7 +67,7 @@ class Extended(_Functions[protocols.Extended]):
         kf, n = self.kf, len(x)
         restore(vars(kf), self.states[k])
         kf.x, kf.P = x.reshape(self.shape).copy(), np.zeros((n, n))
-        kf.predict(**self._control(k))
+        kf.predict(**self.prediction(k, self.shape))
         F = np.array(kf.F, float) if np.shape(kf.F) == (n, n) else None
         return np.array(kf.x, float).ravel(), F, np.array(kf.P, float)
 
@@ -93,7 +98,9 @@ class Unscented(_Functions[protocols.Unscented]):
     def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         kf = self.kf
         restore(vars(kf), self.states[k])
-        moved = np.array(kf.fx(x.copy(), kf._dt, **self._control(k)), float).ravel()
+        fx_args = self.prediction(k, self.shape)
+        dt = fx_args.pop("dt", kf._dt)
+        moved = np.array(kf.fx(x.copy(), dt, **fx_args), float).ravel()
         return moved, None, np.zeros((len(x), len(x))) + kf.Q
 
     def measure(self, k: int, x: Array) -> Array:

@@ -163,6 +163,28 @@ def test_grid_recording(grid, contradicted):
     assert summary.suspects == ("balance",) * contradicted
 
 
+def test_parity_residuals_are_those_of_the_measurement_alone():
+    model, rng = random_model(2, 4, 3)
+    mix, z = rng.normal(size=3), rng.normal(size=3)
+    for D in (np.ones(4), np.logspace(-6, 6, 4)):
+        scaled = model.rescaled(D)
+        rows = [ck.LinearEquality(mix @ scaled.H, 2, name="seen"), ck.LinearEquality(1 / D, 1)]
+        (report,) = reports_of(ck.constrain(scaled.build(), rows), scaled, [z])
+        assert report._parity == pytest.approx(
+            {"seen": (mix @ z - 2) / np.sqrt(mix @ model.R @ mix)}
+        )
+
+
+@pytest.mark.parametrize("q", [1e-4, 1e4])
+def test_a_wrong_Q_is_no_lasting_mismatch(q):
+    model, A = road()
+    model = model.but(Q=q * model.Q)
+    zs = road_runs(np.random.default_rng(5), 1, 300)[1][0]
+    assert not ck.summarize(
+        reports_of(ck.constrain(model.build(), ck.LinearEquality(A, 0)), model, zs)
+    ).pulled
+
+
 def test_a_summary_needs_reports():
     with pytest.raises(ck.ConstraintError, match="constraint_report"):
         ck.summarize([None])

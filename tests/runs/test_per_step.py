@@ -3,6 +3,7 @@
 import itertools
 import subprocess
 import sys
+from datetime import date, datetime, timezone
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,92 @@ def test_filter_many_still_takes_constraints_for_all_steps(given):
 def test_tables_are_read_by_rows(run, library, steps):
     zs, us = ZS[:steps], np.cos(np.arange(2.0 * steps)).reshape(steps, 2)
     close(run(wrapped(), table(library, zs), us=table(library, us)), run(wrapped(), zs, us=us), 0)
+
+
+COUNTS = np.array([[1, 2], [3, np.nan], [np.nan, np.nan], [0, -4]])
+
+
+def columns_of(kind):
+    """COUNTS, with a time-zoned index where there can be one."""
+    library, dtype = kind.split()
+    if library == "polars":
+        pl = pytest.importorskip("polars")
+        return table(library, COUNTS).fill_nan(None).cast(getattr(pl, dtype))
+    frame = table(library, COUNTS).astype("Float64").astype(dtype)
+    return frame.set_axis(pd.date_range("2021-03-27", periods=4, tz="Europe/Rome"))
+
+
+@every_function
+@pytest.mark.parametrize(
+    "kind", ["pandas Int64", "pandas Float64", "pandas object", "polars Int32", "polars Float32"]
+)
+def test_nullable_columns_and_series(run, kind):
+    frame = columns_of(kind)
+    close(run(wrapped(), frame), run(wrapped(), COUNTS), 0)
+    close(run(wrapped(), frame.to_numpy()), run(wrapped(), COUNTS), 0)
+    walk = [ck.constrain(WALK.build(), ck.Bounds(0)) for _ in range(2)]
+    close(run(walk[0], frame["b"]), run(walk[1], COUNTS[:, 1]), 0)
+
+
+@every_function
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_integer_columns(run, library):
+    counts = np.arange(6).reshape(3, 2)
+    close(run(wrapped(), table(library, counts)), run(wrapped(), 1.0 * counts), 0)
+
+
+@every_function
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize(
+    "column",
+    [
+        ["x", "y"],
+        ["1", "2"],
+        [date(2020, 1, 1)] * 2,
+        [datetime(2020, 1, 1, tzinfo=timezone.utc)] * 2,
+    ],
+)
+def test_a_column_of_text_or_dates_is_named(run, library, column):
+    kf, frame = wrapped(), pytest.importorskip(library).DataFrame({"a": [1, 2], "when": column})
+    before = frozen(kf)
+    with pytest.raises(ck.ConstraintError, match="the column 'when' of zs"):
+        run(kf, frame)
+    assert frozen(kf) == before
+
+
+@every_function
+def test_a_wrong_number_of_columns(run):
+    with pytest.raises(ck.ConstraintError, match=r"3.*column"):
+        run(wrapped(), pd.DataFrame(np.ones((4, 3))))
+
+
+def unscented():
+    """A position, which is measured, and a speed."""
+    kf = still([0, 1], np.eye(2)).but(Q=0.1 * np.eye(2), H=np.eye(1, 2), R=np.eye(1)).build("UKF")
+    kf.fx = lambda x, dt: np.array([x[0] + dt * x[1], x[1]])
+    return ck.constrain(kf, ck.Bounds(upper=1.2, indices=[1]))
+
+
+@pytest.mark.parametrize("dts", [[1, 2, 3], pd.Series([1.0, 2, 3]), [None, 2, 3]])
+def test_time_steps(dts):
+    zs = np.array([[1.0], [4], [9]])
+    close(many(unscented(), zs, dts=dts), batch(unscented(), zs, dts=[1, 2, 3]), 0)
+    linear = still([0, 1], np.eye(2)).but(Q=0.1 * np.eye(2), H=np.eye(1, 2), R=np.eye(1)).build()
+    Fs = [[[1, dt], [0, 1]] for dt in (1, 2, 3)]
+    expected = smooth(ck.constrain(linear, unscented().constraints), zs, Fs=Fs)
+    close(smooth(unscented(), zs, dts=dts), expected, 1e-5)
+
+
+@pytest.mark.parametrize("run", [many, smooth])
+def test_bad_time_steps(run):
+    for kf, dts, message in (
+        (WALK.build(), [1, 2], "takes no dt.*Fs and Qs"),
+        (unscented(), [1], "each of the 2 steps"),
+        (unscented(), [np.nan, 1], r"dts\[0\] is nan"),
+        (unscented(), pd.Series(pd.to_timedelta([1, 2], "s")), "dts holds timedelta"),
+    ):
+        with pytest.raises(ck.ConstraintError, match=message):
+            run(kf, [1, 2], dts=dts)
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])

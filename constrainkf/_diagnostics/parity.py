@@ -1,0 +1,45 @@
+"""Parity residuals: how far the measurement by itself is from meeting an equality.
+
+They owe nothing to the prior, so under a true constraint they are white whatever F and Q are. A fit
+can make R large enough to cover a mismatch, but cannot make one that lasts look like noise.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.arrays import Array
+from .._linalg.roots import deviations, spectrum
+from .._step.context import Estimate
+
+# A variance below this fraction of the prior's, or a change of it so small, may be rounding.
+_RESOLVED = 1e-9
+# A row counts as measured if the prior adds less than this fraction to its residual's variance.
+_UNMEASURED = 0.01
+
+
+def parity_residuals(
+    violation: Array, G: Array, noise: Array, prior: Estimate, updated: Estimate
+) -> Array:
+    """In deviations, for rows with Jacobian G and this ``violation`` at the updated estimate.
+
+    It is NaN for a row that the measurement does not determine. In coordinates where the prior's
+    covariance is I and the updated one is diagonal, each axis has a scalar gain k. Its move over k
+    is then the innovation, whose noise has variance 1 / k − 1.
+    """
+    sigma = deviations(prior[1])
+    values, vectors = spectrum(prior[1], sigma)
+    uncertain = values > _RESOLVED
+    root = vectors[:, uncertain] * np.sqrt(values[uncertain])
+    whiten = (root / values[uncertain]).T / np.where(sigma > 0, sigma, np.inf)
+    left, axes = np.linalg.eigh(whiten @ updated[1] @ whiten.T)
+    gain, rows = 1 - left, (G * sigma) @ root @ axes
+    move = axes.T @ whiten @ (updated[0] - prior[0].ravel())
+
+    seen = gain > _RESOLVED
+    variance = rows[:, seen] ** 2 @ (1 / gain[seen] - 1) + noise
+    residual = violation + rows[:, seen] @ (move[seen] / gain[seen] - move[seen])
+    measured = (rows[:, ~seen] ** 2).sum(axis=1) < _UNMEASURED * variance
+    measured &= variance > _RESOLVED * (G**2 @ sigma**2)
+    standardized: Array = residual / np.sqrt(np.where(measured, variance, np.nan))
+    return standardized

@@ -1,0 +1,125 @@
+"""The result of a run, as arrays and as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._errors import ConstraintError
+from .._linalg.arrays import Array
+from .._public import public
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def interval(
+    mean: Array, sd: Array, deviations: float, bounds: Sequence[Array | float]
+) -> tuple[Array, Array]:
+    """So many deviations to each side of the mean, cut at the bounds."""
+    (floor, ceiling), width = bounds, deviations * sd
+    return np.clip(mean - width, floor, ceiling), np.clip(mean + width, floor, ceiling)
+
+
+def _read_names(names: Iterable[Hashable] | None, n: int) -> list[Hashable]:
+    if names is None:
+        return list(range(n))
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    found: list[Any] = list(names) if several else [names]
+    if len(found) != n:
+        raise ConstraintError(f"there are {len(found)} names for {n} states. Pass one for each.")
+    for name in found:
+        if found.count(name) > 1:
+            raise ConstraintError(f"names has {name!r} twice. Give each state its own.")
+    return found
+
+
+@public
+@dataclass(eq=False)
+class ManyResult:
+    """What ``filter_many`` and ``smooth`` return. For one series, there is no first axis.
+
+    Attributes
+    ----------
+    x : (series, steps, n) array
+    P : (series, steps, n, n) array, or None if it was not kept
+    log_likelihood : (series,) array
+        Of the measurements that were there, summed over the steps. ``smooth`` leaves it NaN.
+    engine : str
+        "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
+    """
+
+    x: Array
+    P: Array | None
+    log_likelihood: Array
+    engine: str
+
+    def __post_init__(self) -> None:
+        self._indexes: list[pandas.Index] | None = None  # of each series' measurements
+        self._bounds: Sequence[Array | float] = -np.inf, np.inf  # for each state, or step and state
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__post_init__()  # an older pickle has neither
+        vars(self).update(state)
+
+    def _sd(self) -> Array | None:
+        return None if self.P is None else np.sqrt(np.maximum(self.P.diagonal(0, -2, -1), 0))
+
+    def _index(self) -> pandas.Index:
+        import pandas
+
+        steps = pandas.RangeIndex(self.x.shape[-2], name="step")
+        if self.x.ndim == 2:
+            return self._indexes[0] if self._indexes else steps
+        if not self._indexes:
+            return pandas.MultiIndex.from_product(
+                [pandas.RangeIndex(len(self.x), name="series"), steps]
+            )
+        each = {i: pandas.DataFrame(index=index) for i, index in enumerate(self._indexes)}
+        return pandas.concat(each, names=["series"]).index
+
+    def to_frame(
+        self, names: Iterable[Hashable] | None = None, level: float = 0.95
+    ) -> pandas.DataFrame:
+        """The estimates and their confidence intervals, as a pandas DataFrame.
+
+        Parameters
+        ----------
+        names : sequence, optional
+            One for each state. By default the states are numbered from 0.
+        level : float
+            The probability of the Gaussian's interval, which is then cut at the state's bounds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its index is that of ``zs`` if it had one, with the series as an outer level if there
+            are several. Its columns are (state, "mean"), and unless P was left out also
+            (state, "sd"), (state, "lower") and (state, "upper").
+        """
+        states = _read_names(names, self.x.shape[-1])
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise ConstraintError(
+                f"level is {level!r}. Pass a number between 0 and 1, such as 0.95."
+            )
+        try:
+            import pandas
+        except ImportError as error:
+            raise ConstraintError(
+                "to_frame needs pandas. Install the extra constrainkf[pandas]."
+            ) from error
+        columns = {"mean": self.x}
+        if (sd := self._sd()) is not None:
+            lower, upper = interval(self.x, sd, ndtri(0.5 + float(level) / 2), self._bounds)
+            columns |= {"sd": sd, "lower": lower, "upper": upper}
+        values = np.stack(list(columns.values()), axis=-1).reshape(-1, len(states) * len(columns))
+        # Levels in the order of their codes, so that pandas finds the columns sorted.
+        levels = pandas.Index(states, tupleize_cols=False), list(columns)
+        codes = np.divmod(np.arange(values.shape[1]), len(columns))
+        header = pandas.MultiIndex(levels, codes, names=["state", "statistic"])
+        return pandas.DataFrame(values, self._index(), header)
