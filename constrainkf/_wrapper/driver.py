@@ -185,7 +185,7 @@ class Driver:
             if P.tobytes() == internal.P_output.tobytes():
                 P = internal.P.copy()
             self.write(x, P, None)
-            self.state = replace(self.state, internal=None)
+            self.state = self.state.resumed()
         elif (not checked or x is not checked[0]) and self.state.latest not in (None, x.tobytes()):
             self._note_assignment(x, P)
         if self.state.anchor is None:

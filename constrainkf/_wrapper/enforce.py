@@ -69,8 +69,8 @@ def _shape_output(
     driver: Driver, plan: Plan, found: Result, x: Array, P: Array
 ) -> tuple[Output, Result]:
     """Add the constraints that are not fed back to what the others ``found`` from x and P."""
-    previous = driver.state.previous_x(len(x))
-    if previous is not None and plan.system.changes:
+    previous = driver.state.previous_x(len(x)) if plan.system.changes else None
+    if previous is not None:
         previous = unwrapped(driver.kf, previous, found.x)
     output = Output(plan, previous, driver.state.age)
     if not found.enforced:

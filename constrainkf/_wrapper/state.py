@@ -51,6 +51,20 @@ class State:
             self.anchor,
         )
 
+    def resumed(self) -> State:
+        """With the internal estimate back in the filter. ``replace`` would slow every step."""
+        return State(
+            self.step,
+            self.record,
+            self.latest,
+            self.previous,
+            self.age,
+            self.counted,
+            None,
+            self.memory,
+            self.anchor,
+        )
+
     def enforced(
         self, record: Record, internal: Internal | None, memory: Memory, anchor: Anchor | None
     ) -> State:
