@@ -25,6 +25,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            heading_level: 3
             show_root_heading: true
             show_root_full_path: false
             show_source: false
@@ -37,7 +38,9 @@ nav:
   - gallery.md
   - constraints.md
   - choosing.md
-  - smoothing.md
+  - alternatives.md
+  - Smoothing: smoothing.md
+  - Tables and fitting: tables.md
   - diagnostics.md
   - many-series.md
   - performance.md

@@ -80,6 +80,15 @@ def fleet():
     )
 
 
+def without_numba():
+    zs = road_runs(np.random.default_rng(0), 1000, 200)[1]
+    peer = simdkalman.KalmanFilter(MODEL.F, MODEL.Q, MODEL.H, MODEL.R)
+    theirs = partial(peer.compute, zs, 0, observations=False, filtered=True, smoothed=False)
+    ours = partial(ck.filter_many, KF, zs, engine="stepping")
+    own, other = best_times({"ours": ours, "theirs": theirs}, 1).values()
+    print(f"Without Numba, 1,000 × 200 takes {own / other:.0f} times as long as simdkalman")
+
+
 def one_series():
     """Without gaps, which not all of the peers take."""
     zs = road_runs(np.random.default_rng(0), 1, 20_000)[1]
@@ -155,5 +164,6 @@ def sizes():
 
 def main():
     peers()
+    without_numba()
     scaling()
     sizes()

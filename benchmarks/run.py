@@ -23,6 +23,7 @@ if __name__ == "__main__":
         "fitting",
         "accuracy",
         "bounds",
+        "alternatives",
         "routes",
     ):
         import_module(name).main()

@@ -72,9 +72,9 @@ for label, result in results.items():
 print("\nSmoothed, in thousands:")
 print(table.loc["2009-01":"2009-04", ["construction", "information"]].round())
 
-shown = {jobs.columns.get_loc(name): zs[name] for name in ("mining_and_logging", "information")}
+plotted = {jobs.columns.get_loc(name): zs[name] for name in ("mining_and_logging", "information")}
 truth = np.column_stack([jobs, jobs.diff()])
-figure = ck.plot_run(results["and fitted"], [*shown], truth=truth, measurements=shown)
+figure = ck.plot_run(results["and fitted"], [*plotted], truth=truth, measurements=plotted)
 figure.set_size_inches(9, 6)
 figure.supylabel("thousand jobs")
 figure.savefig("employment.png")

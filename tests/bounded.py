@@ -29,7 +29,7 @@ class Problem:
         self.model = Model(np.array(x, float), P, F, Q, self.Hs[0], R * np.eye(1))
         self.bounds = ck.Bounds(*bounds)
 
-    def _run(self, function, bounded=True, **settings):
+    def run(self, function, bounded=True, **settings):
         kf = self.model.build("EKF", cls=Reacting) if self.react else self.model.build()
         options = {"Hs": self.Hs}
         if self.react:
@@ -41,10 +41,10 @@ class Problem:
         return function(kf, self.zs, us=self.us, keep_P=False, **options).x
 
     def filtered(self, **settings):
-        return self._run(ck.filter_many, **settings)
+        return self.run(ck.filter_many, **settings)
 
     def smoothed(self, **settings):
-        return self._run(ck.smooth, **settings)
+        return self.run(ck.smooth, **settings)
 
     def error(self, xs):
         return np.sqrt(np.mean((xs - self.truth) ** 2))

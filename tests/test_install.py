@@ -71,7 +71,7 @@ def test_a_wheel_and_then_the_plugin_page(clone, tmp_path):
     assert "1 passed" in output
 
 
-def test_the_source_distribution_can_run_its_tests(clone, tmp_path):
+def test_the_source_distribution_installs_and_can_run_its_tests(clone, tmp_path):
     run(f"{sys.executable} -m build --sdist -o . clone && tar xzf constrainkf-*.tar.gz", tmp_path)
     (unpacked,) = tmp_path.glob("constrainkf-*/")
     for folder in ("tests", "docs", "examples", "benchmarks"):
@@ -79,6 +79,7 @@ def test_the_source_distribution_can_run_its_tests(clone, tmp_path):
             {p.relative_to(top) for p in top.glob(f"{folder}/**/*.*")} for top in (unpacked, clone)
         )
         assert ours == theirs
+    install_and_try("constrainkf-*.tar.gz", tmp_path)
     run(f"{sys.executable} -m pip install -q --no-deps --target ../site .", unpacked)
     quick = "-m 'not slow and not install and not soak' --one-in=100"
     pytest_there = f"PYTHONPATH={tmp_path / 'site'} {Path(sys.executable).with_name('pytest')}"

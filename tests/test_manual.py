@@ -1,14 +1,20 @@
 """The README, the docs and the examples do what they say."""
 
+import pickle
 import re
 import runpy
+import sys
+import types
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.spatial.transform import Rotation
 
 import constrainkf as ck
 from manual import PAGES, ROOT, blocks
+from models import still
+from support import close
 
 pytestmark = pytest.mark.slow
 EXAMPLES = {  # what each must print
@@ -44,11 +50,29 @@ def test_code_runs_and_prints_what_is_shown(page, capsys):
         assert (page.parent / target).exists()
 
 
-def test_one_command_draws_every_picture(tmp_path):
+def test_each_gallery_entry_runs_alone_and_draws_its_picture(tmp_path, capfd):
     runpy.run_path(str(ROOT / "docs" / "tools" / "draw.py"))["draw"](tmp_path)
+    assert capfd.readouterr().out.startswith("".join(blocks(ROOT / "docs" / "gallery.md", "text")))
     kept = sorted((ROOT / "docs" / "pictures").iterdir())
     assert [path.name for path in kept] == sorted(path.name for path in tmp_path.iterdir())
     assert max(path.stat().st_size for path in kept) < 30_000
+
+
+def test_a_constraint_of_ones_own_can_be_stepped_smoothed_and_pickled(monkeypatch):
+    (code,) = (c for c in blocks(ROOT / "docs" / "constraints.md", "python") if "Rotation(" in c)
+    module = types.ModuleType("rotations")
+    monkeypatch.setitem(sys.modules, "rotations", module)
+    exec(f"import numpy as np, constrainkf as ck\n{code}", vars(module))
+    rng = np.random.default_rng(0)
+    # A random walk, as the model says, so that six of the error's nine dimensions are ruled out.
+    truth = Rotation.from_rotvec(rng.normal(0, 5e-4**0.5, (30, 3)).cumsum(axis=0)).as_matrix()
+    zs = rng.normal(truth, 0.1).reshape(30, 9)
+    bare = still(np.eye(3).ravel(), 0.01 * np.eye(9), 0.01).but(Q=1e-3 * np.eye(9)).build()
+    kf = pickle.loads(pickle.dumps(ck.constrain(bare, module.Rotation(range(9)))))
+    for run in (ck.filter_many, ck.smooth):
+        free, found = (run(f, zs).x.reshape(30, 3, 3) for f in (bare, kf))
+        close(found @ found.transpose(0, 2, 1) - np.eye(3), 0)
+        assert np.linalg.norm(found - truth) < 0.8 * np.linalg.norm(free - truth)
 
 
 def test_the_reference_has_every_public_name():

@@ -40,7 +40,7 @@ def _plain(**model: Array) -> Any:
     return kf
 
 
-def _predict_and_update(kf: Any, z: Array | None) -> None:
+def predict_and_update(kf: Any, z: Array | None) -> None:
     kf.predict()
     kf.update(z)
 
@@ -91,7 +91,7 @@ def _linear(subject: _Subject, exact: bool) -> None:
             require(close(x.sum(), 3) and x.min() >= 0 and x.max() <= 2, "x must be feasible")
             require(np.linalg.eigvalsh(P)[0] > -1e-9 and close(P, P.T), "P must be a covariance")
             require(abs(P.sum()) < 1e-6, "P must have no variance across hard equalities")
-            _predict_and_update(plain, z)
+            predict_and_update(plain, z)
             require(
                 not exact or np.allclose(np.append(x, P), np.append(plain.x, plain.P), 0, 1e-6),
                 f"under {method}, the estimate must be KalmanFilter's (or pass exact=False)",
@@ -138,7 +138,7 @@ def _what_the_bare_class_can(subject: _Subject, exact: bool) -> None:
 def check_adapter(
     make: Callable[..., Any],
     *,
-    step: Callable[[Any, Array | None], Any] = _predict_and_update,
+    step: Callable[[Any, Array | None], Any] = predict_and_update,
     plugins: Any = (),
     exact: bool = True,
 ) -> None:

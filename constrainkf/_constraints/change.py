@@ -11,8 +11,8 @@ from .linear import Bounds, Interval
 class ChangeBounds(Interval):
     """lower ≤ x[indices] − its value one step earlier ≤ upper. ``ChangeBounds(0)`` never falls.
 
-    The first estimate has no predecessor. In a filter's loop this shapes only the estimate on
-    show, since feeding it back would make a ratchet of the noise. ``smooth`` does much better.
+    The first estimate has no predecessor. In a filter's loop this shapes only the output
+    estimate, since feeding it back would make a ratchet of the noise. ``smooth`` does much better.
     """
 
     def _after(self, earlier: Array | None, steps: int) -> Bounds:

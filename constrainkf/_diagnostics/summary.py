@@ -138,8 +138,8 @@ def summarize(reports: Iterable[ConstraintReport | None]) -> Summary:
     """Sum up a run's ``kf.constraint_report``s.
 
     The data contradict an equality if, beyond what chance explains, over a tenth of the tested
-    steps have p < 0.01, or the measurements keep pulling one of its rows the same way, throughout
-    or for stretches.
+    steps have p < 0.01; if the measurements keep pulling one of its rows the same way, throughout
+    or for stretches; or if they fix a row by themselves, and their mismatch lasts.
     """
     found = read_reports(reports)
     tested = [report for report in found if report.dof or report.statistic]

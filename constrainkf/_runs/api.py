@@ -86,7 +86,7 @@ def filter_many(
         Show a progress bar. It needs tqdm.
     executor : concurrent.futures.Executor, optional
         Splits the series among its workers.
-    engine : "auto", "compiled" or "stepping"
+    engine : {"auto", "compiled", "stepping"}
         "auto" compiles where that gives the same answer sooner. "stepping" serves everything.
     **update_kwargs
         Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.

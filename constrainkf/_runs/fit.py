@@ -139,7 +139,7 @@ def fit(
         weight and feedback play no part in the fit, and the copy keeps them.
     zs : array or table
         As for ``filter_many``. Several series share one fit.
-    Q, R : "scale", "diagonal" or None
+    Q, R : {"scale", "diagonal", None}
         "scale" fits one factor on the whole matrix. "diagonal" fits one for each variance that is
         not zero, and keeps the correlations. None leaves the matrix alone.
     **options

@@ -127,12 +127,12 @@ def _draw_state(
             ax.plot(t, truth[i, :, state], "k:", label="truth")
         if seen is not None:
             color = _MEASURED if len(x) == 1 else color
-            ax.plot(t, seen[i], "o", color=color, markersize=2.5, label="measured")
+            ax.plot(t, seen[i], "o", color=color, markersize=2.5, zorder=1, label="measured")
     ax.set_ylim(ax.get_ylim())  # a distant bound stays out of view
-    for bound in (floor[0], ceiling[0]):
-        if (finite := np.isfinite(bound)).any():
-            line = times[0], np.where(finite, bound, np.nan)
-            ax.step(*line, "--", where="mid", color=CONSTRAINT, linewidth=1, label="bound")
+    bounds = [bound for bound in (floor[0], ceiling[0]) if np.isfinite(bound).any()]
+    for bound, name in zip(bounds, ("bound", None), strict=False):  # one entry in the legend
+        line = times[0], np.where(np.isfinite(bound), bound, np.nan)
+        ax.step(*line, "--", where="mid", color=CONSTRAINT, linewidth=1, label=name)
 
 
 def _draw_violations(ax: Axes, reports: list[ConstraintReport]) -> None:

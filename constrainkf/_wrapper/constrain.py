@@ -125,11 +125,11 @@ def constrain(
         the unconstrained one.
     constrain_prediction : bool
         Whether the constraints also hold after ``predict``.
-    linearization : "auto", "prediction" or "iterated"
+    linearization : {"auto", "prediction", "iterated"}
         Where nonlinear constraints are linearized. "prediction" does not end on the surface.
     feasible_sigma_points : bool
         For a UKF: never call ``fx`` or ``hx`` outside the bounds and linear inequalities.
-    on_failure : "raise" or "warn"
+    on_failure : {"raise", "warn"}
         With "warn", a step whose constraints cannot be enforced keeps the filter's own result,
         within the linear constraints if they can be met, and gives a ``ConstraintWarning``.
     plugins : sequence
@@ -139,8 +139,9 @@ def constrain(
 
     Returns
     -------
-    An instance of the filter's own class that shares its state. Step this one: the original
-    stays unconstrained.
+    wrapper
+        An instance of the filter's own class that shares its state. Step this one: the original
+        stays unconstrained.
     """
     old = driver_of(filter)
     kf = filter if old is None else old.kf

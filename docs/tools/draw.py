@@ -1,28 +1,35 @@
-"""Draw the manual's pictures again, by running the gallery's code: python docs/tools/draw.py."""
+"""Draw the manual's pictures again, by running the code shown: python docs/tools/draw.py."""
 
-import io
 import re
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
-from matplotlib.figure import Figure
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parent.parent
+COLOURS = 96  # enough for lines and pale bands, in half of the bytes
+
+
+def programs():
+    gallery, tables = (
+        re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
+        for page in ("gallery.md", "tables.md")
+    )
+    example = DOCS.parent / "examples" / "employment.py"
+    return [*(["-c", code] for code in (*gallery, "".join(tables))), [str(example)]]
 
 
 def draw(folder):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (DOCS / "gallery.md").read_text("utf-8"), re.S):
-        exec(code, names)
-        if scene := names.pop("scene", None):
-            figure, picture = Figure((7, 2.9), layout="constrained"), io.BytesIO()
-            ax = figure.subplots()
-            scene.draw(ax)
-            ax.spines[["top", "right"]].set_visible(False)
-            figure.legend(loc="outside upper center", ncols=3, frameon=False)
-            figure.savefig(picture, format="png")
-            small = Image.open(picture).convert("RGB").quantize(48, Image.Quantize.MAXCOVERAGE)
-            small.save(folder / f"{type(scene).__name__.lower()}.png", optimize=True)
+    """Each program runs alone, in an empty folder."""
+    for program in programs():
+        with tempfile.TemporaryDirectory() as empty:
+            subprocess.run([sys.executable, *program], cwd=empty, check=True)
+            (path,) = Path(empty).glob("*.png")
+            with Image.open(path) as picture:
+                small = picture.convert("RGB").quantize(COLOURS, Image.Quantize.MAXCOVERAGE)
+            small.save(folder / path.name, optimize=True)
 
 
 if __name__ == "__main__":
