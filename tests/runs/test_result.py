@@ -62,6 +62,16 @@ def test_several_series_are_an_outer_level(run):
     close(plain, frame)
 
 
+@both
+def test_a_list_of_columns_is_several_series_for_a_single_sensor(run):
+    kf = ck.constrain(still([0.0], np.eye(1), 1.0).build(), ck.Bounds(0))
+    frame = run(kf, [ZS[name] for name in ZS]).to_frame()
+    for i, name in enumerate(ZS):
+        pd.testing.assert_frame_equal(frame.loc[i], run(kf, ZS[name]).to_frame(), check_freq=False)
+    rows = [row for _, row in ZS.iterrows()]
+    close(run(wrapped(), rows).x, run(wrapped(), ZS).x)
+
+
 def test_a_result_that_was_pickled_without_an_index():
     result = ck.filter_many(wrapped(), ZS)
     del result._indexes, result._bounds
