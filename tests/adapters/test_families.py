@@ -288,11 +288,11 @@ def test_the_ensembles_model_never_sees_a_member_beyond_the_limits():
         close(kf.x, kf.sigmas.mean(axis=0), 1e-12)
 
 
-def test_equalities_and_idle_limits_are_not_enforced_member_by_member():
+def test_equalities_and_inactive_inequalities_are_not_enforced_member_by_member():
     weight = Counted(np.linalg.pinv)
-    idle = ck.Bounds(-99), ck.NonlinearInequality(lambda x: x @ x, upper=1e4)
+    inactive = ck.Bounds(-99), ck.NonlinearInequality(lambda x: x @ x, upper=1e4)
     kf = build(families.ensemble, N=200)
-    kf = ck.constrain(kf, ck.fixed_sum(3), idle, weight=lambda P: weight(P + np.eye(3)))
+    kf = ck.constrain(kf, ck.fixed_sum(3), inactive, weight=lambda P: weight(P + np.eye(3)))
     step(kf, ZS[0])
     close(kf.sigmas.sum(axis=1), 3, 1e-12)
     assert weight.calls < 6
@@ -351,15 +351,15 @@ def test_a_batch_is_smoothed_as_the_steps_are(shape):
     model = constant_velocity(1, 0.1, 1, axes=1)
     model = model.but(x=model.x.reshape(shape))
     zs, us = np.sin(np.arange(12.0)), np.ones((12, *shape[1:], 1))
-    kf, batch, idle, bare = (build(families.fixed_lag, model, N=4) for _ in range(4))
-    for f in (kf, batch, idle, bare):
+    kf, batch, inactive, bare = (build(families.fixed_lag, model, N=4) for _ in range(4))
+    for f in (kf, batch, inactive, bare):
         f.B = np.array([[0.0], [0.1]])
     kf, batch = (ck.constrain(f, ck.Bounds(0, indices=0)) for f in (kf, batch))
     filtered = [kf.smooth(z, u) or kf.x for z, u in zip(zs, us, strict=True)]
     before = frozen(batch)
     close(batch.smooth_batch(zs, 4, us), [kf.xSmooth, filtered], 0)
     assert np.min(kf.xSmooth, axis=0).flat[0] == 0 and frozen(batch) == before
-    close(ck.constrain(idle, ck.Bounds(-99)).smooth_batch(zs, 4), bare.smooth_batch(zs, 4), 0)
+    close(ck.constrain(inactive, ck.Bounds(-99)).smooth_batch(zs, 4), bare.smooth_batch(zs, 4), 0)
 
 
 def test_a_smoothed_estimate_keeps_the_constraints_of_its_own_step():

@@ -231,7 +231,7 @@ def test_in_a_filter_it_shapes_only_what_is_shown(kind, method):
         assert ("yard" in report.active) != area.covers(shapely.Point(plain.x[1::-1]))
 
 
-def test_an_idle_area_changes_no_digit():
+def test_an_inactive_area_changes_no_digit():
     model, rng = random_model(2)
     kf, bare = ck.constrain(model.build(), ck.outside(ELL + 99)), model.build()
     for z in rng.normal(size=(5, 2)):

@@ -139,7 +139,7 @@ def test_a_misspelt_local_plugin_warns():
 
 def test_the_jacobian_hook_comes_after_the_user_and_before_finite_differences():
     @dataclass
-    class Slopes:  # holds an array, so == on it raises
+    class Jacobians:  # holds an array, so == on it raises
         row: np.ndarray
         asked: list
 
@@ -148,7 +148,7 @@ def test_the_jacobian_hook_comes_after_the_user_and_before_finite_differences():
             self.asked.append(constraint)
             return self.row if constraint.name == "known" else None
 
-    first, second = Slopes(np.array([1.0, 1, 0, 0]), []), Slopes(np.ones(4), [])
+    first, second = Jacobians(np.array([1.0, 1, 0, 0]), []), Jacobians(np.ones(4), [])
     known = ck.NonlinearEquality(np.sum, 1, name="known")
     other = ck.NonlinearEquality(lambda x: x[3], 2)
     own = ck.NonlinearEquality(lambda x: x[2], 3, lambda x: [0, 0, 1, 0])

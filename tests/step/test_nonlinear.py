@@ -269,17 +269,17 @@ def test_trolley_recording(anchors, limit, method):
     ranges = np.column_stack([run[f"r_t{link['tag']}_a{link['anchor']}"] for link in links])
     ranges = (ranges - links["bias"]) / (1 + links["slope"])
     truth = np.column_stack([run[f"true_t{tag}_{axis}"] for tag in range(3) for axis in "xy"])
-    places, rows = np.column_stack([links["anchor_x"], links["anchor_y"]]), np.arange(len(links))
+    sites, rows = np.column_stack([links["anchor_x"], links["anchor_y"]]), np.arange(len(links))
 
-    def arms(x):
-        return x[:6].reshape(3, 2)[links["tag"]] - places
+    def offsets(x):
+        return x[:6].reshape(3, 2)[links["tag"]] - sites
 
     def expected(x):
-        return np.linalg.norm(arms(x), axis=1)
+        return np.linalg.norm(offsets(x), axis=1)
 
-    def slopes(x):
+    def jacobian(x):
         H = np.zeros((len(links), 6, 2))
-        H[rows, links["tag"]] = arms(x) / expected(x)[:, None]
+        H[rows, links["tag"]] = offsets(x) / expected(x)[:, None]
         return H.reshape(-1, 12)
 
     kf = ExtendedKalmanFilter(12, len(links))
@@ -296,7 +296,7 @@ def test_trolley_recording(anchors, limit, method):
         kf.F = np.kron([[1, dt], [0, 1]], np.eye(6))
         kf.Q = 0.5 * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(6))
         kf.predict()
-        kf.update(np.where(np.abs(z - expected(kf.x)) > 0.5, np.nan, z), slopes, expected)
+        kf.update(np.where(np.abs(z - expected(kf.x)) > 0.5, np.nan, z), jacobian, expected)
         if method:
             close(separations(kf.x), distances, 1e-8)
         errors.append(kf.x[:6] - tags)

@@ -1,4 +1,4 @@
-"""Slips that would leave a filter unconstrained, or constrained otherwise than it seems."""
+"""Misuse that would leave a filter unconstrained, or constrained otherwise than it seems."""
 
 import copy
 import gc
