@@ -50,6 +50,17 @@ def test_code_runs_and_prints_what_is_shown(page, capsys):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.parametrize("method", ["projection", "augmentation", "gain", "fusion"])
+def test_every_method_makes_the_employment_figures_add_up(method):
+    example = runpy.run_path(str(ROOT / "examples" / "employment.py"))
+    kf, n = ck.constrain(example["bare"], example["rule"], method=method), example["n"]
+    for z in example["zs"].to_numpy():
+        kf.predict()
+        withheld = np.isnan(z)  # hidden by a huge variance, as users of bare filterpy do
+        kf.update(np.where(withheld, kf.x[:n], z), R=np.diag(np.where(withheld, 1e14, 1.0)))
+        assert 1000 * abs(kf.x[:n] @ example["adding_up"]) < 0.5  # jobs
+
+
 def test_each_gallery_entry_runs_alone_and_draws_its_picture(tmp_path, capfd):
     runpy.run_path(str(ROOT / "docs" / "tools" / "draw.py"))["draw"](tmp_path)
     assert capfd.readouterr().out.startswith("".join(blocks(ROOT / "docs" / "gallery.md", "text")))
