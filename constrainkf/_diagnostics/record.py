@@ -158,19 +158,22 @@ def _describe(
 
     violation, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
     statistic, dof = _chi_square(x, P, _tested_rows(system, functions, x, P))
-    parity = parity_residuals(violation, G, noise, prior, before)
+    equal, parity = lower == upper, {}
+    if equal.any():
+        residuals = parity_residuals(violation, G, noise, prior, before)
+        parity = by_name(residuals, equal & np.isfinite(residuals))
     return ConstraintReport(
         *before,
         *after,
         violation_before=by_name(violation),
         violation_after=by_name(excess(measure(system, after[0]).values, lower, upper)),
-        z_scores=by_name(_standardized(violation, G, P, noise, before), lower == upper),
-        pulls=by_name(_standardized(moved, G, prior[1] - P, 0 * noise, before), lower == upper),
+        z_scores=by_name(_standardized(violation, G, P, noise, before), equal),
+        pulls=by_name(_standardized(moved, G, prior[1] - P, 0 * noise, before), equal),
         active=tuple(compress(names, _active(system, stated, G, x, edge))),
         iterations=max(iterations, 1),
         statistic=statistic,
         dof=dof,
         p_value=float(chdtrc(dof, statistic)) if dof else float(statistic == 0),
         enforced=enforced,
-        _parity=by_name(parity, (lower == upper) & np.isfinite(parity)),
+        _parity=parity,
     )
