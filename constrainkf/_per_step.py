@@ -38,8 +38,12 @@ def in_memory(given: Any) -> Any:
 
 def indexes(zs: Any, several: bool) -> list[pandas.Index] | None:
     """The index of each series, if all are pandas objects."""
-    tables = [zs] if not several else zs if isinstance(zs, list | tuple) else []
-    if tables and all(hasattr(table, "iloc") for table in tables):
+    tables = zs if several else [zs]
+    if (
+        isinstance(tables, list | tuple)
+        and tables
+        and all(hasattr(table, "iloc") for table in tables)
+    ):
         return [table.index.copy() for table in tables]
     return None
 

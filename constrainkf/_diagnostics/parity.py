@@ -32,8 +32,8 @@ def parity_residuals(
     uncertain = values > _RESOLVED
     root = vectors[:, uncertain] * np.sqrt(values[uncertain])
     whiten = (root / values[uncertain]).T / np.where(sigma > 0, sigma, np.inf)
-    left, axes = np.linalg.eigh(whiten @ updated[1] @ whiten.T)
-    gain, rows = 1 - left, (G * sigma) @ root @ axes
+    updated_variances, axes = np.linalg.eigh(whiten @ updated[1] @ whiten.T)
+    gain, rows = 1 - updated_variances, (G * sigma) @ root @ axes
     move = axes.T @ whiten @ (updated[0] - prior[0].ravel())
 
     seen = gain > _RESOLVED

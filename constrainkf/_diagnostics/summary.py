@@ -126,7 +126,7 @@ def _one_sided(pulls: Array) -> bool:
 
 
 def _lasts(parity: Array) -> bool:
-    """Whether a row's parity residuals are alike from one step to the next, as noise is not."""
+    """Whether a row's parity residuals have a lag-one autocovariance, as white noise has not."""
     products = parity[1:] * parity[:-1]
     if len(products) < _FEWEST:
         return False

@@ -18,7 +18,7 @@ def applied(Ms: Array, xs: Array) -> Array:
 
 
 def all_deviations(Ps: Array) -> Array:
-    sigma: Array = np.sqrt(np.maximum(np.einsum("kii->ki", Ps), 0.0))
+    sigma: Array = np.sqrt(np.maximum(np.einsum("...ii->...i", Ps), 0.0))
     return sigma
 
 

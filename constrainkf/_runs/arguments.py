@@ -36,8 +36,8 @@ def read_measurements(template: Stepped, zs: Any) -> Array:
     if array.ndim == 1:
         return array[:, None].repeat((dim_z or 1) if np.isnan(array).all() else 1, axis=1)
     labelled = isinstance(zs, list | tuple) and all(hasattr(entry, "to_numpy") for entry in zs)
-    if labelled and array.ndim == 2 and array.shape[1] > 1 == dim_z:  # a Series for each series
-        return array[..., None]
+    if labelled and dim_z == 1 and array.ndim == 2 and array.shape[1] > 1:
+        return array[..., None]  # each Series is a whole series, being too long for one z
     columns = array.ndim > 2 and array.shape[-2:] == (dim_z, 1)
     if columns and (dim_z != 1 or array.ndim > 3):
         array = array[..., 0]

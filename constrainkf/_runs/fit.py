@@ -39,7 +39,7 @@ def _conditioned(batch: Batch, kf: object) -> Batch:
         on_failure="warn" if old.settings.on_failure == "warn" else "raise",
         plugins=old.settings.plugins,
     )
-    template._constrainkf.used().plan_for(None)
+    template._constrainkf.used().plan_for(None)  # gaps are served even without constraints
     return batch._replace(template=template, keep_P=False, likelihood_only=True)
 
 
@@ -53,7 +53,9 @@ def _same_model(driver: Driver, n: int, m: int) -> object:
         twin = KalmanFilter(n, m)
         twin.F, twin.H, twin.B = kf.F, kf.H, getattr(kf, "B", None)
     elif unchanged and all(hasattr(kf, name) for name in ("fx", "hx", "dt")):
-        twin = UnscentedKalmanFilter(n, m, kf.dt, kf.hx, kf.fx, MerweScaledSigmaPoints(n, 1, 2, 0))
+        # No weight is negative with these, and beta = 2 suits a Gaussian.
+        points = MerweScaledSigmaPoints(n, alpha=1, beta=2, kappa=0)
+        twin = UnscentedKalmanFilter(n, m, kf.dt, kf.hx, kf.fx, points)
     else:
         raise ConstraintError(
             f"a {type(kf).__name__} keeps no y and S, so it has no likelihood to maximize. "

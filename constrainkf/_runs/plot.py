@@ -13,6 +13,7 @@ from .._diagnostics.report import ConstraintReport
 from .._diagnostics.summary import LEVEL, read_reports
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
+from .._linalg.roots import deviations
 from .._per_step import as_array
 from .result import ManyResult, interval
 
@@ -57,13 +58,7 @@ class _Estimates(NamedTuple):
     def of_reports(cls, reports: list[ConstraintReport]) -> _Estimates:
         far = np.full(len(reports[0].x), np.inf)
         steps = [
-            (
-                r.x,
-                np.sqrt(np.maximum(r.P.diagonal(), 0)),
-                *(r._bounds or (-far, far)),
-                r.x_unconstrained,
-            )
-            for r in reports
+            (r.x, deviations(r.P), *(r._bounds or (-far, far)), r.x_unconstrained) for r in reports
         ]
         return cls(*np.array(steps).transpose(1, 0, 2)[:, None])
 
@@ -74,7 +69,8 @@ def _read_values(given: Any, shape: tuple[int, ...], what: str) -> Array:
     for allowed in (shape[1:], shape):
         if values.shape in (allowed, (*allowed, 1)) or (*values.shape, 1) == allowed:
             return np.broadcast_to(values.reshape(allowed), shape)
-    raise ConstraintError(f"{what} has shape {values.shape}. Pass {shape[shape[0] == 1 :]}.")
+    wanted = shape[1:] if shape[0] == 1 else shape
+    raise ConstraintError(f"{what} has shape {values.shape}. Pass {wanted}.")
 
 
 def _read_measurements(given: Mapping[int, Any] | None, shape: tuple[int, ...]) -> dict[int, Any]:
@@ -177,7 +173,7 @@ def plot_run(
         reports = read_reports(reports)
         tested = any(report.dof or report.statistic for report in reports)
         run, indexes = _Estimates.of_reports(reports), None
-        panels = [_draw_violations, _draw_test][: 1 + tested]
+        panels = [_draw_violations, _draw_test] if tested else [_draw_violations]
     series, steps, n = shape = run.x.shape
     given = _read_measurements(measurements, shape)
     seen = {j: _read_values(z, shape[:2], f"measurements[{j}]") for j, z in given.items()}
@@ -196,7 +192,8 @@ def plot_run(
     for ax, state in zip(axes, plotted, strict=False):
         _draw_state(ax, times, run, state, truth, seen.get(state))
         ax.set_ylabel(getattr(given.get(state), "name", None) or f"x[{state}]")
-        legend |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        handles, labels = ax.get_legend_handles_labels()
+        legend.update(zip(labels, handles, strict=True))
     axes[0].legend(
         legend.values(), legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, frameon=False
     )

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
+from .._linalg.stacks import all_deviations
 from .._public import public
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class ManyResult:
         vars(self).update(state)
 
     def _sd(self) -> Array | None:
-        return None if self.P is None else np.sqrt(np.maximum(self.P.diagonal(0, -2, -1), 0))
+        return None if self.P is None else all_deviations(self.P)
 
     def _index(self) -> pandas.Index:
         import pandas

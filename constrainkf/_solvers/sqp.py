@@ -23,7 +23,7 @@ from .nearest import snap_to_bounds, within
 from .qp import least_move
 from .restoration import restore_feasibility
 from .status import SOLVED, Budget, SearchResult, Status
-from .surface import Surface, Tangents, UndefinedError
+from .surface import ROUNDINGS, Surface, Tangents, UndefinedError
 
 # Powell's relaxation: the fractions of the violation that a step tries to remove, in this order.
 _RELAXATIONS = 1.0, 0.3, 0.03
@@ -34,8 +34,6 @@ _PENALTY_MARGIN = 2
 _BEST_ACCURACY = 1e-6
 # Coarser functions need wider differences, by about the cube root of their error.
 _WIDENING = 0.3
-# A value may be wrong by this many roundings of its terms.
-_ROUNDINGS = 4
 # Gradients that differ by less than this many times their accuracy are the same.
 _PARALLEL = 100
 # A corner is tested this many times further out than errors could have moved it.
@@ -152,7 +150,7 @@ class SQP:
         self.x, self.u, self.values, self.G = x, u, values, self.surface.jacobian(x)
         self.violation, self.moved = self.surface.excess(values), np.abs(self.L.dot(u))
         size = np.abs(self.G).dot(np.abs(x) + self.moved) + np.abs(values)
-        self.rounding = _ROUNDINGS * self.precision * size
+        self.rounding = ROUNDINGS * self.precision * size
         self.bundle.prune(x, values, self.rounding, self.accuracy)
         self.bundle.drop_parallel(self.G, self.L, _PARALLEL * self.accuracy)
 

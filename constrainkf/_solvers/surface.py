@@ -16,7 +16,7 @@ LEAST_SIZE = 0.01
 # The functions' precision is judged this fraction away from x, whose own digits may be few.
 _PROBE = 1e-3
 # A function's value has been rounded a few times on its way.
-_ROUNDINGS = 4
+ROUNDINGS = 4
 
 
 class UndefinedError(ConstraintError):
@@ -67,9 +67,9 @@ def is_rounding(
     """Whether the functions' own rounding explains a violation, for terms of that ``size``."""
     if not count(np.abs(violation) > TOLERANCE * size):
         return True
-    if count(np.abs(violation) > _ROUNDINGS * SINGLE_EPS * size):
+    if count(np.abs(violation) > ROUNDINGS * SINGLE_EPS * size):
         return False
-    tolerance = np.maximum(TOLERANCE, _ROUNDINGS * surface.precision(x, scale, polyhedron))
+    tolerance = np.maximum(TOLERANCE, ROUNDINGS * surface.precision(x, scale, polyhedron))
     return not count(np.abs(violation) > tolerance * size)
 
 

@@ -28,6 +28,8 @@ _FALLEN = 2.0
 _NEGLIGIBLE = 1e-3
 # Differences below this fraction of a log-likelihood show no trend.
 _ROUNDING = 1e-13
+# On the way to a plateau, each change is under this fraction of the last. In the limit it is 0.1.
+_LEVELLING = 0.5
 # L-BFGS-B stops this many standard errors from the top.
 _ACCURACY = 1e-3
 # Its finite differences are well below that, and well above the rounding of a step's solvers.
@@ -52,11 +54,12 @@ class _Scan(NamedTuple):
 
 
 def _levels_off(values: list[float]) -> bool:
-    """Onto a plateau, each power of ten changes the likelihood a tenth as much as the last."""
+    """Whether log-likelihoods at successive powers of ten are reaching a plateau."""
     if len(values) < 3:
         return False
     earlier, latest = np.abs(np.diff(values[-3:]))
-    return bool(earlier > _ROUNDING * abs(values[-1]) and latest < min(earlier / 2, _NEGLIGIBLE))
+    is_trend = earlier > _ROUNDING * abs(values[-1])
+    return bool(is_trend and latest < min(_LEVELLING * earlier, _NEGLIGIBLE))
 
 
 class _Search:
@@ -80,11 +83,13 @@ class _Search:
                 if value > self.best + _NEGLIGIBLE:
                     self.logs, self.best, top = logs, value, k
         lower = [k for k, value in seen.items() if value < self.best - _NEGLIGIBLE]
-        curvature = (
-            sum(self.best - seen.get(top + side, self.best) for side in (-1, 1)) / _DECADE**2
-        )
+        # The observed Fisher information, by a central second difference.
+        drops = (self.best - seen.get(top + side, self.best) for side in (-1, 1))
+        information = sum(drops) / _DECADE**2
         return _Scan(
-            any(k < top for k in lower), any(k > top for k in lower), max(curvature, 1) ** -0.5
+            falls_below=any(k < top for k in lower),
+            falls_above=any(k > top for k in lower),
+            error=max(information, 1) ** -0.5,
         )
 
     def scan_each(self) -> list[_Scan]:
@@ -105,7 +110,7 @@ class _Search:
             "ftol": 0,  # it is relative to the gain so far, which says nothing of what is left
             "eps": _DIFFERENCE,
             "maxiter": ITERATIONS,
-            "maxcor": 10 + len(origin),
+            "maxcor": 10 + len(origin),  # SciPy's default memory, and one more for each variance
         }
         found = minimize(cost, 0 * origin, method="L-BFGS-B", bounds=box, options=options)
         if found.fun < 0:
