@@ -30,7 +30,7 @@ def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     plan = plan or (driver.queue[-1] if driver.queue else driver.plan)
     if plan is None:
         return call.run()
-    _, P = driver.resume()
+    driver.resume()
     start = driver.state
     if driver.stock:
         result = driver.known._predict(call, plan)
@@ -39,10 +39,9 @@ def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
             driver.state = start.predicted()
             return result
     else:
-        P = P.copy()
-        end = partial(_end_prediction, driver, call, plan, start, P)
+        end = partial(_end_prediction, driver, call, plan, start)
         result = adapted.predict(driver, call, end)
-    return constrained_result(driver, result, _end_prediction(driver, call, plan, start, P))
+    return constrained_result(driver, result, _end_prediction(driver, call, plan, start))
 
 
 def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
@@ -72,12 +71,9 @@ def _count_prediction(driver: Driver, start: State) -> None:
         driver.state = driver.state.predicted()
 
 
-def _end_prediction(
-    driver: Driver, call: Call, plan: Plan, start: State, P: Array
-) -> Estimate | None:
-    """P is the covariance before it."""
+def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Estimate | None:
     _count_prediction(driver, start)
-    x, _ = driver.read_anew(plan, call)
+    x, P = driver.read_anew(plan, call)
     if not driver.constrains_prediction:
         return None
     still = NoUpdate(x, P)

@@ -73,3 +73,17 @@ def test_whole_runs(engine, ratio):
         assert error(filtered.x[-1], filtered.P[-1], expected) < 0.1, seed
         for x, P in zip(smoothed.x, smoothed.P, strict=True):
             assert error(x, P, expected) < 0.1, seed
+
+
+@pytest.mark.parametrize("width", [1e3, 1e4, 1e8])
+@pytest.mark.parametrize("engine", ["stepping", "compiled"])
+@pytest.mark.parametrize("method", OPTIMAL)
+def test_a_constrained_prediction_keeps_the_noise_across_the_row(method, engine, width):
+    if engine == "compiled":
+        pytest.importorskip("numba")
+    model = still([0.5, 0.3, 0.2], width * np.eye(3)).but(
+        Q=np.diag([1e-3, 1e-5, 1e-5]), H=np.eye(1, 3), R=1e-3 * np.eye(1)
+    )
+    kf = ck.constrain(model.build(), ck.fixed_sum(1), method=method, constrain_prediction=True)
+    found = ck.filter_many(kf, [0.9, 0.1, 0.9], engine=engine)
+    close(found.x[:, 0], [0.9, 0.496117, 0.635065], 1e-5)
