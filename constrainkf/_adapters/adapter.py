@@ -46,10 +46,10 @@ class Adapter:
     def read(self, kf: Any) -> tuple[Array, Array]:
         """The filter's x, flat or a column, and its P, as float arrays."""
         x, P = kf.x, kf.P
-        if type(x) is not ndarray or x.dtype != FLOAT or (x.ndim != 1 and x.shape[1:] != (1,)):
+        if type(x) is not ndarray or x.dtype is not FLOAT or (x.ndim != 1 and x.shape[1:] != (1,)):
             x = numbers(x, "the state x")
             x = kf.x = x if x.shape[1:] == (1,) else flat(x, "the state x")
-        if type(P) is not ndarray or P.dtype != FLOAT or P.ndim != 2:
+        if type(P) is not ndarray or P.dtype is not FLOAT or P.ndim != 2:
             P = kf.P = square_matrix(P, len(x), "the covariance P")
         return x, P
 

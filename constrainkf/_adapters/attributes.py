@@ -1,16 +1,25 @@
-"""Putting a filter back as it was, when a call fails."""
+"""Checking what a filter holds, and putting it back as it was when a call fails."""
 
 from __future__ import annotations
 
 from functools import lru_cache
+from math import isfinite
 from types import MemberDescriptorType
 
 import numpy as np
 
 from .._errors import ConstraintError
-from .._inputs import numbers, require_finite, square_matrix
+from .._inputs import all_finite, estimate, numbers, require_finite, square_matrix
+from .._linalg.arrays import Estimate
+from .._linalg.dense import absolute_sum
+from .adapter import Adapter
+from .call import Call
 
 _is_array, _bytes = np.ndarray.__instancecheck__, np.ndarray.tobytes
+_GAPS = (
+    " Only filterpy's KF, EKF and UKF take a partly missing z, and so overrides that pass it on to "
+    "super().update."
+)
 
 
 class Saved:
@@ -51,6 +60,41 @@ def restore(state: dict[str, object], before: dict[str, object]) -> None:
     if len(state) > len(before):
         for name in state.keys() - before.keys():
             del state[name]
+
+
+def checked_estimate(adapter: Adapter, kf: object) -> Estimate:
+    """Copies of x, made flat, and of P, read without changing the filter."""
+    attributes = vars(kf)
+    before = attributes.copy()
+    try:
+        return estimate(*adapter.read(kf))
+    except AttributeError as error:
+        raise ConstraintError(
+            f"this filter's estimate cannot be read: {error}. Set its x and P before wrapping "
+            "it, or give its adapter a read and a write."
+        ) from error
+    finally:
+        restore(attributes, before)
+
+
+def estimate_after(call: Call, adapter: Adapter, kf: object, n: int) -> Estimate:
+    """The x and P that a call has left in the filter, which must be finite and of n states."""
+    shape: tuple[int, ...] = getattr(getattr(kf, "x", None), "shape", ())
+    if len(shape) > 1 and shape[1] > 1:
+        raise ConstraintError(
+            f"{call.name} broadcast the state x to shape {shape}. "
+            "Make x, z and u all flat or all columns."
+        )
+    x, P = found = adapter.read(kf)
+    if len(x) == len(P) == n and (
+        isfinite(absolute_sum(x) + absolute_sum(P.T)) or (all_finite(x) and all_finite(P))
+    ):
+        return found
+    hides_gaps = type(kf) is getattr(adapter, "stock", None)
+    raise ConstraintError(
+        f"{call.name} left NaN or infinity in the estimate, or changed its size. Check the model's "
+        f"matrices and functions.{_GAPS * (call.name in adapter.updates and not hides_gaps)}"
+    )
 
 
 def check_state(kf: object, n: int) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._linalg.arrays import Array
-from .._step.context import Estimate
+from .._linalg.arrays import Array, Estimate
 from .._step.ensemble import project_states
 from .._step.plan import Plan
 

@@ -18,11 +18,6 @@ from .filterpy_update import KnownUpdate, below, swapped
 from .measurements import blind, read_matrix, require_size, tidy
 from .protocols import Extended
 
-_UPDATE = ExtendedKalmanFilter.update
-# Passed in place of z. filterpy only hands it to our residual, and checks and copies a plain number
-# much faster than an array, which pays for our own checks.
-_STAND_IN: object = 0.0
-
 
 class _Earlier:
     """The Jacobian that ``predict_update`` took before predicting."""
@@ -67,8 +62,6 @@ class ExtendedUpdate(KnownUpdate):
 
     def _difference(self, z: Array, expected: Array) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
-        if z is _STAND_IN:
-            z = self.z
         if type(expected) is not ndarray or expected.shape != z.shape:
             expected = np.atleast_1d(np.asarray(expected))
             require_size(z, expected.size)
@@ -89,11 +82,10 @@ class ExtendedUpdate(KnownUpdate):
         if type(R) is not ndarray or R.shape != (m, m) or self.missing is not None:
             R = self._noise(m)
         self.R = R
-        stands_in = self.function is _UPDATE and kf.dim_z > 1
         try:
             self.result = self.function(
                 kf,
-                _STAND_IN if stands_in else z,
+                z,
                 HJacobian=self._jacobian,
                 Hx=self.Hx,
                 R=None if R is kf.R else R,
@@ -105,8 +97,6 @@ class ExtendedUpdate(KnownUpdate):
             if hasattr(self, "H"):
                 require_finite(self.H, "HJacobian's result")
             raise
-        if stands_in:
-            kf.z = z.copy()
         if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too
             kf.SI = inv(kf.S)
 

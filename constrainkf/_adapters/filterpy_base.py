@@ -10,7 +10,6 @@ import numpy as np
 from .._errors import ConstraintError
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
-from .._linalg.dense import inverse
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import generalized_inverse
 from .._step.plan import Plan
@@ -91,11 +90,7 @@ class FilterpyAdapter(Adapter, Generic[Filter]):
         if call.foreign and call.function is not (original := getattr(self.stock, call.name, None)):
             return run_override(self, self.known["update"], call, original, x, P)
         known = self.known[call.name](kf, call.function, *call.args, **call.kwargs)
-        # Without an equality, a feasible estimate must be filterpy's to the last digit.
-        if plan.system.has_equality and getattr(kf, "inv", None) is _INV:
-            _run_with_quick_inverse(known, x, P)
-        else:
-            known.run(x, P)
+        known.run(x, P)
         return known
 
     def _batch_rows(self, kf: Filter, rows: list[Any]) -> list[object]:
@@ -112,12 +107,3 @@ class FilterpyAdapter(Adapter, Generic[Filter]):
     ) -> tuple[Array, ...]:
         """Smooth the run, and return what filterpy's ``rts_smoother`` would."""
         raise NotImplementedError
-
-
-def _run_with_quick_inverse(known: KnownUpdate, x: Array, P: Array) -> None:
-    """NumPy's checks take a sixth of filterpy's step. Saving them pays for much of a projection."""
-    known.kf.inv = inverse
-    try:
-        known.run(x, P)
-    finally:
-        known.kf.inv = _INV

@@ -11,7 +11,6 @@ from numpy import ndarray
 
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
-from .._linalg.dense import inverse
 from .._step.update import Measurement, Update
 from .call import Function
 from .measurements import read_measurement, read_noise, uncouple
@@ -21,7 +20,6 @@ from .protocols import Filterpy
 # What an update leaves behind about its measurement.
 _TRACES = frozenset(
     (
-        "inv",
         "z",
         "y",
         "S",
@@ -82,7 +80,7 @@ class KnownUpdate(Update):
     @property
     def replaceable(self) -> bool:
         # The user's own inverse may rely on a form of S that stacking does not keep.
-        usual = getattr(self.kf, "inv", inverse) in (inverse, np.linalg.inv)
+        usual = getattr(self.kf, "inv", np.linalg.inv) is np.linalg.inv
         return usual and not (self._S is None or self.R is None or self.steady or self.overridden)
 
     def run(self, x: Array, P: Array) -> None:
@@ -167,8 +165,6 @@ class KnownUpdate(Update):
         kf, attributes = self.kf, vars(self.kf)
         real = {name: attributes[name] for name in _TRACES.intersection(attributes)}
         kf.x, kf.P, self.disturbed = self.x_prior, self.P_prior, True
-        if "inv" in attributes:
-            kf.inv = inverse
         yield
         attributes.update(real)
 

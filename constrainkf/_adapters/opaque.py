@@ -39,6 +39,14 @@ def peek(call: Call) -> Seen | None:
     return read_measurement(array)
 
 
+def is_gap(call: Call) -> bool:
+    """Whether an update is plainly given no measurement."""
+    if (call.args[0] if call.args else call.kwargs.get("z")) is None:
+        return True
+    seen = peek(call)
+    return seen is not None and seen[1] is not None and bool(seen[1].all())
+
+
 class OpaqueUpdate(Update):
     """A subclass's own update, or that of a third-party filter."""
 

@@ -13,7 +13,7 @@ from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
 from .._linalg.arrays import Array
-from .._wrapper.divergence import SUSPECT_MOVE
+from .._step.divergence import SUSPECT_MOVE
 from . import active_set
 from .blocks import Block, Index, Machine
 from .cache import built

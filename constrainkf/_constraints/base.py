@@ -15,7 +15,7 @@ from .._inputs import flat, numbers, require_finite, require_symmetric, square_m
 from .._linalg.arrays import Array
 from .._linalg.roots import deviations, spectrum
 
-FORMAT = 3  # of pickled constraints and filters
+FORMAT = 4  # of pickled constraints and filters
 Indices: TypeAlias = "ArrayLike | slice | None"
 Init = TypeVar("Init", bound=Callable[..., None])
 _SCIPYS_NAMES = {"lb": "lower", "ub": "upper", "jac": "jacobian"}

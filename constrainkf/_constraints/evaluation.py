@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._linalg.polyhedron import Polyhedron
 from .._solvers.status import Budget
 from .._solvers.surface import Surface, linearized
 from .jacobians import Function, JacobianHook, Surroundings
-from .row_kinds import RowKinds, Rows, chosen
+from .row_kinds import RowKinds, Rows, selections
 from .system import System
 
 
@@ -37,10 +38,7 @@ def _sort(system: System, x: Array) -> RowKinds:
     soft = (noise > 0) & np.array([c not in system.muted for c in owners], bool)
     sizes = [len(system.norms)] * bool(system.norms) + [len(part.lower) for part in own]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-    kinds = list(map(chosen, (hard, hard | soft, inequality, hard | inequality)))
-    if not count(soft):
-        kinds[1] = kinds[0]
-    return RowKinds(own, spans, owners, lower, upper, noise, hard, soft, inequality, *kinds)
+    return RowKinds(own, spans, owners, lower, upper, noise, *selections(hard, soft, inequality))
 
 
 class NonlinearRows:
@@ -59,6 +57,11 @@ class NonlinearRows:
             self.parts.append(Function(constraint, layout, self.around))
         self.values = self.parts[0].values if len(self.parts) == 1 else self._values
         self._cost = self.around.cost * (system.norm_rows is not None)
+
+    def without(self, rows: Array) -> NonlinearRows:
+        other = copy.copy(self)
+        other.rows = self.rows.without(rows)
+        return other
 
     def _values(self, x: Array) -> Array:
         return np.concatenate([part.values(x) for part in self.parts])

@@ -36,3 +36,19 @@ class RowKinds(NamedTuple):
     equality: Rows  # hard or soft
     inequality: Rows
     not_soft: Rows  # hard equalities and inequalities
+
+    def without(self, rows: Array) -> RowKinds:
+        """With the equalities in this mask asking nothing."""
+        kinds = selections(self.is_hard & ~rows, self.is_soft & ~rows, self.is_inequality)
+        layouts, spans, owners, lower, upper, noise, *_ = self
+        return RowKinds(layouts, spans, owners, lower, upper, noise, *kinds)
+
+
+def selections(
+    hard: Array, soft: Array, inequality: Array
+) -> tuple[Array, Array, Array, Rows, Rows, Rows, Rows]:
+    """The last fields of ``RowKinds``, from its three masks."""
+    hard_rows = chosen(hard)
+    equalities = chosen(hard | soft) if count(soft) else hard_rows
+    rows = hard_rows, equalities, chosen(inequality), chosen(hard | inequality)
+    return hard, soft, inequality, *rows

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, Estimate
 from .._linalg.roots import deviations, spectrum
-from .._step.context import Estimate
 
 # A variance below this fraction of the prior's, or a change of it so small, may be rounding.
 _RESOLVED = 1e-9

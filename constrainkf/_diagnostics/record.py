@@ -12,12 +12,11 @@ from .._constraints.evaluation import NonlinearRows
 from .._constraints.row_kinds import NONE
 from .._constraints.system import System
 from .._gaussian.conditioning import innovations
-from .._linalg.arrays import Array, excess, norms
+from .._linalg.arrays import Array, Estimate, Frozen, excess, frozen, norms, thawed
 from .._linalg.equalities import Equalities, join
 from .._linalg.roots import CERTAIN, deviations
 from .._linalg.scaling import independent, spread
 from .._solvers.status import Budget
-from .._step.context import Estimate
 from .._step.output import Output
 from .._step.plan import Plan, direct
 from .parity import parity_residuals
@@ -28,56 +27,33 @@ from .rows import Stated, measure, stated_jacobian
 _ROUNDING = 1e-9
 
 
-# x and P as bytes, which is the quickest copy.
-Frozen = tuple[bytes, bytes]
-
-
-def thawed(frozen: Frozen) -> Estimate:
-    x, P = (np.frombuffer(part).copy() for part in frozen)
-    return x, P.reshape(len(x), len(x))
-
-
 @dataclass(slots=True, eq=False)
 class Record:
     source: Plan | Output | None  # a pickle loses it
-    iterations: int
-    enforced: bool
     prior: Estimate | None  # None if there was no measurement
     before: Frozen  # the constraints
     after: Frozen
+    iterations: int = 1
+    enforced: bool = True
+    implied: Array | None = None  # the nonlinear rows that were left out
+    _report: ConstraintReport | None = None  # once it has been read
 
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
-        before = report.x_unconstrained.tobytes(), report.P_unconstrained.tobytes()
-        return cls(None, 1, True, None, before, (report.x.tobytes(), report.P.tobytes()))
+        before = frozen(report.x_unconstrained, report.P_unconstrained)
+        return cls(None, None, before, frozen(report.x, report.P), _report=report)
 
     @property
     def plan(self) -> Plan | None:
         return self.source.plan() if isinstance(self.source, Output) else self.source
 
-    def still_in(self, kf: object) -> bool:
-        """Whether the filter's attributes x and P are what this step made them."""
-        attributes = kf.__dict__
-        try:
-            return (attributes["x"].tobytes(), attributes["P"].tobytes()) == self.after
-        except (KeyError, AttributeError):  # they are kept in another form, or are no arrays
-            return False
-
-    def undone_by(self, P: Array) -> bool:
-        """Whether a filter with this P has been put back to where it was before the step."""
-        return self.prior is not None and self.prior[1].tobytes() == P.tobytes() != self.after[1]
-
     def report(self) -> ConstraintReport | None:
         """None for a step without constraints."""
-        plan = self.plan
-        if plan is None or not plan.system.constraints:
-            return None
-        before, after = thawed(self.before), thawed(self.after)
-        output = self.source if isinstance(self.source, Output) else None
-        polyhedron = output.polyhedron if output else plan.system.polyhedron
-        prior = self.prior or before
-        report = _describe(plan, self.iterations, self.enforced, prior, before, after, bool(output))
-        return replace(report, _bounds=(polyhedron.floor.copy(), polyhedron.ceiling.copy()))
+        if self._report is None and (plan := self.plan) and plan.system.constraints:
+            bounds = (self.source if isinstance(self.source, Output) else plan.system).polyhedron
+            copies = bounds.floor.copy(), bounds.ceiling.copy()
+            self._report = replace(_describe(self, plan), _bounds=copies)
+        return self._report
 
 
 def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
@@ -131,15 +107,9 @@ def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Es
         return np.where(change == 0, 0.0, change / deviation)
 
 
-def _describe(
-    plan: Plan,
-    iterations: int,
-    enforced: bool,
-    prior: Estimate,
-    before: Estimate,
-    after: Estimate,
-    shapes_output: bool,
-) -> ConstraintReport:
+def _describe(record: Record, plan: Plan) -> ConstraintReport:
+    before, after, enforced = thawed(record.before), thawed(record.after), record.enforced
+    prior, shapes_output = record.prior or before, isinstance(record.source, Output)
     (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
     functions = (
         NonlinearRows(system, x, deviations(P), hooks.jacobian, Budget(len(x)))
@@ -157,6 +127,8 @@ def _describe(
         return dict(pairs if rows is None else compress(pairs, rows))
 
     violation, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
+    if functions is not None and record.implied is not None and not shapes_output:
+        functions = functions.without(record.implied)
     statistic, dof = _chi_square(x, P, _tested_rows(system, functions, x, P))
     equal, parity = lower == upper, {}
     if equal.any():
@@ -170,7 +142,7 @@ def _describe(
         z_scores=by_name(_standardized(violation, G, P, noise, before), equal),
         pulls=by_name(_standardized(moved, G, prior[1] - P, 0 * noise, before), equal),
         active=tuple(compress(names, _active(system, stated, G, x, edge))),
-        iterations=max(iterations, 1),
+        iterations=max(record.iterations, 1),
         statistic=statistic,
         dof=dof,
         p_value=float(chdtrc(dof, statistic)) if dof else float(statistic == 0),

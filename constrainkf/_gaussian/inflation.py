@@ -109,6 +109,12 @@ def principal_curvature(changes: Array, tangents: Array) -> Curvature:
     return Curvature(axes.swapaxes(1, 2) @ changes, strengths / (strengths[:, :1] + TINY))
 
 
+def mean_square_heights(B: Array) -> Array:
+    """Of each surface ½ uᵀ B u over its tangent plane, for u ~ N(0, I). B is (q, k, k)."""
+    found: Array = 0.5 * (B * B).sum(axis=(1, 2)) + 0.25 * np.einsum("qii->q", B) ** 2
+    return found
+
+
 def _regression(C: Array, A: Array, D: Array) -> tuple[Array, Array]:
     """Under C and given D x: the state's regression on each row a, and its variance.
 

@@ -10,8 +10,9 @@ import math
 from functools import cache
 
 import numpy as np
+from scipy.special import ndtr
 
-from .._linalg.arrays import EPS, Array, arbitrary, count, row_dots
+from .._linalg.arrays import EPS, TINY_ROOT, Array, Estimate, arbitrary, count, row_dots
 from .._linalg.dense import cholesky, inverse, qr_triangle
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import square
@@ -178,3 +179,18 @@ def cut(
     with np.errstate(all="ignore"):  # sweeps that diverge end in a status
         status = _propagate(sites, budget)
         return status, x + L.dot(sites.mean), square(L.dot(sites.L))
+
+
+def _tails(polyhedron: Polyhedron, x: Array, P: Array) -> Array:
+    """The probability that N(x, P) has beyond each end of each row."""
+    G = polyhedron.matrix()
+    sigma = np.sqrt(np.maximum(row_dots(G.dot(P), G), 0.0)) + TINY_ROOT
+    beyond = np.array((polyhedron.lower - G.dot(x), G.dot(x) - polyhedron.upper))
+    tails: Array = ndtr(beyond / sigma)
+    return tails
+
+
+def new_share(polyhedron: Polyhedron, x: Array, P: Array, earlier: Estimate) -> float:
+    """The share of the probability outside the polyhedron that an earlier estimate lacked."""
+    now, then = _tails(polyhedron, x, P), _tails(polyhedron, *earlier)
+    return float(np.maximum(now - then, 0.0).sum() / (now.sum() + TINY_ROOT))

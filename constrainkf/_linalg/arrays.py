@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]  # of floats, unless it is said to hold indices or a mask
+Estimate = tuple[Array, Array]  # x and P
+Frozen = tuple[bytes, bytes]  # the same as bytes, which is the quickest to copy and to compare
 
 EPS = float(np.finfo(float).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -25,6 +27,15 @@ count: Callable[[Array], int] = np.count_nonzero
 row_dots: Callable[[Array, Array], Array] = getattr(
     np, "vecdot", lambda A, B: np.add.reduce(A * B, 1)
 )
+
+
+def frozen(x: Array, P: Array) -> Frozen:
+    return x.tobytes(), P.tobytes()
+
+
+def thawed(estimate: Frozen) -> Estimate:
+    x, P = (np.frombuffer(part).copy() for part in estimate)
+    return x, P.reshape(len(x), len(x))
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:

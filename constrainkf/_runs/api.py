@@ -7,25 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import silenced
-from .._linalg.arrays import Array
 from .._per_step import in_memory, indexes
 from . import engines
 from .arguments import for_each_step, read_batch, read_measurements, template_of
 from .batch import Batch
 from .result import ManyResult
-
-
-def _bounds(batch: Batch) -> tuple[Array, Array]:
-    """The lower and upper bounds of the states, as a row for each step or one for all."""
-    driver = batch.template._constrainkf
-    with silenced():  # the run has read them already
-        if batch.constraints:
-            plans = driver.per_step(batch.constraints, len(batch.constraints))
-        else:
-            plans = [driver.plan_for(batch.update_kwargs.get("constraints"))]
-    boxes = [plan.system.polyhedron for plan in plans]
-    return np.array([box.floor for box in boxes]), np.array([box.ceiling for box in boxes])
 
 
 def _run(
@@ -36,9 +22,9 @@ def _run(
     with engines.progress_bar(progress, batch.zs.shape[0] * batch.zs.shape[1]) as advance:
         found = engines.run(batch, smooths, engine, advance, executor)
     if not batch.numbered:
-        P = None if found.P is None else found.P[0]
-        found = ManyResult(found.x[0], P, found.log_likelihood[0], found.engine)
-    found._indexes, found._bounds = indexes(zs, batch.numbered), _bounds(batch)
+        found.x, found.log_likelihood = found.x[0], found.log_likelihood[0]
+        found.P = None if found.P is None else found.P[0]
+    found._indexes = indexes(zs, batch.numbered)
     return found
 
 

@@ -138,9 +138,8 @@ def read_batch(
             f"filter_many cannot start a {type(driver.kf).__name__} from an x and a P, and step it "
             "by predict and update. Loop over copies of it instead."
         )
-    driver.plan_for(None)  # gaps are served even without constraints
-    x, P = estimate(*driver.resume())
-    driver.state = State(counted=driver.state.counted)
+    x, P = estimate(*driver.resume(driver.planned().get()))  # gaps are served even if unconstrained
+    driver.keep(State())  # each series is a new track
     several = zs.ndim == 3
     zs = zs if several else zs[None]
     series, steps, m = zs.shape

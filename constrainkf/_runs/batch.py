@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._linalg.arrays import Array
+from .._step.plan import Plan
 from .._wrapper.driver import Wrapper
 from .memory import room_for
 from .result import ManyResult
@@ -39,6 +40,13 @@ class Batch(NamedTuple):
     numbered: bool = True  # errors name the series
     first: int = 0  # the number, in the whole run, of the first series here
     likelihood_only: bool = False  # nobody will read the estimates
+
+    def plans(self) -> list[Plan]:
+        """For each step."""
+        plans, steps = self.template._constrainkf.plans, self.zs.shape[1]
+        if "constraints" in self.update_kwargs:
+            return [plans.get(self.update_kwargs["constraints"])] * steps
+        return plans.per_step(self.constraints, steps)
 
     def set_matrices(self, kf: object, step: int) -> None:
         for name, matrices in self.matrices.items():

@@ -91,7 +91,7 @@ class Engine:
             return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
         if not _is_installed():
             return "Numba cannot be imported; install the extra constrainkf[fast]"
-        plan = batch.template._constrainkf.plan_for(None)
+        plan = batch.template._constrainkf.plans.get()
         system, weight = plan.system, None if self.smooths else plan.choices.weight
         assert not callable(weight)  # that is an obstacle
         self.given = model | arguments.constraints(system, weight)
@@ -139,6 +139,7 @@ class Engine:
 
         batch, smooths = self.batch, self.smooths
         driver = batch.template._constrainkf
+        settings = driver.settings
         (series, steps, m), n = batch.zs.shape, batch.x0.shape[1]
         us = np.zeros((series, steps, 0)) if batch.us is None else batch.us
         # After a constrained prediction, hard rows only clear the update's rounding from x and P.
@@ -151,9 +152,9 @@ class Engine:
             controls=us.shape[2],
             rows_once=int(once),
             keep_P=bool(batch.keep_P or smooths),
-            feedback=bool(driver.feedback or smooths),
+            feedback=bool(settings.feedback or smooths),
             # Without feedback, a constrained prediction is only an output, and changes nothing.
-            early=bool(driver.constrains_prediction and driver.feedback and not smooths),
+            early=bool(settings.constrain_prediction and settings.feedback and not smooths),
         )
 
         def run_part(start: int, stop: int) -> None:

@@ -38,7 +38,7 @@ def model(batch: Batch) -> dict[str, Array] | None:
 def obstacle(batch: Batch, smooths: bool) -> str | None:
     """Why the compiled engine might not give the general one's answer, or None."""
     driver = batch.template._constrainkf
-    plan = driver.plan_for(None)
+    plan = driver.plans.get()
     system, hooks, weight = plan.system, plan.choices.hooks, plan.choices.weight
     cls = type(driver.kf)
     if not isinstance(driver.adapter, KalmanAdapter) or batch.update_kwargs:

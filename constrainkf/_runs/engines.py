@@ -44,6 +44,7 @@ def _here(
 ) -> ManyResult:
     """The choice is made where the work is done, since a worker may lack Numba or have it."""
     batch = batch.unpacked()
+    plans = batch.plans()
     quick, series = compiled.Engine(batch, smooths, threads), range(len(batch.zs))
     if engine != "stepping" and quick.serves(demanded=engine == "compiled"):
         result, advance = quick.run(advance), None
@@ -55,9 +56,11 @@ def _here(
         from . import smoothing_engine as smoothing
 
         result.log_likelihood[:] = np.nan
-        smoothing.run(batch, left, result, advance)
+        smoothing.run(batch, plans, left, result, advance)
     else:
-        stepping.run(batch, left, result, advance)
+        stepping.run(batch, plans, left, result, advance)
+    boxes = [plan.system.polyhedron for plan in (plans if batch.constraints else plans[:1])]
+    result._bounds = np.array([box.floor for box in boxes]), np.array([b.ceiling for b in boxes])
     return result
 
 
@@ -76,6 +79,7 @@ def _distribute(
             result.x[start:stop], result.log_likelihood[start:stop] = done.x, done.log_likelihood
             if result.P is not None:
                 result.P[start:stop] = done.P
+            result._bounds = done._bounds
             engines.add(done.engine)
             if advance is not None:
                 advance((stop - start) * batch.zs.shape[1])

@@ -33,13 +33,13 @@ def _conditioned(batch: Batch, kf: object) -> Batch:
     old = batch.template._constrainkf
     template: Any = constrain(
         kf,
-        old.plan_for(None).system.fed_back,  # the others never reach a prediction
+        old.plans.get().system.fed_back,  # the others never reach a prediction
         constrain_prediction=True,
         feasible_sigma_points=old.settings.feasible_sigma_points,
         on_failure="warn" if old.settings.on_failure == "warn" else "raise",
         plugins=old.settings.plugins,
     )
-    template._constrainkf.used().plan_for(None)  # gaps are served even without constraints
+    template._constrainkf.used().planned()  # gaps are served even without constraints
     return batch._replace(template=template, keep_P=False, likelihood_only=True)
 
 

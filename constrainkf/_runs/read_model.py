@@ -71,14 +71,12 @@ def _filtered(
         feasible_sigma_points=settings.feasible_sigma_points,
         plugins=settings.plugins,
     )
-    driver: Driver = wrapper._constrainkf
-    driver.plan_for(None)
+    own = wrapper._constrainkf.planned()
     xs, states = [batch.x0[series]], [vars(kf).copy()]
     for step, (z, plan) in enumerate(zip(batch.zs[series], plans, strict=True)):
-        with located(f"step {step}"), silenced():
+        with located(f"step {step}"), silenced(), own.following(own.get(plan.system.linear)):
             batch.set_matrices(kf, step)
             states[-1] = vars(kf).copy()
-            driver.plan = driver.plan_for(plan.system.linear)
             predict(batch, wrapper, series, step)
             try:
                 wrapper.update(z.copy(), constraints=plan.system.fed_back, **batch.update_kwargs)
@@ -127,7 +125,7 @@ def read_model(batch: Batch, series: int, plans: list[Plan]) -> Linear | Nonline
             _matrices(batch, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
         )
         R = _matrices(batch, "R", (m, m))
-        _require_plain(batch, series, [driver.plan_for(())] * len(zs), driver)
+        _require_plain(batch, series, [driver.plans.get(())] * len(zs), driver)
         u = np.zeros((len(zs), n)) if us is None else control_effects(driver.kf.B, us, n)
         return Linear(x, P, F, u, Q, zs, H, R)
     _require_plain(batch, series, plans, driver)

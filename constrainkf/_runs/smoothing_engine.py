@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import ConstraintError
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
+from .._step.plan import Plan
 from .batch import Advance, Batch
 from .memory import room_for
 from .read_model import read_model
@@ -39,20 +40,19 @@ def _bytes_needed(batch: Batch) -> float:
     return float(steps * (8 * n * n * squares + 100 * entries))
 
 
-def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | None) -> None:
+def run(
+    batch: Batch, plans: list[Plan], which: list[int], result: ManyResult, advance: Advance | None
+) -> None:
     if which:
         remedy = "Smooth shorter stretches of the run that overlap, or use rts_smoother."
         with room_for(_bytes_needed(batch), f"smoothing {batch.zs.shape[1]:,} steps", remedy):
-            _solve_each(batch, which, result, advance)
+            _solve_each(batch, plans, which, result, advance)
 
 
 def _solve_each(
-    batch: Batch, which: list[int], result: ManyResult, advance: Advance | None
+    batch: Batch, plans: list[Plan], which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
-    driver = batch.template._constrainkf
-    steps = batch.zs.shape[1]
-    plans = driver.per_step(batch.constraints, steps)
-    constraints = RunConstraints(plans)
+    steps, constraints = batch.zs.shape[1], RunConstraints(plans)
     for series in which:
         where, progress = (
             f"series {batch.first + series}" * batch.numbered,

@@ -13,6 +13,7 @@ import numpy as np
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._linalg.dense import solve_positive
+from .._step.plan import Plan
 from .batch import Advance, Batch, Stepped
 from .result import ManyResult
 
@@ -63,14 +64,16 @@ def predict(batch: Batch, kf: Stepped, series: int, step: int) -> None:
     kf.predict(**batch.prediction(series, step, shape))
 
 
-def run(batch: Batch, which: list[int], result: ManyResult, advance: Advance | None) -> None:
-    plans = batch.template._constrainkf.per_step(batch.constraints, batch.zs.shape[1])
+def run(
+    batch: Batch, plans: list[Plan], which: list[int], result: ManyResult, advance: Advance | None
+) -> None:
     warned = False
     for series in which:
         kf = started(batch, series)
         driver = kf._constrainkf
-        driver.queue, driver.divergence.warned = plans[::-1], warned
-        step_series(batch, kf, series, result, advance)
+        driver.divergence.warned = warned  # one warning serves all the series
+        with driver.plans.following(driver.plans.current, plans):
+            step_series(batch, kf, series, result, advance)
         warned = driver.divergence.warned
 
 

@@ -134,9 +134,9 @@ def _step_by_step(constraints: RunConstraints, X: Array, P: Array) -> Array:
     X = X.copy()
     for k, plan in enumerate(constraints.plans, 1):
         try:
-            x, C = plan.run(X[k], P[k])[:2]
+            found = plan.run(X[k], P[k])
             earlier = X[k - 1] + constraints.wraps[k] if k > 1 else None
-            X[k] = Output(plan, earlier, 1).run(x, C, (X[k], P[k]))[0] if plan.shapes_output else x
+            X[k] = Output(plan, earlier, 1).shape(found, P[k]).x
         except ConstraintError as error:
             raise Unsmoothed(type(error)(f"step {k - 1}: {error}"), X) from None
     return X

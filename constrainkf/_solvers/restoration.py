@@ -36,8 +36,12 @@ def restore_feasibility(
     surface: Surface,
     budget: Budget,
     tangents: Tangents | None = None,
+    reserve: float = 0.0,
 ) -> SearchResult:
-    """From a point of the polyhedron, by moves along L. Given ``tangents``, it keeps them."""
+    """From a point of the polyhedron, by moves along L, until ``reserve`` is left of the budget.
+
+    Given ``tangents``, it keeps them.
+    """
     values, steps, scale = surface.values(x), 1, norms(L)
     while True:
         rows, G = (slice(None), surface.jacobian(x)) if tangents is None else tangents
@@ -73,7 +77,7 @@ def restore_feasibility(
         if tangents is not None or steps == steps_before or _NO_PROGRESS < ratio < 1:
             met = is_rounding(x, surface.excess(values), rounded_size, scale, polyhedron, surface)
             return SearchResult(SOLVED if met else Status.STALLED, x, G, steps)
-        if budget.left <= 0:
+        if budget.left <= max(reserve, 0.0):
             return SearchResult(Status.EXHAUSTED, x, G, steps)
 
 

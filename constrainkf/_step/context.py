@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .._constraints.base import Constraint
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, Estimate
 from .._linalg.roots import deviations
 from .._solvers.status import Budget
+from .history import NO_HISTORY, History, Memory
 from .update import NoUpdate, Update
 from .weight import Weight, weight_root
 
-Estimate = tuple[Array, Array]
 # A plugin's function of a ``Step``, which may return anything.
 Hook = Callable[..., Any]
-# What a method keeps for one filter from step to step.
-Memory = Mapping[str, Any]
-NO_MEMORY: Memory = MappingProxyType({})
 
 
 class Hooks(NamedTuple):
@@ -35,7 +30,7 @@ class Hooks(NamedTuple):
     project: Hook | None = None
     jacobian: JacobianHook | None = None
     inequalities: bool = False  # the method enforces them itself
-    third_party: bool = False
+    third_party: bool = False  # which only the compiled engine asks, as it cannot call hooks
     stacks: bool = False  # the method puts rows under the measurement
     sets_gain: bool = False  # the method leaves a K with x = x_prior + K y
 
@@ -51,19 +46,9 @@ class Choices(NamedTuple):
     feasible_sigma_points: bool = False
 
 
-class Anchor(NamedTuple):
-    """What the nonlinear equalities keep from earlier steps."""
-
-    P: Array | None  # the filter's first covariance, unless that was singular
-    x: Array | None = None  # the last estimate on their surface
-    J: Array | None = None  # the Jacobian there, of these constraints
-    constraints: Sequence[Constraint] = ()
-
-
 class Context:
     """The givens of one enforcement. No stage changes them, though all draw on the budget."""
 
-    __slots__ = ("M", "P", "anchor", "budget", "choices", "functions", "memory", "system", "update")
     functions: NonlinearRows  # if the system has any
 
     def __init__(
@@ -72,12 +57,12 @@ class Context:
         choices: Choices,
         estimate: Estimate,
         update: Update,
-        memory: Memory = NO_MEMORY,
-        anchor: Anchor | None = None,
+        history: History = NO_HISTORY,
+        feedback: bool = False,
     ) -> None:
-        """``anchor`` is None for an estimate that is no filter's, or is not fed back."""
-        self.system, self.choices, self.update = system, choices, update
-        self.memory, self.anchor, self.budget = memory, anchor, Budget(system.n)
+        self.system, self.choices, self.update, self.history = system, choices, update, history
+        self.anchor = history.anchor if feedback else None  # or else P was never flattened there
+        self.budget = Budget(system.n)
         x, self.P = estimate  # before the constraints
         self.M = weight_root(choices.weight, self.P)  # of W⁻¹, or None for W = P⁻¹
         if system.nonlinear:
@@ -90,6 +75,12 @@ class Context:
         other.P, other.update = P, NoUpdate(x, P)
         return other
 
+    def without(self, rows: Array) -> Context:
+        """With these of the nonlinear rows left out."""
+        other = copy.copy(self)
+        other.functions = self.functions.without(rows)
+        return other
+
 
 class Result(NamedTuple):
     """An estimate, with what the stages found on the way to it."""
@@ -99,7 +90,9 @@ class Result(NamedTuple):
     root: Array | None = None  # of P, if one is known
     gain: tuple[Array, Array] | None = None  # the gain hook's K, and the x that it gives
     memory: Memory | None = None  # the method's from now on, if it used any
-    active: bool = False  # an inequality has moved x
+    truncated: bool = False  # the method asked for truncation
+    unbounded: Array | None = None  # x before an inequality moved it, if one did
+    implied: Array | None = None  # a mask of the nonlinear rows that were left out as redundant
     iterations: int = 1
     tangent_at: tuple[Array, Array] | None = None  # a point on the surface, and the Jacobian there
     enforced: bool = True  # False after a warning in place of an error

@@ -36,7 +36,7 @@ def onto_polyhedron(
     solution = nearest(x, L, context.P, polyhedron)
     if solution.status is not SOLVED:
         raise failure.of_polyhedron(context, polyhedron, solution)
-    return found._replace(x=solution.x, active=True)
+    return found._replace(x=solution.x, unbounded=x)
 
 
 def _is_feasible(context: Context, x: Array) -> bool:
@@ -61,7 +61,7 @@ def onto_nonlinear_set(context: Context, found: Result, equalities: Equalities |
     if _is_feasible(context, found.x):
         return found
     end = _nearest(context, found.x, found.P, equalities and equalities.hard())
-    return found._replace(x=end.x, active=True, iterations=end.iterations)
+    return found._replace(x=end.x, unbounded=found.x, iterations=end.iterations)
 
 
 def linearized_at_nearest(

@@ -15,11 +15,11 @@ from .._gaussian.inflation import (
     joined,
     missing_variance,
 )
-from .._linalg.arrays import Array, count, row_dots
+from .._linalg.arrays import Array, Estimate, count, row_dots
 from .._linalg.dense import diagonal
 from .._linalg.equalities import Equalities
 from .._linalg.roots import root
-from .context import Context, Estimate
+from .context import Context
 
 
 class Linearization(NamedTuple):

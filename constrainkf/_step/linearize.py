@@ -19,7 +19,7 @@ from .inflate import Linearization, Shortfall, reference_covariance, shortfall
 # A state of no variance moves this much less than the others in its rows.
 _STIFF = 1e-3
 # A row this near to the span of others, in radians, says nothing new.
-_DEPENDENT = 1e-7
+DEPENDENT = 1e-7
 # A linearization that errs by less than this many deviations needs no second Jacobian.
 _NEGLIGIBLE = 0.2
 # The cosine of 37°. A row that the update rotates further is linearized at the updated estimate.
@@ -47,7 +47,7 @@ def independent_rows(context: Context, J: Array, scales: Array) -> Rows:
     A = J[rows.hard] if linear is None else np.concatenate((linear.A, J[rows.hard]))
     if rows.hard is NONE or (count(A) if len(A) == 1 else plainly_independent(A * scales)):
         return rows.equality
-    kept = np.array(independent(A * scales, _DEPENDENT), int) - (len(A) - count(rows.is_hard))
+    kept = np.array(independent(A * scales, DEPENDENT), int) - (len(A) - count(rows.is_hard))
     return np.union1d(np.flatnonzero(rows.is_hard)[kept[kept >= 0]], np.flatnonzero(rows.is_soft))
 
 
@@ -118,12 +118,12 @@ def _after_update(
     return _linearization(context, at.x, values, J, at.scales)._replace(moved=(x, moved)), variance
 
 
-def _is_curved(context: Context, at: Linearization) -> Array:
+def is_curved(context: Context, at: Linearization) -> Array:
     """Which rows have another Jacobian a deviation away, but for its sign."""
     probe = context.system.polyhedron.clip(at.x + arbitrary(len(at.x)) * at.scales)
     J = context.functions.jacobian(probe)
     change = np.minimum(*(norms((J + side * at.J) * at.scales) for side in (1, -1)))
-    curved: Array = change > _DEPENDENT * norms(at.J * at.scales)
+    curved: Array = change > DEPENDENT * norms(at.J * at.scales)
     return curved
 
 
@@ -139,4 +139,4 @@ def _shortfall_without_anchor(context: Context, at: Linearization, P: Array) -> 
         raise Unsolved  # a filter's first estimate may be anywhere, which calls for the search
     # Without feedback, a model that leaves the surface drifts ever further from it.
     drift = np.maximum(violations / _OUTLYING**2 - across, 0.0)
-    return shortfall(at, P, drift * _is_curved(context, at)) if count(drift) else None
+    return shortfall(at, P, drift * is_curved(context, at)) if count(drift) else None

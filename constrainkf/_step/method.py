@@ -1,61 +1,101 @@
-"""The stage in which a method's hooks enforce linear rows, and the checks of what they return."""
+"""The stage in which a method's hooks enforce linear rows.
+
+The hooks are asked in this order, and the first that answers enforces the equalities:
+
+    augment         pseudo-measurements, for the filter's own update
+    solve           (x, P), in place of that update
+    restrict_gain   a K in place of the filter's, and P
+    project         (x, P), corrected after the update
+
+A method that enforces inequalities too does so in ``project``, which is then always asked.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from .._errors import PluginError
 from .._gaussian.conditioning import condition, informative, polish
 from .._gaussian.rounding import above_rounding
-from .._inputs import all_finite
 from .._linalg.arrays import Array, count, row_dots
 from .._linalg.equalities import Equalities
 from .._linalg.polyhedron import Polyhedron
-from .._linalg.roots import deviations, is_indefinite, well_conditioned_cholesky
-from .context import Context, Estimate, Hook, Hooks, Result
+from .._linalg.roots import well_conditioned_cholesky
+from .answers import arrays, require_sound
+from .context import Context, Hook, Hooks, Result
 from .step import Step
 from .update import NoUpdate, Update, gain_for
 
-# Stacking loses as many digits as the measurement removes from the rows' variance.
+# Stacking loses as many digits as the measurement removes from the rows' variance. It is used
+# while the rows keep this fraction of it.
 _STACKABLE = 1e-6
-# A plugin's result may be wrong by this fraction, which is far above its rounding, and have this
-# much negative variance as a fraction of what it was given.
-_PLUGIN_TOLERANCE, _PLUGIN_ROUNDING = 1e-6, 1e-9
+# A gain leads to the projection if it ends this near to it, as a fraction of the way there.
+_SAME_END = 1e-9
 
 
-def _unpack(result: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> list[Array]:
-    try:
-        arrays = [np.array(part, float) for part in result]
-        fit = tuple([array.shape for array in arrays]) == shapes and all(map(all_finite, arrays))
-    except (TypeError, ValueError):
-        fit = False
-    if not fit:
-        raise PluginError(
-            f"method {method!r}: constrainkf_{hook} must return finite arrays of shapes "
-            f"{shapes}, but returned {result!r}. Correct the plugin, or choose another method."
-        )
-    return arrays
+def apply_method(
+    context: Context, x: Array, P: Array, rows: Equalities | None, polyhedron: Polyhedron
+) -> Result:
+    """Have the method enforce the equalities, and the polyhedron too if it says that it can."""
+    hooks, update = context.choices.hooks, context.update
+    if context.M is not None and rows is not None and (soft := rows.soft()) is not None:
+        # A soft row is a measurement, so it gets the Kalman gain whatever the weight.
+        (x, P), rows = condition(x, P, soft), rows.hard()
+        if hooks.augment or hooks.solve:  # the filter's update no longer leads here
+            update = NoUpdate(x, P)
+    step = Step(context, update, x, P, rows, polyhedron)
+    if rows is None and not step._has_inequalities:
+        return Result(x, P)
+
+    found = None
+    if rows is not None and (hooks.augment or hooks.solve):
+        found = _in_place_of_update(hooks, step, rows)
+    if rows is not None and found is None and hooks.restrict_gain:
+        found = _restricted_gain(hooks.restrict_gain, step)
+    if found is None:
+        found = _projected(hooks, step)
+    elif step._has_inequalities:
+        step.x, step.P = found.x, found.P
+        found = _projected(hooks, step)._replace(gain=found.gain)
+
+    if step._own_answer(found.x, found.P) is None:  # it is the plugin's own arithmetic
+        hard, P_before = rows and rows.hard(), P if context.M is None else context.P
+        require_sound(found.x, found.P, x, P, hard, hooks.method)
+        found = Result(*polish(found.x, found.P, hard, P_before, context.M), gain=found.gain)
+    if step._memory is None and not step._truncated:
+        return found
+    return found._replace(memory=step._memory, truncated=step._truncated)
 
 
-def _verify(x: Array, P: Array, step: Step, hard: Equalities | None) -> None:
-    problem = None
-    if is_indefinite(P + _PLUGIN_ROUNDING * np.diag(step.P.diagonal()), _PLUGIN_TOLERANCE):
-        problem = "a covariance that is not positive semi-definite"
-    elif hard is not None:
-        size = np.abs(hard.A).dot(np.abs(x) + np.abs(step.x) + deviations(step.P))
-        if (np.abs(hard.A.dot(x) - hard.b) > _PLUGIN_TOLERANCE * size).any():
-            problem = "an estimate that violates the hard equalities"
-    if problem:
-        raise PluginError(
-            f"method {step.method!r} returned {problem}. "
-            "Correct the plugin, or choose another method."
-        )
+def _in_place_of_update(hooks: Hooks, step: Step, rows: Equalities) -> Result | None:
+    """Ask ``augment`` and ``solve``. They invert A P Aᵀ, so they get only rows that allow it."""
+    update, n = step._update, len(step.x)
+    if well_conditioned_cholesky(step.P, update.P_prior) is None:
+        P, nothing_new = above_rounding(step.P, update.P_prior, rows)
+        if nothing_new:
+            return Result(*step.project())
+        step.P = P
+    A, b, noise, shift = informative(step.x, step.P, rows)  # the other rows only shift x
+    found = None if len(b) else (step.x, step.P)
+    step._matrices = A, b, noise
+    step._update = update if update.replaceable else NoUpdate(step.x, step.P)
+    if found is None and hooks.augment and (answer := hooks.augment(step)) is not None:
+        q = len(answer[0]) if isinstance(answer, tuple) and answer else len(b)
+        z, H, R = arrays(answer, "augment", hooks.method, (q,), (q, n), (q, q))
+        found = _measure(step, update, z, H, R)
+    if found is None and hooks.solve and (answer := hooks.solve(step)) is not None:
+        x, P = arrays(answer, "solve", hooks.method, (n,), (n, n))
+        found = x, P
+    step._matrices, step._update = None, update
+    return found and Result(found[0] if shift is None else found[0] + shift, found[1])
 
 
-def _filterpy_update(step: Step, z: Array, H: Array, R: Array) -> Estimate:
-    """Pseudo-measurements on their own, after the real ones: the same result as stacking."""
+def _measure(step: Step, update: Update, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
+    """Take in pseudo-measurements: stacked under the real ones, or else in an update after them."""
+    if update.replaceable:
+        prior = update.P_prior
+        kept = row_dots(H.dot(step.P - _STACKABLE * prior), H) + R.diagonal()
+        if not count(kept <= _STACKABLE**2 * (H * H).dot(prior.diagonal())):
+            return update.stacked(z, H, R)
     from filterpy.kalman import KalmanFilter
 
     kf = KalmanFilter(len(step.x), len(z))
@@ -64,114 +104,34 @@ def _filterpy_update(step: Step, z: Array, H: Array, R: Array) -> Estimate:
     return kf.x, kf.P
 
 
-def _augment(hook: Hook, step: Step, update: Update) -> Estimate | None:
-    result = hook(step)
-    if result is None:
+def _restricted_gain(hook: Hook, step: Step) -> Result | None:
+    if (measurement := step.measurement) is None or (answer := hook(step)) is None:
         return None
-    q = len(result[0]) if isinstance(result, tuple) and result else len(step.b)
-    z, H, R = (
-        _unpack(result, "augment", step.method, (q,), (q, len(step.x)), (q, q))
-        if step._context.choices.hooks.third_party
-        else result
-    )
-    if update.replaceable:
-        prior = update.P_prior
-        kept = row_dots(H.dot(step.P - _STACKABLE * prior), H) + R.diagonal()
-        if not count(kept <= _STACKABLE**2 * (H * H).dot(prior.diagonal())):
-            return update.stacked(z, H, R)
-    return _filterpy_update(step, z, H, R)
-
-
-def _replace_update(hooks: Hooks, step: Step, rows: Equalities) -> Estimate | None:
-    """Ask the hooks that invert A P Aᵀ, on rows for which that is safe."""
-    if well_conditioned_cholesky(step.P, step.P_prior) is None:
-        P, nothing_new = above_rounding(step.P, step.P_prior, rows)
-        if nothing_new:
-            return step.project()
-        step.P = P
-    n, update = len(step.x), step._update
-    A, b, noise, shift = informative(step.x, step.P, rows)
-    if not len(b):
-        return step.x if shift is None else step.x + shift, step.P
-    step._matrices = A, b, noise
-    if not update.replaceable:
-        step._update = NoUpdate(step.x, step.P)
-    found = None if hooks.augment is None else _augment(hooks.augment, step, update)
-    if found is None and hooks.solve is not None and (result := hooks.solve(step)) is not None:
-        x, P = _unpack(result, "solve", step.method, (n,), (n, n))
-        found = x, P
-    step._matrices, step._update = None, update
-    return found if found is None or shift is None else (found[0] + shift, found[1])
-
-
-def _restrict_gain(hooks: Hooks, step: Step) -> Result | None:
-    if hooks.restrict_gain is None or (measurement := step.measurement) is None:
-        return None
-    if (result := hooks.restrict_gain(step)) is None:
-        return None
-    K, P = _unpack(result, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
-    projected = step._projected
-    if projected is not None and result[1] is projected.P and not hooks.third_party:
-        return Result(projected.x, projected.P, projected.root, (K, projected.x))
-    x = step.x + (K - measurement.K).dot(measurement.y)
+    K, P = arrays(answer, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
+    move = (K - measurement.K).dot(measurement.y)
+    # The projection has more digits than a gain that was made from it.
+    own = step._answer
+    if own and not count(np.abs(step.x + move - own.x) > _SAME_END * np.abs(move)):
+        return Result(own.x, P, own.root, gain=(K, own.x))
+    x = step.x + move
     return Result(x, P, gain=(K, x))
 
 
-def _project(hooks: Hooks, step: Step) -> Result:
-    result = None if hooks.project is None else hooks.project(step)
-    if hooks.third_party or result is None:
-        result = _unpack(result, "project", hooks.method, step.x.shape, step.P.shape)
-    x, P = result
-    projected = step._projected
-    return projected if projected and projected.x is x and projected.P is P else Result(x, P)
-
-
-def _ask_in_order(hooks: Hooks, step: Step, rows: Equalities | None) -> Result:
-    """The first hook that answers enforces the equalities. Its result is checked and polished."""
-    context, found = step._context, None
-    if rows is not None and (hooks.augment or hooks.solve):
-        estimate = _replace_update(hooks, step, rows)
-        found = estimate and Result(*estimate)
-    P_before = context.P if context.M is not None else step.P
-    if rows is not None and found is None:
-        found = _restrict_gain(hooks, step)
-    if found is None:
-        found = _project(hooks, step)
-        if not hooks.third_party and not (rows and step._has_inequalities):
-            return found
-    elif step._has_inequalities:
-        step.x, step.P = found.x, found.P
-        found = _project(hooks, step)._replace(gain=found.gain)
-
-    hard = rows and rows.hard()
-    if hooks.third_party:
-        _verify(found.x, found.P, step, hard)
-    if step._projected is not None and found.P is step._projected.P:
-        return found
-    return Result(*polish(found.x, found.P, hard, P_before, context.M), gain=found.gain)
-
-
-def apply_method(
-    context: Context, x: Array, P: Array, rows: Equalities | None, polyhedron: Polyhedron
-) -> Result:
-    """Have the method enforce the equalities, and the polyhedron too if it says that it can."""
-    hooks, step = context.choices.hooks, Step(context, x, P, rows, polyhedron)
-    if context.M is not None and rows is not None and (soft := rows.soft()) is not None:
-        # A soft row is a measurement, so it gets the Kalman gain whatever the weight.
-        step.x, step.P = x, P = condition(x, P, soft)
-        step._rows = rows = rows.hard()
-        if hooks.augment or hooks.solve:
-            step._update = NoUpdate(x, P)
-    if rows is None and not step._has_inequalities:
-        return Result(x, P)
-    found = _ask_in_order(hooks, step, rows)
-    return found if step._memory is None else found._replace(memory=step._memory)
+def _projected(hooks: Hooks, step: Step) -> Result:
+    answer = hooks.project and hooks.project(step)
+    if type(answer) is tuple and len(answer) == 2 and (own := step._own_answer(*answer)):
+        return own
+    x, P = arrays(answer, "project", hooks.method, step.x.shape, step.P.shape)
+    return Result(x, P)
 
 
 def settle_gain(update: Update, x: Array, found: Result) -> None:
-    """Leave the K for which x_prior + K y is the final estimate, inequalities and all."""
+    """Leave the K for which x_prior + K y is the final estimate, inequalities and all.
+
+    x is the estimate that the filter's own K gave.
+    """
     if found.gain is not None and found.gain[1] is found.x:
-        update.set_gain(found.gain[0])
+        update.set_gain(found.gain[0].copy())
     elif (measurement := update.measurement()) is not None:
         K = measurement.K if found.gain is None else found.gain[0]
         rest = gain_for(found.x - x - (K - measurement.K).dot(measurement.y), measurement)

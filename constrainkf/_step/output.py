@@ -8,13 +8,12 @@ from .._constraints.base import Constraint
 from .._constraints.geometric import Geometric
 from .._constraints.system import System
 from .._errors import warn
-from .._gaussian.conditioning import condition
-from .._linalg.arrays import Array, count
+from .._linalg.arrays import Array, Estimate, count
 from .._linalg.dense import whitening
 from .._linalg.equalities import project_onto
 from .._linalg.roots import deviations, square
 from .branch_and_bound import BranchAndBound
-from .context import Estimate
+from .context import Result
 from .failure import Unsolved
 from .plan import Plan
 from .weight import weight_root
@@ -61,18 +60,10 @@ class Output:
         system = self._plan.system
         return not system.nonlinear and (not system.linear_inequalities or system.contains(x))
 
-    def _start(self, x: Array, before: Estimate) -> Array:
+    def _start(self, found: Result) -> Array:
         """The estimate before any inequality moved it, so that one projection serves them all."""
-        system, choices = self._plan.system, self._plan.choices
-        if x is before[0] or choices.hooks.inequalities or not system.has_inequality:
-            return x
-        if system.nonlinear_equalities or (system.equalities and choices.hooks.third_party):
-            return x
-        x, P = before if system.soft is None else condition(*before, system.soft)
-        if system.hard is None:
-            return x
-        M = weight_root(choices.weight, before[1])
-        return condition(x, P, system.hard)[0] if M is None else project_onto(x, M, system.hard)[0]
+        again = not (self._plan.cuts or self._plan.system.nonlinear_equalities)
+        return found.unbounded if again and found.unbounded is not None else found.x
 
     def _metric(self, x: Array, P: Array, before: Array) -> Array:
         """W⁻¹ within the plane of the equalities."""
@@ -99,42 +90,46 @@ class Output:
                 return x if others else None
         return x
 
-    def run(self, x: Array, P: Array, before: Estimate) -> tuple[Array, Array, bool]:
-        """From the estimate that the other constraints made of ``before``, one that meets all."""
+    def shape(self, found: Result, P_before: Array) -> Result:
+        """From what the other constraints made of an estimate with ``P_before``, one within all."""
+        if not found.enforced or (not self._plan.system.geometric and self._in_windows(found.x)):
+            return found
+        x, enforced = self._nearest(found.x, self._start(found), found.P, P_before)
+        return found._replace(x=x, enforced=enforced)
+
+    def _nearest(self, x: Array, start: Array, P: Array, P_before: Array) -> tuple[Array, bool]:
+        """The state nearest to ``start`` and True, or after a warning x and False."""
         system, choices = self._plan.system, self._plan.choices
-        if not system.geometric and self._in_windows(x):
-            return x, P, True
-        start = self._start(x, before)
         if not system.geometric:
             plan = Plan(self._system(), choices).projection()
             # Bounds that meet tie x to an estimate, and not to the truth, so P stays as it is.
             found = plan.run(start, P)
-            return found.x if found.enforced else x, P, found.enforced
+            return found.x if found.enforced else x, found.enforced
         # If inequalities have moved x into every shape, it is the nearest state for them all.
         shapes = system.geometric.items()
         if start is not x and self._in_windows(x) and all(p._holds(x[s]) for p, s in shapes):
-            return x, P, True
-        C = self._metric(start, P, before[1])
+            return x, True
+        C = self._metric(start, P, P_before)
         quick = self._nearest_on_one(start, C)
         if quick is not None and self._in_windows(quick) and (quick is x or self._is_plain(quick)):
-            return quick, P, True
-        sigma = np.maximum(deviations(C), deviations(before[1]) * (choices.weight is None))
+            return quick, True
+        sigma = np.maximum(deviations(C), deviations(P_before) * (choices.weight is None))
         sigma = np.where(sigma > 0, sigma, _CERTAIN_SCALE * sigma.max() or 1.0)
         try:
             search = BranchAndBound(
                 self._system(), choices, start, P, C + _REGULARIZATION * np.diag(sigma**2)
             )
-            return search.run(), P, True
+            return search.run(), True
         except Unsolved as error:
             if choices.on_failure == "raise":
                 raise error.error() from None
             warn(f"{error.cause}. This step keeps the estimate without its routes and areas.")
-            return x, P, False
+            return x, False
 
 
 def settled(plan: Plan, x: Array, P: Array) -> Estimate:
     """One estimate by itself under all the stages, with no step before it."""
     found = plan.run(x, P)
-    if found.enforced and plan.system.geometric:
-        return Output(plan).run(found.x, found.P, (x, P))[:2]
+    if plan.system.geometric:
+        found = Output(plan).shape(found, P)
     return found.x, found.P

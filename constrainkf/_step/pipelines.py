@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
+from .._constraints.row_kinds import NONE
 from .._constraints.system import System
 from .._errors import InfeasibleError
 from .._linalg.arrays import Array
@@ -11,6 +13,7 @@ from .._linalg.equalities import Equalities
 from . import inequalities, iterated, linearize
 from .context import Context, Result
 from .failure import Unsolved
+from .implied import implied_rows, still_hold
 from .inflate import inflated
 from .method import apply_method
 from .retract import to_surface
@@ -22,10 +25,26 @@ def pipeline_for(system: System, linearization: str) -> Pipeline:
     if system.conflict:
         return _conflict
     if system.nonlinear and linearization == "prediction":
-        return _at_prediction
-    if not system.nonlinear_equalities:
+        pipeline = _at_prediction
+    elif system.nonlinear_equalities:
+        pipeline = _iterated if linearization == "iterated" else _auto
+    else:
         return _with_linear_equalities
-    return _iterated if linearization == "iterated" else _auto
+    # Norms alone depend on each other either everywhere or only in degenerate states.
+    may_repeat = system.nonlinear_equalities and system.user_functions
+    return partial(_without_implied, pipeline) if may_repeat else pipeline
+
+
+def _without_implied(pipeline: Pipeline, context: Context, x: Array, P: Array) -> Result:
+    """A fact that is stated twice counts once."""
+    implied = implied_rows(context, x)
+    if implied is not None:
+        fewer = context.without(implied)
+        only_linear = fewer.functions.rows.equality is NONE and pipeline is not _at_prediction
+        found = (_with_linear_equalities if only_linear else pipeline)(fewer, x, P)
+        if pipeline is _at_prediction or still_hold(context, found.x, implied):
+            return found._replace(implied=implied)
+    return pipeline(context, x, P)
 
 
 def _conflict(context: Context, x: Array, P: Array) -> Result:

@@ -12,11 +12,12 @@ from .._constraints.system import System
 from .._errors import ConvergenceError, InfeasibleError, warn
 from .._linalg.arrays import Array
 from .._linalg.roots import IndefiniteError, drop_rounding
-from .context import NO_MEMORY, Anchor, Choices, Context, Hooks, Memory, Result
+from .context import Choices, Context, Hooks, Result
 from .failure import Unsolved
+from .history import NO_HISTORY, History
 from .method import settle_gain
 from .pipelines import pipeline_for
-from .step import Step, conditioned
+from .step import Step
 from .update import NoUpdate, Update
 from .weight import Weight
 
@@ -36,10 +37,7 @@ class Plan:
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
         self._keeps_feasible = linear and not (system.equalities or hooks.inequalities)
         self.only_polyhedron = self._keeps_feasible and not self.shapes_output
-        # With linear equalities alone, the default method is one formula that cannot fail.
-        default = hooks.method == "projection" and not hooks.third_party and choices.weight is None
-        alone = linear and not system.linear_inequalities
-        self._conditions_on = system.equalities if default and alone else None
+        self.cuts = hooks.inequalities and system.has_inequality  # the method enforces them itself
         self._muted: Plan | None = None
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
@@ -51,19 +49,26 @@ class Plan:
             self._muted = Plan(system, self.choices)
         return self._muted
 
-    def projection(self) -> Plan:
-        """The plan that only projects onto the hard constraints, in the same metric."""
+    def _projecting(self, system: System, linearization: str) -> Plan:
         own = self.choices
-        choices = direct(own.weight, "auto", own.hooks.jacobian)._replace(on_failure=own.on_failure)
-        return Plan(self.system.without(self.soft), choices)
+        choices = direct(own.weight, linearization, own.hooks.jacobian)
+        return Plan(system, choices._replace(on_failure=own.on_failure))
+
+    def untruncated(self) -> Plan:
+        """The plan that projects in place of the method, in the same metric."""
+        return self._projecting(self.system, self.choices.linearization)
+
+    def projection(self) -> Plan:
+        """Likewise, and onto the hard constraints alone."""
+        return self._projecting(self.system.without(self.soft), "auto")
 
     def run(
         self,
         x: Array,
         P: Array,
         update: Update | None = None,
-        memory: Memory = NO_MEMORY,
-        anchor: Anchor | None = None,
+        history: History = NO_HISTORY,
+        feedback: bool = False,
     ) -> Result:
         """The result holds the same x and P if nothing had to change."""
         system, choices = self.system, self.choices
@@ -71,20 +76,19 @@ class Plan:
             return Result(x, P)
         update = update or NoUpdate(x, P)
         try:
-            if self._conditions_on is not None:
-                return conditioned(x, P, update.P_prior, self._conditions_on)
             if system.nonlinear:
                 with np.errstate(all="ignore"):  # searches call the functions far from x
-                    context = Context(system, choices, (x, P), update, memory, anchor)
+                    context = Context(system, choices, (x, P), update, history, feedback)
                     found = self._pipeline(context, x, P)
             else:
-                found = self._pipeline(Context(system, choices, (x, P), update, memory), x, P)
+                context = Context(system, choices, (x, P), update, history, feedback)
+                found = self._pipeline(context, x, P)
         except IndefiniteError:
             # An exact measurement can leave nothing of P but rounding, of either sign.
             cleared = drop_rounding(P, update.P_prior)
             if np.array_equal(cleared, P):
                 raise
-            return self.run(x, cleared, update, memory, anchor)
+            return self.run(x, cleared, update, history, feedback)
         except (Unsolved, InfeasibleError, ConvergenceError) as error:  # or a plugin's
             if choices.on_failure == "raise":
                 raise (error.error() if isinstance(error, Unsolved) else error) from None

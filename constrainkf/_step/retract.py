@@ -34,7 +34,8 @@ def to_surface(context: Context, at: Linearization, found: Result) -> Result:
         raise Unsolved
 
     L = root(context.P) if M is None else M
-    retracted = None if found.active else _along_gain(context, at.scales, x, L, rows, linear)
+    is_free = found.unbounded is None
+    retracted = _along_gain(context, at.scales, x, L, rows, linear) if is_free else None
     if retracted is not None:
         end, steps = retracted.x, retracted.steps
         J = functions.jacobian(end)

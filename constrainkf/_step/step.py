@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._gaussian.conditioning import conditioned_root
+from .._gaussian.conditioning import conditioned_root, polish
 from .._gaussian.rounding import above_rounding, without_rounding
-from .._gaussian.truncation import cut
-from .._linalg.arrays import Array
+from .._gaussian.truncation import cut, new_share
+from .._linalg.arrays import Array, Estimate, frozen
 from .._linalg.dense import diagonal
 from .._linalg.equalities import Equalities, project_onto
 from .._linalg.polyhedron import Polyhedron
@@ -21,7 +21,7 @@ from .._solvers.status import SOLVED
 from .context import Context, Result
 from .failure import of_truncation
 from .tangent_check import check_tangents
-from .update import Measurement
+from .update import Measurement, Update
 
 
 def conditioned(x: Array, P: Array, P_prior: Array, rows: Equalities) -> Result:
@@ -51,13 +51,30 @@ class Step:
 
     _matrices: tuple[Array, Array, Array] | None = None  # A, b and noise, once they are asked for
     _memory: dict[str, Any] | None = None
-    _projected: Result | None = None  # what ``project`` gave, which needs no polish
+    _answer: Result | None = None  # what ``project`` or ``truncate`` last gave
+    _truncated = False
 
     def __init__(
-        self, context: Context, x: Array, P: Array, rows: Equalities | None, polyhedron: Polyhedron
+        self,
+        context: Context,
+        update: Update,
+        x: Array,
+        P: Array,
+        rows: Equalities | None,
+        polyhedron: Polyhedron,
     ) -> None:
-        self._context, self._update, self.x, self.P = context, context.update, x, P
+        self._context, self._update, self.x, self.P = context, update, x, P
         self._rows, self._polyhedron = rows, polyhedron
+
+    def _answered(self, found: Result) -> Estimate:
+        self._answer, self._as_answered = found, frozen(found.x, found.P)
+        return found.x, found.P
+
+    def _own_answer(self, x: object, P: object) -> Result | None:
+        """That answer, if a hook has passed it on untouched. It then needs no check."""
+        own = self._answer
+        same = own and x is own.x and P is own.P and frozen(own.x, own.P) == self._as_answered
+        return own if same else None
 
     @property
     def method(self) -> str:
@@ -72,10 +89,10 @@ class Step:
         """The one thing to modify: what the method keeps for this filter from step to step.
 
         It is copied and pickled with the filter, and undone with a step that fails. It starts
-        empty, and is emptied when the user assigns a new x.
+        empty, and is emptied when the user changes a state that the constraints involve.
         """
         if self._memory is None:
-            self._memory = copy.deepcopy(dict(self._context.memory))
+            self._memory = copy.deepcopy(dict(self._context.history.memory))
         return self._memory
 
     @property
@@ -129,19 +146,34 @@ class Step:
     def project(self) -> tuple[Array, Array]:
         """(x, P) projected onto the equalities with the method's weight."""
         if self._rows is None:
-            return self.x, self.P
+            return self._answered(Result(self.x, self.P))
         if (M := self._context.M) is None:
-            self._projected = conditioned(self.x, self.P, self._update.P_prior, self._rows)
-        else:
-            x, L = project_onto(self.x, root(self.P), self._rows, M)
-            self._projected = Result(x, square(L), L)
-        return self._projected.x, self._projected.P
+            return self._answered(conditioned(self.x, self.P, self._update.P_prior, self._rows))
+        x, L = project_onto(self.x, root(self.P), self._rows, M)
+        return self._answered(Result(x, square(L), L))
 
     def truncate(self) -> tuple[Array, Array]:
-        """The mean and covariance of the projected Gaussian, cut to the inequalities."""
+        """The mean and covariance of the projected Gaussian, cut to the inequalities.
+
+        In a step without a measurement, the tail that was cut before is not cut again.
+        """
         x, P = self.project()
         if not self._has_inequalities:
             return x, P
+        self._truncated, context = True, self._context
+        earlier = context.history.cut
+        share = 1.0 if earlier is None else new_share(self._polyhedron, x, P, earlier[:2])
+        x_cut, P_cut = self._cut(x, P) if share else (x, P)
+        if x_cut is x and P_cut is P:
+            return x, P
+        if share < 1:
+            x_cut, P_cut = x + share * (x_cut - x), P + share * (P_cut - P)
+        if self._rows is not None:
+            P_before = self.P if context.M is None else context.P
+            x_cut, P_cut = polish(x_cut, P_cut, self._rows.hard(), P_before, context.M)
+        return self._answered(Result(x_cut, P_cut))
+
+    def _cut(self, x: Array, P: Array) -> Estimate:
         context, polyhedron, L = self._context, self._polyhedron, rank_revealing_root(P)
         if (
             L.shape[1] < len(x)

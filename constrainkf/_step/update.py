@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, Estimate
 from .._linalg.dense import solve_positive
 from .._linalg.roots import generalized_inverse
 
@@ -34,8 +34,17 @@ class Update:
     owed = False  # a subclass's update has yet to be called, by ``stacked``
     disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone
+    is_prediction = False
     x_prior: Array
     P_prior: Array
+
+    def prior(self, P: Array) -> Estimate | None:
+        """The estimate before it, unless the filter still holds that, with this P."""
+        return None if P is self.P_prior and not self.steady else (self.x_prior, self.P_prior)
+
+    def measured(self, P: Array) -> bool:
+        """Whether it learnt anything, on its way to this P."""
+        return self.steady or P.tobytes() != self.P_prior.tobytes()
 
     @property
     def replaceable(self) -> bool:
@@ -56,6 +65,10 @@ class Update:
 class NoUpdate(Update):
     def __init__(self, x: Array, P: Array) -> None:
         self.x_prior, self.P_prior = x, P
+
+
+class Prediction(NoUpdate):
+    is_prediction = True
 
 
 def gain_for(move: Array, measurement: Measurement) -> Array | None:

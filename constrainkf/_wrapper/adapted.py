@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 from .._adapters.call import Call, FilterCall, Function
 from .._adapters.opaque import OpaqueUpdate, peek
-from .._linalg.arrays import Array
-from .._step.context import Estimate
+from .._linalg.arrays import Array, Estimate
 from .._step.update import Update
 from .driver import Driver
 from .results import constrained_result
@@ -22,7 +21,7 @@ def through_adapter(driver: Driver, call: Call, enforce: Enforce = lambda prior:
     if adapter.base is not None and call.function is not getattr(adapter.base, call.name, None):
         return call.function
     return lambda kf, /, *args, **kwargs: adapter.around(
-        FilterCall(Call(kf, call.function, call.name, args, kwargs), driver.plan_for, enforce)
+        FilterCall(Call(kf, call.function, call.name, args, kwargs), driver.plans.get, enforce)
     )
 
 
@@ -34,7 +33,7 @@ def predict(driver: Driver, call: Call, end: Callable[[], Estimate | None]) -> o
         nonlocal before
         found = end()
         before = before or found
-        return driver.constrains_prediction
+        return driver.settings.constrain_prediction
 
     result = through_adapter(driver, call, enforce)(call.kf, *call.args, **call.kwargs)
     return constrained_result(driver, result, before)

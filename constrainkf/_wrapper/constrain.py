@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Any, Literal, TypeVar, cast
 
 from numpy import ndarray
@@ -13,9 +13,9 @@ from numpy import ndarray
 from .._constraints.convert import Constraints, gather
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
+from .._step.history import NO_HISTORY
 from . import misuse, pickling
 from .driver import SLOT, Driver, Wrapper, driver_of
-from .members import wrap_members
 from .settings import Settings
 from .wrapper_class import class_for
 
@@ -30,7 +30,9 @@ class _Constraints:
         return self if wrapper is None else misuse.as_given(wrapper._constrainkf)
 
     def __set__(self, wrapper: Wrapper, constraints: object) -> None:
-        wrapper._constrainkf.assign(constraints)
+        driver = wrapper._constrainkf
+        if (given := gather(constraints)) or driver.plans.current:
+            driver.assign(given)
 
 
 class _Members:
@@ -42,26 +44,23 @@ class _Members:
     @property
     def constraint_report(self) -> ConstraintReport | None:
         """What the constraints did in the last step, or None before the first."""
-        return self._constrainkf.report()
+        return self._constrainkf.state.report()
 
     def __del__(self) -> None:
         # A subclass's own finalizer runs on the original, whose state it is.
         driver = getattr(self, SLOT, None)
-        if driver is not None and driver.claim is not None:
+        if driver is not None and driver.claim:
             misuse.warn_if_forgotten(self, driver)
 
     def __repr__(self) -> str:
         driver = self._constrainkf
-        if not driver.given:
+        if not driver.plans.given:
             return repr(driver.kf)
         given = self.constraints
         return f"{driver.kf!r}\nmethod = {driver.settings.method}\nconstraints = {given}"
 
     def __copy__(self) -> Wrapper:
-        driver = copy.copy(self._constrainkf.used())
-        driver.kf, driver.queue = copy.copy(driver.kf), list(driver.queue)
-        driver.divergence = copy.deepcopy(driver.divergence)
-        return attach(driver)
+        return attach(copy.copy(self._constrainkf.used()))
 
     def __deepcopy__(self, memo: dict[int, object]) -> Wrapper:
         driver = self._constrainkf.used()
@@ -69,15 +68,14 @@ class _Members:
         kf = copy.deepcopy(driver.kf, memo)
         state = copy.deepcopy(pickling.state_of(driver), memo)
         revived = pickling.revive(kf, driver.settings.plugins, state, attach)
-        revived.state = replace(revived.state, record=driver.state.record)
-        revived.reported = driver.reported
+        revived.keep(revived.state.but(record=driver.state.record))
         return attach(revived, twin)
 
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
         driver = self._constrainkf.used()
         wrap = functools.partial(constrain, plugins=pickling.portable(driver.settings.plugins))
-        state = {**pickling.state_of(driver), "report": pickling.last_step_of(driver)}
-        return wrap, (driver.kf,), state
+        report = driver.state.report()
+        return wrap, (driver.kf,), pickling.state_of(driver) | {"report": report and asdict(report)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         driver = self._constrainkf
@@ -170,20 +168,19 @@ def constrain(
             f"this filter has its own attribute {min(replaced)!r}, which would get past the "
             "constraints. Override the method in a subclass instead."
         )
+    given = gather(constraints)
     if driver.stock is None or driver.stock is not driver.adapter.base:
-        driver.adapter.check_settings(
-            kf, driver.settings.arguments() | {"constraints": gather(constraints)}
-        )
+        driver.adapter.check_settings(kf, settings.arguments() | {"constraints": given})
     if driver.adapter.members and constraints:
-        wrap_members(driver)
-    driver.assign(constraints)
+        driver.wrap_members()
+    # A P that earlier constraints have made singular still needs care.
+    if given or (old and old.plans.current):
+        driver.assign(given)
     if old is None:
-        driver.claim = misuse.Claim(kf)
+        driver.claim.append(misuse.Claim(kf))
         return cast(Filter, attach(driver))
-    if old.plan is not None:
-        driver.plan_for(None)  # a P that constraints made singular still needs care
-    internal = None if feedback and not old.feedback else old.state.internal
-    driver.state = replace(old.state, record=None, internal=internal, memory={}, anchor=None)
+    internal = None if feedback and not old.settings.feedback else old.state.internal
+    driver.keep(old.state.but(internal=internal, history=NO_HISTORY, record=None, earlier=None))
     misuse.warn_of_lost_constraints(old, driver)
     attach(driver, filter)
     return filter

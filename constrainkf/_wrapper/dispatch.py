@@ -26,7 +26,7 @@ _PER_STEP = {"Fs", "Qs", "Hs", "Rs", "Bs", "us", "dts"}
 
 
 def refuse(driver: Driver, call: Call) -> object:
-    if driver.given:
+    if driver.plans.given:
         raise ConstraintError(
             f"{call.name} cannot respect the constraints on a {type(driver.kf).__name__}. "
             f"Call unwrap(kf).{call.name} to run it without them."
@@ -44,7 +44,7 @@ def _assigning(call: Call) -> Call:
 
 
 def preview_prediction(driver: Driver, call: Call) -> object:
-    if driver.plan is None:
+    if driver.plans.current is None:
         return call.run()
     with driver.trial():
         if driver.is_filterpys(call):
@@ -55,7 +55,7 @@ def preview_prediction(driver: Driver, call: Call) -> object:
 
 
 def preview_update(driver: Driver, call: Call) -> object:
-    if driver.plan is None and not gather(call.kwargs.get("constraints")):
+    if driver.plans.current is None and not gather(call.kwargs.get("constraints")):
         call.kwargs.pop("constraints", None)
         return call.run()
     with driver.trial():
@@ -78,12 +78,12 @@ def predict_update(driver: Driver, call: Call) -> object:
     kf, plan = driver.kf, driver.take_plan(call)
     if plan is None:
         return replace(call, kf=kf).run()
-    x, P = driver.resume()
+    x, P = driver.resume(plan)
     prediction, update = cast(ExtendedAdapter, driver.known)._halves(kf, *call.args, **call.kwargs)
     step.predict(driver, prediction, plan)
     step.update(driver, update, plan)
     # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
-    if not plan.choices.hooks.sets_gain and not driver.constrains_prediction:
+    if not plan.choices.hooks.sets_gain and not driver.settings.constrain_prediction:
         kf.x_prior, kf.P_prior = x.copy(), P.copy()
     return None
 
@@ -106,26 +106,24 @@ def batch(driver: Driver, call: Call) -> object:
     if call.function is getattr(driver.adapter.base, call.name, call.function):
         call = _read_batch(call)  # an override reads its own
     args, kwargs = call.args, call.kwargs
-    if (driver.plan is None and constraints is None) or not (args or "zs" in kwargs):
+    if (driver.plans.current is None and constraints is None) or not (args or "zs" in kwargs):
         return replace(call, kf=driver.kf).run()
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
     # A subclass's batch_filter comes back here through super(), with its steps still queued.
-    queued = driver.queue[::-1] if constraints is None else []
-    plans = queued or driver.per_step(constraints, len(zs))
+    queued = driver.plans.queue[::-1] if constraints is None else []
+    plans = queued or driver.planned().per_step(constraints, len(zs))
     if driver.is_filterpys(call):
         rows = driver.known._batch_rows(driver.kf, list(zs))
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
     driver.adapter.read(driver.kf)
     function = call.function if driver.stock else adapted.through_adapter(driver, call)
-    driver.queue = plans[::-1]
-    try:
-        return function(call.kf, zs, *rest, **kwargs)
-    except ConstraintError as error:
-        reached = max(len(plans) - len(driver.queue) - 1, 0)
-        raise type(error)(f"{call.name}, at or just after step {reached}: {error}") from error
-    finally:
-        driver.queue = []
+    with driver.plans.following(driver.plans.current, plans):
+        try:
+            return function(call.kf, zs, *rest, **kwargs)
+        except ConstraintError as error:
+            reached = max(len(plans) - len(driver.plans.queue) - 1, 0)
+            raise type(error)(f"{call.name}, at or just after step {reached}: {error}") from error
 
 
 HANDLERS: dict[str, Handler] = {

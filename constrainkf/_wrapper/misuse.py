@@ -61,11 +61,11 @@ class Setting:
 
 
 def warn_of_lost_constraints(old: Driver, new: Driver) -> None:
-    lost = [c for c in old.constraints if not any(map(c._same, new.constraints))]
-    if old.plan is not None and lost:
+    lost = [c for c in old.plans.constraints if not any(map(c._same, new.plans.constraints))]
+    if lost and (plan := old.plans.current):
         warn(
-            f"this filter is wrapped already, and wrapping it again drops "
-            f"{old.plan.system.names(lost)}. To keep them, pass kf.constraints along with the new "
+            "this filter is wrapped already, and wrapping it again drops "
+            f"{plan.system.names(lost)}. To keep them, pass kf.constraints along with the new "
             "ones. To change only the constraints, assign kf.constraints."
         )
 
@@ -74,9 +74,9 @@ def as_given(driver: Driver) -> tuple[object, ...]:
     """As they were given, except that one of SciPy's, if edited since, is as it was read."""
     listed = tuple(
         given if isinstance(given, Constraint) or _still_says(given, read) else read
-        for given, read in zip(driver.given, driver.constraints, strict=True)
+        for given, read in zip(driver.plans.given, driver.plans.constraints, strict=True)
     )
-    if any(map(is_not, listed, driver.given)):
+    if any(map(is_not, listed, driver.plans.given)):
         warn(
             "one of SciPy's constraints was edited after it was given to the filter, which goes "
             "on with its old bounds. Assign it to kf.constraints again."
@@ -118,13 +118,14 @@ def _may_hold_itself(kf: object) -> bool:
 
 def warn_if_forgotten(wrapper: object, driver: Driver) -> None:
     """A wrapper that was never used is being dropped. Warn if its filter lives on without one."""
-    claim = driver.claim
+    (claim,) = driver.claim
     # The collector clears the claim first if the filter goes too.
-    if claim is None or claim() is None or not driver.given or sys.is_finalizing():
+    if claim() is None or not driver.plans.given or sys.is_finalizing():
         return
     if sum(type(ref) is Claim for ref in weakref.getweakrefs(driver.kf)) > 1:
         return
-    name, driver.kf = type(driver.kf).__name__, None
+    name = type(driver.kf).__name__
+    vars(driver).clear()  # so that only others hold the filter
     vars(type(wrapper))["__dict__"].real.__set__(wrapper, {})
     if claim() is not None and _may_hold_itself(claim()):
         gc.collect()

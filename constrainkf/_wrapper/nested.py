@@ -17,14 +17,14 @@ Step = Callable[[Driver, Call, Plan], object]
 
 
 def predict(driver: Driver, call: Call) -> object:
-    return _under(driver, call, driver.queue[-1] if driver.queue else driver.plan, step.predict)
+    return _under(driver, call, driver.plans.upcoming(), step.predict)
 
 
 def update(driver: Driver, call: Call) -> object:
-    plan = driver.take_plan(call) if call.kwargs or driver.queue else driver.plan
+    plans, plan = driver.plans, driver.take_plan(call)
     if plan and plan.stacks and _may_stack(driver, call, plan):
         return _under(driver, call, plan, _stacked_if_possible)
-    if plan is driver.plan and driver.stock and not driver.queue:  # inner steps follow it anyway
+    if plan is plans.current and driver.stock and not plans.queue:  # inner steps follow it anyway
         return step.update(driver, call, plan)
     return _under(driver, call, plan, step.update)
 
@@ -33,17 +33,11 @@ def _under(driver: Driver, call: Call, plan: Plan | None, take: Step) -> object:
     """Take the step, and have those inside it follow the same plan."""
     if plan is None:
         return call.run()
-    own, queue = driver.plan, driver.queue
-    driver.plan, driver.queue = plan, []
-    try:
+    with driver.plans.following(plan):
         if driver.adapter.members is None:
             return take(driver, call, plan)
         with constrained_members(driver, plan):
             return take(driver, call, plan.projection())
-    finally:
-        driver.queue = queue
-        if driver.plan is plan:  # or else the code has assigned constraints
-            driver.plan = own
 
 
 def _may_stack(driver: Driver, call: Call, plan: Plan) -> bool:

@@ -6,7 +6,6 @@ It is restored without reading the filter, which a reference cycle may have left
 
 from __future__ import annotations
 
-import dataclasses
 import importlib
 from collections.abc import Callable
 from types import ModuleType
@@ -18,14 +17,11 @@ from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
-from .._linalg.arrays import Array
-from .._step.context import Anchor
+from .._linalg.arrays import Array, frozen, thawed
+from .._step.history import Anchor, Cut, History
 from .driver import Driver, Wrapper
 from .settings import Settings
-from .state import Internal, State
-
-# The keys under which the fields of ``Internal`` are stored.
-_INTERNAL_KEYS = ("x", "P", "x_shown", "P_shown")
+from .state import State
 
 
 class _Module:
@@ -46,37 +42,57 @@ def state_of(driver: Driver) -> dict[str, object]:
     """All of a driver but its filter, its plugins and its record of the last step."""
     settings = driver.settings._asdict()
     del settings["plugins"]
-    system, state = None if driver.plan is None else driver.plan.system, driver.state
+    plan, state = driver.plans.current, driver.state
+    memory, anchor, cut, coasted = state.history
     return {
         "format": FORMAT,
         "settings": settings,
         # As converted: SciPy's classes can be edited after they were read.
-        "constraints": () if system is None else system.constraints,
-        "states": None if system is None else system.n,
-        "hidden": state.internal and dict(zip(_INTERNAL_KEYS, state.internal, strict=True)),
+        "constraints": plan.system.constraints if plan else (),
+        "states": plan and plan.system.n,
+        "members": driver.members,
+        "output": state.left and thawed(state.left),
+        "internal": state.internal,
+        "by_hand": state.by_hand,
+        "awaits_update": state.awaits_update,
         "counted": state.counted,
         "past": {
-            "earlier": _array(state.previous),
+            "earlier": state.previous and np.frombuffer(state.previous).copy(),
             "steps": state.age,
-            "latest": _array(state.latest),
+            "latest": state.latest and np.frombuffer(state.latest).copy(),
         },
-        "memory": dict(state.memory),
-        "anchor": state.anchor and {"P": state.anchor.P, "x": state.anchor.x},
-        "members": driver.members,
+        "memory": dict(memory),
+        "anchor": anchor and {"P": anchor.P, "x": anchor.x},
+        "cut": cut and cut._asdict(),
+        "coasted": coasted,
     }
 
 
-def _array(x: bytes | None) -> Array | None:
-    return None if x is None else np.frombuffer(x).copy()
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """In today's format."""
+    report = stored.get("report")
+    if stored["format"] < 3:  # the last estimate was only in the report
+        x = report and report["x"]
+        anchor = None if x is None or len(x) != stored["states"] else {"P": None, "x": x.copy()}
+        past = {"earlier": None, "steps": 0, "latest": x}
+        stored = {"members": [], "past": past, "memory": {}, "anchor": anchor, **stored}
+        stored["settings"] = {"on_failure": "raise", **stored["settings"]}
+    if stored["format"] < 4:  # the output was kept only beside an internal estimate
+        hidden, past = stored["hidden"], stored["past"]
+        output = (report["x"], report["P"]) if report and past["latest"] is not None else None
+        stored = stored | {
+            "output": (hidden["x_shown"], hidden["P_shown"]) if hidden else output,
+            "internal": hidden and (hidden["x"], hidden["P"]),
+            "by_hand": past["earlier"] is None,
+            "awaits_update": past["latest"] is None,
+            "cut": None,
+            "coasted": 0,
+        }
+    return stored
 
 
 def _bytes(x: Array | None) -> bytes | None:
     return None if x is None else np.asarray(x, float).tobytes()
-
-
-def last_step_of(driver: Driver) -> dict[str, object] | None:
-    report = driver.report()
-    return None if report is None else dataclasses.asdict(report)
 
 
 def revive(
@@ -86,32 +102,26 @@ def revive(
     wrap: Callable[[Driver], Wrapper],
 ) -> Driver:
     check_format(stored)
-    settings = {"on_failure": "raise", **stored["settings"]}  # format 1 had no choice
-    driver = Driver(kf, Settings(plugins=plugins, **settings), wrap)
-    if stored["states"] is not None:
-        driver.start(tuple(map(convert, stored["constraints"])), stored["states"])
-    driver.members = stored.get("members", [])
-    report, hidden = stored.get("report"), stored["hidden"]
-    past = stored.get("past", {"earlier": None, "steps": 0, "latest": report and report["x"]})
-    if report is not None:
-        last = ConstraintReport(**report)
-        driver.reported = Record.of(last), last
-    driver.state = State(
-        record=driver.reported[0],
-        latest=_bytes(past["latest"]),
-        previous=_bytes(past["earlier"]),
-        age=past["steps"],
-        counted=stored["counted"],
-        internal=hidden and Internal(*(hidden[key] for key in _INTERNAL_KEYS)),
-        memory=stored.get("memory", {}),
-        anchor=_anchor(stored),
+    stored = _migrated(stored)
+    settings, n = Settings(plugins=plugins, **stored["settings"]), stored["states"]
+    driver = Driver(kf, settings, wrap, stored["members"])
+    if n is not None:
+        given = tuple(map(convert, stored["constraints"]))
+        driver.plans.start(given, n, settings.choices(driver.plugins, n))
+    past, anchor, cut = stored["past"], stored["anchor"], stored["cut"]
+    report = stored.get("report")
+    history = History(
+        stored["memory"], anchor and Anchor(**anchor), cut and Cut(**cut), stored["coasted"]
+    )
+    driver.keep(
+        State(
+            left=stored["output"] and frozen(*stored["output"]),
+            history=history,
+            record=report and Record.of(ConstraintReport(**report)),
+            latest=_bytes(past["latest"]),
+            previous=_bytes(past["earlier"]),
+            age=past["steps"],
+            **{key: stored[key] for key in ("internal", "by_hand", "awaits_update", "counted")},
+        )
     )
     return driver
-
-
-def _anchor(stored: dict[str, Any]) -> Anchor | None:
-    """Before format 3, the last estimate was in the report, and the first P was not kept."""
-    if "anchor" in stored:
-        return stored["anchor"] and Anchor(**stored["anchor"])
-    x = (stored.get("report") or {}).get("x")
-    return None if x is None or len(x) != stored["states"] else Anchor(None, x.copy())

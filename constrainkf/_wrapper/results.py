@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.arrays import Array
-from .._step.context import Estimate
+from .._linalg.arrays import Array, Estimate
 from .driver import Driver
 
 

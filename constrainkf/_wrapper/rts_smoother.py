@@ -45,13 +45,15 @@ def smooth(driver: Driver, call: Call) -> object:
     """
     constraints, plain = call.kwargs.pop("constraints", None), driver.is_filterpys(call)
     us = call.kwargs.pop("us", None) if plain else None
-    if driver.plan is None and constraints is None and us is None:
+    bare = driver.plans.current is None and constraints is None
+    if bare and us is None:
         return call.run()
     # A subclass's own smoother runs as it is, and only its results are made feasible.
     result: Any = () if plain else call.run()
     Xs, Ps, args, kwargs = _split(*call.args, **call.kwargs) if plain else _split(*result)
-    xs, Ps = _read_run(Xs, Ps, (driver.plan.system.n if driver.plan else driver.size()))
-    plans = driver.per_step(constraints, len(xs)) if driver.plan or constraints is not None else []
+    own = driver.plans.current
+    xs, Ps = _read_run(Xs, Ps, own.system.n if own else np.size(driver.kf.x))
+    plans = [] if bare else driver.planned().per_step(constraints, len(xs))
     from .._smoothing.feasible import Feasible  # a filter's loop never needs it
 
     feasible = Feasible(plans)

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+from .._adapters.adapter import Adapter
+from .._adapters.filterpy_base import FilterpyAdapter
 from .._errors import ConstraintError
 from .._hooks.registry import Registry
 from .._step.context import Choices
@@ -29,7 +31,7 @@ class Settings(NamedTuple):
         named = self._asdict()
         return {**named.pop("options"), **named}
 
-    def check(self, plugins: Registry) -> None:
+    def check(self, plugins: Registry, adapter: Adapter, kf: object) -> None:
         """Raise on anything that is wrong whatever the filter's size."""
         method, _ = plugins.method(self.method)
         for name, allowed in _ALLOWED.items():
@@ -48,6 +50,12 @@ class Settings(NamedTuple):
             )
         if method.check is not None:
             method.check({**method.options, **self.options})
+        has_points = isinstance(adapter, FilterpyAdapter) and adapter.has_sigma_points
+        if self.feasible_sigma_points and not (has_points or adapter.members):
+            raise ConstraintError(
+                f"feasible_sigma_points needs an UnscentedKalmanFilter, not a {type(kf).__name__}. "
+                "Leave the option out."
+            )
 
     def choices(self, plugins: Registry, n: int) -> Choices:
         method, hooks = plugins.method(self.method)

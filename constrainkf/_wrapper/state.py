@@ -2,86 +2,62 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .._constraints.base import Constraint
 from .._diagnostics.record import Record
-from .._linalg.arrays import Array
-from .._step.context import Anchor, Memory
+from .._diagnostics.report import ConstraintReport
+from .._linalg.arrays import Estimate, Frozen
+from .._step.history import NO_HISTORY, History
 
-
-class Internal(NamedTuple):
-    """The estimate that the recursion goes on from, where it differs from the output estimate."""
-
-    x: Array
-    P: Array
-    x_output: Array
-    P_output: Array
+Earlier = tuple[Frozen | None, tuple[Constraint, ...], History]  # left, counted and history
 
 
 @dataclass(slots=True, eq=False)  # not frozen, which would slow every step
 class State:
     """It is replaced as a whole and never edited, so keeping it is a snapshot."""
 
-    step: int = 0  # how many predictions there have been
-    record: Record | None = None  # of the last enforcement
-    latest: bytes | None = None  # the output x of this step, once it has one
-    previous: bytes | None = None  # the last one before this step, which ChangeBounds start from
-    age: int = 0  # of ``previous``, in steps
-    counted: tuple[Constraint, ...] = ()  # the soft constraints applied in this step
-    internal: Internal | None = None
-    memory: Memory = field(default_factory=dict)  # the method's
-    anchor: Anchor | None = None
+    left: Frozen | None = None  # the x and P that we last left in the filter: the output
+    internal: Estimate | None = None  # what the recursion goes on from, if that is not the output
+    history: History = NO_HISTORY  # what the stages keep
+    record: Record | None = None  # of the last enforcement, for its report
 
-    def predicted(self) -> State:
+    # A prediction sets these.
+    step: int = 0  # how many there have been
+    by_hand: bool = True  # the last, if any, was no call of ``predict``
+    previous: bytes | None = None  # the last output x before it, which ChangeBounds start from
+    age: int = 0  # of ``previous``, in steps
+
+    # And these say what has happened since.
+    awaits_update: bool = False
+    latest: bytes | None = None  # the output x, once there is one
+    counted: tuple[Constraint, ...] = ()  # the soft constraints that were applied
+    earlier: Earlier | None = None  # before the last enforcement, in case that is undone
+
+    def but(self, **changes: Any) -> State:
+        return replace(self, **changes)
+
+    def report(self) -> ConstraintReport | None:
+        return self.record.report() if self.record else None
+
+    def predicted(self, left: Frozen | None, by_hand: bool = False) -> State:
         """At the start of the next step."""
         previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
-        return State(
-            self.step + 1,
-            self.record,
-            None,
-            previous,
-            age + 1,
-            (),
-            self.internal,
-            self.memory,
-            self.anchor,
-        )
-
-    def resumed(self) -> State:
-        """With the internal estimate back in the filter. ``replace`` would slow every step."""
-        return State(
-            self.step,
-            self.record,
-            self.latest,
-            self.previous,
-            self.age,
-            self.counted,
-            None,
-            self.memory,
-            self.anchor,
-        )
+        kept = self.internal, self.history, self.record
+        return State(left, *kept, self.step + 1, by_hand, previous, age + 1, True)
 
     def enforced(
-        self, record: Record, internal: Internal | None, memory: Memory, anchor: Anchor | None
+        self,
+        record: Record,
+        at_prediction: bool,
+        internal: Estimate | None,
+        history: History,
+        counted: tuple[Constraint, ...],
     ) -> State:
         """After the enforcement that left this record."""
+        left, earlier = record.after, (self.left, self.counted, self.history)
+        step = self.step, self.by_hand, self.previous, self.age
         return State(
-            self.step,
-            record,
-            record.after[0],
-            self.previous,
-            self.age,
-            self.counted,
-            internal,
-            memory,
-            anchor,
+            left, internal, history, record, *step, at_prediction, left[0], counted, earlier
         )
-
-    def previous_x(self, n: int) -> Array | None:
-        """None too if the filter had another number of states then."""
-        x = None if self.previous is None else np.frombuffer(self.previous)
-        return x if x is not None and len(x) == n else None

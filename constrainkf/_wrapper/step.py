@@ -3,8 +3,8 @@
 Resume from the right estimate, run the filter's code, and enforce the constraints on what it left.
 
 That code may be a subclass's. It runs on the wrapper, whose class has a constraining one between
-the subclass and filterpy's, so ``super().update`` takes a step of its own inside this one. What
-gets past that, such as ``KalmanFilter.update(self, z)`` or a later edit of x, is caught at the end.
+the subclass and filterpy's, so ``super().update`` takes an *inner* step inside this one. What gets
+past that, such as ``KalmanFilter.update(self, z)`` or a later edit of x, is caught at the end.
 """
 
 from __future__ import annotations
@@ -12,115 +12,134 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from .._adapters.attributes import estimate_after
 from .._adapters.call import Call
+from .._adapters.opaque import is_gap
 from .._adapters.overrides import OverrideDiffers
-from .._diagnostics.record import Record
-from .._linalg.arrays import Array
-from .._step.context import Estimate
+from .._linalg.arrays import Array, Estimate, frozen
+from .._step.gaps import widened
 from .._step.plan import Plan
-from .._step.update import NoUpdate, Update
+from .._step.update import NoUpdate, Prediction, Update
 from . import adapted
 from .driver import Driver
-from .enforce import enforce
+from .edits import noticed
+from .enforce import enforce, enforce_steady
 from .results import constrained_result
 from .state import State
 
 
 def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
-    plan = plan or (driver.queue[-1] if driver.queue else driver.plan)
+    plan = plan or driver.plans.upcoming()
     if plan is None:
         return call.run()
-    driver.resume()
+    driver.resume(plan)
     start = driver.state
     if driver.stock:
         result = driver.known._predict(call, plan)
-        if not (call.foreign or driver.constrains_prediction):
-            driver.read(plan, call)
-            driver.state = start.predicted()
-            return result
     else:
-        end = partial(_end_prediction, driver, call, plan, start)
-        result = adapted.predict(driver, call, end)
-    return constrained_result(driver, result, _end_prediction(driver, call, plan, start))
+        result = adapted.predict(driver, call, partial(_end_prediction, driver, call, plan, start))
+    unconstrained = _end_prediction(driver, call, plan, start)
+    return result if result is None else constrained_result(driver, result, unconstrained)
 
 
 def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
-    plan = plan or (driver.take_plan(call) if call.kwargs or driver.queue else driver.plan)
+    plan = plan or driver.take_plan(call)
     if plan is None:
         return call.run()
-    x, P = driver.resume()
+    x, P = _prior(driver, call, plan)
     if not call.foreign:
         done = driver.known._update(call, plan, x, P)
-        x, P = driver.read(plan, call)
-        enforce(driver, plan, x, P, done, "post")
+        x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
+        _constrain(driver, plan, x, P, done)
         return done.result
-    start, P_prior = driver.state, driver.kf.__dict__.get("P_prior")
+    end = partial(_end_update, driver, call, plan, driver.state, vars(driver.kf).get("P_prior"))
     if driver.stock:
         done = driver.known._update(call, plan, x, P)
     else:
-        end = partial(_end_update, driver, call, plan, start, P_prior)
         done = adapted.update(driver, call, x, P, end)
-    before = _end_update(driver, call, plan, start, P_prior, done)
+    unconstrained = end(done)
     if done.owed:
         raise OverrideDiffers
-    return None if done.result is None else constrained_result(driver, done.result, before)
+    return None if done.result is None else constrained_result(driver, done.result, unconstrained)
 
 
-def _count_prediction(driver: Driver, start: State) -> None:
-    if driver.state.step == start.step:  # or else a step inside this one has
-        driver.state = driver.state.predicted()
+def _prior(driver: Driver, call: Call, plan: Plan) -> Estimate:
+    """Put the estimate that an update starts from in the filter, and return it."""
+    step, early = driver.state.step, driver.settings.constrain_prediction
+    x, P = driver.resume(plan, updating=True)
+    if early and driver.state.step > step:  # it was predicted by hand
+        _constrain(driver, plan, x, P, Prediction(x, P))
+        x, P = driver.resume(plan)
+    state = driver.state
+    # One constrained prediction since the last measurement is no gap yet.
+    if plan.system.nonlinear_equalities and state.history.coasted > early and not is_gap(call):
+        P = widened(plan, x.ravel(), P, state.history)
+        history = state.history._replace(coasted=0)
+        driver.keep(state.but(left=frozen(x, P), history=history), (x, P))
+    return x, P
+
+
+def _constrain(driver: Driver, plan: Plan, x: Array, P: Array, done: Update) -> None:
+    """Enforce the plan on the filter's x, flat or a column, and its P, and keep the result."""
+    flat = x if x.ndim == 1 else x.ravel()
+    x_new, P_new, state = (enforce_steady if done.steady else enforce)(driver, plan, flat, P, done)
+    if x_new is flat and P_new is P and not done.disturbed:
+        driver.keep(state)
+    else:
+        stage = "prior" if done.is_prediction else "post"
+        driver.keep(state, (x_new if flat is x else x_new.reshape(x.shape), P_new), stage)
 
 
 def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Estimate | None:
-    _count_prediction(driver, start)
-    x, P = driver.read_anew(plan, call)
-    if not driver.constrains_prediction:
+    """Returns the estimate that constraints were enforced on here, if they were."""
+    x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
+    state = driver.state
+    if state.step == start.step:  # no inner step has counted it
+        driver.keep(state.predicted(frozen(x, P)))
+    elif not driver.settings.constrain_prediction:
+        driver.keep(state.but(left=frozen(x, P)))
+    if not driver.settings.constrain_prediction:
         return None
-    still = NoUpdate(x, P)
-    still.steady = call.name == "predict_steadystate"
-    still.disturbed = not driver.is_filterpys(call)
-    return _conclude(driver, call, plan, start, still, "prior")
+    done = Prediction(x, P)
+    done.steady, done.disturbed = call.name == "predict_steadystate", not driver.is_filterpys(call)
+    return _conclude(driver, plan, start, x, P, done)
 
 
 def _end_update(
     driver: Driver, call: Call, plan: Plan, start: State, P_prior: object, done: Update
 ) -> Estimate | None:
-    """If the filter no longer has this ``P_prior``, the call has predicted too."""
-    if driver.kf.__dict__.get("P_prior") is not P_prior or call.name in driver.adapter.predictions:
-        _count_prediction(driver, start)
-    return _conclude(driver, call, plan, start, done, "post")
+    """Likewise. If the filter no longer has this ``P_prior``, the call has predicted too."""
+    state = driver.state
+    predicts = call.name in driver.adapter.predictions
+    if state.step == start.step and (predicts or vars(driver.kf).get("P_prior") is not P_prior):
+        driver.keep(state.predicted(state.left))
+    x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
+    return _conclude(driver, plan, start, x, P, done)
 
 
 def _conclude(
-    driver: Driver, call: Call, plan: Plan, start: State, done: Update, stage: str
+    driver: Driver, plan: Plan, start: State, x: Array, P: Array, done: Update
 ) -> Estimate | None:
-    """Enforce the constraints, unless a step inside this one has, and its result still stands.
-
-    Returns the estimate that they were enforced on.
-    """
-    inner = None if driver.state.record is start.record else driver.state.record
-    if inner and inner.still_in(driver.kf):
+    """Enforce the constraints, unless an inner step has, and its result still stands."""
+    inner = driver.state
+    if inner.record is start.record or inner.record is None:
+        _constrain(driver, plan, x, P, done)
+        return x, P
+    edited = noticed(inner, driver.kf, x, P, plan, may_predict=False, may_restart=False)
+    if edited is inner:
         return None
-    x, P = before = driver.read_anew(plan, call)
-    if inner is None or inner.undone_by(P):
-        enforce(driver, plan, x, P, done, stage)
-    else:
-        _project_edit(driver, plan, inner, x, P, stage)
-    return before
-
-
-def _project_edit(
-    driver: Driver, plan: Plan, inner: Record, x: Array, P: Array, stage: str
-) -> None:
-    """Truncation and soft constraints must not count twice, so a later edit is only projected."""
-    internal, edit = driver.state.internal, NoUpdate(x, P)
-    edit.disturbed = True
-    enforce(driver, plan.projection(), x, P, edit, stage)
-    last = driver.state.record or inner
-    record = replace(inner, enforced=inner.enforced and last.enforced, after=last.after)
-    if internal is None:
-        internal = driver.state.internal
-    else:
-        x, P = internal.x + x.ravel() - internal.x_output, internal.P + P - internal.P_output
-        internal = driver.internal(x, P)
-    driver.state = replace(driver.state, record=record, internal=internal)
+    driver.keep(edited)
+    if inner.earlier and edited.left == inner.earlier[0]:  # the inner step was undone
+        _constrain(driver, plan, x, P, done)
+        return x, P
+    # Truncation and soft constraints must not count twice, so a later edit is only projected.
+    edit = NoUpdate(x, P)
+    edit.disturbed, edit.is_prediction = True, done.is_prediction
+    _constrain(driver, plan.projection(), x, P, edit)
+    projected = driver.state
+    last = projected.record or inner.record
+    record = replace(inner.record, after=last.after, enforced=inner.record.enforced & last.enforced)
+    history = edited.history._replace(anchor=projected.history.anchor)
+    internal = edited.internal or projected.internal
+    driver.keep(projected.but(record=record, internal=internal, history=history))
+    return x, P

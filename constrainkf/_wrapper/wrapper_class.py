@@ -27,7 +27,7 @@ def _method(owner: type, name: str, handler: Handler) -> Function:
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
-        driver.claim = None
+        driver.claim.clear()
         kf = driver.kf
         state = driver.state
         attributes = kf.__dict__.copy()
@@ -46,7 +46,7 @@ def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) 
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
-        driver.claim = None
+        driver.claim.clear()
         kf = driver.kf
         state = driver.state
         saved = Saved(kf)
@@ -127,7 +127,7 @@ def _set_covariance(
 ) -> None:
     """A filter that factors P as it is assigned cannot take the singular one of an equality."""
     driver = wrapper._constrainkf
-    if driver.plan is not None and np.shape(P) == (driver.plan.system.n,) * 2:
+    if (plan := driver.plans.current) and np.shape(P) == (plan.system.n,) * 2:
         checked = numbers(P, "the covariance P")
         if all_finite(checked) and well_conditioned_cholesky(checked, checked) is None:
             x = driver.adapter.read(driver.kf)[0]

@@ -1,0 +1,56 @@
+"""Steps without a measurement must teach nothing that was known already.
+
+Truncation would cut the same tail again at each of them, and a curved equality would pin P to a
+tangent plane that it has long outgrown.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._constraints.evaluation import NonlinearRows
+from .._constraints.system import System
+from .._gaussian.inflation import (
+    along_surface,
+    conjugate_directions,
+    mean_square_heights,
+    principal_curvature,
+)
+from .._linalg.arrays import Array, row_dots
+from .._linalg.dense import diagonal
+from .._linalg.roots import deviations, root, thin_root
+from .._solvers.status import Budget
+from .._solvers.surface import UndefinedError
+from .history import Cut, History
+from .plan import Plan
+
+
+def repeats(system: System, cut: Cut | None) -> bool:
+    """Whether the cut was made by all of the system's inequalities."""
+    return cut is not None and all(
+        c in cut.constraints or any(map(c._same, cut.constraints))
+        for c in system.fed_back
+        if hasattr(c, "lower")
+    )
+
+
+def widened(plan: Plan, x: Array, P: Array, history: History) -> Array:
+    """P, with the variance that the hard nonlinear equalities' surface has across its tangent."""
+    system, sigma = plan.system, deviations(P)
+    x = system.polyhedron.clip(x)
+    functions = NonlinearRows(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
+    first = history.anchor and history.anchor.P
+    C = diagonal(sigma**2) if first is None else first
+    with suppress(UndefinedError), np.errstate(all="ignore"):
+        J = functions.jacobian(x)
+        (rows,) = (functions.rows.is_hard & (row_dots(J.dot(C), J) > 0)).nonzero()
+        if len(rows):
+            surface, A = functions.surface(rows), J[rows]
+            tangents = thin_root(along_surface(P, A, root(C)), sigma)
+            hessians = [surface.hessian(x, A, row, sigma) for row in np.eye(len(rows))]
+            changes = tangents.T @ np.array(hessians)
+            V = conjugate_directions(C, A, principal_curvature(changes, tangents))
+            P = P + (V.T * mean_square_heights(changes @ tangents)).dot(V)
+    return P

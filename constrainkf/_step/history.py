@@ -1,0 +1,51 @@
+"""What the stages keep from one step of a filter to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from .._constraints.base import Constraint
+from .._linalg.arrays import Array
+
+# What a method keeps for one filter.
+Memory = Mapping[str, Any]
+
+
+class Anchor(NamedTuple):
+    """What the nonlinear equalities keep."""
+
+    P: Array | None  # the filter's first prior covariance, unless that was singular
+    x: Array | None = None  # the last estimate on their surface
+    J: Array | None = None  # the Jacobian there, of these constraints
+    constraints: Sequence[Constraint] = ()
+
+
+class Cut(NamedTuple):
+    """An estimate that the method has fitted to the inequalities among these constraints."""
+
+    x: Array
+    P: Array
+    constraints: Sequence[Constraint]
+
+
+class History(NamedTuple):
+    memory: Memory = MappingProxyType({})
+    anchor: Anchor | None = None
+    cut: Cut | None = None  # the last that was fed back
+    coasted: int = 0  # how often P was flattened onto a curved surface since the last measurement
+
+    def is_blank(self) -> bool:
+        """Whether nothing in it depends on where the estimate has been."""
+        return not (self.memory or self.cut) and (self.anchor is None or self.anchor.x is None)
+
+    def shifted(self, move: Array) -> History:
+        """For a state that has moved in a way that the constraints cannot see."""
+        anchor, cut = self.anchor, self.cut
+        if anchor is not None and anchor.x is not None:
+            anchor = anchor._replace(x=anchor.x + move)
+        return self._replace(anchor=anchor, cut=cut and cut._replace(x=cut.x + move))
+
+
+NO_HISTORY = History()

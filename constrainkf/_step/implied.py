@@ -1,0 +1,79 @@
+"""Finding the nonlinear equalities that the other hard equalities imply.
+
+Where v = 0 holds, −sin h · vx + cos h · vy = 0 holds for every heading h. Linearized where v is not
+quite zero, it would seem to fix h. So rows are compared by their Jacobian on the surface itself.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._linalg.arrays import TOLERANCE, Array, count
+from .._linalg.dense import diagonal
+from .._linalg.equalities import project_onto
+from .._linalg.scaling import independent, plainly_independent
+from .._solvers.nearest import within
+from .._solvers.restoration import restore_feasibility
+from .._solvers.status import SOLVED
+from .._solvers.surface import is_met
+from .context import Context
+from .linearize import DEPENDENT, is_curved, linearize
+
+# Newton's method takes a few Jacobians to reach a surface, and may spend so many.
+_JACOBIANS = 12
+
+
+def _jacobian_on_surface(context: Context, x: Array) -> Array | None:
+    """At any state near x that meets the hard equalities. None if there is none to be found."""
+    system, anchor, plane = context.system, context.history.anchor, context.system.hard
+    if anchor and anchor.x is not None and anchor.constraints == system.nonlinear:
+        if plane is None:
+            return anchor.J
+        size = np.abs(plane.A).dot(np.abs(anchor.x) + context.functions.sigma)
+        if not count(np.abs(plane.A.dot(anchor.x) - plane.b) > TOLERANCE * size):
+            return anchor.J
+    functions, budget, L = context.functions, context.budget, diagonal(linearize(context, x).scales)
+    if plane is not None:
+        x, L = project_onto(x, L, plane)
+    status, x, _ = within(x, L, system.polyhedron)
+    if status is SOLVED and count(functions.rows.is_hard):
+        surface, reserve = functions.surface(functions.rows.hard), budget.left - _JACOBIANS
+        status, x, *_ = restore_feasibility(x, L, system.polyhedron, surface, budget, None, reserve)
+    return functions.jacobian(x) if status is SOLVED else None
+
+
+def implied_rows(context: Context, x: Array) -> Array | None:
+    """A mask of the nonlinear rows that add nothing to the other hard ones, or None if all do."""
+    kinds, plane, sigma = context.functions.rows, context.system.hard, context.functions.sigma
+    linear = np.zeros((0, len(x))) if plane is None else plane.A
+    hard = len(linear) + count(kinds.is_hard)
+    if not hard or hard + count(kinds.is_soft) < 2:
+        return None
+    try:
+        J = _jacobian_on_surface(context, x)
+        if J is None or plainly_independent(np.concatenate((linear, J[kinds.equality])) * sigma):
+            return None
+        at = linearize(context, x)
+        curved = is_curved(context, at)
+    except ConstraintError:  # the step itself will say what is wrong
+        return None
+
+    # Of rows that imply each other, the flat ones are kept, since they linearize without error.
+    basis, implied = linear * at.scales, np.zeros(len(J), bool)
+    for i in np.lexsort((curved, kinds.is_soft)):
+        if kinds.is_hard[i] or kinds.is_soft[i]:
+            longer = np.concatenate((basis, J[i, None] * at.scales))
+            implied[i] = len(basis) not in independent(longer, DEPENDENT)
+            basis = longer if kinds.is_hard[i] and not implied[i] else basis
+    return implied if count(implied) else None
+
+
+def still_hold(context: Context, x: Array, implied: Array) -> bool:
+    """Whether x meets those rows. One that only touched the others' surface was not implied."""
+    functions = context.functions
+    rows = implied & functions.rows.is_hard
+    if not count(rows):
+        return True
+    scales = linearize(context, x).scales
+    return is_met(x, scales, context.system.polyhedron, functions.surface(rows))

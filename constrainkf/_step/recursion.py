@@ -1,0 +1,39 @@
+"""One enforcement as a step of a filter, which has a history and goes on from the result."""
+
+from __future__ import annotations
+
+from .._linalg.arrays import Array, Estimate
+from .._linalg.roots import full_rank_root
+from .context import Result
+from .gaps import repeats
+from .history import Anchor, Cut, History
+from .plan import Plan
+from .update import Update
+
+
+def advance(
+    plan: Plan, x: Array, P: Array, update: Update, history: History, feedback: bool
+) -> tuple[Result, Estimate, History]:
+    """What the plan finds, the estimate for the recursion to go on from, and the next history."""
+    if history.anchor is None:
+        first = None if full_rank_root(update.P_prior) is None else update.P_prior.copy()
+        history = history._replace(anchor=Anchor(first))
+    # In a gap, the inequalities that the last estimate was cut to are no news.
+    cuts = feedback and plan.cuts
+    known = cuts and not update.measured(P) and repeats(plan.system, history.cut)
+    given = history._replace(cut=None) if history.cut and not known else history
+
+    found = fed_back = plan.run(x, P, update, given, feedback)
+    if known and found.truncated:  # so cutting again shapes only the output
+        fed_back = plan.untruncated().run(x, P, update, given, feedback)
+
+    if found.memory is not None:
+        history = history._replace(memory=found.memory)
+    if cuts and not known:
+        history = history._replace(cut=Cut(found.x.copy(), found.P.copy(), plan.system.fed_back))
+    if fed_back.tangent_at is not None and history.anchor is not None:
+        point, J = fed_back.tangent_at
+        anchor = Anchor(history.anchor.P, point.copy(), J, plan.system.nonlinear)
+        coasted = history.coasted + 1 if feedback and not update.measured(P) else 0
+        history = History(history.memory, anchor, history.cut, coasted)
+    return found, (fed_back.x, fed_back.P) if feedback else (x, P), history

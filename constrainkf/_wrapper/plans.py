@@ -1,0 +1,73 @@
+"""A filter's constraints, and which plan each of its steps follows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from .._constraints.base import Constraint
+from .._constraints.convert import convert, gather
+from .._constraints.system import build
+from .._errors import ConstraintError
+from .._per_step import one_per_step
+from .._step.context import Choices
+from .._step.plan import Plan
+
+# Plans are kept for so many different ``constraints=`` of single calls, enough for a few sensors.
+_RECENT = 4
+
+
+class Plans:
+    def __init__(self) -> None:
+        self.given: tuple[object, ...] = ()  # the filter's own constraints
+        self.constraints: tuple[Constraint, ...] = ()  # as they were read
+        self.current: Plan | None = None  # theirs, unless a call has lent it another
+        self.queue: list[Plan] = []  # of a batch, the next step last
+        self._recent: dict[tuple[Constraint, ...], Plan] = {}
+
+    def start(self, given: tuple[object, ...], n: int, choices: Choices) -> None:
+        self.current = plan = Plan(build(given, n), choices)
+        self.given, self.constraints, self._recent = given, plan.system.constraints, {}
+
+    def upcoming(self) -> Plan | None:
+        """The next update's, which its prediction follows too. None if the filter runs bare."""
+        return self.queue[-1] if self.queue else self.current
+
+    def get(self, constraints: object = None) -> Plan:
+        """The plan for one call's ``constraints=``. None stands for the filter's own."""
+        own = self.current
+        assert own is not None
+        if constraints is None:
+            return own
+        key = tuple(map(convert, gather(constraints)))  # anew, as SciPy's classes can be edited
+        plan = self._recent.get(key)
+        if plan is None:
+            plan = Plan(build(key, own.system.n, own.choices.on_failure == "warn"), own.choices)
+            if len(self._recent) == _RECENT:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = plan
+        return plan
+
+    def per_step(self, constraints: object, steps: int) -> list[Plan]:
+        """The plan for each step. An entry is constraints, or None for the filter's own."""
+        if constraints is None:
+            return [self.get()] * steps
+        plans = []
+        for step, entry in enumerate(one_per_step(constraints, steps, "constraints=")):
+            try:
+                plans.append(self.get(entry))
+            except ConstraintError as error:
+                raise type(error)(f"step {step}: {error}") from error
+        return plans
+
+    @contextmanager
+    def following(self, plan: Plan | None, queue: Sequence[Plan] = ()) -> Iterator[None]:
+        """The steps inside follow the ``queue``, in its order, and otherwise this plan."""
+        own, waiting = self.current, self.queue
+        self.current, self.queue = plan, [*reversed(queue)]
+        try:
+            yield
+        finally:
+            self.queue = waiting
+            if self.current is plan:  # or else constraints were assigned meanwhile
+                self.current = own
