@@ -10,7 +10,7 @@ from .._errors import InfeasibleError
 from .._linalg.arrays import Array, norms
 from .._linalg.dense import solve_positive
 from .._linalg.equalities import Equalities
-from .._linalg.scaling import balance, independent, plainly_independent
+from .._linalg.scaling import REPEATED, balance, independent, plainly_independent
 
 
 def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities | None:
@@ -24,7 +24,7 @@ def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities |
     B = A * balance(A)
     lengths = np.where(B.any(axis=1), norms(B), 1.0)
     B, c = B / lengths[:, None], b / lengths
-    kept = independent(B, 1e-12)
+    kept = independent(B, REPEATED)
     for i in sorted(set(range(len(b))) - set(kept)):
         mix = np.linalg.lstsq(B[kept].T, B[i], rcond=None)[0] if kept else np.zeros(0)
         mix[np.abs(mix) < 1e-13] = 0.0

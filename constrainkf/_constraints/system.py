@@ -23,6 +23,7 @@ from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
 from .norms import Norms
 from .row_kinds import RowKinds
 from .shorthands import Norm
+from .wedges import thinnest
 
 # Up to this many states, Python checks their bounds faster than NumPy does.
 _FEW = 16
@@ -155,8 +156,9 @@ class System:
         if hard is not None:
             guess, _ = project_onto(guess, np.eye(self.n), hard)
         if not guilty and not polyhedron.contains(guess):
-            found = within(np.zeros(self.n), np.diag(balance(self.whole.G)), self.whole)
-            if found.status is Status.INFEASIBLE:
+            scales = balance(self.whole.G)
+            found = within(np.zeros(self.n), np.diag(scales), self.whole)
+            if found.status is Status.INFEASIBLE and thinnest(self.linear, scales) is None:
                 guilty = self.blame(self.whole, found.multipliers) or list(self.linear)
         if guilty:
             raise InfeasibleError(

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, count, norms
-from .dense import cholesky
+from .dense import cholesky, length
 
 # Ruiz's equilibration halves the logarithm of an imbalance in each iteration.
 _EQUILIBRATIONS = 8
 # A row that keeps this fraction of its squared length, given the others, plainly adds something.
 _PLAINLY_NEW = 1e-4
+# One that keeps less than this fraction of its length repeats them.
+REPEATED = 1e-12
 
 
 def _additive_fit(table: Array, used: Array) -> tuple[Array, Array]:
@@ -73,11 +75,30 @@ def independent(A: Array, tolerance: float) -> list[int]:
     """The rows that are not combinations of earlier rows. The columns must be alike in scale."""
     basis = np.zeros((0, A.shape[1]))
     kept = []
-    for i, (row, length) in enumerate(zip(A, norms(A), strict=True)):
+    for i, (row, whole) in enumerate(zip(A, norms(A), strict=True)):
         for _ in range(2):
             row = row - basis.dot(row).dot(basis)
         left = np.sqrt(row.dot(row))
-        if left > tolerance * length:
+        if left > tolerance * whole:
             basis = np.vstack([basis, row / left])
             kept.append(i)
     return kept
+
+
+def separating(A: Array) -> Array | None:
+    """M such that M A has each row that is nearly a combination of earlier ones less that.
+
+    It is the Gram–Schmidt process, on those rows alone, and None if there are none. Rows that are
+    such combinations but for rounding stay as they are.
+    """
+    if plainly_independent(A):
+        return None
+    mix, kept = np.eye(len(A)), independent(A, REPEATED)
+    for k, i in enumerate(kept):
+        earlier = mix[kept[:k]] / norms(mix[kept[:k]].dot(A))[:, None]
+        row = mix[i].copy()
+        for _ in range(2 * bool(k)):  # the second pass removes the rounding of the first
+            row -= np.linalg.lstsq(earlier.dot(A).T, row.dot(A), rcond=None)[0].dot(earlier)
+        if length(row.dot(A)) ** 2 < _PLAINLY_NEW * A[i].dot(A[i]):
+            mix[i] = row
+    return mix

@@ -10,7 +10,8 @@ import numpy as np
 from .._constraints.base import Constraint, Layout
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.system import System
-from .._linalg.arrays import SINGLE_EPS, TOLERANCE, Array
+from .._linalg.arrays import SINGLE_EPS, TOLERANCE, Array, count
+from .._linalg.scaling import separating
 from .._linalg.stacks import applied
 from .._solvers.status import Budget
 from .._step.plan import Plan
@@ -60,6 +61,25 @@ def _split(
             )
 
 
+def _linear_rows(system: System, steps: Array) -> Iterator[Rows]:
+    """Each constraint's other rows, and then the hard equalities of all of them together."""
+    A, b = [np.zeros((0, system.n))], [np.zeros(0)]
+    owners: list[Constraint] = []
+    for c in system.linear:
+        layout = c._layout(len(own := c._matrix(system.n)))
+        own, hard = layout.mixed(own), (layout.lower == layout.upper) & (layout.noise == 0)
+        A, b, owners = [*A, own[hard]], [*b, layout.lower[hard]], owners + [c] * count(hard)
+        rest = Layout(*(part[~hard] for part in layout[:3]))
+        yield from _split(steps, own[None, ~hard], rest, [c] * len(own))
+    ends = np.concatenate(b)
+    yield from _split(steps, np.concatenate(A)[None], Layout(ends, ends, 0 * ends), owners)
+
+
+def _separated(rows: Rows, sigma: Array) -> Rows:
+    mix = separating(rows.C[0] * sigma)
+    return rows if mix is None else rows._replace(C=mix @ rows.C, b=rows.b.dot(mix.T))
+
+
 def _with_distances(plan: Plan) -> System | None:
     """The system with its areas and corridors as bounds on a distance, if it is then nonlinear."""
     system = plan.system
@@ -86,6 +106,8 @@ class RunConstraints:
         self.least, self.most = self.floor.copy(), self.ceiling.copy()
         self.wraps = np.zeros(self.floor.shape)  # by how much angles wrap in that change
         self._single: list[Rows] = []
+        self._planes: list[Rows] = []  # the hard equalities
+        self._separated = self._planes
         self._changes: list[Rows] = []
         for plan, steps in self.groups:
             system, later = plan.system, steps[steps > 1]
@@ -93,9 +115,10 @@ class RunConstraints:
                 system.polyhedron.floor,
                 system.polyhedron.ceiling,
             )
-            for c in system.linear:
-                layout = c._layout(len(A := c._matrix(n)))
-                self._single += _split(steps, layout.mixed(A)[None], layout, [c] * len(A))
+            for rows in _linear_rows(system, steps):
+                (self._single if rows.is_inequality or rows.N is not None else self._planes).append(
+                    rows
+                )
             for change in system.changes if len(later) else ():
                 layout = change._layout(len(A := change._matrix(n)))
                 found = _split(later, A[None], layout, [change] * len(A))
@@ -106,10 +129,15 @@ class RunConstraints:
 
     @property
     def linear(self) -> list[Rows]:
-        return self._single + [
+        changes = [
             rows._replace(b=rows.b + applied(rows.C, self.wraps[rows.steps]))
             for rows in self._changes
         ]
+        return self._separated + self._single + changes
+
+    def separate_rows(self, sigma: Array) -> None:
+        """Restate nearly parallel equalities by their differences, for states of that scale."""
+        self._separated = [_separated(rows, sigma) for rows in self._planes]
 
     def note_wraps(self, X: Array, unwrapped: Callable[[Array, Array], Array]) -> None:
         """Measure changes along this trajectory as the filter does."""

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._constraints.wedges import thinnest
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
 from .._linalg.arrays import Array
 from .._solvers.interior_point import ITERATIONS, minimize
 from .._solvers.status import Solution, Status
+from .._step.failure import of_wedge
 from .._step.output import settled
 from .._step.plan import Plan, direct
 from .constraints import RunConstraints
@@ -81,6 +83,16 @@ def of_program(
             else ". Widen a bound or remove one."
         )
     )
+
+
+def of_wedges(constraints: RunConstraints, X: Array, sigma: Array) -> ConstraintError | None:
+    """If X lies beyond the tip of a thin wedge. The solver has then lost it, whatever it says."""
+    for plan, steps in constraints.groups:
+        system = plan.system
+        wedge = thinnest(system.linear, sigma) if len(system.polyhedron.G) else None
+        if wedge and len(beyond := steps[wedge.is_overshot(X[steps])]):
+            return ConvergenceError(f"step {beyond[0] - 1}: {of_wedge(system, wedge).error()}")
+    return None
 
 
 def unmet(

@@ -13,7 +13,10 @@ from .._adapters.attributes import restore
 from .._adapters.call import Function
 from .._adapters.filterpy_base import Filter
 from .._adapters.measurements import blind, read_matrix, require_size
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, count
+from .._linalg.roots import deviations
+from .model import Surroundings
+from .periods import periods
 
 
 def _tuple(args: Any) -> tuple[Any, ...]:
@@ -37,9 +40,6 @@ class _Functions(Generic[Filter]):
     ) -> None:
         self.kf, self.zs, self.prediction, self.states = kf, zs, prediction, states
         self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
-
-    def unwrapped(self, earlier: Array, x: Array) -> Array:
-        return unwrapped(self.kf, earlier, x)
 
     def _compared(self, k: int, expected: Any) -> Array:
         expected = np.array(expected, float, ndmin=1)
@@ -83,8 +83,21 @@ class Extended(_Functions[protocols.Extended]):
         restore(vars(self.kf), self.states[k + 1])
         return x.reshape(self.shape).copy()
 
+    def find_periods(self, X: Array, around: Surroundings) -> None:
+        k, last = len(self.zs) - 1, np.asarray(self.states[-1]["P"], float)
+        sigma = deviations(last) + deviations(self.move(k, X[k])[2])
+        ends = around.floor[k], around.ceiling[k]
+        self.periods = periods(lambda x: self.move(k, x)[0], X, *ends, sigma)
+
+    def unwrapped(self, earlier: Array, x: Array) -> Array:
+        if not count(self.periods):
+            return unwrapped(self.kf, earlier, x)
+        turns = np.round((x - earlier) / np.where(self.periods > 0, self.periods, np.inf))
+        nearest: Array = earlier + turns * self.periods
+        return nearest
+
     def minus(self, a: Array, b: Array) -> Array:
-        return a - b
+        return a - self.unwrapped(b, a)
 
     def wrapped(self, x: Array) -> Array:
         return x
@@ -109,6 +122,12 @@ class Unscented(_Functions[protocols.Unscented]):
 
     def measurement_jacobian(self, k: int, x: Array) -> Array | None:
         return None
+
+    def find_periods(self, X: Array, around: Surroundings) -> None:
+        """Its ``residual_x`` knows them."""
+
+    def unwrapped(self, earlier: Array, x: Array) -> Array:
+        return unwrapped(self.kf, earlier, x)
 
     def minus(self, a: Array, b: Array) -> Array:
         return np.array(self.kf.residual_x(a.copy(), b.copy()), float)

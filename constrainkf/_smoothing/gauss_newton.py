@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._errors import ConstraintError
-from .._linalg.arrays import EPS, EXACT, Array
+from .._linalg.arrays import EPS, EXACT, Array, count
 from .._solvers.interior_point import minimize
 from .._solvers.line_search import HALVINGS
 from .._solvers.status import SOLVED, Solution
@@ -42,6 +42,9 @@ _PENALTY = 10.0
 _REMEMBERED, _DEPENDENT = 8, 1e-8
 # Newton steps onto the constraints go on, so many at most, while the violation falls this much.
 _RESTORATIONS, _QUADRATIC = 10, 0.1
+# Those steps take a violation of up to so many deviations for a numerical error. For that the
+# dynamics get the least regularization as more noise, but at most the second fraction of their own.
+_ERROR, _FRACTION_OF_Q = 1e-4, 1e-4
 # A row's terms count as at least this many deviations.
 _LEAST_SIZE = 1e-2
 # An error names the rows that have this fraction of the worst violation.
@@ -62,12 +65,24 @@ class Descent(NamedTuple):
     X: Array
     noises: Array  # that the last iteration gave the dynamics
     error: ConstraintError | None  # if the search did not converge
+    only_errors: bool = False  # what it misses them by is numerical, and no fault of the model
 
 
 def _states(x: Array, sigma: Array) -> Array:
     """The trajectory, (steps, n), from the program's flat and scaled unknowns."""
     X: Array = x.reshape(-1, len(sigma)) * sigma
     return X
+
+
+def _with_least_noise(dynamics: Rows, sigma: Array) -> Rows:
+    """With noise that takes up the errors of rounding and of finite differences.
+
+    Where the model all but keeps a constraint, they would make that look like a new, exact row.
+    """
+    assert dynamics.N is not None
+    variances = np.einsum("kii->ki", dynamics.N)
+    least = np.minimum(_LEAST_REGULARIZATION * sigma**2, _FRACTION_OF_Q * variances)
+    return dynamics._replace(N=dynamics.N + least[..., None] * np.eye(len(sigma)))
 
 
 class _Tangents:
@@ -174,7 +189,7 @@ class GaussNewton:
         self.memory = Memory(sigma)
 
     def _iteration(self, x: Array, regularization: float) -> tuple[_Merit, Array]:
-        """The move from x with its merit function, and the noises that it gives the dynamics."""
+        """The move from x with its merit function, and the noise that it gives each row."""
         X = self.constraints.clip(_states(x, self.sigma))
         every = self.linearized(X)
         nonlinear = [rows for rows in every if rows.function]
@@ -186,7 +201,7 @@ class GaussNewton:
         self.memory.multipliers = [
             here.assembly.multipliers_of(rows, found.multipliers) for rows in nonlinear
         ]
-        return _Merit(here, found, N), (N @ found.multipliers)[: len(x)]
+        return _Merit(here, found, N), N @ found.multipliers
 
     def _failure(self, here: _Tangents, found: Solution) -> failure.Unsmoothed:
         violations, X = here.violations(), _states(here.x, self.sigma)
@@ -218,16 +233,22 @@ class GaussNewton:
             smaller = _FALL * min(regularization, _FIRST_REGULARIZATION * size**2)
             regularization = max(0.0 if flat else smaller, _LEAST_REGULARIZATION)
         if stop not in (Stop.NO_DESCENT, Stop.ITERATION_LIMIT):
-            return Descent(_states(x + merit.move, self.sigma), noises, None)
+            hard = merit.here.program.N.diagonal() == 0
+            only_errors = not count(np.abs(noises[hard]) > _ERROR)
+            return Descent(_states(x + merit.move, self.sigma), noises[: len(x)], None, only_errors)
         step = int(np.abs(merit.move).argmax()) // len(self.sigma)
-        return Descent(_states(x, self.sigma), noises, failure.unsettled(step, size, done))
+        return Descent(
+            _states(x, self.sigma), noises[: len(x)], failure.unsettled(step, size, done)
+        )
 
     def restore(self, descent: Descent) -> tuple[Array, list[Rows]]:
         """Newton's method from there onto the constraints, and the rows at its end."""
-        X, noises, error = descent
+        X, noises, error, only_errors = descent
         x, last, found = (X / self.sigma).ravel(), np.inf, None
         for _ in range(_RESTORATIONS):
             every = self.linearized(self.constraints.clip(_states(x, self.sigma)))
+            if only_errors:
+                every[1] = _with_least_noise(every[1], self.sigma)
             here = _Tangents(every + self.memory.corners(), self.constraints, self.sigma, x)
             program, hard = here.program, here.program.N.diagonal() == 0
             worst = here.violations().max()

@@ -10,19 +10,12 @@ from scipy import sparse
 
 from .._constraints.base import Constraint
 from .._gaussian.marginals import marginals
-from .._linalg.arrays import TINY_ROOT, Array
-from .._linalg.scaling import spread
+from .._linalg.arrays import Array
 from .._linalg.stacks import all_deviations, all_roots, applied, transposed
 from .._solvers.banded import Program
 
 # In the covariances, a hard row keeps this fraction of its variance.
 _HARD = 1e-14
-# The states' scales come from the Riccati recursion at so many steps spread over the run.
-_SAMPLES = 12
-# A deviation that falls to this fraction is only rounding, and no scale.
-_CERTAIN = 1e-12
-# A state with no deviation gets this fraction of the scale of those that share its rows.
-_STIFFNESS = 1e-3
 # Unit rows with a singular value below this depend on each other.
 _DEPENDENT = 1e-7
 
@@ -45,31 +38,6 @@ class Rows(NamedTuple):
     def residuals(self, X: Array) -> Array:
         found: Array = applied(self.C, X[self.steps]) - self.b
         return found if self.D is None else found + applied(self.D, X[self.steps - 1])
-
-
-def state_scales(every: Sequence[Rows]) -> Array:
-    """Each state's deviation, roughly: that of an estimate once the prior has worn off."""
-    prior, dynamics, measured, *others = every
-    assert not (prior.N is None or dynamics.N is None or dynamics.D is None or measured.N is None)
-    P, n = prior.N[0], prior.b.size
-    sigma = np.zeros(n)
-    for fraction in np.linspace(0, 1, min(n + 1, _SAMPLES)):
-        F, Q, H, R = (
-            M[round(fraction * (len(M) - 1))]
-            for M in (dynamics.D, dynamics.N, measured.C, measured.N)
-        )
-        P = F.dot(P).dot(F.T) + Q
-        now = np.sqrt(np.abs(P.diagonal()))
-        sigma = np.where(now > _CERTAIN * sigma, now, sigma)
-        S = H.dot(P).dot(H.T) + R
-        unit = np.sqrt(np.abs(S.diagonal())) + TINY_ROOT
-        K = (P.dot(H.T) / unit).dot(np.linalg.pinv(S / unit / unit[:, None], _CERTAIN)) / unit
-        keep = np.eye(n) - K.dot(H)
-        P = keep.dot(P).dot(keep.T) + K.dot(R).dot(K.T)
-        now = np.sqrt(np.abs(P.diagonal()))
-        sigma = np.where(now > _CERTAIN * sigma, now, sigma)
-    A = np.concatenate([np.abs(F) + np.eye(n), H, *(rows.C[0] for rows in others)])
-    return spread(sigma, A, np.abs(A).dot(np.abs(prior.b[0])), _STIFFNESS)
 
 
 def _entries(M: Array, rows: Array, columns: Array) -> tuple[Array, Array, Array]:

@@ -18,7 +18,8 @@ from .gauss_newton import GaussNewton
 from .model import Linear, Nonlinear, Surroundings
 from .normal_noise import normal_noise
 from .on_route import Match, routes_of, with_other_constraints
-from .problem import Assembly, Rows, covariances, state_scales
+from .problem import Assembly, Rows, covariances
+from .scales import state_scales
 
 Tick = Callable[[], object]
 # Before the states have scales, one that hardly varies is probed by this fraction of its size.
@@ -55,10 +56,13 @@ class _Run:
             rough = model.start.std(axis=0) + _LEAST_SPREAD * np.abs(model.start).max(axis=0)
             rough = np.where(rough > 0, rough, np.sqrt(model.P.diagonal()) + TINY_ROOT)
             around = Surroundings(constraints.floor, constraints.ceiling, rough)
-            self.own = model.rows(constraints.clip(model.start), around)
+            model.functions.find_periods(start := constraints.clip(model.start), around)
+            self.own = model.rows(start, around)
             constraints.note_wraps(model.start, model.functions.unwrapped)
+        planes = [plan.system.equalities for plan, _ in constraints.groups]
+        self.sigma = state_scales([*self.own, *constraints.linear], planes)
+        constraints.separate_rows(self.sigma)
         self.every = [*self.own, *constraints.linear]
-        self.sigma = state_scales(self.every)
 
     def solve(self, more: list[Rows], X: Array | None = None) -> Array:
         """With more rows, from a start if there is one."""
@@ -149,10 +153,12 @@ def most_probable(
     run = _Run(model, constraints, tick)
     try:
         X, Ps = _on_routes(run, run.solve([]))
-        X = constraints.snap_to_bounds(X)
+        X, error = constraints.snap_to_bounds(X), None
     except failure.Unsmoothed as unsmoothed:
+        X, error = unsmoothed.X, unsmoothed.error
+    if error := failure.of_wedges(constraints, X, run.sigma) or error:
         if constraints.plans[0].choices.on_failure == "raise":
-            raise unsmoothed.error from None
-        warn(f"{where}{unsmoothed.error} The result is within the bounds, and may break the rest.")
-        X, Ps, run.every = constraints.clip(unsmoothed.X), None, run.own
+            raise error
+        warn(f"{where}{error} The result is within the bounds, and may break the rest.")
+        X, Ps, run.every = constraints.clip(X), None, run.own
     return X[1:], None if not keep_P else run.covariances() if Ps is None else Ps

@@ -11,6 +11,9 @@ from .._linalg.arrays import Array, count, norms
 from .._linalg.polyhedron import Polyhedron
 from .surface import Surface, Tangents, linearized
 
+# Gradients that differ by less than this many times their accuracy are the same.
+_PARALLEL = 100
+
 
 class Bundle:
     """Tangents that each hold a row on one side: +1 for its upper end, −1 for its lower.
@@ -51,11 +54,11 @@ class Bundle:
             error = accuracy * np.abs(self.G * (x - self.points)).sum(axis=1)
             self.keep(self.gaps(x, values) >= -error - rounding[self.rows])
 
-    def drop_parallel(self, G: Array, L: Array, angle: float) -> None:
-        """Drop those within that angle of the present ones: rounding would choose among them."""
+    def drop_parallel(self, G: Array, L: Array, accuracy: float) -> None:
+        """Drop those that are all but the present ones: rounding would choose among them."""
         if len(self.rows):
             now = G.dot(L)[self.rows]
-            self.keep(norms(self.G.dot(L) - now) > angle * norms(now))
+            self.keep(norms(self.G.dot(L) - now) > _PARALLEL * accuracy * norms(now))
 
     def tangents(self, G: Array) -> Tangents:
         """The present gradients, and then the earlier ones."""

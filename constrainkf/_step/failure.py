@@ -8,10 +8,13 @@ import numpy as np
 
 from .._constraints.base import Constraint
 from .._constraints.row_kinds import Rows
+from .._constraints.system import System
+from .._constraints.wedges import Wedge, thinnest
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, UnreachedError
 from .._inputs import brief
 from .._linalg.arrays import TINY, Array, count, excess, norms
 from .._linalg.polyhedron import Polyhedron
+from .._linalg.roots import deviations
 from .._solvers.status import BUDGET, BUDGET_PER_STATE, SearchResult, Solution, Status
 from .context import Context
 
@@ -45,12 +48,26 @@ def _spent(context: Context) -> str:
     )
 
 
+def of_wedge(system: System, wedge: Wedge) -> Unsolved:
+    rows = (
+        f"row {i} of {system.names([c])}" for i, c in zip(wedge.rows, wedge.owners, strict=True)
+    )
+    return Unsolved(
+        ConvergenceError,
+        f"{' and '.join(rows)} are too nearly parallel for the solver",
+        f": they are {wedge.angle:.1g} rad apart. If they are meant to meet, state them as one "
+        "equality. Otherwise widen the room between them.",
+    )
+
+
 def of_polyhedron(context: Context, polyhedron: Polyhedron, found: Solution) -> Unsolved:
     system = context.system
     guilty = system.blame(polyhedron, found.multipliers) or system.constraints
     if found.status is Status.INFEASIBLE and any(c in system.nonlinear for c in guilty):
         cause = f"no state meets {system.names(guilty)} as linearized at the prediction"
         return Unsolved(InfeasibleError, cause, ". Use linearization='auto', or widen a limit.")
+    if wedge := thinnest(system.linear, deviations(context.P)):
+        return of_wedge(system, wedge)
     # The linear constraints were shown to have room when they were put together.
     return Unsolved(
         ConvergenceError,

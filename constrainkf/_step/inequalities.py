@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import TINY, Array, count, norms
+from .._constraints.wedges import thinnest
+from .._linalg.arrays import EXACT, TINY, Array, count, norms
 from .._linalg.equalities import Equalities
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import deviations, rank_revealing_root, thin_root
@@ -36,7 +37,18 @@ def onto_polyhedron(
     solution = nearest(x, L, context.P, polyhedron)
     if solution.status is not SOLVED:
         raise failure.of_polyhedron(context, polyhedron, solution)
+    if len(system.polyhedron.G):
+        _require_tip(context, solution.x)
     return found._replace(x=solution.x, unbounded=x)
+
+
+def _require_tip(context: Context, x: Array) -> None:
+    """The solver excuses a tiny violation, which in a thin wedge can be a long way."""
+    system = context.system
+    if count(np.abs(system.polyhedron.excess(x)) > EXACT * system.polyhedron.size(np.abs(x))):
+        wedge = thinnest(system.linear, deviations(context.P))
+        if wedge and count(wedge.is_overshot(x[None])):
+            raise failure.of_wedge(system, wedge)
 
 
 def _is_feasible(context: Context, x: Array) -> bool:
