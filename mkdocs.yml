@@ -37,6 +37,7 @@ nav:
   - getting-started.md
   - gallery.md
   - constraints.md
+  - your-loop.md
   - choosing.md
   - alternatives.md
   - Smoothing: smoothing.md

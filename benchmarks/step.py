@@ -1,5 +1,7 @@
 """The cost of one wrapped step beside the same job by hand, of wrapping, and of importing."""
 
+from functools import partial
+
 import daqp
 import numpy as np
 from filterpy.kalman import KalmanFilter
@@ -8,6 +10,7 @@ import constrainkf as ck
 import scenarios
 from manual import DATA
 from models import Model, road
+from support import METHODS, third_party_copy
 from timing import best_times, in_fresh_process, table
 
 STEPS = 50
@@ -23,6 +26,10 @@ print(time.perf_counter() - start)
 class Tracker(KalmanFilter):
     def update(self, z, R=None, H=None):
         super().update(z, R, H)
+
+
+def constrained(constraint, options, kf):
+    return ck.constrain(kf, constraint, **options)
 
 
 class Problem:
@@ -109,9 +116,7 @@ class Problem:
             yield f"equality by {method}", "KF", self.project, plane, {"method": method}, {}
 
     def times(self, kind, by_hand, constraint, options, keywords):
-        def wrap(kf):
-            return ck.constrain(kf, constraint, **options)
-
+        wrap = partial(constrained, constraint, options)
         loops = [self.loop(kind, *how, **keywords) for how in ((), (by_hand,), (None, wrap))]
         return best_times(dict(enumerate(loops)), 60).values()
 
@@ -125,6 +130,21 @@ def steps():
             rows.setdefault(f"{kind}, {title}", []).extend(figures)
     header = "Case", "4 states: µs", "÷ bare", "÷ by hand", "12 states: µs", "÷ bare", "÷ by hand"
     table("One step", header, [(name, *figures) for name, figures in rows.items()])
+
+
+def copies():
+    """A third party's copy of each method, beside the shipped one."""
+    problem, rows = Problem(4), []
+    plane, active = ck.LinearEquality(problem.A, 0), ck.Bounds(problem.lower, problem.upper)
+    for method in [*METHODS, "truncation", "adaptive"]:
+        constraint = plane if method in METHODS else active
+        loops = [
+            problem.loop("KF", wrap=partial(constrained, constraint, options))
+            for options in ({"method": method}, third_party_copy(method))
+        ]
+        shipped, copied = best_times(dict(enumerate(loops)), 60).values()
+        rows.append((method, f"{copied / shipped:.2f}"))
+    table("A copy of a method", ("Method", "÷ the shipped one"), rows)
 
 
 def dancer():
@@ -169,5 +189,6 @@ def wrapping():
 
 def main():
     steps()
+    copies()
     dancer()
     wrapping()

@@ -78,6 +78,12 @@ def still(x, P, R=1.0):
     return Model(np.array(x, float), np.array(P, float), eye, 0 * eye, eye, R * eye)
 
 
+def walk(x, P=1.0, Q=1.0, R=1.0):
+    """A random walk, measured directly. Each number is the variance of every state."""
+    eye = np.eye(len(x))
+    return Model(np.array(x, float), P * eye, eye, Q * eye, eye, R * eye)
+
+
 def constant_velocity(dt, q, R, axes=2):
     """Positions, which are measured, and then velocities, under white acceleration."""
     F, Q = [[1, dt], [0, 1]], q * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])

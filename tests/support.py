@@ -1,5 +1,9 @@
 """What many tests share: parameters, comparisons, and where the recordings are."""
 
+import importlib
+import inspect
+import types
+
 import numpy as np
 import pytest
 from filterpy.kalman import (
@@ -22,6 +26,14 @@ def recording(name):
     if not (DATA / name).exists():
         pytest.skip(f"{name} is not distributed; set CONSTRAINKF_DATA to the folder that has it")
     return pytest.importorskip("pandas").read_csv(DATA / name).to_records()
+
+
+def third_party_copy(method):
+    """The arguments of ``constrain`` for a shipped method's source under another name."""
+    source = inspect.getsource(importlib.import_module(f"constrainkf_plugins.{method}"))
+    module = types.ModuleType("copied")
+    exec(source.replace(f'Method("{method}"', 'Method("copied"'), vars(module))
+    return {"method": "copied", "plugins": [module]}
 
 
 class Counted:

@@ -51,6 +51,31 @@ def test_no_files_import_each_other():
     graphlib.TopologicalSorter(needs).prepare()  # raises, naming the cycle
 
 
+def functions_that(predicate):
+    for path in PACKAGE.rglob("*.py"):
+        for function in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(function, ast.FunctionDef) and any(map(predicate, ast.walk(function))):
+                yield f"{path.stem}.{function.name}"
+
+
+def test_one_place_writes_the_state_and_one_notices_edits():
+    def assigns(node):
+        return isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+
+    def assigns_to_a_driver(node):
+        return assigns(node) and re.search(r"(driver|_constrainkf)$", ast.unparse(node.value))
+
+    def compares_with_what_was_left(node):
+        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+        is_equality = sides and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        return is_equality and any(ast.unparse(side) == "state.left" for side in sides)
+
+    writers = functions_that(lambda node: assigns(node) and node.attr == "state")
+    assert set(writers) == {"driver.__init__", "driver.keep"}
+    assert {name.partition(".")[0] for name in functions_that(assigns_to_a_driver)} <= {"driver"}
+    assert set(functions_that(compares_with_what_was_left)) == {"edits.noticed"}
+
+
 def test_each_package_has_its_tests():
     packages = {path.parent.name.lstrip("_") for path in PACKAGE.glob("*/__init__.py")}
     tested = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}

@@ -79,13 +79,15 @@ def checked_estimate(adapter: Adapter, kf: object) -> Estimate:
 
 def estimate_after(call: Call, adapter: Adapter, kf: object, n: int) -> Estimate:
     """The x and P that a call has left in the filter, which must be finite and of n states."""
-    shape: tuple[int, ...] = getattr(getattr(kf, "x", None), "shape", ())
-    if len(shape) > 1 and shape[1] > 1:
+    try:
+        x, P = found = adapter.read(kf)
+    except ConstraintError:
+        if (shape := np.shape(getattr(kf, "x", ())))[1:] <= (1,):
+            raise
         raise ConstraintError(
             f"{call.name} broadcast the state x to shape {shape}. "
             "Make x, z and u all flat or all columns."
-        )
-    x, P = found = adapter.read(kf)
+        ) from None
     if len(x) == len(P) == n and (
         isfinite(absolute_sum(x) + absolute_sum(P.T)) or (all_finite(x) and all_finite(P))
     ):

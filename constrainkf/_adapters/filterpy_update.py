@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,19 +16,7 @@ from .opaque import from_gain
 from .protocols import Filterpy
 
 # What an update leaves behind about its measurement.
-_TRACES = frozenset(
-    (
-        "z",
-        "y",
-        "S",
-        "SI",
-        "K",
-        "sigmas_h",
-        "_log_likelihood",
-        "_likelihood",
-        "_mahalanobis",
-    )
-)
+_TRACES = "z", "y", "S", "SI", "K", "sigmas_h", "_log_likelihood", "_likelihood", "_mahalanobis"
 
 
 class swapped:
@@ -76,6 +62,7 @@ class KnownUpdate(Update):
     missing: Array | None = None
     overridden = False  # the function is a subclass's, and only its arguments are known
     _S: Array | None = None  # with the missing entries still in it
+    _measurement: Measurement | None = None  # once it has been asked for
 
     @property
     def replaceable(self) -> bool:
@@ -150,25 +137,23 @@ class KnownUpdate(Update):
         return None
 
     def measurement(self) -> Measurement | None:
-        if self._S is None or self.steady:
-            return None
-        y, S, K = self.kf.y.ravel(), self._S, self.kf.K
-        model = self._model() if self.replaceable else None
-        return from_gain(y, S, K) if model is None else Measurement(y, S, K, *model)
+        if self._measurement is None and self._S is not None and not self.steady:
+            y, S, K = self.kf.y.ravel(), self._S, self.kf.K
+            model = self._model() if self.replaceable else None
+            self._measurement = Measurement(y, S, K, *model) if model else from_gain(y, S, K)
+        return self._measurement
 
     def set_gain(self, K: Array) -> None:
-        self.kf.K = K
+        self.kf.K, self._measurement = K, None
 
-    @contextmanager
-    def rewound(self) -> Iterator[None]:
-        """Go back to the prior for another update, which leaves no trace of its measurement."""
+    def rewind(self) -> dict[str, object]:
+        """Go back to the prior for another update. Returns the real one's traces, to put back."""
         kf, attributes = self.kf, vars(self.kf)
-        real = {name: attributes[name] for name in _TRACES.intersection(attributes)}
         kf.x, kf.P, self.disturbed = self.x_prior, self.P_prior, True
-        yield
-        attributes.update(real)
+        return {name: attributes[name] for name in _TRACES if name in attributes}
 
     def stacked(self, z: Array, H: Array, R: Array) -> tuple[Array, Array]:
-        with self.rewound():
-            self.stack(self.function, z, H, R)
+        real = self.rewind()
+        self.stack(self.function, z, H, R)
+        vars(self.kf).update(real)
         return self.kf.x.ravel(), self.kf.P

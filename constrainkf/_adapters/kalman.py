@@ -12,7 +12,6 @@ from .._inputs import numbers
 from .._linalg.arrays import Array
 from .._per_step import values_per_step
 from .._step.plan import Plan
-from .._step.update import Measurement
 from .call import Call, Function
 from .filterpy_base import FilterpyAdapter, Run, control_effects, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped
@@ -119,7 +118,6 @@ class SequentialUpdate(KalmanUpdate):
     ) -> None:
         super().__init__(kf, function, z_i, R_i, H_i)
         self.start = start
-        self._block: Measurement | None = None
 
     def run(self, x: Array, P: Array) -> None:
         kf = self.kf
@@ -143,12 +141,9 @@ class SequentialUpdate(KalmanUpdate):
         kf.K = kf.K.copy()
         self.function(kf, self.start, z, R, H)
         kf.z[rows, 0] = self.z.ravel()
-        self._block = from_gain(kf.y[rows], H.dot(P).dot(H.T) + R, kf.K[:, rows].copy())
+        self._measurement = from_gain(kf.y[rows], H.dot(P).dot(H.T) + R, kf.K[:, rows].copy())
         kf.x, kf.x_post = kf.x.reshape(x.shape), kf.x_post.reshape(x.shape)
         kf.y, kf.z = kf.y.reshape(y_shape), kf.z.reshape(z_shape)
-
-    def measurement(self) -> Measurement | None:
-        return self._block
 
     def set_gain(self, K: Array) -> None:
         self.kf.K[:, self.rows] = K

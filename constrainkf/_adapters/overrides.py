@@ -54,14 +54,15 @@ class _Stacked(Update):
         self.owed = False
         y = np.concatenate([real.y, z - H.dot(self.x_prior.ravel())])
         variances = [*real.S.diagonal(), *(H.dot(self.P_prior).dot(H.T) + R).diagonal()]
-        with known.rewound():
-            kf.x, kf.P = kf.x.copy(), kf.P.copy()  # it may edit them
-            try:
-                known.stack(self.override, z, H, R)
-                close = np.abs(np.ravel(kf.y) - y) <= _UNCHANGED * np.sqrt(variances)
-                same = close.all() and np.allclose(kf.S.diagonal(), variances, _UNCHANGED, 0)
-            except Exception as error:
-                raise OverrideDiffers from error
+        traces = known.rewind()
+        kf.x, kf.P = kf.x.copy(), kf.P.copy()  # it may edit them
+        try:
+            known.stack(self.override, z, H, R)
+            close = np.abs(np.ravel(kf.y) - y) <= _UNCHANGED * np.sqrt(variances)
+            same = close.all() and np.allclose(kf.S.diagonal(), variances, _UNCHANGED, 0)
+        except Exception as error:
+            raise OverrideDiffers from error
+        vars(kf).update(traces)
         if not same:
             raise OverrideDiffers
         self.result = known.result

@@ -132,7 +132,8 @@ class Function:
 
     def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
         """From a Jacobian along each axis of P, which must lie in the tangent space."""
-        tangents, sigma = _PROBE * thin_root(P), self.around.sigma
+        sigma = self.around.sigma
+        tangents = _PROBE * thin_root(P, sigma)
         changes = np.zeros((tangents.shape[1], len(rows), len(x)))
         for change, tangent in zip(changes, tangents.T, strict=True):
             there = self.jacobian(self.around.polyhedron.clip(x + tangent))[rows]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InfeasibleError
 from .._linalg.arrays import Array, count
-from .._linalg.equalities import Equalities, join, project_onto
+from .._linalg.equalities import Equalities, Gain, direct_gain, join, project_onto
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import balance
 from .._solvers.nearest import within
@@ -54,6 +54,7 @@ class System:
         self.norm_rows = Norms([c._points(n) for c in self.norms], n) if self.norms else None
         self.sorted: RowKinds | None = None
         self._quieter: System | None = None
+        self._gain: tuple[Array, Equalities, Gain] | None = None
         self.soft_constraints = tuple(
             c
             for c in constraints
@@ -203,6 +204,13 @@ class System:
             if not (value >= lower and value <= upper):
                 return False
         return True
+
+    def gain_under(self, M: Array, rows: Equalities) -> Gain:
+        """``direct_gain``, which is kept, as a fixed weight on fixed rows always has the same."""
+        kept = self._gain
+        if kept is None or kept[0] is not M or kept[1] is not rows:
+            kept = self._gain = M, rows, direct_gain(M, rows.A)
+        return kept[2]
 
     def linear_part(self) -> System:
         return System(tuple(self.linear), self.n, self.muted)

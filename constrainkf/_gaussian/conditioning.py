@@ -4,9 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import EPS, TINY, Array, count
+from .._linalg.arrays import EPS, TINY, Array, Estimate, count
 from .._linalg.dense import cholesky, diagonal, frobenius, least_diagonal, length, solve_positive
-from .._linalg.equalities import Equalities, Innovation, direct_gain, project_in_turn, project_onto
+from .._linalg.equalities import (
+    WELL_CONDITIONED,
+    Equalities,
+    Innovation,
+    direct_gain,
+    project_in_turn,
+    project_onto,
+)
 from .._linalg.roots import CERTAIN, deviations, root, square, thin_root
 
 # A variance below this fraction of the states' own is certain beyond doubt.
@@ -45,18 +52,18 @@ def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
     return project_in_turn(*harden(x, root(P), rows), None)[3]
 
 
-def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Array, Array | None]:
-    """Rows (A, b, noise matrix) for which A P Aᵀ + noise is safely invertible, and a shift.
+def informative(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Array, Array | None]:
+    """Rows (A, b, noise matrix) for which A L Lᵀ Aᵀ + noise is safely invertible, and a shift.
 
     Conditioning on those rows and then adding the shift is the same as ``condition``.
     """
     A, b, noise, _ = rows
     n = len(x)
-    _, L, hard = harden(x, root(P), rows)
+    longer, L, hard = harden(x, L, rows)
     if direct_gain(L, hard.A)[0] is not None:
         return A, b, np.zeros((len(b), len(b))) if noise is None else diagonal(noise), None
     noise = np.zeros(len(b)) if noise is None else noise
-    found = innovations(x, P, rows)
+    found = project_in_turn(longer, L, hard, None)[3]
     shift = sum((i.gain[:n] * i.residual for i in found if not i.variance), np.zeros(n))
     uncertain = [i for i in found if i.variance]
     mixed = np.array([i.row for i in uncertain]).reshape(len(uncertain), len(L))
@@ -64,19 +71,30 @@ def informative(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array, Arr
     return mixed[:, :n], target, square(mixed[:, n:] * np.sqrt(noise[noise > 0])), shift
 
 
+def refactored(x: Array, P: Array, rows: Equalities, P_before: Array) -> Estimate | None:
+    """``polish`` for W = P⁻¹, unless P is singular or indefinite even within the plane."""
+    # Variance that is put back across the plane comes off again, and lets P be factored.
+    A, b, _, may_fix = rows
+    across = A.dot(P_before)
+    factor, solved, singular = solve_positive(across.dot(A.T), across)
+    before, after = P_before.diagonal().tolist(), P.diagonal().tolist()
+    shrinkage = min(max(new / (old + TINY) for new, old in zip(after, before, strict=True)), 1.0)
+    filled = None if singular else cholesky(P + shrinkage * across.T.dot(solved))
+    if filled is None:
+        return None
+    if may_fix or least_diagonal(factor) <= WELL_CONDITIONED * frobenius(A) * sum(before) ** 0.5:
+        x, L = project_onto(x, filled, rows)
+    else:  # the gain is at hand, and good to the last digits
+        x, L = x + (b - A.dot(x)).dot(solved), filled - solved.T.dot(A.dot(filled))
+    return x, square(L)
+
+
 def polish(
     x: Array, P: Array, rows: Equalities | None, P_before: Array, M: Array | None
 ) -> tuple[Array, Array]:
     """Remove the rounding error from an estimate that was conditioned on hard ``rows``."""
-    if rows is not None and M is None:
-        # Variance that is put back across the plane comes off again, and lets P be factored.
-        across = rows.A.dot(P_before)
-        _, solved, singular = solve_positive(across.dot(rows.A.T), across)
-        shrinkage = min((P.diagonal() / (P_before.diagonal() + TINY)).max(), 1.0)
-        filled = None if singular else cholesky(P + shrinkage * across.T.dot(solved))
-        if filled is not None:
-            x, L = project_onto(x, filled, rows)
-            return x, square(L)
+    if rows is not None and M is None and (found := refactored(x, P, rows, P_before)):
+        return found
     sigma = deviations(P_before)
     scale = np.sqrt(np.maximum(sigma * sigma, P.diagonal()))
     certain = None if M is not None or count(sigma) == len(x) else sigma == 0

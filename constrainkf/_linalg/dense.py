@@ -69,8 +69,8 @@ def least_diagonal(M: Array) -> float:
 def cholesky(M: Array) -> Array | None:
     """The lower triangular root of M, or None if M is not positive definite."""
     if len(M) <= SMALL:
-        L, failed = dpotrf(M, _LOWER)
-        return None if failed else L
+        U, failed = dpotrf(M.T)  # L then has NumPy's layout, and mixing layouts is slow
+        return None if failed else U.T
     try:
         return np.linalg.cholesky(M)
     except np.linalg.LinAlgError:
@@ -148,7 +148,7 @@ def solve_positive(M: Array, B: Array) -> tuple[Array, Array, bool]:
     """M's triangular root, M⁻¹ B, and whether that failed because M is not positive definite."""
     if len(M) <= SMALL:
         if B.size <= _UNTHREADED_RIGHT:
-            return dposv(M, B)  # type: ignore[no-any-return]
+            return dposv(M.T, B)  # type: ignore[no-any-return]
         factor, inverse, failed = dposv(M, identity(len(M)))
         return factor, inverse.dot(B), failed
     L = cholesky(M)

@@ -20,7 +20,7 @@ from .scaling import spread
 # A state of no variance moves this much less than the others in its row.
 _STIFFNESS = 2.0**-20
 # One solve is good to the last digits if the pivots of A W⁻¹Aᵀ are within this ratio of its size,
-_WELL_CONDITIONED = 0.02
+WELL_CONDITIONED = 0.02
 # and if the terms of A M have not cancelled to less than this fraction.
 _CANCELLED = 1e-4
 # It is of no use once a row keeps less than the first of these fractions of its variance given the
@@ -79,7 +79,10 @@ class Innovation(NamedTuple):
     gain: Array
 
 
-def direct_gain(M: Array, A: Array) -> tuple[Array | None, Array, bool]:
+Gain = tuple[Array | None, Array, bool]
+
+
+def direct_gain(M: Array, A: Array) -> Gain:
     """Υ for W⁻¹ = M Mᵀ by one solve, A M, and whether Υ is good to the last digits.
 
     Υ is None where that solve is ill conditioned in any units.
@@ -97,8 +100,8 @@ def direct_gain(M: Array, A: Array) -> tuple[Array | None, Array, bool]:
     if failed:
         return None, B, False
     pivot = least_diagonal(factor)
-    exact = pivot > _WELL_CONDITIONED * uncancelled or (
-        pivot > _CANCELLED * uncancelled and pivot > _WELL_CONDITIONED * frobenius(B)
+    exact = pivot > WELL_CONDITIONED * uncancelled or (
+        pivot > _CANCELLED * uncancelled and pivot > WELL_CONDITIONED * frobenius(B)
     )
     if not exact:
         uncorrelated = (A * A).dot((M * M).sum(axis=1))
@@ -144,11 +147,14 @@ def project_in_turn(
 
 
 def project_onto(
-    x: Array, L: Array, rows: Equalities, M: Array | None = None
+    x: Array, L: Array, rows: Equalities, M: Array | None = None, known: Gain | None = None
 ) -> tuple[Array, Array]:
-    """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ)."""
+    """Project x and the root L onto hard rows, with W⁻¹ = M Mᵀ (by default L Lᵀ).
+
+    Their ``direct_gain`` may be ``known``.
+    """
     A, b, _, may_fix = rows
-    gain, AM, exact = direct_gain(L if M is None else M, A)
+    gain, AM, exact = known or direct_gain(L if M is None else M, A)
     if gain is None:
         x, projected, gain, _ = project_in_turn(x, L, rows, M)
     else:

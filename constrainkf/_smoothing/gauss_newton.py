@@ -42,9 +42,9 @@ _PENALTY = 10.0
 _REMEMBERED, _DEPENDENT = 8, 1e-8
 # Newton steps onto the constraints go on, so many at most, while the violation falls this much.
 _RESTORATIONS, _QUADRATIC = 10, 0.1
-# Those steps take a violation of up to so many deviations for a numerical error. For that the
-# dynamics get the least regularization as more noise, but at most the second fraction of their own.
-_ERROR, _FRACTION_OF_Q = 1e-4, 1e-4
+# Those steps take a violation of up to so many deviations for a numerical error. To take it up,
+# the dynamics get the second fraction of a variance as more noise, up to the third of their own.
+_ERROR, _LEAST_NOISE, _FRACTION_OF_Q = 1e-4, 1e-8, 1e-4
 # A row's terms count as at least this many deviations.
 _LEAST_SIZE = 1e-2
 # An error names the rows that have this fraction of the worst violation.
@@ -81,7 +81,7 @@ def _with_least_noise(dynamics: Rows, sigma: Array) -> Rows:
     """
     assert dynamics.N is not None
     variances = np.einsum("kii->ki", dynamics.N)
-    least = np.minimum(_LEAST_REGULARIZATION * sigma**2, _FRACTION_OF_Q * variances)
+    least = np.minimum(_LEAST_NOISE * sigma**2, _FRACTION_OF_Q * variances)
     return dynamics._replace(N=dynamics.N + least[..., None] * np.eye(len(sigma)))
 
 

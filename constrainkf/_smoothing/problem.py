@@ -16,6 +16,8 @@ from .._solvers.banded import Program
 
 # In the covariances, a hard row keeps this fraction of its variance.
 _HARD = 1e-14
+# That trace is removed along each state's deviation plus this, which is far above the trace.
+_LEAST_SCALE = 1e-4
 # Unit rows with a singular value below this depend on each other.
 _DEPENDENT = 1e-7
 
@@ -154,7 +156,7 @@ def _is_hard(rows: Rows) -> Array | bool:
 
 def _tangent(P: Array, A: Array) -> Array:
     """Each P without the trace of variance that it has kept across the rows A."""
-    scale = all_deviations(P)[:, None]
+    scale = all_deviations(P)[:, None] + _LEAST_SCALE
     lengths = np.linalg.norm(A * scale, axis=2, keepdims=True)
     A = A / np.where(lengths > 0, lengths, np.inf)
     gain = transposed(scale) * np.linalg.pinv(A * scale, _DEPENDENT)

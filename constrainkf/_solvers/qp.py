@@ -16,7 +16,7 @@ from .active_set import dual_active_set
 from .status import SOLVED, Solution, Status
 
 # A row whose terms cancel to this fraction cannot be changed by the move.
-_CANCELLED = 1e-7
+CANCELLED = 1e-7
 # Changes to the active set, for each unknown. Only cycling takes so many.
 PIVOTS = 50
 # DAQP's tolerances are absolute, so the worst violation must be within this factor of one.
@@ -37,7 +37,7 @@ def whiten(x: Array, L: Array, polyhedron: Polyhedron) -> tuple[Array, Array, Ar
     lower, upper, lengths = polyhedron.lower - value, polyhedron.upper - value, norms(B)
     if len(polyhedron.G):
         general = lengths[len(polyhedron.states) :]
-        general *= general > _CANCELLED * np.abs(polyhedron.G).dot(norms(L))
+        general *= general > CANCELLED * np.abs(polyhedron.G).dot(norms(L))
     scale = lengths
     if count(lengths) < len(lengths):
         B, lower, upper, scale = (part[lengths > 0] for part in (B, lower, upper, lengths))
@@ -76,7 +76,7 @@ def _shortest(B: Array, lower: Array, upper: Array, size: Array) -> Solution:
 
     # Replace the equalities by orthonormal combinations of them.
     left, values, _ = np.linalg.svd(B[equal], full_matrices=False)
-    keep = values > _CANCELLED * values[0]
+    keep = values > CANCELLED * values[0]
     mix = left[:, keep].T / values[keep, None]
 
     def mixed(rows: Array, mix: Array = mix) -> Array:

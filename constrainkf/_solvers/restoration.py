@@ -15,7 +15,7 @@ from .._linalg.dense import length
 from .._linalg.polyhedron import Polyhedron
 from .line_search import ARMIJO
 from .nearest import snap_to_bounds
-from .qp import least_move
+from .qp import CANCELLED, least_move
 from .status import SOLVED, Budget, SearchResult, Status
 from .surface import LEAST_SIZE, Surface, Tangents, UndefinedError, is_rounding, linearized
 
@@ -46,6 +46,7 @@ def restore_feasibility(
     while True:
         rows, G = (slice(None), surface.jacobian(x)) if tangents is None else tangents
         size, reach = np.abs(G).dot(np.abs(x)), norms(G.dot(L))
+        reach *= reach > CANCELLED * np.abs(G).dot(scale)  # as for a row that the plane implies
         if tangents is not None:
             size, reach = (_largest(part, tangents.rows, len(values)) for part in (size, reach))
         size += np.abs(values)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import PluginError
+from .._gaussian.conditioning import polish, refactored
 from .._inputs import all_finite
-from .._linalg.arrays import Array, count
+from .._linalg.arrays import Array, Estimate, count
 from .._linalg.dense import cholesky, diagonal
 from .._linalg.equalities import Equalities
 from .._linalg.roots import deviations, is_indefinite
+from .step import Step
 
 # A result may be wrong by this fraction, which is far above its rounding.
 _TOLERANCE = 1e-6
@@ -23,8 +25,12 @@ _REMEDY = "Correct the plugin, or choose another method."
 def arrays(answer: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> list[Array]:
     """The answer's parts as finite float arrays of these shapes. They may be the plugin's own."""
     try:
-        parts = [np.asarray(part, float) for part in answer]
-        if tuple([part.shape for part in parts]) == shapes and all(map(all_finite, parts)):
+        parts = []
+        for part, shape in zip(answer, shapes, strict=True):
+            parts.append(array := np.asarray(part, float))
+            if array.shape != shape or not all_finite(array):
+                break
+        else:
             return parts
     except (TypeError, ValueError):
         pass
@@ -34,19 +40,30 @@ def arrays(answer: Any, hook: str, method: str, *shapes: tuple[int, ...]) -> lis
     )
 
 
-def require_sound(
-    x: Array, P: Array, x_given: Array, P_given: Array, hard: Equalities | None, method: str
-) -> None:
-    """Raise unless P is a covariance and x meets the hard equalities."""
+def _meets(x: Array, rows: Equalities, x_given: Array, P_given: Array) -> bool:
+    terms, missed = np.abs(rows.A), np.abs(rows.A.dot(x) - rows.b) / _TOLERANCE
+    return not count(missed > terms.dot(np.abs(x))) or not count(
+        missed > terms.dot(np.abs(x) + np.abs(x_given) + deviations(P_given))
+    )
+
+
+def cleaned(found: Estimate, step: Step, hard: Equalities | None, given: Estimate) -> Estimate:
+    """A plugin's own arithmetic without its rounding. It raises if there is more amiss than that.
+
+    ``given`` is the estimate that the method started from.
+    """
+    (x, P), (x_given, P_given), context = found, given, step._context
+    if hard is not None and not _meets(x, hard, x_given, P_given):
+        raise PluginError(
+            f"method {step.method!r} returned an estimate that violates the hard equalities. "
+            f"{_REMEDY}"
+        )
+    if hard is not None and context.M is None and (sound := refactored(x, P, hard, P_given)):
+        return sound
     padded = P + diagonal(_ROUNDING * P_given.diagonal())
     if cholesky(padded) is None and is_indefinite(padded, _TOLERANCE):
         raise PluginError(
-            f"method {method!r} returned a covariance that is not positive semi-definite. {_REMEDY}"
+            f"method {step.method!r} returned a covariance that is not positive semi-definite. "
+            f"{_REMEDY}"
         )
-    if hard is not None:
-        size = np.abs(hard.A).dot(np.abs(x) + np.abs(x_given) + deviations(P_given))
-        if count(np.abs(hard.A.dot(x) - hard.b) > _TOLERANCE * size):
-            raise PluginError(
-                f"method {method!r} returned an estimate that violates the hard equalities. "
-                f"{_REMEDY}"
-            )
+    return polish(x, P, hard, P_given if context.M is None else context.P, context.M)

@@ -50,6 +50,7 @@ class Context:
     """The givens of one enforcement. No stage changes them, though all draw on the budget."""
 
     functions: NonlinearRows  # if the system has any
+    budget: Budget  # if any stage iterates
 
     def __init__(
         self,
@@ -62,9 +63,10 @@ class Context:
     ) -> None:
         self.system, self.choices, self.update, self.history = system, choices, update, history
         self.anchor = history.anchor if feedback else None  # or else P was never flattened there
-        self.budget = Budget(system.n)
         x, self.P = estimate  # before the constraints
         self.M = weight_root(choices.weight, self.P)  # of W⁻¹, or None for W = P⁻¹
+        if system.nonlinear or choices.hooks.inequalities:
+            self.budget = Budget(system.n)
         if system.nonlinear:
             hook = choices.hooks.jacobian
             self.functions = NonlinearRows(system, x, deviations(self.P), hook, self.budget)

@@ -23,7 +23,8 @@ from .._linalg.dense import diagonal
 from .._linalg.roots import deviations, root, thin_root
 from .._solvers.status import Budget
 from .._solvers.surface import UndefinedError
-from .history import Cut, History
+from .history import Anchor, Cut
+from .inflate import on_plane
 from .plan import Plan
 
 
@@ -36,21 +37,24 @@ def repeats(system: System, cut: Cut | None) -> bool:
     )
 
 
-def widened(plan: Plan, x: Array, P: Array, history: History) -> Array:
+def widened(plan: Plan, x: Array, P: Array, anchor: Anchor) -> Array:
     """P, with the variance that the hard nonlinear equalities' surface has across its tangent."""
     system, sigma = plan.system, deviations(P)
     x = system.polyhedron.clip(x)
     functions = NonlinearRows(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
-    first = history.anchor and history.anchor.P
-    C = diagonal(sigma**2) if first is None else first
+    C = diagonal(sigma**2) if anchor.P is None else anchor.P
+    same = anchor.constraints == system.nonlinear
+    implied = anchor.implied if same and anchor.implied is not None else np.False_
     with suppress(UndefinedError), np.errstate(all="ignore"):
         J = functions.jacobian(x)
-        (rows,) = (functions.rows.is_hard & (row_dots(J.dot(C), J) > 0)).nonzero()
+        (rows,) = (functions.rows.is_hard & ~implied & (row_dots(J.dot(C), J) > 0)).nonzero()
         if len(rows):
             surface, A = functions.surface(rows), J[rows]
-            tangents = thin_root(along_surface(P, A, root(C)), sigma)
+            every = A if system.hard is None else np.concatenate((system.hard.A, A))
+            tangents = thin_root(along_surface(P, every, root(C)), sigma)
             hessians = [surface.hessian(x, A, row, sigma) for row in np.eye(len(rows))]
             changes = tangents.T @ np.array(hessians)
-            V = conjugate_directions(C, A, principal_curvature(changes, tangents))
+            curvature = principal_curvature(changes, tangents)
+            V = conjugate_directions(on_plane(C, system.hard), A, curvature)
             P = P + (V.T * mean_square_heights(changes @ tangents)).dot(V)
     return P

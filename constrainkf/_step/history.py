@@ -20,6 +20,7 @@ class Anchor(NamedTuple):
     x: Array | None = None  # the last estimate on their surface
     J: Array | None = None  # the Jacobian there, of these constraints
     constraints: Sequence[Constraint] = ()
+    implied: Array | None = None  # a mask of their rows that the others implied
 
 
 class Cut(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._constraints.row_kinds import Rows
+from .._gaussian.conditioning import condition
 from .._gaussian.inflation import (
     Curvature,
     along_surface,
@@ -58,6 +59,11 @@ def reference_covariance(context: Context, scales: Array) -> Array:
     return diagonal(scales * scales) if anchor is None or anchor.P is None else anchor.P
 
 
+def on_plane(C: Array, plane: Equalities | None) -> Array:
+    """C within the linear equalities, for a P that keeps to them and would lose what does not."""
+    return C if plane is None else condition(np.zeros(len(C)), C, plane)[1]
+
+
 def _curvature(context: Context, at: Linearization, rows: Array, P: Array) -> Curvature:
     """Of each row, at the point where it was linearized."""
     other, moved = at.moved or (at.x, np.zeros(len(at.J), bool))
@@ -76,7 +82,8 @@ def inflated(context: Context, at: Linearization, x: Array, P: Array, lack: Shor
     along = along_surface(P, at.with_linear.A, root(C)) if context.system.user_functions else P
     rows = np.arange(len(at.J))[at.rows][short]
     curvature = _curvature(context, at, rows, along)
-    V = conjugate_directions(C, A, curvature)
+    plane = context.system.hard if context.history.coasted else None  # P was just put on it
+    V = conjugate_directions(on_plane(C, plane), A, curvature)
     P_inflated = P + (V.T * added).dot(V)
     # The model's own violation is taken up along each v. Flat states go along, and keep their P.
     noise = context.functions.rows.noise[rows]

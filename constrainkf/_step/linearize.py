@@ -26,6 +26,8 @@ _NEGLIGIBLE = 0.2
 _NEAR = 0.8
 # The linearization variance that is assumed, as a multiple of the whole. 0.1% of the gain is left.
 _UNKNOWN_ERROR = 10.0
+# Two Jacobians of one function at one point differ by less than this fraction.
+_UNCHANGED = 1e-3
 # A violation beyond this many deviations is the model's fault, and no evidence about the state.
 _OUTLYING = 3.0
 
@@ -89,13 +91,18 @@ def with_shortfall(context: Context, x: Array, P: Array) -> tuple[Linearization,
         by_prediction = linearization_variance(P, predicted.J, J_last, predicted.x - last)
         return shortfall(at, P, by_update + by_prediction)
 
-    # The Jacobian that was kept can only rule a shortfall out, as a function may change with time.
-    if anchor.J is not None and anchor.constraints == context.system.nonlinear:
-        lack = shortfall_since(anchor.J)
+    kept = anchor.J if anchor.constraints == context.system.nonlinear else None
+    if kept is not None:
+        lack = shortfall_since(kept)
         if lack is None or not context.system.user_functions:
             return at, lack
+    # A function may change with time. Where it has not, P is flat along the Jacobian that was kept.
     try:
-        return at, shortfall_since(context.functions.jacobian(last))
+        J = context.functions.jacobian(last)
+        if kept is not None:
+            same = norms((J - kept) * at.scales) < _UNCHANGED * norms(kept * at.scales)
+            J = np.where(same[:, None], kept, J)
+        return at, shortfall_since(J)
     except UndefinedError:
         return at, shortfall(at, P, by_update)
 

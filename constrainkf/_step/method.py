@@ -12,15 +12,13 @@ A method that enforces inequalities too does so in ``project``, which is then al
 
 from __future__ import annotations
 
-import numpy as np
-
-from .._gaussian.conditioning import condition, informative, polish
+from .._gaussian.conditioning import condition, informative
 from .._gaussian.rounding import above_rounding
 from .._linalg.arrays import Array, count, row_dots
 from .._linalg.equalities import Equalities
 from .._linalg.polyhedron import Polyhedron
-from .._linalg.roots import well_conditioned_cholesky
-from .answers import arrays, require_sound
+from .._linalg.roots import root, well_conditioned_cholesky
+from .answers import arrays, cleaned
 from .context import Context, Hook, Hooks, Result
 from .step import Step
 from .update import NoUpdate, Update, gain_for
@@ -37,7 +35,7 @@ def apply_method(
 ) -> Result:
     """Have the method enforce the equalities, and the polyhedron too if it says that it can."""
     hooks, update = context.choices.hooks, context.update
-    if context.M is not None and rows is not None and (soft := rows.soft()) is not None:
+    if context.M is not None and rows is not None and (soft := rows.soft()):
         # A soft row is a measurement, so it gets the Kalman gain whatever the weight.
         (x, P), rows = condition(x, P, soft), rows.hard()
         if hooks.augment or hooks.solve:  # the filter's update no longer leads here
@@ -50,17 +48,16 @@ def apply_method(
     if rows is not None and (hooks.augment or hooks.solve):
         found = _in_place_of_update(hooks, step, rows)
     if rows is not None and found is None and hooks.restrict_gain:
-        found = _restricted_gain(hooks.restrict_gain, step)
-    if found is None:
-        found = _projected(hooks, step)
-    elif step._has_inequalities:
-        step.x, step.P = found.x, found.P
-        found = _projected(hooks, step)._replace(gain=found.gain)
+        found = _restricted_gain(hooks.restrict_gain, hooks.method, step)
+    if found is None or step._has_inequalities:
+        if found is not None:  # ``project`` goes on from there
+            step.x, step.P = found.x, found.P
+        projected = _projected(hooks, step)
+        found = projected if found is None else projected._replace(gain=found.gain)
 
-    if step._own_answer(found.x, found.P) is None:  # it is the plugin's own arithmetic
-        hard, P_before = rows and rows.hard(), P if context.M is None else context.P
-        require_sound(found.x, found.P, x, P, hard, hooks.method)
-        found = Result(*polish(found.x, found.P, hard, P_before, context.M), gain=found.gain)
+    if step._answer is None or found.x is not step._answer.x or found.P is not step._answer.P:
+        estimate = cleaned((found.x, found.P), step, rows and rows.hard(), (x, P))
+        found = Result(*estimate, gain=found.gain)
     if step._memory is None and not step._truncated:
         return found
     return found._replace(memory=step._memory, truncated=step._truncated)
@@ -69,12 +66,12 @@ def apply_method(
 def _in_place_of_update(hooks: Hooks, step: Step, rows: Equalities) -> Result | None:
     """Ask ``augment`` and ``solve``. They invert A P Aᵀ, so they get only rows that allow it."""
     update, n = step._update, len(step.x)
-    if well_conditioned_cholesky(step.P, update.P_prior) is None:
+    if (L := well_conditioned_cholesky(step.P, update.P_prior)) is None:
         P, nothing_new = above_rounding(step.P, update.P_prior, rows)
         if nothing_new:
             return Result(*step.project())
-        step.P = P
-    A, b, noise, shift = informative(step.x, step.P, rows)  # the other rows only shift x
+        step.P, L = P, root(P)
+    A, b, noise, shift = informative(step.x, L, rows)  # the other rows only shift x
     found = None if len(b) else (step.x, step.P)
     step._matrices = A, b, noise
     step._update = update if update.replaceable else NoUpdate(step.x, step.P)
@@ -85,7 +82,7 @@ def _in_place_of_update(hooks: Hooks, step: Step, rows: Equalities) -> Result | 
     if found is None and hooks.solve and (answer := hooks.solve(step)) is not None:
         x, P = arrays(answer, "solve", hooks.method, (n,), (n, n))
         found = x, P
-    step._matrices, step._update = None, update
+    step._matrices, step._update, step._answer = None, update, None
     return found and Result(found[0] if shift is None else found[0] + shift, found[1])
 
 
@@ -104,22 +101,33 @@ def _measure(step: Step, update: Update, z: Array, H: Array, R: Array) -> tuple[
     return kf.x, kf.P
 
 
-def _restricted_gain(hook: Hook, step: Step) -> Result | None:
+def _restricted_gain(hook: Hook, method: str, step: Step) -> Result | None:
     if (measurement := step.measurement) is None or (answer := hook(step)) is None:
         return None
-    K, P = arrays(answer, "restrict_gain", step.method, measurement.K.shape, step.P.shape)
+    K, P = arrays(answer, "restrict_gain", method, measurement.K.shape, step.P.shape)
     move = (K - measurement.K).dot(measurement.y)
     # The projection has more digits than a gain that was made from it.
-    own = step._answer
-    if own and not count(np.abs(step.x + move - own.x) > _SAME_END * np.abs(move)):
-        return Result(own.x, P, own.root, gain=(K, own.x))
+    own = step._untouched_answer()
     x = step.x + move
+    if own and all(map(_is_same_end, x.tolist(), own.x.tolist(), move.tolist())):
+        return Result(own.x, P, own.root, (K, own.x))
     return Result(x, P, gain=(K, x))
+
+
+def _is_same_end(end: float, other: float, move: float) -> bool:
+    return abs(end - other) <= _SAME_END * abs(move)
 
 
 def _projected(hooks: Hooks, step: Step) -> Result:
     answer = hooks.project and hooks.project(step)
-    if type(answer) is tuple and len(answer) == 2 and (own := step._own_answer(*answer)):
+    own = step._untouched_answer()
+    if (
+        own
+        and type(answer) is tuple
+        and len(answer) == 2
+        and answer[0] is own.x
+        and answer[1] is own.P
+    ):
         return own
     x, P = arrays(answer, "project", hooks.method, step.x.shape, step.P.shape)
     return Result(x, P)

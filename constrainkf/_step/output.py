@@ -11,7 +11,7 @@ from .._errors import warn
 from .._linalg.arrays import Array, Estimate, count
 from .._linalg.dense import whitening
 from .._linalg.equalities import project_onto
-from .._linalg.roots import deviations, square
+from .._linalg.roots import deviations, spectrum, square
 from .branch_and_bound import BranchAndBound
 from .context import Result
 from .failure import Unsolved
@@ -22,6 +22,13 @@ from .weight import weight_root
 _REGULARIZATION = 1e-10
 # A state of no variance counts as having this fraction of the largest deviation.
 _CERTAIN_SCALE = 1e-3
+
+
+def _filled(P: Array) -> Array:
+    """With variance across a curved surface, since a long move along it leaves its tangent."""
+    sigma = deviations(P)
+    values, axes = spectrum(P, sigma)
+    return P + square(sigma[:, None] * axes[:, values < _REGULARIZATION])
 
 
 class Output:
@@ -62,7 +69,9 @@ class Output:
 
     def _start(self, found: Result) -> Array:
         """The estimate before any inequality moved it, so that one projection serves them all."""
-        again = not (self._plan.cuts or self._plan.system.nonlinear_equalities)
+        only_implied = found.implied is not None and found.tangent_at is None
+        curved = self._plan.system.nonlinear_equalities and not only_implied
+        again = not (self._plan.cuts or curved)
         return found.unbounded if again and found.unbounded is not None else found.x
 
     def _metric(self, x: Array, P: Array, before: Array) -> Array:
@@ -94,7 +103,8 @@ class Output:
         """From what the other constraints made of an estimate with ``P_before``, one within all."""
         if not found.enforced or (not self._plan.system.geometric and self._in_windows(found.x)):
             return found
-        x, enforced = self._nearest(found.x, self._start(found), found.P, P_before)
+        P = found.P if found.tangent_at is None else _filled(found.P)
+        x, enforced = self._nearest(found.x, self._start(found), P, P_before)
         return found._replace(x=x, enforced=enforced)
 
     def _nearest(self, x: Array, start: Array, P: Array, P_before: Array) -> tuple[Array, bool]:

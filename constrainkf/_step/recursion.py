@@ -33,7 +33,7 @@ def advance(
         history = history._replace(cut=Cut(found.x.copy(), found.P.copy(), plan.system.fed_back))
     if fed_back.tangent_at is not None and history.anchor is not None:
         point, J = fed_back.tangent_at
-        anchor = Anchor(history.anchor.P, point.copy(), J, plan.system.nonlinear)
+        anchor = Anchor(history.anchor.P, point.copy(), J, plan.system.nonlinear, fed_back.implied)
         coasted = history.coasted + 1 if feedback and not update.measured(P) else 0
         history = History(history.memory, anchor, history.cut, coasted)
     return found, (fed_back.x, fed_back.P) if feedback else (x, P), history

@@ -11,7 +11,7 @@ import numpy as np
 from .._gaussian.conditioning import conditioned_root, polish
 from .._gaussian.rounding import above_rounding, without_rounding
 from .._gaussian.truncation import cut, new_share
-from .._linalg.arrays import Array, Estimate, frozen
+from .._linalg.arrays import Array, Estimate
 from .._linalg.dense import diagonal
 from .._linalg.equalities import Equalities, project_onto
 from .._linalg.polyhedron import Polyhedron
@@ -67,14 +67,15 @@ class Step:
         self._rows, self._polyhedron = rows, polyhedron
 
     def _answered(self, found: Result) -> Estimate:
-        self._answer, self._as_answered = found, frozen(found.x, found.P)
-        return found.x, found.P
+        x, P = estimate = found.x, found.P
+        self._answer, self._as_answered = found, x.tobytes() + P.tobytes()
+        return estimate
 
-    def _own_answer(self, x: object, P: object) -> Result | None:
-        """That answer, if a hook has passed it on untouched. It then needs no check."""
-        own = self._answer
-        same = own and x is own.x and P is own.P and frozen(own.x, own.P) == self._as_answered
-        return own if same else None
+    def _untouched_answer(self) -> Result | None:
+        """That answer, unless a hook has changed it in place. It then needs no check."""
+        if (own := self._answer) and own.x.tobytes() + own.P.tobytes() != self._as_answered:
+            self._answer = None
+        return self._answer
 
     @property
     def method(self) -> str:
@@ -149,7 +150,8 @@ class Step:
             return self._answered(Result(self.x, self.P))
         if (M := self._context.M) is None:
             return self._answered(conditioned(self.x, self.P, self._update.P_prior, self._rows))
-        x, L = project_onto(self.x, root(self.P), self._rows, M)
+        known = self._context.system.gain_under(M, self._rows)
+        x, L = project_onto(self.x, root(self.P), self._rows, M, known)
         return self._answered(Result(x, square(L), L))
 
     def truncate(self) -> tuple[Array, Array]:

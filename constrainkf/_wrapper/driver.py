@@ -34,8 +34,6 @@ def driver_of(kf: object) -> Driver | None:
 class Driver:
     """A step changes the filter and ``state``, through ``keep``. ``wrap`` makes its wrapper."""
 
-    state = State()
-
     def __init__(
         self,
         kf: Any,
@@ -50,7 +48,7 @@ class Driver:
         # For filterpy's KF, EKF and UKF: the adapter, and the class whose code it knows.
         self.known = cast("FilterpyAdapter[Any]", adapter)
         self.stock = adapter.stock if isinstance(adapter, FilterpyAdapter) else None
-        self.plans = Plans()
+        self.plans, self.state = Plans(), State()
         self.members = list(members)  # if it is a bank
         self.in_bank = False
         # These two only give warnings, once, and so are never undone.
@@ -90,6 +88,8 @@ class Driver:
     def take_plan(self, call: Call) -> Plan | None:
         """The plan for this update, or None if the filter is to run bare."""
         plans = self.plans
+        if not (call.kwargs or plans.queue):
+            return plans.current
         queued = plans.queue.pop() if plans.queue else None
         given = call.kwargs.pop("constraints", None)
         if given is None or (plans.current is None and not gather(given)):

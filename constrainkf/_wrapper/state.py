@@ -44,8 +44,8 @@ class State:
     def predicted(self, left: Frozen | None, by_hand: bool = False) -> State:
         """At the start of the next step."""
         previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
-        kept = self.internal, self.history, self.record
-        return State(left, *kept, self.step + 1, by_hand, previous, age + 1, True)
+        internal, history, step = self.internal, self.history, self.step + 1
+        return State(left, internal, history, self.record, step, by_hand, previous, age + 1, True)
 
     def enforced(
         self,
@@ -57,7 +57,8 @@ class State:
     ) -> State:
         """After the enforcement that left this record."""
         left, earlier = record.after, (self.left, self.counted, self.history)
-        step = self.step, self.by_hand, self.previous, self.age
         return State(
-            left, internal, history, record, *step, at_prediction, left[0], counted, earlier
-        )
+            left, internal, history, record,
+            self.step, self.by_hand, self.previous, self.age,
+            at_prediction, left[0], counted, earlier,
+        )  # fmt: skip

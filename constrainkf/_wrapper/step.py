@@ -46,7 +46,10 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     plan = plan or driver.take_plan(call)
     if plan is None:
         return call.run()
-    x, P = _prior(driver, call, plan)
+    step = driver.state.step
+    x, P = driver.resume(plan, updating=True)
+    if driver.state.step > step or driver.state.history.coasted:
+        x, P = _prior(driver, call, plan, x, P, by_hand=driver.state.step > step)
     if not call.foreign:
         done = driver.known._update(call, plan, x, P)
         x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
@@ -63,17 +66,16 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     return None if done.result is None else constrained_result(driver, done.result, unconstrained)
 
 
-def _prior(driver: Driver, call: Call, plan: Plan) -> Estimate:
-    """Put the estimate that an update starts from in the filter, and return it."""
-    step, early = driver.state.step, driver.settings.constrain_prediction
-    x, P = driver.resume(plan, updating=True)
-    if early and driver.state.step > step:  # it was predicted by hand
+def _prior(driver: Driver, call: Call, plan: Plan, x: Array, P: Array, by_hand: bool) -> Estimate:
+    """What an update starts from after a prediction by hand, or after a gap."""
+    early = driver.settings.constrain_prediction
+    if early and by_hand:
         _constrain(driver, plan, x, P, Prediction(x, P))
         x, P = driver.resume(plan)
-    state = driver.state
+    state, (_, anchor, _, coasted) = driver.state, driver.state.history
     # One constrained prediction since the last measurement is no gap yet.
-    if plan.system.nonlinear_equalities and state.history.coasted > early and not is_gap(call):
-        P = widened(plan, x.ravel(), P, state.history)
+    if anchor and coasted > early and plan.system.nonlinear_equalities and not is_gap(call):
+        P = widened(plan, x.ravel(), P, anchor)
         history = state.history._replace(coasted=0)
         driver.keep(state.but(left=frozen(x, P), history=history), (x, P))
     return x, P
@@ -93,12 +95,12 @@ def _constrain(driver: Driver, plan: Plan, x: Array, P: Array, done: Update) -> 
 def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Estimate | None:
     """Returns the estimate that constraints were enforced on here, if they were."""
     x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
-    state = driver.state
+    state, early = driver.state, driver.settings.constrain_prediction
     if state.step == start.step:  # no inner step has counted it
         driver.keep(state.predicted(frozen(x, P)))
-    elif not driver.settings.constrain_prediction:
+    elif not early:
         driver.keep(state.but(left=frozen(x, P)))
-    if not driver.settings.constrain_prediction:
+    if not early:
         return None
     done = Prediction(x, P)
     done.steady, done.disturbed = call.name == "predict_steadystate", not driver.is_filterpys(call)
