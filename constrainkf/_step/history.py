@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from .._constraints.base import Constraint
 from .._linalg.arrays import Array
+from .._linalg.roots import full_rank_root
 
 # What a method keeps for one filter.
 Memory = Mapping[str, Any]
@@ -16,7 +17,7 @@ Memory = Mapping[str, Any]
 class Anchor(NamedTuple):
     """What the nonlinear equalities keep."""
 
-    P: Array | None  # the filter's first prior covariance, unless that was singular
+    P: Array | None  # the filter's first covariance, unless that was singular
     x: Array | None = None  # the last estimate on their surface
     J: Array | None = None  # the Jacobian there, of these constraints
     constraints: Sequence[Constraint] = ()
@@ -36,6 +37,10 @@ class History(NamedTuple):
     anchor: Anchor | None = None
     cut: Cut | None = None  # the last that was fed back
     coasted: int = 0  # how often P was flattened onto a curved surface since the last measurement
+
+    def begun(self, P: Array) -> History:
+        """With the first covariance of a track."""
+        return self._replace(anchor=Anchor(None if full_rank_root(P) is None else P.copy()))
 
     def is_blank(self) -> bool:
         """Whether nothing in it depends on where the estimate has been."""

@@ -50,7 +50,7 @@ def _jacobian_on_surface(context: Context, x: Array) -> Array | None:
 
 
 def _first_deviations(context: Context) -> Array:
-    """Those of the filter's first prior, in which no state was held yet."""
+    """Those of the filter's first P, in which no state was held yet."""
     anchor = context.history.anchor
     return context.functions.sigma if anchor is None or anchor.P is None else deviations(anchor.P)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from .._linalg.arrays import Array, Estimate
-from .._linalg.roots import full_rank_root
 from .context import Result
 from .gaps import repeats
 from .history import Anchor, Cut, History
@@ -16,8 +15,7 @@ def advance(
 ) -> tuple[Result, Estimate, History]:
     """What the plan finds, the estimate for the recursion to go on from, and the next history."""
     if history.anchor is None:
-        first = None if full_rank_root(update.P_prior) is None else update.P_prior.copy()
-        history = history._replace(anchor=Anchor(first))
+        history = history.begun(update.P_prior)
     # In a gap, the inequalities that the last estimate was cut to are no news.
     cuts = feedback and plan.cuts
     known = cuts and not update.measured(P) and repeats(plan.system, history.cut)

@@ -8,7 +8,7 @@ from typing import Any
 from .._constraints.base import Constraint
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
-from .._linalg.arrays import Estimate, Frozen
+from .._linalg.arrays import Estimate, Frozen, thawed
 from .._step.history import NO_HISTORY, History
 
 Earlier = tuple[Frozen | None, tuple[Constraint, ...], History]  # left, counted and history
@@ -45,6 +45,8 @@ class State:
         """At the start of the next step."""
         previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
         internal, history, step = self.internal, self.history, self.step + 1
+        if history.anchor is None and self.left is not None:
+            history = history.begun(thawed(self.left)[1])
         return State(left, internal, history, self.record, step, by_hand, previous, age + 1, True)
 
     def enforced(

@@ -237,3 +237,16 @@ def test_sizes_that_were_cached_by_separate_processes(tmp_path):
         printed = subprocess.check_output(command, env=environment, text=True)
         assert printed == "compiled True\n" * len(sizes)
     assert len(list(tmp_path.rglob("*.nbc"))) == 3
+
+
+@pytest.mark.parametrize("noise", [None, 1e-6])
+def test_precise_measurements_and_rows_keep_their_digits(noise):
+    """Without all of Joseph's form, what they leave of P would be the prior's rounding."""
+    model, rng = random_model(0)
+    model = model.but(P=1e5 * model.P, Q=1e5 * model.Q, H=np.eye(2, 4), R=1e-6 * np.eye(2))
+    model = model if noise is None else model.but(R=np.eye(2), P=model.P / 1e5, Q=model.Q / 1e5)
+    rows = ck.Bounds(-1e9) if noise is None else ck.LinearEquality(np.eye(2, 4), 0, noise)
+    kf, zs = ck.constrain(model.build(), rows), rng.normal(size=(3, 2))
+    found, stepped = (ck.filter_many(kf, zs, engine=e) for e in ("compiled", "stepping"))
+    assert found.engine == "compiled"
+    close(found.P[:, :2, :2], stepped.P[:, :2, :2], 1e-18)

@@ -105,10 +105,10 @@ def test_an_edit_of_rounding_size_or_none(problem, i):
 @given(problems())
 def test_predict_or_the_same_by_hand(problem):
     model = problem.model
-    if problem.kind == "UKF":  # it has no F, by which a hidden estimate could be predicted too
-        fed_back = [c for c in problem.constraints if hasattr(c, "A") or hasattr(c, "fun")]
+    if problem.kind == "UKF":  # it has no F, by which a hidden estimate could be predicted
+        linear = [c for c in problem.constraints if hasattr(c, "A")] or [ck.fixed_sum(1)]
         options = problem.options | {"feedback": True, "constrain_prediction": False}
-        problem = problem._replace(constraints=fed_back or [ck.fixed_sum(1)], options=options)
+        problem = problem._replace(constraints=[*linear, ck.Bounds(-1)], options=options)
 
     def by_hand(kf):
         kf.x, kf.P = model.F @ kf.x, model.F @ kf.P @ model.F.T + model.Q
