@@ -108,7 +108,8 @@ def test_predict_or_the_same_by_hand(problem):
     if problem.kind == "UKF":  # it has no F, by which a hidden estimate could be predicted
         linear = [c for c in problem.constraints if hasattr(c, "A")] or [ck.fixed_sum(1)]
         options = problem.options | {"feedback": True, "constrain_prediction": False}
-        problem = problem._replace(constraints=[*linear, ck.Bounds(-1)], options=options)
+        bounds = [ck.Bounds(-1)] * (options["method"] in METHODS)  # a cut in a gap is hidden too
+        problem = problem._replace(constraints=linear + bounds, options=options)
 
     def by_hand(kf):
         kf.x, kf.P = model.F @ kf.x, model.F @ kf.P @ model.F.T + model.Q
