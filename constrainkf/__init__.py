@@ -32,11 +32,12 @@ from ._wrapper.constrain import constrain, unwrap
 if _typing.TYPE_CHECKING:
     from ._diagnostics.nees import nees
     from ._diagnostics.plots import plot_step
-    from ._diagnostics.summary import Summary, summarize
+    from ._diagnostics.summary import Summary
     from ._runs.api import filter_many, smooth
     from ._runs.fit import fit
     from ._runs.plot import plot_run
     from ._runs.result import ManyResult
+    from ._runs.summarize import summarize
 
     __version__: str
     """The installed version."""
@@ -94,7 +95,7 @@ _LATER = {
     "plot_run": "._runs.plot",
     "plot_step": "._diagnostics.plots",
     "smooth": "._runs.api",
-    "summarize": "._diagnostics.summary",
+    "summarize": "._runs.summarize",
 }
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ._constraints.convert import Constraints, gather
 from ._constraints.system import build
 from ._errors import ConstraintError
+from ._gating.constraints import passing
 from ._hooks.registry import registry
 from ._inputs import estimate, require_symmetric
 from ._linalg.arrays import Array
@@ -29,7 +30,7 @@ def _enforce(
         )
     jacobian = registry().jacobian if system.nonlinear else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, truncates))
-    mean, P = settled(plan, mean, P)
+    mean, P = settled(passing(plan, mean, P), mean, P)
     return mean.reshape(-1, 1) if np.shape(x)[1:] == (1,) else mean, P
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from math import isfinite
+from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -73,6 +74,16 @@ def flat(array: Array, what: str) -> Array:
 
 def vector(value: Any, what: str) -> Array:
     return require_finite(flat(numbers(value, what), what), what)
+
+
+def read_gate(gate: Any, what: str) -> float:
+    """Larger ones would drop most good data, and are more likely meant as a level or a distance."""
+    if not (isinstance(gate, Real) and 0 < float(gate) <= 0.5):
+        raise ConstraintError(
+            f"{what} is {gate!r}. Pass the probability with which good data may be left out, above "
+            "0 and up to 0.5: for example 1e-4, which is 3.9 deviations. For no gate, pass None."
+        )
+    return float(gate)
 
 
 def square_matrix(value: Any, n: int, what: str) -> Array:

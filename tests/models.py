@@ -148,3 +148,17 @@ def road_runs(rng, runs, steps):
         )
     truth = np.stack(truth[1:], axis=1)
     return truth, truth[..., :2] + 30 * rng.normal(size=(runs, steps, 2))
+
+
+def pipe(Q=1.0, meters=3):
+    """Meters that all measure one flow, and the rows that say so."""
+    A = np.eye(meters - 1, meters) - np.eye(meters - 1, meters, 1)
+    return walk([10] * meters, P=100, Q=Q, R=0.01), A
+
+
+def plant(moves=15.0):
+    """Six flows with four balances. Each moves by about so many of its meter's deviations a step."""
+    A = np.array(
+        [[1, -1, -1, 0, 0, 0], [0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 1, -1.0]]
+    )
+    return walk([100, 60, 40, 60, 40, 100], P=0, Q=3 * moves**2), A

@@ -85,3 +85,18 @@ def same(result, expected, units=1.0):
     close(result.x / units, x, 1e-8 * (1 + np.abs(x).max()))
     close(result.P / np.outer(units, units), P, 1e-8 * (1 + np.abs(P).max()))
     np.testing.assert_allclose(result.log_likelihood, expected.log_likelihood, 1e-8, 1e-8)
+
+
+def loop(kf, zs, model=None, **kwargs):
+    """The estimates, covariances and reports of a user's loop."""
+    found = []
+    for z in zs:
+        kf.predict()
+        model.update(kf, z, **kwargs) if model else kf.update(z, **kwargs)
+        found.append((np.ravel(kf.x).copy(), kf.P.copy(), kf.constraint_report))
+    xs, Ps, reports = zip(*found, strict=True)
+    return np.array(xs), np.array(Ps), reports
+
+
+def gated_entries(reports, m):
+    return np.array([[f"z[{i}]" in report.gated for i in range(m)] for report in reports])

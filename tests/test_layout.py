@@ -14,8 +14,9 @@ from manual import ROOT
 
 LAYERS = [
     "_public", "_errors", "_linalg", "_geometry", "_solvers", "_gaussian", "_inputs", "_per_step",
-    "_constraints", "_step", "_adapters", "_hooks", "_diagnostics", "_functions", "_smoothing",
-    "_wrapper", "_compiled", "_runs", "_conformance", "testing", "__main__", "__init__",
+    "_constraints", "_step", "_gating", "_adapters", "_hooks", "_diagnostics", "_functions",
+    "_smoothing", "_wrapper", "_compiled", "_runs", "_conformance", "testing", "__main__",
+    "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 

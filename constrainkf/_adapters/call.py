@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._constraints.base import Constraint
+from .._gating.constraints import passing
 from .._linalg.arrays import Array, Estimate
 from .._step.ensemble import project_states
 from .._step.plan import Plan
@@ -86,10 +87,17 @@ class FilterCall:
 
         By default those are the call's own that are fed back. Other ``constraints`` may be given,
         and then routes and areas count too. With ``beyond_limits``, only the states that break an
-        inequality move.
+        inequality move. A gated constraint of the call's own is tested on the states' mean, and any
+        other on each state.
         """
         own = constraints is None or constraints == self.constraints
         plan = self._plan if own else self._plan_for(constraints)
-        return project_states(
-            plan.projection(), np.asarray(states, float), P, beyond_limits, constraints is not None
-        )
+        states, given = np.asarray(states, float), constraints is not None
+
+        def projected(group: Array) -> Array:
+            kept = passing(plan, group.mean(axis=0), P) if plan.gated else plan
+            return project_states(kept.projection(), group, P, beyond_limits, given)
+
+        if plan.gated and given:
+            return np.reshape([projected(state[None]) for state in states], states.shape)
+        return projected(states)

@@ -94,7 +94,7 @@ class ExtendedUpdate(KnownUpdate):
                 residual=self._difference,
             )
         except ValueError:
-            if hasattr(self, "H"):
+            if self.H is not None:
                 require_finite(self.H, "HJacobian's result")
             raise
         if type(self.HJacobian) is _Earlier:  # here filterpy 1.4.5 sets SI too

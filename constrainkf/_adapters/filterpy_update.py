@@ -59,6 +59,7 @@ class KnownUpdate(Update):
     given: Any  # z as the user passed it
     z: Array
     R: Any
+    H: Any = None
     missing: Array | None = None
     overridden = False  # the function is a subclass's, and only its arguments are known
     _S: Array | None = None  # with the missing entries still in it
@@ -95,6 +96,8 @@ class KnownUpdate(Update):
                 "constraint already fixes. Give it a positive variance in R, or pass it as NaN."
             ) from error
         self._S = kf.S
+        if kf.S is not S:  # an override may skip the measurement
+            self._traces = kf.y, kf.S, kf.K, self.H, 0
         if missing is not None:
             if not self.steady:
                 # Zero rows make filterpy's likelihood that of the entries that are there.

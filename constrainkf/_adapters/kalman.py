@@ -12,6 +12,7 @@ from .._inputs import numbers
 from .._linalg.arrays import Array
 from .._per_step import values_per_step
 from .._step.plan import Plan
+from .._step.update import Traces
 from .call import Call, Function
 from .filterpy_base import FilterpyAdapter, Run, control_effects, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped
@@ -83,6 +84,11 @@ class CorrelatedUpdate(KalmanUpdate):
         with swapped(kf, M=self.M):
             super()._measure()
 
+    @property
+    def traces(self) -> Traces | None:
+        """Without H, since P Hᵀ is not the covariance of x and z."""
+        return self._traces and (*self._traces[:3], None, 0)
+
     def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         with swapped(self.kf, M=np.pad(self.M, ((0, 0), (0, len(z))))):
             super().stack(function, z, H, R)
@@ -141,7 +147,10 @@ class SequentialUpdate(KalmanUpdate):
         kf.K = kf.K.copy()
         self.function(kf, self.start, z, R, H)
         kf.z[rows, 0] = self.z.ravel()
-        self._measurement = from_gain(kf.y[rows], H.dot(P).dot(H.T) + R, kf.K[:, rows].copy())
+        self._measurement = from_gain(
+            kf.y[rows].copy(), H.dot(P).dot(H.T) + R, kf.K[:, rows].copy()
+        )
+        self._traces = *self._measurement[:3], H, self.start
         kf.x, kf.x_post = kf.x.reshape(x.shape), kf.x_post.reshape(x.shape)
         kf.y, kf.z = kf.y.reshape(y_shape), kf.z.reshape(z_shape)
 

@@ -11,7 +11,7 @@ from .._errors import ConstraintError
 from .._inputs import FLOAT, numbers
 from .._linalg.arrays import Array
 from .._linalg.dense import absolute_sum
-from .._step.update import Measurement, Update
+from .._step.update import Measurement, Traces, Update
 from .adapter import Adapter
 from .call import Call, Function
 from .measurements import read_measurement
@@ -91,6 +91,15 @@ class OpaqueUpdate(Update):
             # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
             vars(kf).update(before)
             call(laid_out)
+
+    @property
+    def traces(self) -> Traces | None:
+        found = self.measurement()
+        return found and (found.y, found.S, found.K, None, 0)
+
+    @property
+    def takes_gaps(self) -> bool:
+        return False
 
     def measurement(self) -> Measurement | None:
         found = self.adapter.innovation(self.call.kf)

@@ -69,6 +69,13 @@ class _Stacked(Update):
         return kf.x.ravel(), kf.P
 
 
+class _Override(OpaqueUpdate):
+    @property
+    def takes_gaps(self) -> bool:
+        original = getattr(getattr(self.adapter, "stock", None), "update", None)
+        return self.call.name == "update" and _takes_same_arguments(self.call.function, original)
+
+
 @lru_cache(maxsize=256)
 def _takes_same_arguments(override: Function, original: Function) -> bool:
     """Whether an override takes every argument of filterpy's method, with the same defaults."""
@@ -118,6 +125,6 @@ def run_override(
         return known
     if type(call.kf.R) is not np.ndarray:
         tidy(call.kf, "R")
-    opaque = OpaqueUpdate(adapter, call, x, P)
+    opaque = _Override(adapter, call, x, P)
     opaque.run(call.function, seen)
     return opaque

@@ -38,6 +38,14 @@ class Rows(NamedTuple):
     fixed: Block  # the states that the rows fix
 
 
+class Expected(NamedTuple):
+    """What the prediction makes of a measurement."""
+
+    z: Block
+    C: Block  # the covariance of x and z
+    S: Block
+
+
 class Filter:
     """The state of a filter in every lane. x is a column."""
 
@@ -52,13 +60,16 @@ class Filter:
         self.x.set(F @ self.x)
         self.P.set(F @ self.P @ F.T * fading + Q)
 
-    def update(self, z: Block, H: Block, R: Block) -> None:
+    def expect(self, H: Block, R: Block) -> Expected:
+        C = self.P @ H.T
+        return Expected(H @ self.x, C, H @ C + R)
+
+    def update(self, z: Block, expected: Expected, H: Block, R: Block) -> None:
         """In Joseph's form. A missing entry becomes a measurement of nothing, with variance one."""
-        x, P = self.x, self.P
+        x, P, C = self.x, self.P, expected.C
         there = (z >= z).kept()
-        y = there.where(z - H @ x, 0).kept()
-        C = P @ H.T
-        S = ((H @ C + R) * there * there.T).kept()
+        y = there.where(z - expected.z, 0).kept()
+        S = (expected.S * there * there.T).kept()
         S.diagonal().set(S.diagonal() + ~there)
         K = self._solve(S, (C.T * there).kept(), y.kept()).T
         self._squares.set(self._squares + there.sum() * log(2 * pi))

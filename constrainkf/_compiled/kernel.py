@@ -18,6 +18,7 @@ from . import active_set
 from .blocks import Block, Index, Machine
 from .cache import built
 from .equations import Filter, Rows
+from .gate import improbable
 from .rts import backward
 
 _MATRIX = types.Array(types.float64, 2, "C")
@@ -41,6 +42,7 @@ class Arguments(NamedTuple):
     H: Any = _STACK
     R: Any = _STACK
     fading: Any = _MATRIX
+    limit: Any = _MATRIX  # of w², if there is a gate
     A: Any = _MATRIX  # these six are the fields of Rows
     b: Any = _MATRIX
     noise: Any = _MATRIX
@@ -55,6 +57,9 @@ class Arguments(NamedTuple):
     us: Any = _IN
     xs: Any = _OUT
     Ps: Any = _OUT
+    gated: Any = _OUT  # which starts as zeros
+    expected: Any = _OUT
+    Ss: Any = _OUT
     x: Any = _OUT  # and these have one step
     P: Any = _OUT
     scores: Any = _OUT
@@ -63,6 +68,7 @@ class Arguments(NamedTuple):
     controls: Any = types.intp
     rows_once: Any = types.intp  # so many rows, the soft ones first, skip the update if ``early``
     keep_P: Any = types.boolean
+    innovations: Any = types.boolean  # whether to fill ``expected`` and ``Ss``
     feedback: Any = types.boolean
     early: Any = types.boolean  # the constraints also apply to the prediction
 
@@ -71,7 +77,7 @@ _ARGUMENTS = types.Tuple(tuple(Arguments()))
 
 
 def _room(n: int, m: int, q: int) -> int:
-    return 40 * max(n, m) ** 2 + q * (n + 8)
+    return 40 * max(n, m) ** 2 + q * (n + 8) + 8 * (m + q) * (n + m + q)
 
 
 class _Memory:
@@ -168,7 +174,22 @@ def _project_onto_inequalities(memory: _Memory, kf: Filter, n: int) -> None:
         kf.doubt.set(kf.doubt | flags)
 
 
-def _emit(memory: _Memory, n: int, m: int, q: int, has_inequalities: int) -> None:
+def _measure(memory: _Memory, kf: Filter, rows: Rows, t: Index, m: int, has_gate: int) -> None:
+    machine, z = memory.machine, memory.given_at("zs", t, m).kept()
+    H, R = memory.shared("H", m, kf.x.rows, t), memory.shared("R", m, m, t)
+    expected = kf.expect(H, R)
+    with machine.builder.if_then(memory.given.innovations):
+        memory.own("expected", t, m, 1).set(expected.z)
+        memory.own("Ss", t, m, m).set(expected.S)
+    if has_gate:
+        dropped = improbable(kf, z, expected, rows, memory.shared("limit", 1, 1))
+        with machine.if_any(dropped.sum()):
+            memory.own("gated", t, m, 1).set(dropped)
+            z.set(dropped.where(np.nan, z))
+    kf.update(z, expected, H, R)
+
+
+def _emit(memory: _Memory, n: int, m: int, q: int, has_inequalities: int, has_gate: int) -> None:
     machine, given, shared = memory.machine, memory.given, memory.shared
     b, index = machine.builder, machine.index
     shapes = (q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)
@@ -185,9 +206,7 @@ def _emit(memory: _Memory, n: int, m: int, q: int, has_inequalities: int) -> Non
         for stage in machine.each(2, b.select(given.early, index(0), index(1))):
             measured = b.icmp_signed("==", stage, index(1))
             with b.if_then(measured):
-                kf.update(
-                    memory.given_at("zs", t, m).kept(), shared("H", m, n, t), shared("R", m, m, t)
-                )
+                _measure(memory, kf, rows, t, m, has_gate)
             with b.if_then(b.not_(given.feedback)):
                 internal[0].set(kf.x)
                 internal[1].set(kf.P)
@@ -217,6 +236,7 @@ def _run_lanes(
     m: types.Literal,
     q: types.Literal,
     has_inequalities: types.Literal,
+    has_gate: types.Literal,
 ) -> tuple[object, Callable[..., ir.Value]]:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: object, args: list[ir.Value]
@@ -225,20 +245,21 @@ def _run_lanes(
         data = context.make_array(heap)(context, builder, args[2]).data
         machine = Machine(builder, lanes.literal_value, data, _room(*sizes))
         values = Arguments(*cgutils.unpack_tuple(builder, args[0]))
-        _emit(_Memory(context, machine, values, args[1]), *sizes, has_inequalities.literal_value)
+        stages = has_inequalities.literal_value, has_gate.literal_value
+        _emit(_Memory(context, machine, values, args[1]), *sizes, *stages)
         return context.get_dummy_value()
 
-    return types.void(given, types.intp, heap, lanes, n, m, q, has_inequalities), generate
+    return types.void(given, types.intp, heap, lanes, n, m, q, has_inequalities, has_gate), generate
 
 
 def filter_loop(
-    lanes: int, n: int, m: int, q: int, has_inequalities: int
+    lanes: int, n: int, m: int, q: int, has_inequalities: int, has_gate: int
 ) -> Callable[[Arguments], None]:
-    """The loop for so many lanes, states, measurements and equalities, and any inequalities."""
+    """The loop for so many lanes, states, measurements and equalities, and its stages."""
 
     def run(given: tuple[object, ...], series: int, heap: Array) -> None:
         for first in range(0, series, lanes):
-            _run_lanes(given, first, heap, lanes, n, m, q, has_inequalities)
+            _run_lanes(given, first, heap, lanes, n, m, q, has_inequalities, has_gate)
 
     signature = types.void(_ARGUMENTS, types.intp, types.float64[::1])
     loop = built(run, signature)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import ArgumentError, ConstraintError, InfeasibleError, warn
-from .._inputs import flat, numbers, require_finite, require_symmetric, square_matrix
+from .._inputs import flat, numbers, read_gate, require_finite, require_symmetric, square_matrix
 from .._linalg.arrays import Array
 from .._linalg.roots import deviations, spectrum
 
@@ -67,6 +67,7 @@ class Constraint:
 
     _fields: ClassVar[tuple[str, ...]] = ()
     name: str | None
+    _gate: float | None = None
 
     def _store(self, **fields: object) -> None:
         for value in fields.values():
@@ -74,11 +75,13 @@ class Constraint:
                 value.setflags(write=False)
         self.__dict__.update(fields)
 
-    def _begin(self, name: str | None) -> str:
-        """Store the name, and return what errors call this constraint."""
+    def _begin(self, name: str | None, gate: float | None = None) -> str:
+        """Store the name and any gate, and return what errors call this constraint."""
         if name is not None and not isinstance(name, str):
             raise ConstraintError(f"a constraint's name must be a string, not {name!r}.")
         self.__dict__["name"] = name
+        if gate is not None:
+            self.__dict__["_gate"] = read_gate(gate, f"{self._label}: gate")
         return self._label
 
     @property
@@ -104,9 +107,13 @@ class Constraint:
     def _arguments(self) -> dict[str, Any]:
         return {field: getattr(self, field) for field in self._fields}
 
+    def _keywords(self) -> dict[str, Any]:
+        """The last arguments of a shorthand."""
+        return {"name": self.name} | ({"gate": self._gate} if self._gate else {})
+
     def _same(self, other: Constraint) -> bool:
         """Whether both say the same thing, though they may be separate objects."""
-        return type(self) is type(other) and all(
+        return (type(self), self._gate) == (type(other), other._gate) and all(
             a == b if callable(a) or callable(b) else np.array_equal(a, b)
             for a, b in zip(self._arguments().values(), other._arguments().values(), strict=True)
         )
@@ -133,7 +140,7 @@ class Constraint:
     def __repr__(self) -> str:
         listed = [
             f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
-            for field, value in {**self._arguments(), "name": self.name}.items()
+            for field, value in (self._arguments() | self._keywords()).items()
             if value is not None
         ]
         return f"{self._kind}({', '.join(listed)})"

@@ -122,7 +122,7 @@ class Geometric(Constraint):
     def _same(self, other: Constraint) -> bool:
         return (
             isinstance(other, Geometric)
-            and (self.side, self.within) == (other.side, other.within)
+            and (self.side, self.within, self._gate) == (other.side, other.within, other._gate)
             and np.array_equal(self.indices, other.indices)  # type: ignore[arg-type]
             and np.array_equal(self.edges, other.edges)
         )
@@ -131,7 +131,7 @@ class Geometric(Constraint):
         return self  # it cannot change, and checking its edges again would take time
 
     def __reduce__(self) -> tuple[object, ...]:
-        return partial(type(self)._make, **self._arguments(), name=self.name), (self.shape,)
+        return partial(type(self)._make, **self._arguments(), **self._keywords()), (self.shape,)
 
     def __repr__(self) -> str:
         rest = super().__repr__().partition("(")[2]
@@ -161,15 +161,20 @@ class _Distance(NonlinearInequality):
 
 
 def on_path(
-    points: Any, indices: Indices = None, within: float = 0, name: str | None = None
+    points: Any,
+    indices: Indices = None,
+    within: float = 0,
+    name: str | None = None,
+    gate: float | None = None,
 ) -> Constraint:
     """The position x[indices] is on a route, or no further from it than ``within``.
 
     ``points`` is a (k, 2) or (k, 3) array of vertices, a Shapely line, GeoJSON, or a list of them.
     Coordinates are planar, not degrees. By default the position is the leading states.
-    It shapes only the output estimate, and leaves P as it is.
+    It shapes only the output estimate, and leaves P as it is. With a ``gate``, such as 1e-4, it is
+    left out of any step in which the estimate's distance from the route is less likely than that.
     """
-    return _OnPath(points, indices, within, name)
+    return _OnPath(points, indices, within, name, gate)
 
 
 def inside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
@@ -190,8 +195,8 @@ def outside(area: Any, indices: Indices = None, name: str | None = None) -> Cons
 class _OnPath(Geometric):
     _fields, _kind, _make = ("indices", "within"), "on_path", on_path
 
-    def __init__(self, points: Any, indices: Any, within: Any, name: str | None) -> None:
-        label = self._begin(name)
+    def __init__(self, points: Any, indices: Any, within: Any, name: str | None, gate: Any) -> None:
+        label = self._begin(name, gate)
         indices, radius = (
             read_indices(indices, f"{label}: indices"),
             vector(within, f"{label}: within"),
@@ -211,7 +216,9 @@ class _OnPath(Geometric):
 
     @cached_property
     def _planar(self) -> Constraint:
-        return on_path([line[:, :2] for line in self.shape], self.indices, self.within, self.name)
+        return on_path(
+            [line[:, :2] for line in self.shape], **self._arguments(), **self._keywords()
+        )
 
 
 class _Inside(Geometric):

@@ -77,6 +77,9 @@ class LinearEquality(Linear):
         The variance of A x − b. It makes the constraint soft; rows of zero variance stay hard.
     name : str, optional
         Used in errors and reports.
+    gate : float, optional
+        A probability, such as 1e-4. The constraint is left out of any step in which its chi-square
+        test against the unconstrained estimate has a p below that.
     """
 
     _fields = ("A", "b", "noise")
@@ -85,9 +88,14 @@ class LinearEquality(Linear):
 
     @explains_arguments
     def __init__(
-        self, A: Matrix, b: ArrayLike, noise: ArrayLike | None = None, name: str | None = None
+        self,
+        A: Matrix,
+        b: ArrayLike,
+        noise: ArrayLike | None = None,
+        name: str | None = None,
+        gate: float | None = None,
     ) -> None:
-        label = self._begin(name)
+        label = self._begin(name, gate)
         A = _read_matrix(A, label)
         b = sized(vector(b, f"{label}: b"), len(A), f"{label}: b")
         self._store(A=A, b=b, noise=read_noise(noise, label))

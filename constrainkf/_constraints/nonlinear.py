@@ -85,6 +85,9 @@ class NonlinearEquality(Nonlinear):
         The variance of fun(x) − b. It makes the constraint soft.
     name : str, optional
         Used in errors and reports.
+    gate : float, optional
+        A probability, such as 1e-4. The constraint is left out of any step in which its chi-square
+        test against the unconstrained estimate has a p below that.
     """
 
     _fields: ClassVar[tuple[str, ...]] = ("fun", "b", "jacobian", "noise")
@@ -99,8 +102,9 @@ class NonlinearEquality(Nonlinear):
         jacobian: Function | None = None,
         noise: ArrayLike | None = None,
         name: str | None = None,
+        gate: float | None = None,
     ) -> None:
-        label = self._begin(name)
+        label = self._begin(name, gate)
         self._store_functions(fun, jacobian)
         self._store(b=vector(b, f"{label}: b"), noise=read_noise(noise, label))
         if len(self.b) > 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,8 @@ class _FixedSum(Linear):
     indices: Array | slice | None
     noise: Array | None
 
-    def __init__(self, total: Any, indices: Any, noise: Any, name: str | None) -> None:
-        label = self._begin(name)
+    def __init__(self, total: Any, indices: Any, noise: Any, name: str | None, gate: Any) -> None:
+        label = self._begin(name, gate)
         self._store(
             total=_number(total, f"{label}: total"),
             indices=read_indices(indices, f"{label}: indices"),
@@ -48,7 +49,7 @@ class _FixedSum(Linear):
         return equality_layout(np.array([self.total]), self.noise, size, self._label)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return fixed_sum, (*self._arguments().values(), self.name)
+        return partial(fixed_sum, **self._keywords()), (*self._arguments().values(),)
 
 
 class Norm(NonlinearEquality):
@@ -92,12 +93,12 @@ class _UnitNorm(Norm):
     _fields = ("indices", "noise")
     _kind = "unit_norm"
 
-    def __init__(self, indices: Any, noise: Any, name: str | None) -> None:
-        self._begin(name)
+    def __init__(self, indices: Any, noise: Any, name: str | None, gate: Any) -> None:
+        self._begin(name, gate)
         self._set_up(1.0, noise, indices=indices)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return unit_norm, (*self._arguments().values(), self.name)
+        return partial(unit_norm, **self._keywords()), (*self._arguments().values(),)
 
 
 class _FixedDistance(Norm):
@@ -105,9 +106,9 @@ class _FixedDistance(Norm):
     _kind = "fixed_distance"
 
     def __init__(
-        self, first: Any, second: Any, distance: Any, noise: Any, name: str | None
+        self, first: Any, second: Any, distance: Any, noise: Any, name: str | None, gate: Any
     ) -> None:
-        label = self._begin(name)
+        label = self._begin(name, gate)
         distance = _number(distance, f"{label}: distance")
         if distance <= 0:
             raise ConstraintError(
@@ -123,21 +124,34 @@ class _FixedDistance(Norm):
         return f" between {first} and {second}"
 
     def __reduce__(self) -> tuple[object, ...]:
-        return fixed_distance, (*self._arguments().values(), self.name)
+        return partial(fixed_distance, **self._keywords()), (*self._arguments().values(),)
 
 
 def unit_norm(
-    indices: Indices = None, noise: ArrayLike | None = None, name: str | None = None
+    indices: Indices = None,
+    noise: ArrayLike | None = None,
+    name: str | None = None,
+    gate: float | None = None,
 ) -> Constraint:
-    """|x[indices]| = 1, as for a quaternion. ``noise`` is the variance of the norm."""
-    return _UnitNorm(indices, noise, name)
+    """|x[indices]| = 1, as for a quaternion.
+
+    ``noise`` is the variance of the norm. ``name`` and ``gate`` are as for ``LinearEquality``.
+    """
+    return _UnitNorm(indices, noise, name, gate)
 
 
 def fixed_sum(
-    total: float, indices: Indices = None, noise: ArrayLike | None = None, name: str | None = None
+    total: float,
+    indices: Indices = None,
+    noise: ArrayLike | None = None,
+    name: str | None = None,
+    gate: float | None = None,
 ) -> Constraint:
-    """sum(x[indices]) = total. ``noise`` is the variance of the sum."""
-    return _FixedSum(total, indices, noise, name)
+    """sum(x[indices]) = total.
+
+    ``noise`` is the variance of the sum. ``name`` and ``gate`` are as for ``LinearEquality``.
+    """
+    return _FixedSum(total, indices, noise, name, gate)
 
 
 def fixed_distance(
@@ -146,6 +160,10 @@ def fixed_distance(
     distance: float,
     noise: ArrayLike | None = None,
     name: str | None = None,
+    gate: float | None = None,
 ) -> Constraint:
-    """|x[first] − x[second]| = distance. ``noise`` is the variance of the distance."""
-    return _FixedDistance(first, second, distance, noise, name)
+    """|x[first] − x[second]| = distance.
+
+    ``noise`` is the variance of the distance. ``name`` and ``gate`` are as for ``LinearEquality``.
+    """
+    return _FixedDistance(first, second, distance, noise, name, gate)

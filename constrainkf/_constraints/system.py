@@ -47,6 +47,7 @@ class System:
         self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
         self.geometric = {c: c._states(n) for c in constraints if isinstance(c, Geometric)}
         self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
+        self.gated = tuple([c for c in constraints if c._gate])
         for change in self.changes:
             change._layout(len(change._states(n)))
         self.norms = [c for c in self.nonlinear if isinstance(c, Norm)]

@@ -8,13 +8,26 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._gating.innovation import Innovation
 from .._linalg.arrays import Array, Estimate
-from .._linalg.roots import deviations, spectrum
+from .._linalg.roots import deviations, generalized_inverse, spectrum
 
 # A variance below this fraction of the prior's, or a change of it so small, may be rounding.
 _RESOLVED = 1e-9
 # A row counts as measured if the prior adds less than this fraction to its residual's variance.
 _UNMEASURED = 0.01
+
+
+def measured_afresh(prior: Estimate, seen: Innovation) -> tuple[Estimate, Estimate]:
+    """A prior that is certain of nothing that H measures, and the estimate that z makes of it.
+
+    The filter's own update shows nothing of a row that its prediction has met exactly.
+    """
+    x, H, R = prior[0].ravel(), seen.H, seen.R
+    information = (H * H).T.dot(1 / np.where(R.diagonal() > 0, R.diagonal(), np.inf))
+    P = prior[1] + np.diag(1 / np.where(information > 0, information, np.inf))
+    K = P.dot(H.T).dot(generalized_inverse(H.dot(P).dot(H.T) + R))
+    return (x, P), (x + K.dot(seen.y + H.dot(seen.x - x)), P - K.dot(H).dot(P))
 
 
 def parity_residuals(

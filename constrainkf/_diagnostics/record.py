@@ -6,25 +6,25 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-from scipy.special import chdtrc
 
-from .._constraints.evaluation import NonlinearRows
-from .._constraints.row_kinds import NONE
+from .._constraints.base import Constraint
 from .._constraints.system import System
-from .._gaussian.conditioning import innovations
+from .._gating.innovation import Innovation, innovation
+from .._gating.measurements import NO_VERDICT, Verdict
+from .._gating.rows import ROUNDING, chi_square, functions_of, p_value, tested_rows
 from .._linalg.arrays import Array, Estimate, Frozen, excess, frozen, norms, thawed
-from .._linalg.equalities import Equalities, join
 from .._linalg.roots import CERTAIN, deviations
-from .._linalg.scaling import independent, spread
-from .._solvers.status import Budget
+from .._step.history import Anchor
 from .._step.output import Output
 from .._step.plan import Plan, direct
-from .parity import parity_residuals
+from .._step.update import Traces
+from .parity import measured_afresh, parity_residuals
 from .report import ConstraintReport
-from .rows import Stated, measure, stated_jacobian
+from .rows import Stated, constraint_names, measure, stated_jacobian
+from .sensors import Seen
 
-# A residual below this fraction of its row's terms is taken for rounding.
-_ROUNDING = 1e-9
+# A prior all but assumes a row that has less than this fraction of its states' variances.
+_ASSUMED = 1e-3
 
 
 @dataclass(slots=True, eq=False)
@@ -33,9 +33,13 @@ class Record:
     prior: Estimate | None  # None if there was no measurement
     before: Frozen  # the constraints
     after: Frozen
+    traces: Traces | None = None  # of the measurement
+    anchor: Anchor | None = None  # before the step
+    left_out: tuple[Constraint, ...] = ()  # by their gates
     iterations: int = 1
     enforced: bool = True
-    implied: Array | None = None  # the nonlinear rows that were left out
+    implied: Array | None = None  # the nonlinear rows that were left out as redundant
+    verdict: Verdict = NO_VERDICT  # of the gate on the measurement
     _report: ConstraintReport | None = None  # once it has been read
 
     @classmethod
@@ -47,53 +51,37 @@ class Record:
     def plan(self) -> Plan | None:
         return self.source.plan() if isinstance(self.source, Output) else self.source
 
-    def report(self) -> ConstraintReport | None:
-        """None for a step without constraints."""
-        if self._report is None and (plan := self.plan) and plan.system.constraints:
+    @property
+    def _stated(self) -> Plan | None:
+        return self.source.stated if isinstance(self.source, Output) else self.source
+
+    def innovation(self) -> Innovation | None:
+        """Of the whole measurement, with any entries that were gated."""
+        traces = self.verdict.traces or self.traces
+        if traces is None or self._stated is None:
+            return None
+        return innovation(self._stated, traces, self.prior or thawed(self.before), self.anchor)
+
+    def gated(self) -> tuple[str, ...]:
+        """The names of the constraints that were left out, and then those of the entries."""
+        every = self._stated.system.constraints if self._stated else ()
+        dropped, traces, *_ = self.verdict
+        names = compress(constraint_names(every), [c in self.left_out for c in every])
+        return (*names, *(f"z[{traces[-1] + i}]" for i in sorted(dropped) if traces))
+
+    def report(self, has_gate: bool) -> ConstraintReport | None:
+        """None for a step with neither constraints nor a gate."""
+        if self._report is None and (plan := self.plan) and (plan.system.constraints or has_gate):
             bounds = (self.source if isinstance(self.source, Output) else plan.system).polyhedron
             copies = bounds.floor.copy(), bounds.ceiling.copy()
             self._report = replace(_describe(self, plan), _bounds=copies)
         return self._report
 
 
-def _chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
-    """rᵀ (A P Aᵀ + noise)⁺ r for r = b − A x, and its degrees of freedom."""
-    if rows is None:
-        return 0.0, 0
-    statistic, dof = 0.0, 0
-    for row, residual, variance, scale, _ in innovations(x, P, rows):
-        if variance:
-            statistic, dof = statistic + residual**2 / variance, dof + 1
-        elif abs(residual) > _ROUNDING * np.abs(row[: len(x)]).dot(np.abs(x)) + (
-            10 * np.sqrt(CERTAIN * scale)
-        ):
-            statistic = np.inf
-    return float(statistic), dof
-
-
-def _tested_rows(
-    system: System, functions: NonlinearRows | None, x: Array, P: Array
-) -> Equalities | None:
-    if functions is None:
-        return system.equalities
-    equality, inside = functions.rows.equality, system.polyhedron.clip(x)
-    if equality is NONE:
-        return system.equalities
-    nonlinear = functions.equalities(
-        inside, functions.values(inside), functions.jacobian(inside), equality
-    )
-    hard = join(system.hard, nonlinear.hard())
-    if hard is not None:
-        lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
-        keep = independent(hard.A * lengths, 1e-7)
-        hard = Equalities(hard.A[keep], hard.b[keep])
-    return join(system.soft, nonlinear.soft(), hard)
-
-
 def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array) -> Array:
     """Which rows are inequalities that x rests on."""
     values = measure(system, x).values
-    near = _ROUNDING * (np.abs(G).dot(np.abs(x) + np.abs(x_before)) + np.abs(values))
+    near = ROUNDING * (np.abs(G).dot(np.abs(x) + np.abs(x_before)) + np.abs(values))
     resting = (values - before.lower <= near) | (before.upper - values <= near)
     return resting & (before.lower != before.upper)  # type: ignore[no-any-return]
 
@@ -101,24 +89,27 @@ def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array)
 def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Estimate) -> Array:
     """Each row's ``change`` over its deviation under C, which rounding cannot push to zero."""
     x, P = reference
-    floor = _ROUNDING * np.abs(G).dot(np.abs(x)) + np.sqrt(CERTAIN) * norms(G * deviations(P))
+    floor = ROUNDING * np.abs(G).dot(np.abs(x)) + np.sqrt(CERTAIN) * norms(G * deviations(P))
     deviation = np.sqrt(np.maximum((G.dot(C) * G).sum(axis=1) + noise, floor**2))
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(change == 0, 0.0, change / deviation)
+
+
+def _seen(found: Innovation) -> Seen:
+    """With each entry at its place in z."""
+    share, gaps = found.H.dot(found.P).dot(found.H.T), (found.traces[-1], 0)
+    y = np.pad(np.where(found.present, found.y, np.nan), gaps, constant_values=np.nan)
+    return y, np.pad(share + found.R, gaps), np.pad(share, gaps)
 
 
 def _describe(record: Record, plan: Plan) -> ConstraintReport:
     before, after, enforced = thawed(record.before), thawed(record.after), record.enforced
     prior, shapes_output = record.prior or before, isinstance(record.source, Output)
     (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
-    functions = (
-        NonlinearRows(system, x, deviations(P), hooks.jacobian, Budget(len(x)))
-        if system.nonlinear
-        else None
-    )
+    functions, as_stated = functions_of(plan, x, P), not (shapes_output or record.left_out)
     stated, G = measure(system, x), stated_jacobian(system, functions, x)
     names, values, lower, upper, noise, _ = stated
-    if hooks.inequalities and enforced and (lower != upper).any() and not shapes_output:
+    if hooks.inequalities and enforced and (lower != upper).any() and as_stated:
         # Such a method may end inside the set, away from the inequalities that moved it.
         edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P).x
 
@@ -127,13 +118,17 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         return dict(pairs if rows is None else compress(pairs, rows))
 
     violation, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
-    if functions is not None and record.implied is not None and not shapes_output:
+    if functions is not None and record.implied is not None and as_stated:
         functions = functions.without(record.implied)
-    statistic, dof = _chi_square(x, P, _tested_rows(system, functions, x, P))
-    equal, parity = lower == upper, {}
+    statistic, dof = chi_square(x, P, tested_rows(system, functions, x, P))
+    equal, parity, seen = lower == upper, {}, record.innovation()
     if equal.any():
-        residuals = parity_residuals(violation, G, noise, prior, before)
+        start, end = prior, before
+        if seen and seen.traces[3] is not None:  # the filter has an H
+            start, end = measured_afresh(prior, seen)
+        residuals = parity_residuals(violation + G.dot(end[0] - x), G, noise, start, end)
         parity = by_name(residuals, equal & np.isfinite(residuals))
+    certain = (G.dot(prior[1]) * G).sum(axis=1) <= _ASSUMED * (G * G).dot(prior[1].diagonal())
     return ConstraintReport(
         *before,
         *after,
@@ -145,7 +140,10 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         iterations=max(record.iterations, 1),
         statistic=statistic,
         dof=dof,
-        p_value=float(chdtrc(dof, statistic)) if dof else float(statistic == 0),
+        p_value=p_value(statistic, dof),
         enforced=enforced,
+        gated=record.gated(),
         _parity=parity,
+        _assumed=tuple(compress(names, equal & certain & (noise == 0))),
+        _seen=seen and _seen(seen),
     )

@@ -32,6 +32,8 @@ class ConstraintReport:
         the filter is already certain add no degree of freedom; violating one gives p = 0.
     enforced : bool
         False if the step gave a warning in place of an error, under ``on_failure="warn"``.
+    gated : tuple of str
+        What the gates left out: constraints by name, and entries of the measurement as "z[2]".
     """
 
     x_unconstrained: Array
@@ -48,12 +50,17 @@ class ConstraintReport:
     dof: int
     p_value: float
     enforced: bool = True
+    gated: tuple[str, ...] = ()
     _bounds: tuple[Array, Array] | None = None  # of each state, for plots
-    _parity: dict[str, float] | None = None  # by row name, for the summary
+    # These are for the summary.
+    _parity: dict[str, float] | None = None  # by row name
+    _assumed: tuple[str, ...] = ()  # the rows of which the prior was certain
+    _seen: tuple[Array, Array, Array] | None = None  # the measurement, as ``Sensors`` takes it
 
     def __repr__(self) -> str:
         width = max(map(len, ["violation", *self.violation_before]))
         lines = [f"{'violation':<{width}}  {'before':>10}  {'after':>10}"]
+        lines *= bool(self.violation_before)
         for name, before in self.violation_before.items():
             line = f"{name:<{width}}  {before:>10.3g}  {self.violation_after[name]:>10.3g}"
             lines.append(line + "  active" * (name in self.active))
@@ -62,5 +69,6 @@ class ConstraintReport:
             lines.append(f"chi-square test of the equalities: {test}")
         elif self.z_scores:
             lines.append("nothing to test: the filter already knew the equalities")
+        lines += [f"gated: {', '.join(self.gated)}"] * bool(self.gated)
         lines += ["NOT ENFORCED: this is the filter's own result"] * (not self.enforced)
         return "\n".join([*lines, f"iterations: {self.iterations}"])

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._constraints.base import Constraint
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import user_jacobian
 from .._constraints.linear import Bounds, Linear
@@ -24,11 +26,23 @@ class Stated(NamedTuple):
     linear: Array
 
 
+def constraint_names(constraints: Iterable[Constraint]) -> list[str]:
+    """Those that share a name are numbered from the second on."""
+    seen: Counter[str] = Counter()
+    names = []
+    for c in constraints:
+        name = c._kind if c.name is None else c.name
+        seen[name] += 1
+        names.append(name + f"#{seen[name]}" * (seen[name] > 1))
+    return names
+
+
 def measure(system: System, x: Array) -> Stated:
     """Every row at x. A row is named after its constraint, with a number if it has several."""
-    seen: Counter[str] = Counter()
-    names, parts = [], []
-    for constraint in system.constraints:
+    names, parts = [], [(*np.zeros((4, 0)), np.zeros(0, bool))]
+    for constraint, name in zip(
+        system.constraints, constraint_names(system.constraints), strict=True
+    ):
         c: Any = constraint
         linear = isinstance(c, Linear)
         values = c._values(x) if linear else c.evaluate(system.polyhedron.clip(x))
@@ -37,9 +51,6 @@ def measure(system: System, x: Array) -> Stated:
             lower = upper = np.broadcast_to(c.b, values.shape)
             noise = c.noise.diagonal()
         parts.append((values, lower, upper, noise, np.full(len(values), linear)))
-        name = c._kind if c.name is None else c.name
-        seen[name] += 1
-        name += f"#{seen[name]}" * (seen[name] > 1)
         numbers = c._states(system.n) if isinstance(c, Bounds) else range(len(values))
         names += [name] if len(values) == 1 else [f"{name}[{i}]" for i in numbers]
     return Stated(names, *(np.concatenate(field) for field in zip(*parts, strict=True)))
@@ -47,7 +58,7 @@ def measure(system: System, x: Array) -> Stated:
 
 def stated_jacobian(system: System, functions: NonlinearRows | None, x: Array) -> Array:
     """The gradient of every row at x."""
-    parts = []
+    parts = [np.zeros((0, system.n))]
     for c in system.constraints:
         if isinstance(c, Linear):
             parts.append(c._matrix(system.n))

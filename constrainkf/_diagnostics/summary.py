@@ -1,27 +1,22 @@
-"""Judging a whole run: do the data agree with the equalities?"""
+"""Judging a whole run: do the data agree with the equalities, and the sensors with each other?"""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import bdtrc
 
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._public import public
+from .evidence import LEVEL, TOO_OFTEN, fails_too_often, lasts, one_sided, p_values
 from .report import ConstraintReport
+from .sensors import Sensors
 
-LEVEL = 0.01
-# A true constraint fails 1% of steps. Ten times that leaves room for a roughly tuned filter.
-_TOO_OFTEN = 0.1
-# Chance explains a mean of fewer standard errors than this, among many rows and runs.
-_SIGNIFICANT = 4.5
-# A mean is not judged on fewer steps.
-_FEWEST = 10
-# A mismatch that lasts matters from this size, in deviations of the measurement's noise.
-_LASTING = 0.5
+# A step with a p below this breaks the equalities grossly: by six deviations, if there is one.
+_GROSS = 1e-9
 
 
 @public
@@ -41,6 +36,8 @@ class Summary:
         By row name, the root mean square violation before enforcement.
     active : dict
         By row name, the number of steps in which an inequality was active.
+    sensors : tuple of int
+        The entries of z that the rest contradict, the worst first, whether gated or not.
     """
 
     steps: int
@@ -50,6 +47,10 @@ class Summary:
     pulled: tuple[str, ...]
     violation: dict[str, float]
     active: dict[str, int]
+    sensors: tuple[int, ...] = ()
+    _gross: int = 0  # steps
+    _gated: tuple[tuple[str, int], ...] = ()  # each name, and in how many steps
+    _checked: bool = False  # there were equalities that the innovations could test
 
     @property
     def contradicted(self) -> bool:
@@ -61,6 +62,10 @@ class Summary:
         for name, size in self.violation.items():
             active = f", active in {self.active[name]} steps" if name in self.active else ""
             lines.append(f"  {name}: RMS violation {size:.3g} before enforcement{active}")
+        lines += [f"  {name}: gated in {steps} steps" for name, steps in self._gated]
+        if self.sensors:
+            entries = ", ".join(f"z[{i}]" for i in self.sensors)
+            lines.append(f"The rest of the data contradict {entries}. Check those sensors.")
         if self.contradicted:
             lines.append(
                 "Check those rows, the model, and that Q and R are not too small.\n"
@@ -69,14 +74,19 @@ class Summary:
         return "\n".join(lines)
 
     def _verdict(self) -> str:
-        if not (self.tested or self.pulled):
-            return "There was no equality to test."
-        fraction = f"p < {LEVEL} in {self.rejected} of {self.tested} tested steps"
-        if self.pulled:
-            fraction = f"the measurements keep pulling one way, and {fraction}"
+        often = self.rejected > TOO_OFTEN * self.tested
+        found = ["the measurements keep pulling one way"] * bool(self.pulled)
+        if not self.pulled and (not self.tested or (self.contradicted and not often)):
+            found.append(f"they {'do not ' * self.contradicted}fit the constrained predictions")
+        elif self.tested:
+            found.append(f"p < {LEVEL} in {self.rejected} of {self.tested} tested steps")
         if self.contradicted:
-            return f"The data contradict {', '.join(self.suspects)}: {fraction}."
-        return f"The data are consistent with the equalities: {fraction}."
+            return f"The data contradict {', '.join(self.suspects)}: {', and '.join(found)}."
+        if self.sensors or self._gross:
+            return "The data have gross errors" + (f": {found[0]}." if self.tested else ".")
+        if self.tested or self._checked:
+            return f"The data are consistent with the equalities: {found[0]}."
+        return "There was no equality to test."
 
 
 def read_reports(reports: Iterable[ConstraintReport | None]) -> list[ConstraintReport]:
@@ -96,13 +106,6 @@ def _by_row(reports: list[ConstraintReport], field: str) -> dict[str, Array]:
     return {name: np.array(values) for name, values in series.items()}
 
 
-def _fails_too_often(tested: list[ConstraintReport], failed: list[ConstraintReport]) -> bool:
-    return len(failed) > _TOO_OFTEN * len(tested) and bool(
-        bdtrc(len(failed) - 1, len(tested), LEVEL) < 1e-3
-        or len(tested) * min(report.p_value for report in failed) < 1e-3
-    )
-
-
 def _worst_rows(failed: list[ConstraintReport]) -> list[str]:
     """The rows that were furthest off, in their own deviations, in the steps that failed."""
     typical = {name: np.median(np.abs(z)) for name, z in _by_row(failed, "z_scores").items()}
@@ -110,50 +113,34 @@ def _worst_rows(failed: list[ConstraintReport]) -> list[str]:
     return [name for name in worst if typical[name] > 2.5 or name == worst[0]]
 
 
-def _one_sided(pulls: Array) -> bool:
-    """Whether the measurements keep pulling a row the same way.
-
-    With feedback each step starts on the constraint, so a wrong one can pass every single test.
-    """
-    pulls = pulls[np.isfinite(pulls) & (pulls != 0)]
-    if len(pulls) < _FEWEST:
-        return False
-    mean, scatter = pulls.mean(), pulls - pulls.mean()
-    # A mistuned filter's pulls are larger than one deviation, and alike from step to step.
-    alike = np.clip(scatter[1:].dot(scatter[:-1]) / (scatter.dot(scatter) or 1.0), 0, 0.99)
-    variance = max(scatter.var() * (1 + alike) / (1 - alike), 1.0)
-    return bool(abs(mean) > 0.25 and abs(mean) * np.sqrt(len(pulls) / variance) > _SIGNIFICANT)
-
-
-def _lasts(parity: Array) -> bool:
-    """Whether a row's parity residuals have a lag-one autocovariance, as white noise has not."""
-    products = parity[1:] * parity[:-1]
-    if len(products) < _FEWEST:
-        return False
-    significant = products.sum() > _SIGNIFICANT * np.linalg.norm(products)
-    return bool(significant and products.mean() > _LASTING**2)
-
-
-def summarize(reports: Iterable[ConstraintReport | None]) -> Summary:
-    """Sum up a run's ``kf.constraint_report``s.
-
-    The data contradict an equality if, beyond what chance explains, over a tenth of the tested
-    steps have p < 0.01; if the measurements keep pulling one of its rows the same way, throughout
-    or for stretches; or if they fix a row by themselves, and their mismatch lasts.
-    """
-    found = read_reports(reports)
+def summary_of(found: list[ConstraintReport]) -> Summary:
     tested = [report for report in found if report.dof or report.statistic]
     failed = [report for report in tested if report.p_value < LEVEL]
+    p = np.array([report.p_value for report in tested])
     pulls, violations = _by_row(found, "pulls"), _by_row(found, "violation_before")
-    lasting = {name for name, values in _by_row(found, "_parity").items() if _lasts(values)}
-    pulled = tuple(name for name, values in pulls.items() if name in lasting or _one_sided(values))
-    rejected = _worst_rows(failed) if _fails_too_often(tested, failed) else []
+    parity = _by_row(found, "_parity")
+
+    rejected = _worst_rows(failed) if fails_too_often(p) else []
+    missed = [name for name, z in parity.items() if fails_too_often(p_values(z))]
+    missed.sort(key=lambda name: -np.abs(parity[name]).mean())
+    lasting = {name for name, z in parity.items() if lasts(z)}
+    pulled = tuple(name for name, values in pulls.items() if name in lasting or one_sided(values))
+
+    measured = [report for report in found if report._seen]
+    sensors = Sensors([report._seen for report in measured if report._seen]) if measured else None
+    certain = Counter(name for report in measured for name in report._assumed)
+    assumed = [name for name in certain if name not in parity and 2 * certain[name] > len(measured)]
+    misfits = sensors.misfits if sensors and assumed else ()
     return Summary(
         len(found),
         len(tested),
         len(failed),
-        tuple(dict.fromkeys([*rejected, *pulled])),
+        tuple(dict.fromkeys([*rejected, *missed, *pulled, *(assumed if misfits else ())])),
         pulled,
         {name: float(np.sqrt(np.mean(values**2))) for name, values in violations.items()},
         {name: sum(name in r.active for r in found) for name in violations if name not in pulls},
+        (sensors and sensors.suspects) or misfits,
+        int(np.count_nonzero(p < _GROSS)),
+        tuple(Counter(name for report in found for name in report.gated).items()),
+        bool(assumed or parity),
     )

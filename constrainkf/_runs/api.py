@@ -2,28 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._per_step import in_memory, indexes
-from . import engines
+from .._errors import silenced
+from .._per_step import as_array, in_memory, indexes
+from . import engines, gates
 from .arguments import for_each_step, read_batch, read_measurements, template_of
 from .batch import Batch
+from .innovations import conditioned
 from .result import ManyResult
 
 
-def _run(
-    batch: Batch, zs: Any, smooths: bool, engine: str, progress: bool, executor: Executor | None
-) -> ManyResult:
-    """``zs`` are the measurements as they were given."""
-    engines.check(batch, smooths, engine)
-    with engines.progress_bar(progress, batch.zs.shape[0] * batch.zs.shape[1]) as advance:
-        found = engines.run(batch, smooths, engine, advance, executor)
+def _filtered(batch: Batch, run: gates.Run, innovations: bool) -> ManyResult:
+    found = run(batch)
+    if innovations:
+        with silenced():
+            seen = conditioned(gates.as_decided(batch, found)._replace(innovations=True), run)[1]
+        found.y, found.S, found._expected = seen.y, seen.S, seen._expected
+        found._given = batch._replace(zs=batch.zs.copy())._asdict()
+    return found
+
+
+def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> ManyResult:
+    if not gates.has_gates(batch):
+        return run(batch, smooths=True)
+    # The smoother may compile where the filter's method does not.
+    forward = partial(run, engine="stepping" if engine == "stepping" else "auto", advance=None)
+    gaps = gates.in_hindsight(batch, forward)
+    found = run(gates.as_decided(batch, gaps), smooths=True)
+    found.gated, found._decisions = gaps.gated, gaps._decisions
+    return found
+
+
+def _as_given(found: ManyResult, batch: Batch, zs: Any) -> ManyResult:
+    """With the axes and the index of the measurements as they were given."""
     if not batch.numbered:
-        found.x, found.log_likelihood = found.x[0], found.log_likelihood[0]
-        found.P = None if found.P is None else found.P[0]
+        vars(found).update({name: array[0] for name, array in found._arrays().items()})
+    if found.gated is not None and found.gated.size == (given := as_array(zs, "zs")).size:
+        found.gated = found.gated.reshape(given.shape)
     found._indexes = indexes(zs, batch.numbered)
     return found
 
@@ -45,6 +66,7 @@ def filter_many(
     progress: bool = False,
     executor: Executor | None = None,
     engine: str = "auto",
+    innovations: bool = False,
     **update_kwargs: Any,
 ) -> ManyResult:
     """Run ``predict`` and ``update`` over many series, or one long one.
@@ -74,6 +96,9 @@ def filter_many(
         Splits the series among its workers.
     engine : {"auto", "compiled", "stepping"}
         "auto" compiles where that gives the same answer sooner. "stepping" serves everything.
+    innovations : bool
+        Whether the result has ``y`` and ``S``, from predictions that meet the constraints, as in
+        ``fit``. That takes a second pass.
     **update_kwargs
         Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
     """
@@ -81,7 +106,11 @@ def filter_many(
     values = read_measurements(template, zs)
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
     batch = read_batch(template, values, keep_P=keep_P, **options, **update_kwargs)
-    return _run(for_each_step(batch, constraints), zs, False, engine, progress, executor)
+    batch = for_each_step(batch, constraints)
+    engines.check(batch, False, engine)
+    with engines.progress_bar(progress, batch.steps * (2 if innovations else 1)) as advance:
+        run = partial(engines.run, engine=engine, advance=advance, executor=executor)
+        return _as_given(_filtered(batch, run, innovations), batch, zs)
 
 
 def smooth(
@@ -108,6 +137,7 @@ def smooth(
     It is exact for a linear model with linear constraints, and otherwise a local optimum. The
     filter's method and weight play no part. P is the covariance given the measurements and the
     equalities: as in the filter, an inequality does not shrink it, even where it is active.
+    What the filter's gates leave out on a forward pass is left out here too.
     The arguments that are not listed here are those of ``filter_many``.
 
     Parameters
@@ -126,4 +156,7 @@ def smooth(
     batch = read_batch(
         template, values, constraints=constraints, keep_P=keep_P, **options, **update_kwargs
     )
-    return _run(batch, zs, True, engine, progress, executor)
+    engines.check(batch, True, engine)
+    with engines.progress_bar(progress, batch.steps) as advance:
+        run = partial(engines.run, engine=engine, advance=advance, executor=executor)
+        return _as_given(_smoothed(batch, run, engine), batch, zs)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._constraints.base import Constraint
 from .._linalg.arrays import Array
 from .._step.plan import Plan
+from .._wrapper.constrain import constrain
 from .._wrapper.driver import Wrapper
 from .memory import room_for
 from .result import ManyResult
@@ -22,6 +24,13 @@ class Stepped(Wrapper, Protocol):
 
     def predict(self, **kwargs: object) -> object: ...
     def update(self, z: Array, /, **kwargs: object) -> object: ...
+
+
+class Decision(NamedTuple):
+    """What the gates did in one step of an earlier run, besides making gaps."""
+
+    left_out: tuple[Constraint, ...]
+    widening: Array | None  # of P, to end a lock-out
 
 
 class Batch(NamedTuple):
@@ -40,6 +49,34 @@ class Batch(NamedTuple):
     numbered: bool = True  # errors name the series
     first: int = 0  # the number, in the whole run, of the first series here
     likelihood_only: bool = False  # nobody will read the estimates
+    innovations: bool = False  # the result is to have this filter's own
+    decisions: list[dict[int, Decision]] | None = None  # by series and step, in place of any tests
+
+    @property
+    def steps(self) -> int:
+        """Of all the series together."""
+        return int(self.zs.shape[0] * self.zs.shape[1])
+
+    @property
+    def gate(self) -> float | None:
+        return self.template._constrainkf.settings.gate
+
+    def rewrapped(self, **changes: Any) -> Batch:
+        """With other settings for the same filter and constraints."""
+        old = self.template._constrainkf
+        settings: dict[str, Any] = old.settings._replace(**changes).arguments()
+        template = constrain(old.kf, old.plans.constraints, **settings)
+        template._constrainkf.used().planned()
+        return self._replace(template=template)
+
+    def plans_of(self, series: int, plans: list[Plan]) -> list[Plan]:
+        """The steps' plans for one series."""
+        if self.decisions is None:
+            return plans
+        found = [plan.decided(()) if plan.gated else plan for plan in plans]
+        for step, decision in self.decisions[series].items():
+            found[step] = plans[step].decided(decision.left_out)
+        return found
 
     def plans(self) -> list[Plan]:
         """For each step."""
@@ -69,6 +106,7 @@ class Batch(NamedTuple):
         """Some of the series, with only one copy of what they share, until it is ``unpacked``."""
         own = self._per_series()
         parts: Any = {name: v[start:stop] if v.strides[0] else v[:1] for name, v in own.items()}
+        parts["decisions"] = self.decisions and self.decisions[start:stop]
         return self._replace(zs=self.zs[start:stop], first=self.first + start, **parts)
 
     def unpacked(self) -> Batch:
@@ -78,11 +116,19 @@ class Batch(NamedTuple):
 
     def empty_result(self, engine: str) -> ManyResult:
         shape = series, steps, n = (*self.zs.shape[:2], self.x0.shape[1])
-        needed = 8 * series * steps * n * (1 + n * self.keep_P)
-        without = f"keep_P=False, which needs {needed / (1 + n) / 1e9:.3g} GB, or " * self.keep_P
+        m = self.zs.shape[2]
+        least = 8 * series * steps * (n + m * (1 + m) * self.innovations)
+        needed = least + 8 * series * steps * n * n * self.keep_P
+        without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * self.keep_P
         with room_for(needed, "the result", f"Pass {without}fewer series at a time."):
             P = np.empty((*shape, n)) if self.keep_P else None
-            return ManyResult(np.empty(shape), P, np.zeros(series), engine)
+            result = ManyResult(np.empty(shape), P, np.zeros(series), engine)
+            if self.gate:
+                result.gated = np.zeros(self.zs.shape, bool)
+            if self.innovations:
+                result.y, result.S = np.empty(self.zs.shape), np.empty((*self.zs.shape, m))
+                result._expected = np.empty(self.zs.shape)
+            return result
 
     def split(self, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
         """At most so many ranges of series, all but the last a multiple of that many long."""

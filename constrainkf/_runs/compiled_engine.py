@@ -13,9 +13,11 @@ from threading import Event, Lock
 import numpy as np
 
 from .._errors import ConstraintError, warn
+from .._gating.rows import critical_value
 from .._linalg.arrays import Array
 from . import compiled_inputs as arguments
 from .batch import Advance, Batch
+from .gates import may_lock_out
 from .result import ManyResult
 
 LANES = 8
@@ -97,7 +99,7 @@ class Engine:
         self.given = model | arguments.constraints(system, weight)
         sizes = system.n, batch.zs.shape[2], len(self.given["b"]), int(system.linear_inequalities)
         variants: list[Variant] = [
-            ("filter_loop", (self.lanes, *sizes)),
+            ("filter_loop", (self.lanes, *sizes, int(bool(batch.gate) and not self.smooths))),
             ("smoother_loop", (system.n,)),
         ]
         variants = variants[: 1 + self.smooths]
@@ -149,6 +151,8 @@ class Engine:
         common = Arguments(
             **self.given,
             fading=np.full((1, 1), driver.kf._alpha_sq, float),
+            limit=np.full((1, 1), critical_value(batch.gate or 1.0)),
+            innovations=batch.innovations,
             controls=us.shape[2],
             rows_once=int(once),
             keep_P=bool(batch.keep_P or smooths),
@@ -161,7 +165,12 @@ class Engine:
             part, scratch = slice(start, stop), (stop - start, steps * smooths, n, n)
             xs, scores = result.x[part], result.log_likelihood[part]
             Ps = np.empty(scratch) if result.P is None else result.P[part]
+            unused = np.empty((0, 0, 0, 0))
+            gated = unused if result.gated is None else np.zeros((stop - start, steps, m, 1))
             given = common._replace(
+                gated=gated,
+                expected=unused if result._expected is None else result._expected[part, ..., None],
+                Ss=unused if result.S is None else result.S[part],
                 zs=batch.zs[part, ..., None],
                 us=us[part, ..., None],
                 xs=xs[..., None],
@@ -181,6 +190,8 @@ class Engine:
                     self.loops[1](given.F, given.Q, given.B, us[part], *starts, xs, Ps, scores)
                 if advance is not None:
                     advance((stop - start) * (end - step))
+            if result.gated is not None:
+                result.gated[part] = gated[..., 0]
 
         return run_part
 
@@ -200,4 +211,8 @@ class Engine:
                     list(pool.map(run_part, *zip(*parts, strict=True)))
                 finally:
                     abandoned.set()
+        if result.gated is not None:
+            result.log_likelihood[may_lock_out(batch, result.gated)] = np.nan
+        if result._expected is not None:
+            np.subtract(batch.zs, result._expected, out=result.y)
         return result

@@ -47,6 +47,8 @@ def obstacle(batch: Batch, smooths: bool) -> str | None:
         return "the filter's class overrides a step"
     if system.nonlinear or plan.shapes_output or batch.constraints is not None:
         return "it serves linear constraints only, which do not change or link steps"
+    if plan.gated and batch.decisions is None and not smooths:
+        return "it cannot test a constraint that has a gate"
     if smooths:
         return "it smooths under equalities only" if system.linear_inequalities else None
     if hooks.third_party or driver.settings.plugins:

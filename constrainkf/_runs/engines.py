@@ -48,7 +48,8 @@ def _here(
     quick, series = compiled.Engine(batch, smooths, threads), range(len(batch.zs))
     if engine != "stepping" and quick.serves(demanded=engine == "compiled"):
         result, advance = quick.run(advance), None
-        left = np.flatnonzero(np.isnan(result.log_likelihood)).tolist()
+        own = [bool(decided) for decided in batch.decisions] if batch.decisions else False
+        left = np.flatnonzero(np.isnan(result.log_likelihood) | own).tolist()
     else:
         result, left = batch.empty_result(""), list(series)
     result.engine = "stepping" if len(left) == len(series) else "mixed" if left else "compiled"
@@ -76,9 +77,9 @@ def _distribute(
     try:
         for start, stop in parts:
             done = futures.pop().result()
-            result.x[start:stop], result.log_likelihood[start:stop] = done.x, done.log_likelihood
-            if result.P is not None:
-                result.P[start:stop] = done.P
+            for name, array in done._arrays().items():
+                getattr(result, name)[start:stop] = array
+            result._decisions |= {(start + i, t): d for (i, t), d in done._decisions.items()}
             result._bounds = done._bounds
             engines.add(done.engine)
             if advance is not None:
@@ -99,7 +100,11 @@ def check(batch: Batch, smooths: bool, engine: str, runs: int = 1) -> None:
 
 
 def run(
-    batch: Batch, smooths: bool, engine: str, advance: Advance | None, executor: Executor | None
+    batch: Batch,
+    engine: str,
+    advance: Advance | None,
+    executor: Executor | None,
+    smooths: bool = False,
 ) -> ManyResult:
     if not batch.zs.shape[0] or not batch.zs.shape[1]:
         return batch.empty_result("stepping")

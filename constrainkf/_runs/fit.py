@@ -3,66 +3,30 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from .._errors import ConstraintError, silenced, warn
 from .._linalg.arrays import Array
 from .._solvers.variances import Maximum, maximize
-from .._wrapper.constrain import constrain, unwrap
-from .._wrapper.driver import Driver
+from .._wrapper.constrain import unwrap
 from . import engines
 from .arguments import read_batch, read_measurements, template_of
 from .batch import Batch
-from .noise import Noise, covariance_of
+from .gates import Run, as_decided, has_gates, in_hindsight
+from .innovations import conditioned
+from .noise import Noise
 
 Filter = TypeVar("Filter")
 # A fit takes about so many runs of the filter for each factor.
 _RUNS = 25
-
-
-def _conditioned(batch: Batch, kf: object) -> Batch:
-    """The batch on this filter, with its predictions conditioned on the template's constraints.
-
-    Its innovations then leave out the noise that the constraints forbid.
-    """
-    old = batch.template._constrainkf
-    template: Any = constrain(
-        kf,
-        old.plans.get().system.fed_back,  # the others never reach a prediction
-        constrain_prediction=True,
-        feasible_sigma_points=old.settings.feasible_sigma_points,
-        on_failure="warn" if old.settings.on_failure == "warn" else "raise",
-        plugins=old.settings.plugins,
-    )
-    template._constrainkf.used().planned()  # gaps are served even without constraints
-    return batch._replace(template=template, keep_P=False, likelihood_only=True)
-
-
-def _same_model(driver: Driver, n: int, m: int) -> object:
-    """A KF or a UKF, to stand in for a filter that keeps no innovation."""
-    kf, base = driver.kf, driver.adapter.base or type(driver.kf)
-    unchanged = all(
-        getattr(type(kf), name) is getattr(base, name) for name in ("predict", "update")
-    )
-    if unchanged and hasattr(kf, "F") and hasattr(kf, "H"):
-        twin = KalmanFilter(n, m)
-        twin.F, twin.H, twin.B = kf.F, kf.H, getattr(kf, "B", None)
-    elif unchanged and all(hasattr(kf, name) for name in ("fx", "hx", "dt")):
-        # No weight is negative with these, and beta = 2 suits a Gaussian.
-        points = MerweScaledSigmaPoints(n, alpha=1, beta=2, kappa=0)
-        twin = UnscentedKalmanFilter(n, m, kf.dt, kf.hx, kf.fx, points)
-    else:
-        raise ConstraintError(
-            f"a {type(kf).__name__} keeps no y and S, so it has no likelihood to maximize. "
-            "Fit a KalmanFilter, an EKF or a UKF with the same model."
-        )
-    twin.x, twin.Q, twin.R = np.zeros(n), covariance_of(kf, "Q"), covariance_of(kf, "R")
-    return twin
+# Spikes inflate the noise of a first fit, and would hide in it from a gate any stricter than this.
+_FIRST_GATE = 0.05
+# Of fitting and gating in turn. The gaps mostly stand still after three.
+_ROUNDS = 10
 
 
 def _assign(noises: list[Noise], kf: object, logs: Array) -> None:
@@ -72,14 +36,10 @@ def _assign(noises: list[Noise], kf: object, logs: Array) -> None:
         noise.assign(kf, own)
 
 
-def _search(batch: Batch, noises: list[Noise], score: Callable[[Batch], float]) -> Maximum:
-    """``score`` runs a batch, and gives its log-likelihood."""
-    driver = batch.template._constrainkf
-    trial = _conditioned(batch, driver.kf)
-    start = score(trial)  # what this run raises or warns of is the input's fault, so it gets out
-    if np.isnan(start):
-        trial = _conditioned(batch, _same_model(driver, batch.x0.shape[1], batch.zs.shape[2]))
-        start = score(trial)
+def _search(batch: Batch, noises: list[Noise], run: Run) -> Maximum:
+    # What the first run raises or warns of is the input's fault, so it gets out.
+    trial, first = conditioned(batch, run)
+    start = float(first.log_likelihood.sum())
     if not np.isfinite(start):
         raise ConstraintError(
             "the measurements are impossible under this Q and R. Start from larger ones."
@@ -89,13 +49,38 @@ def _search(batch: Batch, noises: list[Noise], score: Callable[[Batch], float]) 
         try:
             with silenced(), np.errstate(all="ignore"):
                 _assign(noises, unwrap(trial.template), logs)
-                value = score(trial)
+                value = float(run(trial).log_likelihood.sum())
         except (ValueError, ArithmeticError):  # the filter breaks down under this noise
             return -np.inf
         return value if np.isfinite(value) else -np.inf
 
     sizes = [len(noise.labels) for noise in noises]
     return maximize(log_likelihood, start, sizes)
+
+
+def _search_gated(batch: Batch, noises: list[Noise], run: Run) -> Maximum:
+    """Fit and gate in turn, until the gaps stand still.
+
+    The gaps are fixed while it searches, or it would gain by gating more. It starts with none, so
+    that a poor first guess cannot gate everything.
+    """
+    kf, last = unwrap(batch.template), None
+    gating = batch.rewrapped(gate=batch.gate and max(batch.gate, _FIRST_GATE))
+    decided = batch._replace(decisions=[{} for _ in batch.zs])
+    for _ in range(_ROUNDS):
+        found = _search(decided, noises, run)
+        _assign(noises, kf, found.logs)
+        gaps = in_hindsight(gating, run)
+        _assign(noises, kf, 0 * found.logs)
+        now = gaps._decisions, None if gaps.gated is None else gaps.gated.tobytes()
+        if now == last:
+            return found
+        decided, gating, last = as_decided(batch, gaps), batch, now
+    warn(
+        "what the gate drops kept changing with the fitted Q and R, so fit returns the last of "
+        "them. Use a smaller gate, or pass NaN for the measurements that you know to be bad."
+    )
+    return found
 
 
 def _warn_of(found: Maximum, labels: list[str]) -> None:
@@ -132,7 +117,7 @@ def fit(
 
     The likelihood is that of predictions which meet the constraints. With inequalities or anything
     nonlinear it is an approximation. A ``ConstraintWarning`` says if the search did not converge,
-    or if a variance ran to zero.
+    or if a variance ran to zero. What the fitted filter's gates leave out, the fit leaves out too.
 
     Parameters
     ----------
@@ -165,13 +150,8 @@ def fit(
     fitted = copy.deepcopy(kf)
     if noises:
         with engines.progress_bar(progress, None) as advance:
-
-            def score(trial: Batch) -> float:
-                return float(
-                    engines.run(trial, False, engine, advance, executor).log_likelihood.sum()
-                )
-
-            found = _search(batch, noises, score)
+            run = partial(engines.run, engine=engine, advance=advance, executor=executor)
+            found = (_search_gated if has_gates(batch) else _search)(batch, noises, run)
         _assign(noises, fitted, found.logs)
         _warn_of(found, labels)
     return fitted

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 
 from .._constraints.base import positions, read_indices
+from .._diagnostics.evidence import LEVEL
 from .._diagnostics.plots import AFTER, BEFORE, CONSTRAINT, pyplot
 from .._diagnostics.report import ConstraintReport
-from .._diagnostics.summary import LEVEL, read_reports
+from .._diagnostics.summary import read_reports
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._linalg.roots import deviations
@@ -147,6 +148,32 @@ def _draw_test(ax: Axes, reports: list[ConstraintReport]) -> None:
     ax.set_ylabel("p-value")
 
 
+def _gated_steps(run: ManyResult | list[ConstraintReport]) -> dict[str, list[tuple[int, int]]]:
+    """For each entry or constraint that was gated, the series and steps."""
+    if isinstance(run, ManyResult):
+        mask = np.zeros((0, 0, 0)) if run.gated is None else run.gated
+        mask = mask.reshape(*(1, *run.x.shape)[-3:-1], -1) if mask.size else mask
+        marks = [(f"z[{j}]", i, k) for i, k, j in np.argwhere(mask).tolist()]
+        marks += [(name, i, k) for (i, k), (names, *_) in run._decisions.items() for name in names]
+    else:
+        marks = [(name, 0, k) for k, report in enumerate(run) for name in report.gated]
+    found: dict[str, list[tuple[int, int]]] = {}
+    for name, series, step in sorted(marks, key=lambda mark: (len(mark[0]), mark)):
+        found.setdefault(name, []).append((series, step))
+    return found
+
+
+def _draw_gated(ax: Axes, times: list[Any], gated: dict[str, list[tuple[int, int]]]) -> None:
+    for i, t in enumerate(times):
+        marks = [(k, row) for row, at in enumerate(gated.values()) for j, k in at if j == i]
+        steps, rows = np.array(marks, int).reshape(-1, 2).T
+        ax.plot(
+            t[steps], rows, "x", color=CONSTRAINT if len(times) == 1 else f"C{i}", label="gated"
+        )
+    ax.set_yticks(range(len(gated)), gated, fontsize="small")
+    ax.set(ylabel="gated", ylim=(len(gated) - 0.5, -0.5))
+
+
 def plot_run(
     reports: ManyResult | Iterable[ConstraintReport | None],
     states: Sequence[int] | None = None,
@@ -154,6 +181,8 @@ def plot_run(
     measurements: Mapping[int, Any] | None = None,
 ) -> Figure:
     """Draw a run's estimates with bands of two deviations and their bounds, and return the figure.
+
+    If a gate left anything out, the last axes mark what and when.
 
     Parameters
     ----------
@@ -173,7 +202,10 @@ def plot_run(
         reports = read_reports(reports)
         tested = any(report.dof or report.statistic for report in reports)
         run, indexes = _Estimates.of_reports(reports), None
-        panels = [_draw_violations, _draw_test] if tested else [_draw_violations]
+        panels = [_draw_violations] * any(r.violation_before for r in reports) + [
+            _draw_test
+        ] * tested
+    gated = _gated_steps(reports)
     series, steps, n = shape = run.x.shape
     given = _read_measurements(measurements, shape)
     seen = {j: _read_values(z, shape[:2], f"measurements[{j}]") for j, z in given.items()}
@@ -181,7 +213,7 @@ def plot_run(
     states = sorted({*range(min(n, 4)), *seen}) if states is None else states
     plotted = positions(read_indices(states, "states"), n, "states").tolist()
 
-    rows = len(plotted) + len(panels)
+    rows = len(plotted) + len(panels) + bool(gated)
     figure, grid = pyplot().subplots(
         rows, sharex=True, squeeze=False, figsize=(8, 1 + 1.6 * rows), layout="constrained"
     )
@@ -197,6 +229,8 @@ def plot_run(
     axes[0].legend(
         legend.values(), legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, frameon=False
     )
-    for ax, draw in zip(axes[len(plotted) :], panels, strict=True):
+    for ax, draw in zip(axes[len(plotted) :], panels, strict=False):
         draw(ax, cast("list[ConstraintReport]", reports))
+    if gated:
+        _draw_gated(axes[-1], times, gated)
     return cast("Figure", figure)

@@ -101,7 +101,7 @@ def _require_plain(batch: Batch, series: int, plans: list[Plan], driver: Driver)
                 driver.kf,
                 f"its own {' and '.join(methods)} gave another estimate than filterpy's at step "
                 f"{max(differ[0] - 1, 0)}. Use filterpy's class, with Fs, Qs, Hs and Rs for what "
-                "varies and NaN for measurements to skip.",
+                "varies, and NaN or constrain(kf, gate=...) for measurements to skip.",
             )
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,6 +19,10 @@ from .._public import public
 if TYPE_CHECKING:
     import pandas
 
+# In one step: the constraints left out, by name; the entries let in after a lock-out; P's widening.
+Decided = tuple[tuple[str, ...], tuple[int, ...], Array | None]
+_PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "_expected"
+
 
 def interval(
     mean: Array, sd: Array, deviations: float, bounds: Sequence[Array | float]
@@ -27,16 +32,16 @@ def interval(
     return np.clip(mean - width, floor, ceiling), np.clip(mean + width, floor, ceiling)
 
 
-def _read_names(names: Iterable[Hashable] | None, n: int) -> list[Hashable]:
+def _read_names(names: Iterable[Hashable] | None, n: int, what: str) -> list[Hashable]:
     if names is None:
         return list(range(n))
     several = isinstance(names, Iterable) and not isinstance(names, str)
     found: list[Any] = list(names) if several else [names]
     if len(found) != n:
-        raise ConstraintError(f"there are {len(found)} names for {n} states. Pass one for each.")
+        raise ConstraintError(f"there are {len(found)} names for {n} {what}s. Pass one for each.")
     for name in found:
         if found.count(name) > 1:
-            raise ConstraintError(f"names has {name!r} twice. Give each state its own.")
+            raise ConstraintError(f"names has {name!r} twice. Give each {what} its own.")
     return found
 
 
@@ -53,20 +58,42 @@ class ManyResult:
         Of the measurements that were there, summed over the steps. ``smooth`` leaves it NaN.
     engine : str
         "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
+    gated : array of booleans, or None if the filter has no gate
+        The entries that the gate dropped, in the shape of ``zs``.
+    y, S : (series, steps, dim_z) and (series, steps, dim_z, dim_z) arrays, or None
+        With ``innovations=True``: each measurement less its prediction under the constraints, and
+        the covariance of that. In a gap, y is NaN and S is still there.
     """
 
     x: Array
     P: Array | None
     log_likelihood: Array
     engine: str
+    gated: Array | None = None
+    y: Array | None = None
+    S: Array | None = None
 
     def __post_init__(self) -> None:
         self._indexes: list[pandas.Index] | None = None  # of each series' measurements
         self._bounds: Sequence[Array | float] = -np.inf, np.inf  # for each state, or step and state
+        self._expected: Array | None = None  # the predicted measurements
+        self._decisions: dict[tuple[int, int], Decided] = {}  # by series and step
+        self._given: dict[str, Any] | None = None  # the fields of its batch, for a summary
+
+    def __getstate__(self) -> dict[str, object]:
+        try:
+            pickle.dumps(self._given)
+        except (pickle.PicklingError, AttributeError, TypeError):  # the model has a lambda, say
+            return vars(self) | {"_given": None}
+        return vars(self)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        self.__post_init__()  # an older pickle has neither
+        self.__post_init__()  # an older pickle lacks these
         vars(self).update(state)
+
+    def _arrays(self) -> dict[str, Array]:
+        """Those whose first axis is the series."""
+        return {name: found for name in _PER_SERIES if (found := getattr(self, name)) is not None}
 
     def _sd(self) -> Array | None:
         return None if self.P is None else all_deviations(self.P)
@@ -84,17 +111,36 @@ class ManyResult:
         each = {i: pandas.DataFrame(index=index) for i, index in enumerate(self._indexes)}
         return pandas.concat(each, names=["series"]).index
 
+    def _estimates(self, of: object) -> tuple[Array, Array | None, Sequence[Array | float]]:
+        """Their means, deviations and bounds."""
+        if of == "states":
+            return self.x, self._sd(), self._bounds
+        if of != "measurements":
+            raise ConstraintError(f"of is {of!r}. Pass 'states' or 'measurements'.")
+        if self._expected is None or self.S is None:
+            raise ConstraintError(
+                "this result has no predicted measurements. "
+                "Make it with filter_many(..., innovations=True)."
+            )
+        return self._expected, all_deviations(self.S), (-np.inf, np.inf)
+
     def to_frame(
-        self, names: Iterable[Hashable] | None = None, level: float = 0.95
+        self,
+        names: Iterable[Hashable] | None = None,
+        level: float = 0.95,
+        of: Literal["states", "measurements"] = "states",
     ) -> pandas.DataFrame:
         """The estimates and their confidence intervals, as a pandas DataFrame.
 
         Parameters
         ----------
         names : sequence, optional
-            One for each state. By default the states are numbered from 0.
+            One for each state, or each measurement. By default they are numbered from 0.
         level : float
             The probability of the Gaussian's interval, which is then cut at the state's bounds.
+        of : {"states", "measurements"}
+            "measurements" gives each one as predicted a step ahead, with an interval that includes
+            its noise. The result must come from ``filter_many(..., innovations=True)``.
 
         Returns
         -------
@@ -103,7 +149,8 @@ class ManyResult:
             are several. Its columns are (state, "mean"), and unless P was left out also
             (state, "sd"), (state, "lower") and (state, "upper").
         """
-        states = _read_names(names, self.x.shape[-1])
+        mean, sd, bounds = self._estimates(of)
+        states = _read_names(names, mean.shape[-1], of[:-1])
         if not (isinstance(level, Real) and 0 < level < 1):
             raise ConstraintError(
                 f"level is {level!r}. Pass a number between 0 and 1, such as 0.95."
@@ -114,13 +161,13 @@ class ManyResult:
             raise ConstraintError(
                 "to_frame needs pandas. Install the extra constrainkf[pandas]."
             ) from error
-        columns = {"mean": self.x}
-        if (sd := self._sd()) is not None:
-            lower, upper = interval(self.x, sd, ndtri(0.5 + float(level) / 2), self._bounds)
+        columns = {"mean": mean}
+        if sd is not None:
+            lower, upper = interval(mean, sd, ndtri(0.5 + float(level) / 2), bounds)
             columns |= {"sd": sd, "lower": lower, "upper": upper}
         values = np.stack(list(columns.values()), axis=-1).reshape(-1, len(states) * len(columns))
         # Levels in the order of their codes, so that pandas finds the columns sorted.
         levels = pandas.Index(states, tupleize_cols=False), list(columns)
         codes = np.divmod(np.arange(values.shape[1]), len(columns))
-        header = pandas.MultiIndex(levels, codes, names=["state", "statistic"])
+        header = pandas.MultiIndex(levels, codes, names=[of[:-1], "statistic"])
         return pandas.DataFrame(values, self._index(), header)

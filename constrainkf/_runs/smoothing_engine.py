@@ -52,8 +52,10 @@ def run(
 def _solve_each(
     batch: Batch, plans: list[Plan], which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
-    steps, constraints = batch.zs.shape[1], RunConstraints(plans)
+    steps, shared = batch.zs.shape[1], RunConstraints(plans)
     for series in which:
+        own = batch.plans_of(series, plans)
+        constraints = RunConstraints(own) if batch.decisions and batch.decisions[series] else shared
         where, progress = (
             f"series {batch.first + series}" * batch.numbered,
             _Progress(advance, steps),
@@ -64,7 +66,7 @@ def _solve_each(
                     f"step {np.isinf(batch.zs[series]).any(axis=1).argmax()}: the measurement z is "
                     "infinite. Pass NaN for entries that are missing."
                 )
-            model = read_model(batch, series, plans)
+            model = read_model(batch, series, own)
             lead = where and f"{where}: "
             result.x[series], P = most_probable(model, constraints, batch.keep_P, progress, lead)
         if result.P is not None:

@@ -35,13 +35,13 @@ class Output:
     """A plan at one step, which comes so many ``steps`` after the ``earlier`` estimate."""
 
     def __init__(self, plan: Plan, earlier: Array | None = None, steps: int = 0) -> None:
-        self._plan, changes = plan, plan.system.changes
+        self.stated, changes = plan, plan.system.changes
         self.polyhedron = plan.system.polyhedron  # without the bounds on change
         self._windows = {c: c._after(earlier, steps) for c in changes} if changes else {}
 
     def _system(self, reported: bool = False) -> System:
         """With each bound on change as the bounds that it comes to."""
-        system = self._plan.system
+        system = self.stated.system
 
         def now(c: Constraint) -> Constraint:
             if isinstance(c, Geometric):
@@ -53,7 +53,7 @@ class Output:
 
     def plan(self) -> Plan:
         """As reports see it, with each route or area as a bound on a distance."""
-        return Plan(self._system(reported=True), self._plan.choices)
+        return Plan(self._system(reported=True), self.stated.choices)
 
     def _in_windows(self, x: Array) -> bool:
         for window in self._windows.values():
@@ -64,26 +64,26 @@ class Output:
 
     def _is_plain(self, x: Array) -> bool:
         """Whether x, which is on the plane of the equalities, plainly meets what is fed back."""
-        system = self._plan.system
+        system = self.stated.system
         return not system.nonlinear and (not system.linear_inequalities or system.contains(x))
 
     def _start(self, found: Result) -> Array:
         """The estimate before any inequality moved it, so that one projection serves them all."""
         only_implied = found.implied is not None and found.tangent_at is None
-        curved = self._plan.system.nonlinear_equalities and not only_implied
-        again = not (self._plan.cuts or curved)
+        curved = self.stated.system.nonlinear_equalities and not only_implied
+        again = not (self.stated.cuts or curved)
         return found.unbounded if again and found.unbounded is not None else found.x
 
     def _metric(self, x: Array, P: Array, before: Array) -> Array:
         """W⁻¹ within the plane of the equalities."""
-        system, M = self._plan.system, weight_root(self._plan.choices.weight, before)
+        system, M = self.stated.system, weight_root(self.stated.choices.weight, before)
         if M is None:
             return P
         return square(M if system.hard is None else project_onto(x, M, system.hard)[1])
 
     def _nearest_on_one(self, x: Array, C: Array) -> Array | None:
         """The usual answer: the nearest point of one shape, and the other states by regression."""
-        shapes = self._plan.system.geometric.items()
+        shapes = self.stated.system.geometric.items()
         for shape, states in shapes:
             p = x.take(states)
             if not (shape.side and shape._holds(p)):
@@ -101,7 +101,7 @@ class Output:
 
     def shape(self, found: Result, P_before: Array) -> Result:
         """From what the other constraints made of an estimate with ``P_before``, one within all."""
-        if not found.enforced or (not self._plan.system.geometric and self._in_windows(found.x)):
+        if not found.enforced or (not self.stated.system.geometric and self._in_windows(found.x)):
             return found
         P = found.P if found.tangent_at is None else _filled(found.P)
         x, enforced = self._nearest(found.x, self._start(found), P, P_before)
@@ -109,7 +109,7 @@ class Output:
 
     def _nearest(self, x: Array, start: Array, P: Array, P_before: Array) -> tuple[Array, bool]:
         """The state nearest to ``start`` and True, or after a warning x and False."""
-        system, choices = self._plan.system, self._plan.choices
+        system, choices = self.stated.system, self.stated.choices
         if not system.geometric:
             plan = Plan(self._system(), choices).projection()
             # Bounds that meet tie x to an estimate, and not to the truth, so P stays as it is.

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from .._constraints.base import Constraint
 from .._constraints.jacobians import JacobianHook
+from .._constraints.linear import Bounds
 from .._constraints.system import System
 from .._errors import ConvergenceError, InfeasibleError, warn
 from .._linalg.arrays import Array
@@ -21,12 +23,16 @@ from .step import Step
 from .update import NoUpdate, Update
 from .weight import Weight
 
+# Plans are kept for so many selections of a plan's constraints, and then made afresh.
+_SELECTIONS = 64
+
 
 class Plan:
     """A pipeline of stages, and what happens if it fails."""
 
-    def __init__(self, system: System, choices: Choices) -> None:
+    def __init__(self, system: System, choices: Choices, decided: bool = False) -> None:
         self.system, self.choices = system, choices
+        self.gated = () if decided else system.gated  # the constraints that are yet to be tested
         self.soft = system.soft_constraints
         self.shapes_output = bool(system.changes or system.geometric)
         self.may_diverge = choices.weight is not None and system.has_inequality
@@ -39,6 +45,37 @@ class Plan:
         self.only_polyhedron = self._keeps_feasible and not self.shapes_output
         self.cuts = hooks.inequalities and system.has_inequality  # the method enforces them itself
         self._muted: Plan | None = None
+        self._selections: dict[tuple[Constraint, ...], Plan] = {}
+
+    def _only(self, kept: tuple[Constraint, ...]) -> Plan:
+        if (plan := self._selections.get(kept)) is None:
+            system = self.system
+            if kept != system.constraints:
+                system = System(kept, system.n, system.muted)
+            if len(self._selections) >= _SELECTIONS:
+                self._selections = {}
+            plan = self._selections[kept] = Plan(system, self.choices, decided=True)
+        return plan
+
+    def decided(self, left_out: tuple[Constraint, ...]) -> Plan:
+        """The plan that enforces all but these constraints, and tests none."""
+        every = self.system.constraints
+        return self._only(tuple([c for c in every if not any(map(c._same, left_out))]))
+
+    def alone(self, constraint: Constraint) -> Plan:
+        """For one constraint, with the bounds outside which a function must not be called."""
+        system = self.system
+        bounds = [c for c in system.linear if isinstance(c, Bounds)]
+        return self._only(
+            (constraint, *bounds) if constraint in system.nonlinear else (constraint,)
+        )
+
+    @cached_property
+    def certain(self) -> Plan:
+        """The plan that conditions on the constraints that are neither soft nor gated."""
+        system = self.decided(self.system.gated).system
+        choices = direct(None, "auto", self.choices.hooks.jacobian)
+        return Plan(system.without(system.soft_constraints), choices)
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
         """The plan without the noisy rows of the soft constraints in ``counted``."""
@@ -46,13 +83,13 @@ class Plan:
         if system is self.system:
             return self
         if self._muted is None or self._muted.system is not system:
-            self._muted = Plan(system, self.choices)
+            self._muted = Plan(system, self.choices, decided=not self.gated)
         return self._muted
 
     def _projecting(self, system: System, linearization: str) -> Plan:
         own = self.choices
         choices = direct(own.weight, linearization, own.hooks.jacobian)
-        return Plan(system, choices._replace(on_failure=own.on_failure))
+        return Plan(system, choices._replace(on_failure=own.on_failure), decided=not self.gated)
 
     def untruncated(self) -> Plan:
         """The plan that projects in place of the method, in the same metric."""

@@ -11,6 +11,10 @@ from .._linalg.roots import generalized_inverse
 # A normalized innovation squared below this is too small to divide by.
 _NO_INNOVATION = 1e-200
 
+# What an update left: y, S and K, H if it has one, and the place in z of its first entry.
+# A gap has y = 0 and no gain. Every step makes one, and a plain tuple is the quickest to make.
+Traces = tuple[Array, Array, Array, Array | None, int]
+
 
 class Measurement(NamedTuple):
     """The real measurement as a linear model: y = H (truth − x_prior) + v.
@@ -35,6 +39,7 @@ class Update:
     disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone
     is_prediction = False
+    _traces: Traces | None = None
     x_prior: Array
     P_prior: Array
 
@@ -50,6 +55,16 @@ class Update:
     def replaceable(self) -> bool:
         """Whether the prior and the measurement alone reproduce it, so that ``stacked`` works."""
         return False
+
+    @property
+    def traces(self) -> Traces | None:
+        """None if it took in no measurement, or keeps no trace of one."""
+        return self._traces
+
+    @property
+    def takes_gaps(self) -> bool:
+        """Whether its z may have NaN for some entries."""
+        return True
 
     def measurement(self) -> Measurement | None:
         return None

@@ -13,6 +13,8 @@ from numpy import ndarray
 from .._constraints.convert import Constraints, gather
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
+from .._hooks.registry import registry
+from .._inputs import read_gate
 from .._step.history import NO_HISTORY
 from . import misuse, pickling
 from .driver import SLOT, Driver, Wrapper, driver_of
@@ -44,7 +46,7 @@ class _Members:
     @property
     def constraint_report(self) -> ConstraintReport | None:
         """What the constraints did in the last step, or None before the first."""
-        return self._constrainkf.state.report()
+        return self._constrainkf.report()
 
     def __del__(self) -> None:
         # A subclass's own finalizer runs on the original, whose state it is.
@@ -74,7 +76,7 @@ class _Members:
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
         driver = self._constrainkf.used()
         wrap = functools.partial(constrain, plugins=pickling.portable(driver.settings.plugins))
-        report = driver.state.report()
+        report = driver.report()
         return wrap, (driver.kf,), pickling.state_of(driver) | {"report": report and asdict(report)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -105,6 +107,7 @@ def constrain(
     feasible_sigma_points: bool = False,
     on_failure: Literal["raise", "warn"] = "raise",
     plugins: Iterable[object] | object = (),
+    gate: float | None = None,
     **method_options: Any,
 ) -> Filter:
     """Wrap a filter so that its estimate meets the constraints after every update.
@@ -132,6 +135,9 @@ def constrain(
         within the linear constraints if they can be met, and gives a ``ConstraintWarning``.
     plugins : sequence
         Plugin objects for this filter alone, beside the installed ones.
+    gate : float, optional
+        A probability, such as 1e-4. An entry of z that is less likely than that, given the
+        prediction, the hard equalities and the other entries, counts as a gap.
     **method_options
         Projection takes ``weight``: "covariance", "identity", a matrix W or a function of P.
 
@@ -151,16 +157,11 @@ def constrain(
         k: copy.deepcopy(v) if isinstance(v, ndarray | list) else v
         for k, v in method_options.items()
     }
-    settings = Settings(
-        method,
-        feedback,
-        constrain_prediction,
-        linearization,
-        feasible_sigma_points,
-        on_failure,
-        plugins,
-        options,
-    )
+    if gate is not None and "gate" in registry(plugins).method(method)[0].options:
+        options["gate"], gate = gate, None  # a method's own option of that name stays its own
+    gate = None if gate is None else read_gate(gate, "gate")
+    flags = feedback, constrain_prediction, linearization, feasible_sigma_points, on_failure
+    settings = Settings(method, *flags, plugins, options, gate)
     driver = Driver(kf, settings, attach)
     replaced = class_for(driver, _Members)[1].intersection(vars(kf))
     if replaced:
@@ -174,7 +175,7 @@ def constrain(
     if driver.adapter.members and constraints:
         driver.wrap_members()
     # A P that earlier constraints have made singular still needs care.
-    if given or (old and old.plans.current):
+    if given or gate or (old and old.plans.current):
         driver.assign(given)
     if old is None:
         driver.claim.append(misuse.Claim(kf))

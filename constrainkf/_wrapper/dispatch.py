@@ -26,7 +26,7 @@ _PER_STEP = {"Fs", "Qs", "Hs", "Rs", "Bs", "us", "dts"}
 
 
 def refuse(driver: Driver, call: Call) -> object:
-    if driver.plans.given:
+    if driver.plans.given or driver.settings.gate:
         raise ConstraintError(
             f"{call.name} cannot respect the constraints on a {type(driver.kf).__name__}. "
             f"Call unwrap(kf).{call.name} to run it without them."

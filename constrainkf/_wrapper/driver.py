@@ -11,6 +11,7 @@ from .._adapters.attributes import Saved, check_state, checked_estimate
 from .._adapters.call import Call
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._constraints.convert import gather
+from .._diagnostics.report import ConstraintReport
 from .._hooks.registry import registry
 from .._linalg.arrays import Estimate, frozen
 from .._step.divergence import DivergenceWatch
@@ -67,6 +68,9 @@ class Driver:
         """Itself, noted as not forgotten."""
         self.claim.clear()
         return self
+
+    def report(self) -> ConstraintReport | None:
+        return self.state.record.report(bool(self.settings.gate)) if self.state.record else None
 
     def is_filterpys(self, call: Call) -> bool:
         """Whether the call is to filterpy's own code, and not to a subclass's."""

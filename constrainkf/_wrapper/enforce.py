@@ -7,6 +7,8 @@ import numpy as np
 from .._adapters.angles import unwrapped
 from .._diagnostics.record import Record
 from .._errors import ConstraintError
+from .._gating.constraints import contradicted
+from .._gating.measurements import screen
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.output import Output
 from .._step.plan import Plan
@@ -20,28 +22,35 @@ Enforced = tuple[Array, Array, State]
 
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
     """The output for a flat x and its P, which are the same arrays if nothing had to change."""
-    state, feedback = driver.state, driver.settings.feedback
-    counted, prior = state.counted, update.prior(P)
-    if plan.only_polyhedron and state.history.anchor and plan.system.contains(x):
-        record = Record(plan, prior, same := frozen(x, P), same)
+    state, feedback, gate = driver.state, driver.settings.feedback, driver.settings.gate
+    counted, prior, anchor = state.counted, update.prior(P), state.history.anchor
+    if gate:
+        screen(plan, update, P, anchor if feedback else None, gate)
+    if plan.only_polyhedron and anchor and plan.system.contains(x):
+        record = Record(plan, prior, same := frozen(x, P), same, update.traces)
         return x, P, state.enforced(record, update.is_prediction, None, state.history, counted)
 
-    if plan.soft and feedback and not update.steady:  # they count once for each prediction
-        plan = plan.without(counted)
+    counts_once = plan.soft and feedback and not update.steady  # for each prediction
+    stated = plan.without(counted) if counts_once else plan
+    left_out = contradicted(stated, x, P, counted) if stated.gated else ()
+    plan = stated.decided(left_out) if left_out else stated
+    if counts_once:
         counted += tuple(c for c in plan.soft if c not in plan.system.muted)
     found, internal, history = advance(plan, x, P, update, state.history, feedback)
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
 
-    source: Plan | Output = plan
-    if plan.shapes_output:
+    source: Plan | Output = stated
+    if stated.shapes_output:
         previous = np.frombuffer(state.previous) if state.previous and plan.system.changes else None
         previous = None if previous is None else unwrapped(driver.kf, previous, found.x)
-        source = Output(plan, previous, state.age)
-        found = source.shape(found, P)
+        source = Output(stated, previous, state.age)
+        found = (Output(plan, previous, state.age) if left_out else source).shape(found, P)
 
-    before, after = frozen(x, P), frozen(found.x, found.P)
-    record = Record(source, prior, before, after, found.iterations, found.enforced, found.implied)
+    record = Record(
+        source, prior, frozen(x, P), frozen(found.x, found.P), update.traces,
+        anchor if feedback else None, left_out, found.iterations, found.enforced, found.implied,
+    )  # fmt: skip
     differs = internal[0] is not found.x or internal[1] is not found.P
     kept = (internal[0].copy(), internal[1].copy()) if differs else None
     return found.x, found.P, state.enforced(record, update.is_prediction, kept, history, counted)

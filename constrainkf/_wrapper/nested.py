@@ -22,7 +22,7 @@ def predict(driver: Driver, call: Call) -> object:
 
 def update(driver: Driver, call: Call) -> object:
     plans, plan = driver.plans, driver.take_plan(call)
-    if plan and plan.stacks and _may_stack(driver, call, plan):
+    if plan and plan.stacks and not driver.settings.gate and _may_stack(driver, call, plan):
         return _under(driver, call, plan, _stacked_if_possible)
     if plan is plans.current and driver.stock and not plans.queue:  # inner steps follow it anyway
         return step.update(driver, call, plan)

@@ -17,6 +17,7 @@ from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
+from .._gating.lockout import Watch
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.history import Anchor, Cut, History
 from .driver import Driver, Wrapper
@@ -65,6 +66,7 @@ def state_of(driver: Driver) -> dict[str, object]:
         "anchor": anchor and {"P": anchor.P, "x": anchor.x},
         "cut": cut and cut._asdict(),
         "coasted": coasted,
+        "watch": state.watch.stored(),
     }
 
 
@@ -117,6 +119,7 @@ def revive(
         State(
             left=stored["output"] and frozen(*stored["output"]),
             history=history,
+            watch=Watch(**stored.get("watch", {})),
             record=report and Record.of(ConstraintReport(**report)),
             latest=_bytes(past["latest"]),
             previous=_bytes(past["earlier"]),

@@ -11,6 +11,7 @@ from .._adapters.angles import unwrapped
 from .._adapters.call import Call
 from .._adapters.filterpy_base import Run
 from .._errors import ConstraintError
+from .._gating.constraints import passing
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
 from .._linalg.stacks import all_deviations
@@ -54,6 +55,7 @@ def smooth(driver: Driver, call: Call) -> object:
     own = driver.plans.current
     xs, Ps = _read_run(Xs, Ps, own.system.n if own else np.size(driver.kf.x))
     plans = [] if bare else driver.planned().per_step(constraints, len(xs))
+    plans = [passing(plan, x.ravel(), P) for plan, x, P in zip(plans, xs, Ps, strict=False)]
     from .._smoothing.feasible import Feasible  # a filter's loop never needs it
 
     feasible = Feasible(plans)

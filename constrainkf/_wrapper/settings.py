@@ -25,11 +25,13 @@ class Settings(NamedTuple):
     on_failure: str
     plugins: tuple[object, ...]
     options: Mapping[str, object]
+    gate: float | None = None
 
     def arguments(self) -> dict[str, object]:
         """As they would be passed to ``constrain``."""
         named = self._asdict()
-        return {**named.pop("options"), **named}
+        options = named.pop("options")
+        return {**named, **options}
 
     def check(self, plugins: Registry, adapter: Adapter, kf: object) -> None:
         """Raise on anything that is wrong whatever the filter's size."""
@@ -46,10 +48,15 @@ class Settings(NamedTuple):
             raise ConstraintError(
                 f"unknown option {', '.join(sorted(unknown))}. Method {self.method!r} takes "
                 f"{', '.join(method.options) or 'no options'}, and constrain itself takes "
-                f"{', '.join(self._fields[:-1])}."
+                f"{', '.join(name for name in self._fields if name != 'options')}."
             )
         if method.check is not None:
             method.check({**method.options, **self.options})
+        if self.gate and (adapter.members or adapter.innovation(kf) is None):
+            raise ConstraintError(
+                f"gate= tests a filter's y and S, and a {type(kf).__name__} keeps none. Use a KF, "
+                "an EKF or a UKF, or leave the gate out and pass None for bad measurements."
+            )
         has_points = isinstance(adapter, FilterpyAdapter) and adapter.has_sigma_points
         if self.feasible_sigma_points and not (has_points or adapter.members):
             raise ConstraintError(

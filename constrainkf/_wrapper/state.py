@@ -7,7 +7,7 @@ from typing import Any
 
 from .._constraints.base import Constraint
 from .._diagnostics.record import Record
-from .._diagnostics.report import ConstraintReport
+from .._gating.lockout import ALL_WELL, Watch
 from .._linalg.arrays import Estimate, Frozen, thawed
 from .._step.history import NO_HISTORY, History
 
@@ -22,6 +22,7 @@ class State:
     internal: Estimate | None = None  # what the recursion goes on from, if that is not the output
     history: History = NO_HISTORY  # what the stages keep
     record: Record | None = None  # of the last enforcement, for its report
+    watch: Watch = ALL_WELL  # what the gate keeps
 
     # A prediction sets these.
     step: int = 0  # how many there have been
@@ -38,16 +39,14 @@ class State:
     def but(self, **changes: Any) -> State:
         return replace(self, **changes)
 
-    def report(self) -> ConstraintReport | None:
-        return self.record.report() if self.record else None
-
     def predicted(self, left: Frozen | None, by_hand: bool = False) -> State:
         """At the start of the next step."""
         previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
         internal, history, step = self.internal, self.history, self.step + 1
         if history.anchor is None and self.left is not None:
             history = history.begun(thawed(self.left)[1])
-        return State(left, internal, history, self.record, step, by_hand, previous, age + 1, True)
+        record, watch = self.record, self.watch
+        return State(left, internal, history, record, watch, step, by_hand, previous, age + 1, True)
 
     def enforced(
         self,
@@ -60,7 +59,7 @@ class State:
         """After the enforcement that left this record."""
         left, earlier = record.after, (self.left, self.counted, self.history)
         return State(
-            left, internal, history, record,
+            left, internal, history, record, self.watch,
             self.step, self.by_hand, self.previous, self.age,
             at_prediction, left[0], counted, earlier,
         )  # fmt: skip

@@ -12,11 +12,13 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from .._adapters.attributes import estimate_after
+from .._adapters.attributes import Saved, estimate_after
 from .._adapters.call import Call
 from .._adapters.opaque import is_gap
 from .._adapters.overrides import OverrideDiffers
-from .._linalg.arrays import Array, Estimate, frozen
+from .._adapters.screening import Screening
+from .._gating.measurements import NO_VERDICT, Rejected
+from .._linalg.arrays import Array, Estimate, frozen, thawed
 from .._step.gaps import widened
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Prediction, Update
@@ -50,6 +52,31 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     x, P = driver.resume(plan, updating=True)
     if driver.state.step > step or driver.state.history.coasted:
         x, P = _prior(driver, call, plan, x, P, by_hand=driver.state.step > step)
+    return (_measure_gated if driver.settings.gate else _measure)(driver, plan, call, x, P)
+
+
+def _measure_gated(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> object:
+    """Measure until the gate, which ``enforce`` asks, has nothing more to reject."""
+    screening = Screening(call, driver.state.watch)
+    while True:
+        state, saved = driver.state, Saved(driver.kf)
+        try:
+            result = _measure(driver, plan, screening.call, x, P)
+            break
+        except Rejected as rejected:
+            driver.undo(state, saved)
+            if (widening := screening.answer(rejected)) is not None:
+                driver.keep(state.but(left=frozen(x, P := P + widening)), (x, P))
+    record = driver.state.record  # which has a verdict already if an inner step was gated
+    if record and record.verdict is NO_VERDICT and not screening.all_is_well:
+        record = replace(record, verdict=screening.verdict)
+        watch = screening.next_watch(record.innovation(), thawed(record.after)[0])
+        driver.keep(driver.state.but(record=record, watch=watch))
+    return result
+
+
+def _measure(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> object:
+    """Run the filter's update from this prior, and enforce the plan on its result."""
     if not call.foreign:
         done = driver.known._update(call, plan, x, P)
         x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
@@ -137,7 +164,7 @@ def _conclude(
     # Truncation and soft constraints must not count twice, so a later edit is only projected.
     edit = NoUpdate(x, P)
     edit.disturbed, edit.is_prediction = True, done.is_prediction
-    _constrain(driver, plan.projection(), x, P, edit)
+    _constrain(driver, plan.decided(inner.record.left_out).projection(), x, P, edit)
     projected = driver.state
     last = projected.record or inner.record
     record = replace(inner.record, after=last.after, enforced=inner.record.enforced & last.enforced)

@@ -26,6 +26,11 @@ class Ensemble(Adapter):
                 "an EnsembleKalmanFilter goes on from its members, which are constrained, so it "
                 "always feeds back. Leave feedback=False out."
             )
+        if settings["gate"]:
+            raise ConstraintError(
+                "gate= tests a filter's y and S, and an EnsembleKalmanFilter keeps no y. Use a "
+                "UKF, or leave the gate out and pass None for bad measurements."
+            )
 
     def write(self, kf: EnsembleKalmanFilter, x: Array, P: Array, stage: str | None) -> None:
         if stage is None:  # a new start

@@ -29,6 +29,11 @@ class FixedLag(Adapter):
             raise ConstraintError(
                 "a FixedLagSmoother never shows its prediction. Leave constrain_prediction out."
             )
+        if settings["gate"]:
+            raise ConstraintError(
+                "gate= turns measurements into gaps, and a FixedLagSmoother takes none. Wrap a "
+                "KalmanFilter with the gate, and pass it to constrainkf.smooth."
+            )
 
     def write(self, kf: FixedLagSmoother, x: Array, P: Array, stage: str | None) -> None:
         super().write(kf, x, P, None)

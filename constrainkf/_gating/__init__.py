@@ -1,0 +1,1 @@
+"""Validation gates: leaving out the measurements and the constraints that a step contradicts."""

@@ -1,0 +1,68 @@
+"""The innovation of a measurement, given that the prediction meets the hard equalities."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._gaussian.conditioning import condition
+from .._linalg.arrays import Array, Estimate
+from .._linalg.dense import solve_positive
+from .._linalg.roots import generalized_inverse
+from .._step.gaps import widened
+from .._step.history import Anchor, History
+from .._step.plan import Plan
+from .._step.update import Prediction, Traces
+from .rows import functions_of, linearized, regularized
+
+
+class Innovation(NamedTuple):
+    """y = H (truth − x) + v, where the truth has covariance P about x, and v has R."""
+
+    y: Array
+    H: Array
+    R: Array
+    x: Array
+    P: Array
+    present: Array  # a mask of the entries that were no gap
+    traces: Traces  # from which it was made
+
+    @property
+    def S(self) -> Array:
+        S: Array = self.H.dot(self.P).dot(self.H.T) + self.R
+        return S
+
+
+def _constrained(plan: Plan, x: Array, P: Array, anchor: Anchor | None) -> Estimate:
+    """A curved surface leaves variance across its tangent."""
+    if plan.system.nonlinear_equalities:
+        with suppress(ConstraintError):  # the step itself says so, if that matters
+            found = plan.run(x, P, Prediction(x, P), History(anchor=anchor), anchor is not None)
+            return found.x, widened(plan, found.x, found.P, anchor or Anchor(None))
+    return (x, P) if plan.system.hard is None else condition(x, P, plan.system.hard)
+
+
+def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | None) -> Innovation:
+    """A filter that has no H gets the regression of its measurement on its state."""
+    (y, S, K, H, _), x, P = traces, prior[0].ravel(), prior[1]
+    if H is None:
+        H = generalized_inverse(P).dot(K.dot(S)).T
+    y, R = y.ravel(), S - H.dot(P).dot(H.T)
+    present = (y != 0) | np.any(K, axis=0)
+    x_given, P_given = _constrained(plan.certain, x, P, anchor)
+    return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces)
+
+
+def first_order(plan: Plan, traces: Traces, prior: Estimate) -> tuple[Array, Array] | None:
+    """Its y and S in a few products, with any curvature ignored. None if that fails."""
+    (y, S, K, H, _), x, P, plan = traces, prior[0].ravel(), prior[1], plan.certain
+    if (rows := linearized(plan.system, functions_of(plan, x, P), x)) is None:
+        return y.ravel(), S
+    A, b, _, _ = rows
+    AP = A.dot(regularized(P))
+    cross = A.dot(K).dot(S) if H is None else AP.dot(H.T)  # of A x and z
+    _, gain, failed = solve_positive(AP.dot(A.T), cross)
+    return None if failed else (y.ravel() - (b - A.dot(x)).dot(gain), S - cross.T.dot(gain))

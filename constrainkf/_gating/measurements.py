@@ -1,0 +1,89 @@
+"""The gate on a measurement: Baarda's w-test, the measurement test of data reconciliation.
+
+Entry i of an innovation y with covariance S has the standard normal statistic
+
+    w = (S⁻¹ y)ᵢ / √(S⁻¹)ᵢᵢ
+
+which compares it with what the prediction and the other entries make of it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import ConstraintError
+from .._linalg.arrays import TINY, Array
+from .._linalg.dense import identity, solve_positive
+from .._linalg.roots import generalized_inverse
+from .._step.history import Anchor
+from .._step.plan import Plan
+from .._step.update import Traces, Update
+from .innovation import Innovation, first_order, innovation
+from .rows import critical_value
+
+
+@dataclass(eq=False)
+class Rejected(Exception):
+    """An update has taken in entries that are to be gaps, and must be done again."""
+
+    entries: list[int]
+    traces: Traces
+    innovation: Innovation
+
+
+class Verdict(NamedTuple):
+    """What the gate made of one measurement."""
+
+    dropped: tuple[int, ...] = ()  # the entries that became gaps
+    traces: Traces | None = None  # of the update that still took them in
+    released: tuple[int, ...] = ()  # the entries that were let in again after a lock-out
+    widening: Array | None = None  # what was added to P for that
+
+
+NO_VERDICT = Verdict()
+
+
+def _precision(S: Array) -> Array:
+    _, W, singular = solve_positive(S, identity(len(S)))
+    return generalized_inverse(S) if singular else W
+
+
+def _worst(y: Array, S: Array, gate: float) -> int | None:
+    """The entry with the largest |w|, if that is past the gate."""
+    W = _precision(S)
+    w = np.abs(W.dot(y)) / np.sqrt(W.diagonal() + TINY)
+    worst = int(w.argmax())
+    return worst if w.item(worst) > critical_value(gate) ** 0.5 else None
+
+
+def improbable(y: Array, S: Array, gate: float, takes_gaps: bool) -> list[int]:
+    """The entries to drop: the worst, again and again, or else all of them or none."""
+    left = list(range(len(y)))
+    if not takes_gaps:
+        with np.errstate(over="ignore", invalid="ignore"):  # a spike may be of any size
+            return [] if y.dot(_precision(S)).dot(y) <= critical_value(gate, len(y)) else left
+    dropped = []
+    while left and (worst := _worst(y, S, gate)) is not None:
+        dropped.append(left.pop(worst))
+        y, S = np.delete(y, worst), np.delete(np.delete(S, worst, 0), worst, 1)
+    return dropped
+
+
+def screen(plan: Plan, update: Update, P: Array, anchor: Anchor | None, gate: float) -> None:
+    """Raise ``Rejected`` unless all that the update took in, on its way to P, passes the gate."""
+    if (traces := update.traces) is None:
+        if update.is_prediction or not update.measured(P):
+            return
+        raise ConstraintError(
+            "gate= tests the y, S and K of each update, and this one left no new ones. Call an "
+            "update that sets all three, which update_steadystate does not, or leave the gate out."
+        )
+    prior, takes_gaps = (update.x_prior, update.P_prior), update.takes_gaps
+    if (quick := first_order(plan, traces, prior)) and not improbable(*quick, gate, takes_gaps):
+        return
+    found = innovation(plan, traces, prior, anchor)
+    if entries := improbable(found.y, found.S, gate, takes_gaps):
+        raise Rejected(entries, traces, found)

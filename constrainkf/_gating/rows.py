@@ -1,0 +1,85 @@
+"""The chi-square test of equalities against an estimate."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from .._constraints.evaluation import NonlinearRows
+from .._constraints.row_kinds import NONE
+from .._constraints.system import System
+from .._gaussian.conditioning import innovations
+from .._linalg.arrays import TINY_ROOT, Array
+from .._linalg.equalities import Equalities, join
+from .._linalg.roots import CERTAIN, deviations
+from .._linalg.scaling import independent, spread
+from .._solvers.status import Budget
+from .._step.linearize import DEPENDENT
+from .._step.plan import Plan
+
+# A residual below this fraction of its row's terms is taken for rounding.
+ROUNDING = 1e-9
+
+
+@lru_cache(maxsize=256)
+def critical_value(probability: float, dof: int = 1) -> float:
+    """What a chi-square variable exceeds with this probability."""
+    return float(chdtri(dof, probability))
+
+
+def p_value(statistic: float, dof: int) -> float:
+    return float(chdtrc(dof, statistic)) if dof else float(statistic == 0)
+
+
+def regularized(P: Array) -> Array:
+    """With a trace of variance in every direction, so that A P Aᵀ can be inverted."""
+    P = P.copy()
+    variances = P.ravel()[:: len(P) + 1]
+    variances *= 1 + CERTAIN
+    variances += TINY_ROOT
+    return P
+
+
+def functions_of(plan: Plan, x: Array, P: Array) -> NonlinearRows | None:
+    system, hook = plan.system, plan.choices.hooks.jacobian
+    if not system.nonlinear:
+        return None
+    return NonlinearRows(system, x, deviations(P), hook, Budget(len(x)))
+
+
+def linearized(system: System, functions: NonlinearRows | None, x: Array) -> Equalities | None:
+    """All the equalities as linear rows about x. The hard ones may depend on each other."""
+    if functions is None or functions.rows.equality is NONE:
+        return system.equalities
+    x = system.polyhedron.clip(x)
+    values, J = functions.values(x), functions.jacobian(x)
+    return join(system.equalities, functions.equalities(x, values, J, functions.rows.equality))
+
+
+def chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
+    """rᵀ (A P Aᵀ + noise)⁺ r for r = b − A x, and its degrees of freedom."""
+    if rows is None:
+        return 0.0, 0
+    statistic, dof = 0.0, 0
+    for row, residual, variance, scale, _ in innovations(x, P, rows):
+        if variance:
+            statistic, dof = statistic + residual**2 / variance, dof + 1
+        elif abs(residual) > ROUNDING * np.abs(row[: len(x)]).dot(np.abs(x)) + (
+            10 * np.sqrt(CERTAIN * scale)
+        ):
+            statistic = np.inf
+    return float(statistic), dof
+
+
+def tested_rows(
+    system: System, functions: NonlinearRows | None, x: Array, P: Array
+) -> Equalities | None:
+    """The same as ``linearized``, without the hard rows that others imply."""
+    rows = linearized(system, functions, x)
+    if rows is None or rows is system.equalities or (hard := rows.hard()) is None:
+        return rows
+    lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
+    keep = independent(hard.A * lengths, DEPENDENT)
+    return join(rows.soft(), Equalities(hard.A[keep], hard.b[keep]))

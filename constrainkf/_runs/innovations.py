@@ -1,0 +1,66 @@
+"""The filter whose predictions meet the constraints, and whose innovations ``fit`` goes by."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+from .._errors import ConstraintError
+from .._wrapper.constrain import constrain
+from .._wrapper.driver import Driver
+from .batch import Batch
+from .gates import Run
+from .noise import covariance_of
+from .result import ManyResult
+
+
+def conditioned(batch: Batch, run: Run) -> tuple[Batch, ManyResult]:
+    """The batch on such a filter, and its result.
+
+    Its innovations leave out the noise that the constraints forbid.
+    """
+    driver = batch.template._constrainkf
+    trial = _on(batch, driver.kf)
+    found = run(trial)
+    if np.isnan(found.log_likelihood).any():
+        trial = _on(batch, _same_model(driver, batch.x0.shape[1], batch.zs.shape[2]))
+        found = run(trial)
+    return trial, found
+
+
+def _on(batch: Batch, kf: object) -> Batch:
+    old = batch.template._constrainkf
+    template: Any = constrain(
+        kf,
+        old.plans.get().system.fed_back,  # the others never reach a prediction
+        constrain_prediction=True,
+        feasible_sigma_points=old.settings.feasible_sigma_points,
+        on_failure="warn" if old.settings.on_failure == "warn" else "raise",
+        plugins=old.settings.plugins,
+    )
+    template._constrainkf.used().planned()  # gaps are served even without constraints
+    return batch._replace(template=template, keep_P=False, likelihood_only=True)
+
+
+def _same_model(driver: Driver, n: int, m: int) -> object:
+    """A KF or a UKF, to stand in for a filter that keeps no innovation."""
+    kf, base = driver.kf, driver.adapter.base or type(driver.kf)
+    unchanged = all(
+        getattr(type(kf), name) is getattr(base, name) for name in ("predict", "update")
+    )
+    if unchanged and hasattr(kf, "F") and hasattr(kf, "H"):
+        twin = KalmanFilter(n, m)
+        twin.F, twin.H, twin.B = kf.F, kf.H, getattr(kf, "B", None)
+    elif unchanged and all(hasattr(kf, name) for name in ("fx", "hx", "dt")):
+        # No weight is negative with these, and beta = 2 suits a Gaussian.
+        points = MerweScaledSigmaPoints(n, alpha=1, beta=2, kappa=0)
+        twin = UnscentedKalmanFilter(n, m, kf.dt, kf.hx, kf.fx, points)
+    else:
+        raise ConstraintError(
+            f"a {type(kf).__name__} keeps no y and S, so it has no innovations or likelihood. "
+            "Use a KalmanFilter, an EKF or a UKF with the same model."
+        )
+    twin.x, twin.Q, twin.R = np.zeros(n), covariance_of(kf, "Q"), covariance_of(kf, "R")
+    return twin
