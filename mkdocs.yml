@@ -38,6 +38,7 @@ nav:
   - gallery.md
   - constraints.md
   - your-loop.md
+  - bad-data.md
   - choosing.md
   - alternatives.md
   - Smoothing: smoothing.md

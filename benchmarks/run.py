@@ -17,6 +17,7 @@ if __name__ == "__main__":
     print(f"Python {platform.python_version()} on {platform.machine()}; {packages}")
     for name in sys.argv[1:] or (
         "step",
+        "gates",
         "growth",
         "smoothing",
         "many",

@@ -157,7 +157,7 @@ def pipe(Q=1.0, meters=3):
 
 
 def plant(moves=15.0):
-    """Six flows with four balances. Each moves by about so many of its meter's deviations a step."""
+    """Six flows with four balances. Each moves by about so many meter deviations a step."""
     A = np.array(
         [[1, -1, -1, 0, 0, 0], [0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 1, -1.0]]
     )

@@ -102,17 +102,17 @@ class Sensors:
         self._full, self._parity = (_Test(y, M @ transposed(M), there) for M in (white, parity))
         self._checked = self._parity.precisions() > _CHECKED * self._full.precisions()
 
-        self.misfits = self._misfits(there.sum(axis=1))
-        blame = self._lasting_faults()
-        blame = np.where(blame > 0, blame, self._spikes())
-        self.suspects = _ranked(blame)
+        missed, blame = self._missed(there.sum(axis=1)), self._lasting_faults()
+        self.misfits = _ranked(missed + blame)
+        self.suspects = _ranked(np.where(blame > 0, blame, self._spikes()))
 
-    def _misfits(self, sizes: Array) -> tuple[int, ...]:
+    def _missed(self, sizes: Array) -> Array:
+        """The w² of the entries that are missed to one side. Mere scatter is R's fault."""
         y, W, w = self._full.y, self._full.W, self._full.w()
         squares = np.einsum("ti,tij,tj->t", y, W, y)
         failing = fails_too_often(chdtrc(sizes, np.maximum(squares, 0.0))[sizes > 0])
-        misses = [one_sided(c) or (failing and fails_too_often(p_values(c))) for c in _columns(w)]
-        return _ranked(np.nansum(w**2, axis=0) * (misses if any(misses) else failing))
+        misses = [one_sided(c) or (failing and lasts(c)) for c in _columns(w)]
+        return np.nansum(w**2, axis=0) * misses  # type: ignore[no-any-return]
 
     def _lasting_faults(self) -> Array:
         """Drop the entry that fails most from the whole run, again and again. Returns their w²."""

@@ -130,16 +130,22 @@ def summary_of(found: list[ConstraintReport]) -> Summary:
     sensors = Sensors([report._seen for report in measured if report._seen]) if measured else None
     certain = Counter(name for report in measured for name in report._assumed)
     assumed = [name for name in certain if name not in parity and 2 * certain[name] > len(measured)]
-    misfits = sensors.misfits if sensors and assumed else ()
+    strained = [
+        name
+        for name, values in pulls.items()
+        if name not in parity and fails_too_often(p_values(values))
+    ]
+    # If the predictions fail, a row that only they can test is in doubt.
+    doubted = [*assumed, *strained] if sensors and sensors.misfits else []
     return Summary(
         len(found),
         len(tested),
         len(failed),
-        tuple(dict.fromkeys([*rejected, *missed, *pulled, *(assumed if misfits else ())])),
+        tuple(dict.fromkeys([*rejected, *missed, *pulled, *doubted])),
         pulled,
         {name: float(np.sqrt(np.mean(values**2))) for name, values in violations.items()},
         {name: sum(name in r.active for r in found) for name in violations if name not in pulls},
-        (sensors and sensors.suspects) or misfits,
+        (sensors.suspects or sensors.misfits * bool(doubted)) if sensors else (),
         int(np.count_nonzero(p < _GROSS)),
         tuple(Counter(name for report in found for name in report.gated).items()),
         bool(assumed or parity),

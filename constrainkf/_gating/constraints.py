@@ -5,7 +5,7 @@ from __future__ import annotations
 from .._constraints.base import Constraint
 from .._constraints.geometric import Geometric
 from .._linalg.arrays import Array
-from .._linalg.dense import diagonal, inverse, solve_positive
+from .._linalg.dense import diagonal, inverse
 from .._linalg.equalities import Equalities
 from .._linalg.roots import root
 from .._step.gaps import widened
@@ -18,6 +18,7 @@ from .rows import (
     linearized,
     p_value,
     regularized,
+    squared_distance,
     tested_rows,
 )
 
@@ -54,11 +55,8 @@ def _passes(plan: Plan, constraint: Constraint, x: Array, P: Array) -> bool:
 def _statistic(x: Array, P: Array, rows: Equalities) -> float:
     """That of ``chi_square`` by one solve, or infinity if that fails."""
     A, b, noise, _ = rows
-    residual, gram = b - A.dot(x), A.dot(regularized(P)).dot(A.T)
-    _, weighted, failed = solve_positive(
-        gram if noise is None else gram + diagonal(noise), residual
-    )
-    return float("inf") if failed else float(residual.dot(weighted))
+    gram = A.dot(regularized(P)).dot(A.T)
+    return squared_distance(b - A.dot(x), gram if noise is None else gram + diagonal(noise))
 
 
 def _to_route(route: Geometric, position: Array, covariance: Array) -> float:

@@ -105,13 +105,21 @@ def _contradicted(
 
 
 def covering(seen: Innovation, lost: Collection[int]) -> Array:
-    """What to add to P, for it to cover the move of the state that would explain those entries.
+    """What to add to P, for it to cover the moves of the state that would explain those entries.
 
-    The states get their variances apart, since a jump of one need not be a jump of the others.
+    That is all of them together, and each alone, since a bad sensor may be among them.
     """
-    H, y, R = seen.H[[*lost]], seen.y[[*lost]], seen.R[np.ix_([*lost], [*lost])]
+    moves = np.array([_move(seen, entries) for entries in ([*lost], *([i] for i in lost))])
+    largest = np.abs(moves).max(axis=0)
+    # The states get their variances apart, since a jump of one need not be a jump of the others.
+    return diagonal(np.count_nonzero(largest) * largest**2)
+
+
+def _move(seen: Innovation, entries: list[int]) -> Array:
+    """The update by those entries, if P were wide enough for them."""
+    H, y, R = seen.H[entries], seen.y[entries], seen.R[np.ix_(entries, entries)]
     C = seen.P.dot(H.T)
     variances = row_dots(H, C.T)
     too_narrow = (y**2 / np.where(variances > 0, variances, np.inf)).max() + 1
-    move = C.dot(generalized_inverse(H.dot(C) + R / too_narrow)).dot(y)
-    return diagonal(np.count_nonzero(move) * move**2)
+    move: Array = C.dot(generalized_inverse(H.dot(C) + R / too_narrow)).dot(y)
+    return move

@@ -22,7 +22,7 @@ from .._step.history import Anchor
 from .._step.plan import Plan
 from .._step.update import Traces, Update
 from .innovation import Innovation, first_order, innovation
-from .rows import critical_value
+from .rows import critical_value, squared_distance
 
 
 @dataclass(eq=False)
@@ -61,6 +61,8 @@ def _worst(y: Array, S: Array, gate: float) -> int | None:
 
 def improbable(y: Array, S: Array, gate: float, takes_gaps: bool) -> list[int]:
     """The entries to drop: the worst, again and again, or else all of them or none."""
+    if len(y) and squared_distance(y, S) <= critical_value(gate):
+        return []  # no w² is greater than that
     left = list(range(len(y)))
     if not takes_gaps:
         with np.errstate(over="ignore", invalid="ignore"):  # a spike may be of any size

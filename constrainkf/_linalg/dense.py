@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import dasum, dnrm2
+from scipy.linalg.blas import dasum, ddot, dnrm2
 from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
 
 from .arrays import EPS, Array
@@ -58,6 +58,11 @@ def diagonal(v: Array) -> Array:
 def frobenius(M: Array) -> float:
     """The root of the sum of the squares of a matrix that is not empty."""
     return length(M.ravel("K"))
+
+
+def inner(a: Array, b: Array) -> float:
+    """Of two vectors. Unlike NumPy's, it overflows without a warning."""
+    return ddot(a, b)  # type: ignore[no-any-return]
 
 
 def least_diagonal(M: Array) -> float:

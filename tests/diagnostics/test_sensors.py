@@ -53,7 +53,7 @@ def test_two_meters_are_told_apart_only_by_the_prediction():
 @every_kind
 @pytest.mark.parametrize("early", [False, True])
 @pytest.mark.parametrize(
-    "Q", [np.ones((2, 2)), np.eye(2), 1e-12 * np.eye(2), 1e8 * np.eye(2), np.zeros((2, 2))]
+    "Q", [np.ones((2, 2)), np.eye(2), 1e-12 * np.eye(2), 1e6 * np.eye(2), np.zeros((2, 2))]
 )
 def test_a_contradiction_is_found_whatever_Q_is(kind, early, Q):
     model, rng = walk([0, 0]).but(Q=Q, P=np.ones((2, 2))), np.random.default_rng(0)

@@ -301,7 +301,7 @@ def test_a_vague_prior_on_a_curve_gates_no_point_of_it(z):
 
 
 def flipped_quaternions():
-    rng, turn = np.random.default_rng(0), right_product(np.array([0.01, 0.005, 0.0]))
+    rng, turn = np.random.default_rng(0), right_product([0.004, 0.003, 0, (1 - 0.005**2) ** 0.5])
     qs = [np.full(4, 0.5)]
     for _ in range(80):
         qs.append(turn @ qs[-1])
