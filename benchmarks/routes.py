@@ -3,44 +3,19 @@
 from functools import partial
 
 import numpy as np
+import shapely
+from geopandas import GeoDataFrame
+from scipy.signal import lfilter
 
 import constrainkf as ck
 import scenarios
+import streets
 from manual import DATA
 from models import constant_velocity
 from scenarios import position_error
-from timing import best_times, table
+from timing import best_times, peak_memory, table
 
 ROUTES = 30
-
-
-def nearest_distance(route, points):
-    """How far along the route the nearest point to each is."""
-    spans = np.diff(route, axis=0)
-    lengths, away = np.linalg.norm(spans, axis=1), points[:, None] - route[:-1]
-    t = np.clip((away * spans).sum(axis=2) / lengths**2, 0, 1)
-    i = np.linalg.norm(away - t[..., None] * spans, axis=2).argmin(axis=1)
-    return (np.cumsum(lengths) - lengths)[i] + t[np.arange(len(i)), i] * lengths[i]
-
-
-def in_arc_length(route, zs, variance):
-    """A filter for the distance travelled, which knows its start and that it goes forwards.
-
-    Each measurement counts as the most probable distance, given the prediction.
-    """
-    grid = np.arange(0, np.linalg.norm(np.diff(route, axis=0), axis=1).sum(), 0.25)
-    points, kf = scenarios.along(route, grid), constant_velocity(1, 0.09, variance, 1).build()
-    kf.x, kf.P, found = np.array([0, 8.0]), np.diag([100.0, 25]), []
-    for z in zs:
-        kf.predict()
-        s, spread = kf.x[0], kf.P[0, 0]
-        best = grid[
-            (((points - z) ** 2).sum(axis=1) / variance + (grid - s) ** 2 / spread).argmin()
-        ]
-        kf.update(s + (best - s) * (spread + variance) / spread)
-        kf.x[1] = max(kf.x[1], 0)
-        found.append(kf.x[0])
-    return scenarios.along(route, found)
 
 
 def errors(kf, route, zs, truth, **matrices):
@@ -49,20 +24,18 @@ def errors(kf, route, zs, truth, **matrices):
         return position_error(function(wrapped, zs[None], **matrices).x[0], truth)
 
     exact, wide = ck.on_path(route), ck.on_path(route, within=3)
-    filtered = (error(ck.filter_many, *rules) for rules in ([], [exact]))
+    followed = ck.on_path(route, velocity=[2, 3], one_way=True)
+    filtered = (error(ck.filter_many, *rules) for rules in ([], [exact], [followed]))
     return [*filtered, *(error(ck.smooth, *rules) for rules in ([], [exact], [wide]))]
 
 
 def accuracy():
-    found, ratios = [], []
+    found = []
     for seed in range(ROUTES):
         rng = np.random.default_rng(seed)
         route = scenarios.random_route(rng)
         model, zs, truth = scenarios.drive(rng, route)
         found.append(errors(model.build(), route, zs, truth))
-        free = model.build().batch_filter(zs)[0][:, :2]
-        peers = scenarios.along(route, nearest_distance(route, free)), in_arc_length(route, zs, 100)
-        ratios.append([found[-1][1] / position_error(xs, truth) for xs in peers])
     rows = [("Simulated", *np.sqrt(np.mean(np.square(found), axis=0)).round(1))]
     if (DATA / "berlin_route").exists():
         fixes, route = (
@@ -71,12 +44,8 @@ def accuracy():
         )
         kf, zs, matrices, truth = scenarios.berlin(fixes)
         rows.append(("Berlin", *np.round(errors(kf, route, zs, truth, **matrices), 1)))
-    header = "Metres", "Free", "`on_path`", "Smoothed: free", "`on_path`", "`within=3`"
+    header = "Metres", "Free", "`on_path`", "Followed", "Smoothed: free", "`on_path`", "`within=3`"
     table("RMS error on routes", header, rows)
-    for peer, each in zip(
-        ("moved to the route", "in arc length"), np.transpose(ratios), strict=True
-    ):
-        print(f"÷ a filter {peer}: median {np.median(each):.3f}, worst {each.max():.3f}")
 
 
 def steps(kf, zs):
@@ -114,6 +83,86 @@ def speed():
     )
 
 
+def town(edges):
+    return streets.grid(round((edges / 2) ** 0.5))
+
+
+def drive(model, route, zs):
+    steps(ck.constrain(model.build(), route) if route else model.build(), zs)
+
+
+def network_speed():
+    """The same drive in a small town, and in that town beside a large one."""
+    (small, _), rng = town(1_000), np.random.default_rng(0)
+    model, zs, _ = streets.trip(streets.way_through(*town(1_000), rng), rng)
+    large = np.concatenate([small, town(500_000)[0] + [1.01 * small.max(), 0]])
+    model, rows = model.but(Q=80 * model.Q), []
+    for title, options in (("`on_path`", {}), ("With `velocity`", {"velocity": [2, 3]})):
+        routes = None, ck.on_path(small, **options), ck.on_path(large, **options)
+        runs = {i: partial(drive, model, route, zs) for i, route in enumerate(routes)}
+        bare, few, many = best_times(runs, 15).values()
+        rows.append((title, f"{few / bare:.1f}", f"{many / bare:.1f}"))
+    table("Street maps", ("÷ a bare step", "1,000 edges", "500,000"), rows)
+
+
+def first_step(lines, one_way):
+    route = ck.on_path(lines, velocity=[2, 3], one_way=one_way)
+    drive(constant_velocity(1, 1, 25), route, [[0, 0]])
+
+
+def network_building():
+    rows = []
+    for title, form in (
+        ("An array", np.asarray),
+        ("A GeoDataFrame", lambda lines: GeoDataFrame(geometry=shapely.linestrings(lines))),
+    ):
+        builds = [partial(first_step, form(s), flags) for s, flags in map(town, (50_000, 500_000))]
+        few, many = best_times(dict(enumerate(builds)), 3).values()
+        small, large = map(peak_memory, builds)
+        figures = many, large / 1e6, many / few, large / small
+        rows.append((title, *np.round(figures, 1)))
+    header = "500,000 edges", "s", "MB", "Time ÷ 50,000", "Memory ÷ 50,000"
+    table("Building a map, with its first step", header, rows)
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+def helsinki():
+    """Drives of 1 to 1.6 km on the streets of Helsinki (© OpenStreetMap contributors, ODbL)."""
+    if not (path := DATA / "helsinki_roads" / "edges.csv").exists():
+        return
+    rows = np.loadtxt(path, delimiter=",", skiprows=1)
+    segments, flags = rows[:, :4].reshape(-1, 2, 2), rows[:, 4] > 0
+    plain, whole = ck.on_path(segments), ck.on_path(segments, velocity=[2, 3], one_way=flags)
+    cases = {
+        "Free": (ck.filter_many, []),
+        "`on_path`": (ck.filter_many, plain),
+        "With `velocity` and `one_way`": (ck.filter_many, whole),
+        "Smoothed, `on_path`": (ck.smooth, plain),
+        "Smoothed, with `one_way`": (ck.smooth, whole),
+    }
+    found = {name: [] for name in cases}
+    for rho, gap in ((0, 0), (0.9, 0), (0, 8)):
+        drives = []
+        for rng in map(np.random.default_rng, range(20)):
+            model, _, truth = streets.trip(way := streets.way_through(segments, flags, rng), rng)
+            white = 10 * rng.normal(size=(len(truth), 2))
+            zs = truth[:, :2] + lfilter([(1 - rho**2) ** 0.5], [1, -rho], white, axis=0)
+            zs[np.arange(len(zs)) % 30 >= 30 - gap] = np.nan
+            drives.append((model.but(Q=80 * model.Q), zs, truth[:, :2], way))
+        for name, (run, route) in cases.items():
+            errors, wrong = [], []
+            for model, zs, truth, way in drives:
+                xs = run(ck.constrain(model.build(), route), zs).x
+                errors += [*np.hypot(*(xs[:, :2] - truth).T)]
+                wrong += [*streets.wrong_street(way, xs)]
+            found[name].append(f"{rms(errors):.1f} m" + f", {np.mean(wrong):.1%}" * bool(route))
+    header = "Helsinki", "White noise", "Correlated", "Gaps of 8 steps"
+    table("Error, and steps on a wrong street", header, [(k, *v) for k, v in found.items()])
+
+
 def jagged_star(vertices):
     radii = np.random.default_rng(0).uniform(1, 100, vertices)
     return (radii * scenarios.on_circle(np.linspace(0, 2 * np.pi, vertices, endpoint=False))).T
@@ -131,5 +180,8 @@ def building():
 
 def main():
     accuracy()
+    helsinki()
     speed()
+    network_speed()
+    network_building()
     building()

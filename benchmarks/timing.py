@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 from time import perf_counter
 
 import numpy as np
@@ -20,6 +21,15 @@ def best_times(contestants, rounds):
             times[k, i] = perf_counter() - start
     typical = times[:, 0].min() * np.median(times / times[:, :1], axis=0)
     return dict(zip(contestants, typical, strict=True))
+
+
+def peak_memory(run):
+    """In bytes."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def in_fresh_process(code, **options):

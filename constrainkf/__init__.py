@@ -8,10 +8,11 @@ from ._adapters.call import FilterCall
 from ._adapters.copies import treat_as
 from ._constraints.base import Constraint
 from ._constraints.change import ChangeBounds
-from ._constraints.geometric import inside, on_path, outside
+from ._constraints.geometric import inside, outside
 from ._constraints.jacobians import jacobian_context
 from ._constraints.linear import Bounds, LinearEquality, LinearInequality
 from ._constraints.nonlinear import NonlinearEquality, NonlinearInequality
+from ._constraints.route import on_path
 from ._constraints.shorthands import fixed_distance, fixed_sum, unit_norm
 from ._diagnostics.report import ConstraintReport
 from ._errors import (

@@ -14,9 +14,9 @@ from manual import ROOT
 
 LAYERS = [
     "_public", "_errors", "_linalg", "_geometry", "_solvers", "_gaussian", "_inputs", "_per_step",
-    "_constraints", "_step", "_gating", "_adapters", "_hooks", "_diagnostics", "_functions",
-    "_smoothing", "_wrapper", "_compiled", "_runs", "_conformance", "testing", "__main__",
-    "__init__",
+    "_constraints", "_following", "_step", "_gating", "_adapters", "_hooks", "_diagnostics",
+    "_functions", "_smoothing", "_wrapper", "_compiled", "_runs", "_conformance", "testing",
+    "__main__", "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 
@@ -112,3 +112,10 @@ def test_all_the_quick_tests_run_whichever_python_there_is():
     )
     listed = " ".join(tox[name]["deps"] for name in ("testenv", "testenv:quick", "testenv:slow"))
     assert set(wanted) <= set(listed.split())
+
+
+def test_every_package_is_distributed():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    packages = {f"constrainkf.{path.parent.name}" for path in PACKAGE.glob("*/__init__.py")}
+    assert packages <= set(setup["options"]["packages"].split())

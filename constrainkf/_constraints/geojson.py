@@ -47,9 +47,9 @@ def _positions(given: Any, label: str, most: int) -> Array:
 
 def _geojson_parts(given: Mapping[str, Any], label: str, most: int) -> Iterator[_Part]:
     whole = str(given.get("type"))
-    if whole in ("Feature", "FeatureCollection", "GeometryCollection"):
-        members = given.get("features") or given.get("geometries") or [given.get("geometry")]
-        yield from _parts([member for member in members if member], label, most)
+    if whole in ("Feature", "GeometryCollection"):
+        for member in given.get("geometries") or [given.get("geometry")]:
+            yield from parts_of(member or None, label, most)
         return
     kind = whole.removeprefix("Multi").replace("LinearRing", "LineString")
     if kind not in ("Point", "LineString", "Polygon"):
@@ -62,8 +62,9 @@ def _geojson_parts(given: Mapping[str, Any], label: str, most: int) -> Iterator[
 
 
 def _is_one_vertex(item: Any) -> bool:
-    listed = isinstance(item, list | tuple | np.ndarray)
-    return np.isscalar(item) or (listed and len(item) > 0 and np.isscalar(item[0]))
+    if isinstance(item, list | tuple | np.ndarray):
+        return len(item) > 0 and np.isscalar(item[0])
+    return np.isscalar(item)
 
 
 def _warn_of_degrees(given: Any, label: str) -> None:
@@ -78,29 +79,46 @@ def _warn_of_degrees(given: Any, label: str) -> None:
         )
 
 
-def _parts(given: Any, label: str, most: int = 3) -> Iterator[_Part]:
-    """A vertex keeps at ``most`` so many coordinates."""
-    if isinstance(given, str) and given.lstrip().startswith("{"):
-        try:
-            given = json.loads(given)
-        except ValueError as error:
-            raise ConstraintError(f"{label}: the GeoJSON text cannot be read ({error}).") from None
-    _warn_of_degrees(given, label)
+def parsed(given: Any, label: str) -> Any:
+    """GeoJSON that came as text."""
+    if not (isinstance(given, str) and given.lstrip().startswith("{")):
+        return given
+    try:
+        return json.loads(given)
+    except ValueError as error:
+        raise ConstraintError(f"{label}: the GeoJSON text cannot be read ({error}).") from None
+
+
+def members(given: Any, label: str) -> Iterator[Any]:
+    """Each geometry of a list, a table or a FeatureCollection. A row may have None."""
+    if isinstance(given, list | tuple | np.ndarray):
+        if len(given) and _is_one_vertex(given[0]):
+            yield given
+        else:
+            for member in given:
+                yield from members(member, label)
+        return
+    _warn_of_degrees(given := parsed(given, label), label)
     if hasattr(given, "geometry") and hasattr(given, "to_crs"):  # a GeoSeries or GeoDataFrame
-        given = [geometry for geometry in given.geometry if geometry is not None]
-    if getattr(given, "has_z", True) is False:
+        yield from given.geometry.to_numpy()
+        return
+    plain = given if hasattr(given, "geom_type") else getattr(given, "__geo_interface__", given)
+    is_collection = isinstance(plain, Mapping) and plain.get("type") == "FeatureCollection"
+    yield from (plain.get("features") or ()) if is_collection else (given,)
+
+
+def parts_of(member: Any, label: str, most: int = 3) -> Iterator[_Part]:
+    """A vertex keeps at ``most`` so many coordinates."""
+    if getattr(member, "has_z", True) is False:
         most = 2  # a third number is then Shapely's measure M
-    given = getattr(given, "__geo_interface__", given)
-    if isinstance(given, Mapping):
-        yield from _geojson_parts(given, label, most)
-    elif isinstance(given, list | tuple | np.ndarray) and not any(map(_is_one_vertex, given[:1])):
-        for member in given:
-            yield from _parts(member, label, most)
-    else:
-        yield _Part("", [_vertices(given, label)])
+    member = getattr(member, "__geo_interface__", member)
+    if isinstance(member, Mapping):
+        yield from _geojson_parts(member, label, most)
+    elif member is not None:
+        yield _Part("", [_vertices(member, label)])
 
 
-def _usable(parts: list[_Part], strays: list[bool], refusal: str, label: str) -> list[_Part]:
+def usable(parts: list[_Part], strays: list[bool], refusal: str, label: str) -> list[_Part]:
     """Set operations leave stray points and lines among the parts that are meant."""
     if parts and all(strays):
         raise ConstraintError(f"{label}: {refusal}")
@@ -110,44 +128,20 @@ def _usable(parts: list[_Part], strays: list[bool], refusal: str, label: str) ->
     return [part for part, stray in zip(parts, strays, strict=True) if not stray]
 
 
-def _closed(vertices: Array) -> Array:
+def closed(vertices: Array) -> Array:
     return np.concatenate((vertices, vertices[:1]))
-
-
-def read_lines(given: Any, label: str, has_indices: bool) -> list[Array]:
-    """Polylines, with heights if they all have them. A polygon stands for its outline."""
-    parts = list(_parts(given, label))
-    points = [part.kind == "Point" for part in parts]
-    parts = _usable(parts, points, "the geometry is a Point. Pass lines or polygons.", label)
-    lines = [_closed(v) if kind == "Polygon" else v for kind, rings in parts for v in rings]
-    sizes = {line.shape[1] for line in lines}
-    if len(sizes) > 1 and not has_indices:
-        raise ConstraintError(
-            f"{label}: only some parts have heights. Pass two indices, or give all."
-        )
-    if sizes == {3} and not has_indices and any(part.kind for part in parts):
-        warn(
-            f"{label}: the route has altitudes, so the third state is taken for a height. Pass "
-            "indices=[0, 1] if it is something else, or indices=[0, 1, 2] if that is meant."
-        )
-    lines = [line[:, : min(sizes)] for line in lines]
-    lines = [line[np.append(True, np.diff(line, axis=0).any(axis=1))] for line in lines]
-    lines = [line for line in lines if len(line) > 1]
-    if not lines:
-        raise ConstraintError(f"{label}: the route is empty. Pass at least two different vertices.")
-    return lines
 
 
 def read_area(given: Any, label: str) -> tuple[object, Edges]:
     """The area as plain data that reads the same again, and its boundary, with it on the left."""
-    parts = list(_parts(given, label))
+    parts = [part for member in members(given, label) for part in parts_of(member, label)]
     strays = [
         kind == "Point" or (kind == "LineString" and (rings[0][0] != rings[0][-1]).any())
         for kind, rings in parts
     ]
     refusal = "a point or an open line has no inside. Pass a polygon, or use on_path."
-    parts = _usable(parts, strays, refusal, label)
-    rings = [_closed(ring[:, :2]) for part in parts for ring in part.rings]
+    parts = usable(parts, strays, refusal, label)
+    rings = [closed(ring[:, :2]) for part in parts for ring in part.rings]
     empty = ConstraintError(f"{label}: the area is empty. Pass at least three vertices around it.")
     if not rings:
         raise empty

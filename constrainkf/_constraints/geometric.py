@@ -1,20 +1,19 @@
-"""Routes and areas, as lines and polygons on some of the states."""
+"""What routes and areas share, as edges on some of the states, and the areas themselves."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._errors import ConstraintError
 from .._geometry.edges import Edges, onto_capsule, onto_side
-from .._inputs import vector
 from .._linalg.arrays import EPS, TINY, Array
 from .._linalg.dense import eigh
 from .base import Constraint, Indices, positions, read_indices
-from .geojson import read_area, read_lines
+from .geojson import read_area
 from .linear import LinearInequality
 from .nonlinear import Function, NonlinearInequality
 
@@ -43,15 +42,32 @@ class Geometric(Constraint):
             )
         return states
 
+    @property
+    def _is_matched(self) -> bool:
+        """Whether ``smooth`` matches a run to its edges. Otherwise it bounds their distance."""
+        return False
+
+    def _candidates(self, p: Array, U: Array | None) -> Array | None:
+        """The edges that may be nearest to p in the distance |U (q − p)|, or None for all."""
+        return None
+
+    def _near(self, p: Array, U: Array | None = None) -> Edges:
+        return self.edges.of(self._candidates(p, U))
+
+    def _nearest_edge(self, p: Array) -> int:
+        near = self._candidates(p, None)
+        i = int(self.edges.of(near).feet(p)[2].argmin())
+        return i if near is None else int(near[i])
+
     def _holds(self, p: Array) -> bool:
         """A quick test, which may fail for a point on an edge."""
         if self.side:
             return bool(self.edges.winding(p)) is (self.side > 0)
-        return self.within > 0 and self.edges.feet(p)[2].min() <= self.within**2
+        return self.within > 0 and self._near(p).feet(p)[2].min() <= self.within**2
 
-    def _reach(self, p: Array, U: Array) -> tuple[Array, Array]:
+    def _reach(self, edges: Edges, p: Array, U: Array) -> tuple[Array, Array]:
         """Each edge's foot, and the least that |U (q − p)|² can be on or about that edge."""
-        t, away, costs = self.edges.feet(p, U)
+        t, away, costs = edges.feet(p, U)
         if self.within:  # to the plane that touches its capsule, square to the way there
             normals = U.T.dot(away)
             spare = np.maximum(costs - self.within * np.sqrt(np.add.reduce(normals * normals)), 0.0)
@@ -60,7 +76,7 @@ class Geometric(Constraint):
 
     def _nearest(self, p: Array, S: Array, U: Array) -> Array:
         """The point on or about the edges that is nearest to p, for the covariance S = (Uᵀ U)⁻¹."""
-        (t, costs), edges = self._reach(p, U), self.edges
+        t, costs = self._reach(edges := self._near(p, U), p, U)
         i = int(costs.argmin())
         if not self.within:
             q = edges.point(i, t)
@@ -88,7 +104,7 @@ class Geometric(Constraint):
 
     def _distance(self, p: Array, edges: Edges | None = None) -> tuple[float, Array]:
         """To the nearest edge, negative on the allowed side of it, and the gradient of that."""
-        edges = edges or self.edges
+        edges = edges or self._near(p)
         t, away, squared = edges.feet(p)
         i = int(squared.argmin())
         distance = float(np.sqrt(squared[i]))
@@ -110,7 +126,7 @@ class Geometric(Constraint):
 
     def _edge_constraint(self, i: int, n: int) -> Constraint:
         """The convex set of one edge."""
-        edge = Edges(*(part[:, i : i + 1] for part in self.edges))
+        edge = self.edges.of([i])
         if self.within:
             return self._as_function(n, edge)
         (frame,), A = frames(edge.spans), np.zeros((len(edge.spans), n))
@@ -160,23 +176,6 @@ class _Distance(NonlinearInequality):
         return self.geometric._kind
 
 
-def on_path(
-    points: Any,
-    indices: Indices = None,
-    within: float = 0,
-    name: str | None = None,
-    gate: float | None = None,
-) -> Constraint:
-    """The position x[indices] is on a route, or no further from it than ``within``.
-
-    ``points`` is a (k, 2) or (k, 3) array of vertices, a Shapely line, GeoJSON, or a list of them.
-    Coordinates are planar, not degrees. By default the position is the leading states.
-    It shapes only the output estimate, and leaves P as it is. With a ``gate``, such as 1e-4, it is
-    left out of any step in which the estimate's distance from the route is less likely than that.
-    """
-    return _OnPath(points, indices, within, name, gate)
-
-
 def inside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
     """The position x[indices] is inside polygons, or on their edge. They may touch or overlap.
 
@@ -190,35 +189,6 @@ def inside(area: Any, indices: Indices = None, name: str | None = None) -> Const
 def outside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
     """The position x[indices] is outside polygons, or on their edge. Otherwise as ``inside``."""
     return _Outside(area, indices, name)
-
-
-class _OnPath(Geometric):
-    _fields, _kind, _make = ("indices", "within"), "on_path", on_path
-
-    def __init__(self, points: Any, indices: Any, within: Any, name: str | None, gate: Any) -> None:
-        label = self._begin(name, gate)
-        indices, radius = (
-            read_indices(indices, f"{label}: indices"),
-            vector(within, f"{label}: within"),
-        )
-        if len(radius) != 1 or radius[0] < 0:
-            raise ConstraintError(f"{label}: within is {within!r}. Pass one distance, or 0.")
-        lines = read_lines(points, label, indices is not None)
-        self._set_up(lines, Edges.joining(lines), indices)
-        self._store(within=float(radius[0]))
-
-    def _for_states(self, n: int) -> Constraint:
-        """Without its heights, if the indices name two states. A slice's length depends on n."""
-        if len(self.edges.starts) == 2 or self.indices is None:
-            return self
-        states = positions(self.indices, n, f"{self._label}: indices")
-        return self._planar if len(states) == 2 else self
-
-    @cached_property
-    def _planar(self) -> Constraint:
-        return on_path(
-            [line[:, :2] for line in self.shape], **self._arguments(), **self._keywords()
-        )
 
 
 class _Inside(Geometric):

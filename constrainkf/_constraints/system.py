@@ -21,6 +21,7 @@ from .geometric import Geometric
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
 from .norms import Norms
+from .route import Route
 from .row_kinds import RowKinds
 from .shorthands import Norm
 from .wedges import thinnest
@@ -46,6 +47,7 @@ class System:
         self.nonlinear = [c for c in constraints if isinstance(c, Nonlinear)]
         self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
         self.geometric = {c: c._states(n) for c in constraints if isinstance(c, Geometric)}
+        self.routes = [c for c in self.geometric if isinstance(c, Route)]
         self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
         self.gated = tuple([c for c in constraints if c._gate])
         for change in self.changes:

@@ -34,6 +34,7 @@ class Record:
     before: Frozen  # the constraints
     after: Frozen
     traces: Traces | None = None  # of the measurement
+    edge: int | None = None  # of the first route, if that was followed
     anchor: Anchor | None = None  # before the step
     left_out: tuple[Constraint, ...] = ()  # by their gates
     iterations: int = 1
@@ -69,12 +70,24 @@ class Record:
         names = compress(constraint_names(every), [c in self.left_out for c in every])
         return (*names, *(f"z[{traces[-1] + i}]" for i in sorted(dropped) if traces))
 
-    def report(self, has_gate: bool) -> ConstraintReport | None:
+    def matched(self) -> int | None:
+        """The line of the first route that the output is on."""
+        if self._stated is None or not (routes := self._stated.system.routes):
+            return None
+        if not self.enforced or routes[0] in self.left_out:
+            return -1
+        position = np.frombuffer(self.after[0])[self._stated.system.geometric[routes[0]]]
+        edge = -1 if self.edge is None else self.edge
+        return int(routes[0]._lines_at(position[None], np.array([edge]))[0])
+
+    def report(self, has_gate: bool, constrain_prediction: bool) -> ConstraintReport | None:
         """None for a step with neither constraints nor a gate."""
         if self._report is None and (plan := self.plan) and (plan.system.constraints or has_gate):
             bounds = (self.source if isinstance(self.source, Output) else plan.system).polyhedron
             copies = bounds.floor.copy(), bounds.ceiling.copy()
-            self._report = replace(_describe(self, plan), _bounds=copies)
+            self._report = replace(
+                _describe(self, plan), _bounds=copies, _early=constrain_prediction
+            )
         return self._report
 
 
@@ -143,6 +156,7 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         p_value=p_value(statistic, dof),
         enforced=enforced,
         gated=record.gated(),
+        matched=record.matched(),
         _parity=parity,
         _assumed=tuple(compress(names, equal & certain & (noise == 0))),
         _seen=seen and _seen(seen),

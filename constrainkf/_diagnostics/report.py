@@ -34,6 +34,8 @@ class ConstraintReport:
         False if the step gave a warning in place of an error, under ``on_failure="warn"``.
     gated : tuple of str
         What the gates left out: constraints by name, and entries of the measurement as "z[2]".
+    matched : int, or None without a route
+        The line of the (first) route that the estimate is on, in the order given, or −1 for none.
     """
 
     x_unconstrained: Array
@@ -51,10 +53,12 @@ class ConstraintReport:
     p_value: float
     enforced: bool = True
     gated: tuple[str, ...] = ()
+    matched: int | None = None
     _bounds: tuple[Array, Array] | None = None  # of each state, for plots
     # These are for the summary.
     _parity: dict[str, float] | None = None  # by row name
     _assumed: tuple[str, ...] = ()  # the rows of which the prior was certain
+    _early: bool = False  # they were imposed on it, and not kept by the model
     _seen: tuple[Array, Array, Array] | None = None  # the measurement, as ``Sensors`` takes it
 
     def __repr__(self) -> str:
@@ -70,5 +74,6 @@ class ConstraintReport:
         elif self.z_scores:
             lines.append("nothing to test: the filter already knew the equalities")
         lines += [f"gated: {', '.join(self.gated)}"] * bool(self.gated)
+        lines += [f"matched: line {self.matched}"] * (self.matched not in (None, -1))
         lines += ["NOT ENFORCED: this is the filter's own result"] * (not self.enforced)
         return "\n".join([*lines, f"iterations: {self.iterations}"])

@@ -90,6 +90,7 @@ class Sensors:
     """``suspects`` are the contradicted entries, the worst first.
 
     ``misfits`` are those that the predictions miss throughout, which may be the model's fault.
+    If they ``disagree`` among themselves throughout, it is not.
     """
 
     def __init__(self, steps: Sequence[Seen]) -> None:
@@ -103,7 +104,7 @@ class Sensors:
         self._checked = self._parity.precisions() > _CHECKED * self._full.precisions()
 
         missed, blame = self._missed(there.sum(axis=1)), self._lasting_faults()
-        self.misfits = _ranked(missed + blame)
+        self.misfits, self.disagree = _ranked(missed + blame), bool(blame.any())
         self.suspects = _ranked(np.where(blame > 0, blame, self._spikes()))
 
     def _missed(self, sizes: Array) -> Array:

@@ -51,6 +51,7 @@ class Summary:
     _gross: int = 0  # steps
     _gated: tuple[tuple[str, int], ...] = ()  # each name, and in how many steps
     _checked: bool = False  # there were equalities that the innovations could test
+    _missed: bool = False  # and the predictions failed
 
     @property
     def contradicted(self) -> bool:
@@ -82,6 +83,8 @@ class Summary:
             found.append(f"p < {LEVEL} in {self.rejected} of {self.tested} tested steps")
         if self.contradicted:
             return f"The data contradict {', '.join(self.suspects)}: {', and '.join(found)}."
+        if self._missed:
+            return "The predictions keep failing. Check the model, and the equalities it keeps."
         if self.sensors or self._gross:
             return "The data have gross errors" + (f": {found[0]}." if self.tested else ".")
         if self.tested or self._checked:
@@ -135,8 +138,11 @@ def summary_of(found: list[ConstraintReport]) -> Summary:
         for name, values in pulls.items()
         if name not in parity and fails_too_often(p_values(values))
     ]
-    # If the predictions fail, a row that only they can test is in doubt.
-    doubted = [*assumed, *strained] if sensors and sensors.misfits else []
+    # If the predictions fail, a row that only they can test is in doubt. But one that the model
+    # keeps by itself has done nothing to them.
+    misfits = sensors.misfits if sensors and (assumed or strained) else ()
+    imposed = found[-1]._early or (sensors and sensors.disagree)
+    doubted = [*(assumed if imposed else ()), *strained] if misfits else []
     return Summary(
         len(found),
         len(tested),
@@ -145,8 +151,9 @@ def summary_of(found: list[ConstraintReport]) -> Summary:
         pulled,
         {name: float(np.sqrt(np.mean(values**2))) for name, values in violations.items()},
         {name: sum(name in r.active for r in found) for name in violations if name not in pulls},
-        (sensors.suspects or sensors.misfits * bool(doubted)) if sensors else (),
+        (sensors and sensors.suspects) or misfits,
         int(np.count_nonzero(p < _GROSS)),
         tuple(Counter(name for report in found for name in report.gated).items()),
         bool(assumed or parity),
+        bool(misfits),
     )

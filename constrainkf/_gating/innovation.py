@@ -11,12 +11,12 @@ from .._errors import ConstraintError
 from .._gaussian.conditioning import condition
 from .._linalg.arrays import Array, Estimate
 from .._linalg.dense import solve_positive
-from .._linalg.roots import generalized_inverse
+from .._linalg.roots import generalized_inverse, regularized
 from .._step.gaps import widened
 from .._step.history import Anchor, History
 from .._step.plan import Plan
 from .._step.update import Prediction, Traces
-from .rows import functions_of, linearized, regularized
+from .rows import functions_of, linearized
 
 
 class Innovation(NamedTuple):

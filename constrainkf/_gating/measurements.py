@@ -16,13 +16,13 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._linalg.arrays import TINY, Array
-from .._linalg.dense import identity, solve_positive
+from .._linalg.dense import identity, solve_positive, squared_distance
 from .._linalg.roots import generalized_inverse
 from .._step.history import Anchor
 from .._step.plan import Plan
 from .._step.update import Traces, Update
 from .innovation import Innovation, first_order, innovation
-from .rows import critical_value, squared_distance
+from .rows import critical_value
 
 
 @dataclass(eq=False)

@@ -11,8 +11,7 @@ from .._constraints.evaluation import NonlinearRows
 from .._constraints.row_kinds import NONE
 from .._constraints.system import System
 from .._gaussian.conditioning import innovations
-from .._linalg.arrays import TINY_ROOT, Array
-from .._linalg.dense import inner, solve_positive
+from .._linalg.arrays import Array
 from .._linalg.equalities import Equalities, join
 from .._linalg.roots import CERTAIN, deviations
 from .._linalg.scaling import independent, spread
@@ -32,21 +31,6 @@ def critical_value(probability: float, dof: int = 1) -> float:
 
 def p_value(statistic: float, dof: int) -> float:
     return float(chdtrc(dof, statistic)) if dof else float(statistic == 0)
-
-
-def squared_distance(y: Array, S: Array) -> float:
-    """yᵀ S⁻¹ y by one solve, or infinity if that fails."""
-    _, weighted, failed = solve_positive(S, y)
-    return np.inf if failed else inner(y, weighted)
-
-
-def regularized(P: Array) -> Array:
-    """With a trace of variance in every direction, so that A P Aᵀ can be inverted."""
-    P = P.copy()
-    variances = P.ravel()[:: len(P) + 1]
-    variances *= 1 + CERTAIN
-    variances += TINY_ROOT
-    return P
 
 
 def functions_of(plan: Plan, x: Array, P: Array) -> NonlinearRows | None:

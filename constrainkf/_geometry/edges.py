@@ -25,12 +25,13 @@ class Edges(NamedTuple):
     spans: Array
 
     @classmethod
-    def joining(cls, lines: list[Array]) -> Edges:
-        starts, ends = (
-            np.concatenate([line[part] for line in lines]).T.copy()
-            for part in (slice(-1), slice(1, None))
-        )
-        return cls(starts, ends, ends - starts)
+    def between(cls, starts: Array, ends: Array) -> Edges:
+        """From arrays with a row for each edge."""
+        return cls(starts.T.copy(), ends.T.copy(), (ends - starts).T.copy())
+
+    def of(self, numbers: Array | list[int] | None) -> Edges:
+        """Some of them, or for None all."""
+        return self if numbers is None else Edges(*[part.take(numbers, 1) for part in self])
 
     def polyline(self) -> Array:
         """All the edges as one line to draw, with NaN where the pen is lifted."""

@@ -50,6 +50,12 @@ def norms(M: Array) -> Array:
     return lengths
 
 
+def ranks(sizes: Array) -> tuple[Array, Array]:
+    """For groups of these sizes laid end to end: each item's group, and its place in that."""
+    groups = np.arange(len(sizes)).repeat(sizes)
+    return groups, np.arange(len(groups)) - (sizes.cumsum() - sizes)[groups]
+
+
 def arbitrary(n: int) -> Array:
     """A fixed direction that lines up with nothing. Its entries are 0.5 to 1, of either sign."""
     k = np.arange(1, n + 1)

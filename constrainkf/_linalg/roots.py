@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import ConstraintError
-from .arrays import EPS, Array, count
+from .arrays import EPS, TINY_ROOT, Array, count
 from .dense import cholesky, eigh, least_diagonal, pivoted_cholesky, triangular_factor
 
 # A direction is certain when its variance is below this fraction of its states' own variances.
@@ -32,6 +32,15 @@ def _reciprocal(sigma: Array) -> Array:
         sigma if count(sigma) == len(sigma) else np.where(sigma > 0, sigma, np.inf)
     )
     return inverse
+
+
+def regularized(P: Array) -> Array:
+    """With a trace of variance in every direction, so that A P Aᵀ can be inverted."""
+    P = P.copy()
+    variances = P.ravel()[:: len(P) + 1]
+    variances *= 1 + CERTAIN
+    variances += TINY_ROOT
+    return P
 
 
 def spectrum(P: Array, sigma: Array) -> tuple[Array, Array]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._constraints.base import Constraint
+from .._constraints.convert import gather
+from .._constraints.route import Route
 from .._linalg.arrays import Array
 from .._step.plan import Plan
 from .._wrapper.constrain import constrain
@@ -60,6 +62,11 @@ class Batch(NamedTuple):
     @property
     def gate(self) -> float | None:
         return self.template._constrainkf.settings.gate
+
+    def stated(self) -> Iterator[object]:
+        """The constraints of all the steps."""
+        own = self.template._constrainkf.plans.constraints, self.update_kwargs.get("constraints")
+        return (c for entry in (*own, *(self.constraints or ())) for c in gather(entry))
 
     def rewrapped(self, **changes: Any) -> Batch:
         """With other settings for the same filter and constraints."""
@@ -125,6 +132,8 @@ class Batch(NamedTuple):
             result = ManyResult(np.empty(shape), P, np.zeros(series), engine)
             if self.gate:
                 result.gated = np.zeros(self.zs.shape, bool)
+            if any(isinstance(c, Route) for c in self.stated()):
+                result.matched = np.full(shape[:2], -1)
             if self.innovations:
                 result.y, result.S = np.empty(self.zs.shape), np.empty((*self.zs.shape, m))
                 result._expected = np.empty(self.zs.shape)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._constraints.convert import gather
 from .._diagnostics.record import Record
 from .._diagnostics.rows import constraint_names
 from .._errors import silenced
@@ -19,9 +18,7 @@ Run = Callable[[Batch], ManyResult]  # filters a batch
 
 
 def has_gates(batch: Batch) -> bool:
-    given = batch.template._constrainkf.plans.constraints, batch.update_kwargs.get("constraints")
-    every = (c for entry in (*given, *(batch.constraints or ())) for c in gather(entry))
-    return bool(batch.gate) or any(getattr(c, "_gate", None) for c in every)
+    return bool(batch.gate) or any(getattr(c, "_gate", None) for c in batch.stated())
 
 
 def note(result: ManyResult, series: int, step: int, record: Record) -> None:

@@ -59,7 +59,7 @@ def _same_model(driver: Driver, n: int, m: int) -> object:
         twin = UnscentedKalmanFilter(n, m, kf.dt, kf.hx, kf.fx, points)
     else:
         raise ConstraintError(
-            f"a {type(kf).__name__} keeps no y and S, so it has no innovations or likelihood. "
+            f"a {type(kf).__name__} keeps no y and S, so it has no likelihood or innovations. "
             "Use a KalmanFilter, an EKF or a UKF with the same model."
         )
     twin.x, twin.Q, twin.R = np.zeros(n), covariance_of(kf, "Q"), covariance_of(kf, "R")

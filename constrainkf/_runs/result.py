@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # In one step: the constraints left out, by name; the entries let in after a lock-out; P's widening.
 Decided = tuple[tuple[str, ...], tuple[int, ...], Array | None]
-_PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "_expected"
+_PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "_expected"
 
 
 def interval(
@@ -63,6 +63,8 @@ class ManyResult:
     y, S : (series, steps, dim_z) and (series, steps, dim_z, dim_z) arrays, or None
         With ``innovations=True``: each measurement less its prediction under the constraints, and
         the covariance of that. In a gap, y is NaN and S is still there.
+    matched : (series, steps) array of integers, or None without a route
+        The line of the (first) route that the estimate is on, in the order given, or −1 for none.
     """
 
     x: Array
@@ -72,6 +74,7 @@ class ManyResult:
     gated: Array | None = None
     y: Array | None = None
     S: Array | None = None
+    matched: Array | None = None
 
     def __post_init__(self) -> None:
         self._indexes: list[pandas.Index] | None = None  # of each series' measurements

@@ -54,8 +54,10 @@ def _solve_each(
 ) -> None:
     steps, shared = batch.zs.shape[1], RunConstraints(plans)
     for series in which:
-        own = batch.plans_of(series, plans)
-        constraints = RunConstraints(own) if batch.decisions and batch.decisions[series] else shared
+        decided = batch.plans_of(series, plans)
+        constraints = (
+            RunConstraints(decided) if batch.decisions and batch.decisions[series] else shared
+        )
         where, progress = (
             f"series {batch.first + series}" * batch.numbered,
             _Progress(advance, steps),
@@ -66,9 +68,10 @@ def _solve_each(
                     f"step {np.isinf(batch.zs[series]).any(axis=1).argmax()}: the measurement z is "
                     "infinite. Pass NaN for entries that are missing."
                 )
-            model = read_model(batch, series, own)
+            model = read_model(batch, series, decided)
             lead = where and f"{where}: "
-            result.x[series], P = most_probable(model, constraints, batch.keep_P, progress, lead)
-        if result.P is not None:
-            result.P[series] = P
+            found = most_probable(model, constraints, batch.keep_P, progress, lead)
+        for whole, own in zip((result.x, result.P, result.matched), found, strict=True):
+            if whole is not None:
+                whole[series] = own
         progress(1.0)

@@ -134,8 +134,10 @@ def _steps(batch: Batch, kf: Stepped, series: int, result: ManyResult) -> Iterat
                 _note_innovation(batch, kf, result, (series, step))
             if (innovation := _update(kf, z, batch.update_kwargs)) and not np.isnan(z).all():
                 total += _log_likelihood(kf, *innovation)
-            if driver.state.record:
-                gates.note(result, series, step, driver.state.record)
+            if record := driver.state.record:
+                gates.note(result, series, step, record)
+                if result.matched is not None and (line := record.matched()) is not None:
+                    result.matched[series, step] = line
             x, P = read(driver.kf)
             result.x[series, step] = x.ravel()
             if result.P is not None:

@@ -83,9 +83,7 @@ def _separated(rows: Rows, sigma: Array) -> Rows:
 def _with_distances(plan: Plan) -> System | None:
     """The system with its areas and corridors as bounds on a distance, if it is then nonlinear."""
     system = plan.system
-    wide = [
-        shape._as_function(system.n) for shape in system.geometric if shape.side or shape.within
-    ]
+    wide = [shape._as_function(system.n) for shape in system.geometric if not shape._is_matched]
     if wide:
         return System((*system.fed_back, *wide), system.n, system.muted)
     return system if system.nonlinear else None

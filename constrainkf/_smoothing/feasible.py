@@ -109,4 +109,4 @@ class Feasible:
         plans = {k: plan for plan, own in self.groups for k in own.tolist()}
         constraints = RunConstraints([plans[k] for k in range(len(xs))])
         constraints.note_wraps(np.concatenate((xs[:1], xs)), unwrapped)
-        xs[...], _ = most_probable(independent_steps(xs, Ps), constraints, False)
+        xs[...] = most_probable(independent_steps(xs, Ps), constraints, False)[0]

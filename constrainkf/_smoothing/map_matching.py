@@ -102,25 +102,30 @@ class _Samples:
         return slide(self.network, at, self.edges[chosen], self.s[chosen], self.spacing)
 
 
-def _transition_costs(network: Network, at: Positions, edges: Array, s: Array) -> Array:
+def _transitions(network: Network, at: Positions, edges: Array, s: Array) -> tuple[Array, Array]:
+    """The cost of each, and its way along the network."""
     travelled = norms(np.diff(at.p, axis=0))[:, None, None]
     sigma = np.hypot(at.sigma[1:], at.sigma[:-1])[:, None, None] / np.sqrt(2)
-    cutoff = float((2 * travelled + _FURTHEST * sigma).max(initial=0.0))
-    detours = np.abs(network.distances(edges, s, cutoff) - travelled) / sigma
-    costs: Array = np.where(detours < _HUBER, detours**2, _HUBER * (2 * detours - _HUBER))
-    return costs
+    ways = network.distances(edges, s, float((2 * travelled + _FURTHEST * sigma).max(initial=0.0)))
+    detours = np.abs(ways - travelled) / sigma
+    return np.where(detours < _HUBER, detours**2, _HUBER * (2 * detours - _HUBER)), ways
 
 
 def _viterbi(network: Network, at: Positions, edges: Array, s: Array) -> tuple[float, Array]:
-    """The least total cost, and each step's candidate on that path."""
-    costs = at.costs(network.point(edges, s))
-    totals, previous = costs[0], np.zeros(edges.shape, int)
+    """The least total cost, and each step's candidate on that path.
+
+    On a one-way street a path also pays for being behind the furthest point that it has reached.
+    """
+    costs, each = at.costs(network.point(edges, s)), np.arange(s.shape[1])
+    totals, previous, behind = costs[0], np.zeros(edges.shape, int), 0 * costs[0]
     for start in range(0, len(s) - 1, _CHUNK):
         steps = slice(start, start + _CHUNK + 1)
-        moves = _transition_costs(network, at.of(steps), edges[steps], s[steps])
-        for k, move in enumerate(moves, start + 1):
-            ways = totals[:, None] + move
-            totals, previous[k] = ways.min(axis=0) + costs[k], ways.argmin(axis=0)
+        moves = _transitions(network, at.of(steps), edges[steps], s[steps])
+        for k, (move, way) in enumerate(zip(*moves, strict=True), start + 1):
+            back = np.maximum(behind[:, None] - way, 0.0)
+            paths = totals[:, None] + move + (back / at.sigma[k]) ** 2
+            previous[k] = best = paths.argmin(axis=0)
+            totals, behind = paths[best, each] + costs[k], back[best, each]
     path = [int(totals.argmin())]
     for choices in previous[:0:-1].tolist():
         path.append(choices[path[-1]])
@@ -141,9 +146,10 @@ def match(network: Network, at: Positions) -> tuple[Array, Array, Array]:
     steps = np.arange(len(at.p))
     edges, s = _candidates(network, np.arange(len(network.part)), at)
     costs = at.costs(network.point(edges, s))
-    parts, counts = np.unique(
-        network.part[network.link[edges[steps, costs.argmin(axis=1)]]], return_counts=True
-    )
+    nearest = edges[steps, costs.argmin(axis=1)]
+    if network.one_way.any():  # the nearest may run the wrong way
+        nearest = np.append(nearest, edges)
+    parts, counts = np.unique(network.part[network.link[nearest]], return_counts=True)
     matches = []
     for part in parts[np.argsort(-counts)[:_PARTS]]:
         if network.part.any():
@@ -152,3 +158,34 @@ def match(network: Network, at: Positions) -> tuple[Array, Array, Array]:
         matches.append((total, edges[steps, path], s[steps, path]))
     _, edges, s = min(matches, key=lambda found: found[0])
     return edges, s, costs.min(axis=1)
+
+
+def _isotonic(values: Array, weights: Array) -> Array:
+    """The nearest values that never fall, by pooling adjacent violators."""
+    pools: list[tuple[float, float, int]] = []
+    for value, weight in zip(values.tolist(), weights.tolist(), strict=True):
+        mean, total, size = value, weight, 1
+        while pools and pools[-1][0] > mean:
+            other, more, longer = pools.pop()
+            mean += (other - mean) * more / (total + more)
+            total, size = total + more, size + longer
+        pools.append((mean, total, size))
+    means, _, sizes = zip(*pools, strict=True)
+    return np.repeat(means, sizes)
+
+
+def forwards(
+    network: Network, at: Positions, steps: Array, edges: Array, s: Array
+) -> tuple[Array, Array]:
+    """The nearest matches that never go back on a one-way link."""
+    links, moves = network.link[edges], np.diff(s)
+    # Most of the way back on a ring is a little way forwards.
+    is_ring = network.nodes[links[1:], 0] == network.nodes[links[1:], 1]
+    wraps = is_ring & (moves < -0.5 * np.diff(network.extents[links[1:]])[:, 0])
+    stays = (np.diff(links) == 0) & (np.diff(steps) == 1) & network.one_way[links[1:]] & ~wraps
+    if not (stays & (moves < 0)).any():
+        return edges, s
+    pooled = s.copy()
+    for stay in np.split(np.arange(len(s)), np.flatnonzero(~stays) + 1):
+        pooled[stay] = _isotonic(s[stay], at.sigma[stay] ** -2)
+    return np.where(pooled == s, edges, network.edge_at(links, pooled)), pooled

@@ -17,7 +17,7 @@ from .constraints import RunConstraints
 from .gauss_newton import GaussNewton
 from .model import Linear, Nonlinear, Surroundings
 from .normal_noise import normal_noise
-from .on_route import Match, routes_of, with_other_constraints
+from .on_route import Match, lines_of, routes_of, with_other_constraints
 from .problem import Assembly, Rows, covariances
 from .scales import state_scales
 
@@ -116,14 +116,9 @@ def independent_steps(xs: Array, Ps: Array) -> Linear:
     return Linear(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
 
 
-def _on_routes(run: _Run, X: Array) -> tuple[Array, Array | None]:
-    """X, which ignores the routes, put on them. With it, the covariances if they are known."""
-    constraints, routes = run.constraints, routes_of(run.constraints)
-    if not routes:
-        return X, None
-    Ps = run.covariances()
-    P = np.concatenate((Ps[:1], Ps))  # so that it has the steps of X
-    matches = [Match(*route, X, P) for route in routes]
+def _on_routes(run: _Run, matches: list[Match], X: Array, P: Array) -> tuple[Array, Array | None]:
+    """X, which ignores the routes, put on them. With it, the covariances if they stay the same."""
+    constraints, Ps = run.constraints, P[1:]
     lines = [found.straight_rows(X.shape[1]) for found in matches]
     if all(lines):
         with suppress(failure.Unsmoothed):
@@ -148,11 +143,15 @@ def most_probable(
     keep_P: bool,
     tick: Tick = int,
     where: str = "",
-) -> tuple[Array, Array | None]:
-    """The states and covariances of the steps. A warning begins with ``where``."""
-    run = _Run(model, constraints, tick)
+) -> tuple[Array, Array | None, Array | int]:
+    """The states, covariances and matched lines of the steps. A warning begins with ``where``."""
+    run, matches, Ps = _Run(model, constraints, tick), [], None
     try:
-        X, Ps = _on_routes(run, run.solve([]))
+        X = run.solve([])
+        if routes := routes_of(constraints):
+            P = run.covariances()[np.arange(-1, len(X) - 1).clip(0)]  # with the steps of X
+            matches = [Match(*route, X, P) for route in routes]
+            X, Ps = _on_routes(run, matches, X, P)
         X, error = constraints.snap_to_bounds(X), None
     except failure.Unsmoothed as unsmoothed:
         X, error = unsmoothed.X, unsmoothed.error
@@ -161,4 +160,6 @@ def most_probable(
             raise error
         warn(f"{where}{error} The result is within the bounds, and may break the rest.")
         X, Ps, run.every = constraints.clip(X), None, run.own
-    return X[1:], None if not keep_P else run.covariances() if Ps is None else Ps
+    if keep_P and Ps is None:
+        Ps = run.covariances()
+    return X[1:], Ps if keep_P else None, -1 if error else lines_of(matches, constraints, X)

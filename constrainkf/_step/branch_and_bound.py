@@ -84,15 +84,17 @@ class BranchAndBound:
             states, (edges,) = shape._states(len(x)), np.nonzero(_possible(shape, system))
             U = np.linalg.inv(np.linalg.cholesky(self.C[np.ix_(states, states)]))
             # By convexity from this node's state, and regardless of the others from the start.
-            near, far = (shape._reach(origin[states], U)[1][edges] for origin in (x, self.x))
+            own = shape.edges.of(edges)
+            near, far = (shape._reach(own, origin[states], U)[1] for origin in (x, self.x))
             every.append(np.array([np.maximum(cost + near, far), 0 * edges + j, edges]))
         table = np.concatenate(every, axis=1)
         for bound, j, i in table.T[table[0].argsort()[: NODES + 1]].tolist():
             yield bound, (*held, (geometric[int(j)], int(i)))
 
-    def run(self) -> Array:
+    def run(self, held: Held = ()) -> Array:
+        """The nearest state of those that are on these edges."""
         order, least, best, seen = count(), np.inf, None, set()
-        queue: list[tuple[float, int, Held]] = [(0.0, 0, ())]
+        queue: list[tuple[float, int, Held]] = [(0.0, 0, held)]
         while queue and queue[0][0] < (1 - _OPTIMALITY_GAP) * least:
             held = heapq.heappop(queue)[2]
             if frozenset(held) in seen:

@@ -44,6 +44,7 @@ class Choices(NamedTuple):
     linearization: str
     on_failure: str = "raise"
     feasible_sigma_points: bool = False
+    can_follow: bool = True  # a route with a velocity
 
 
 class Context:

@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from .._constraints.base import Constraint
+from .._following.track import Track
 from .._linalg.arrays import Array
 from .._linalg.roots import full_rank_root
 
@@ -37,6 +38,29 @@ class History(NamedTuple):
     anchor: Anchor | None = None
     cut: Cut | None = None  # the last that was fed back
     coasted: int = 0  # how often P was flattened onto a curved surface since the last measurement
+    tracks: tuple[Track, ...] = ()  # along the routes that have a velocity
+    strayed: int = 0  # in so many steps in a row, the estimate was far off a route
+
+    def stored(self) -> dict[str, object]:
+        """As plain data, for a pickle."""
+        anchor, cut = self.anchor, self.cut
+        return self._asdict() | {
+            "memory": dict(self.memory),
+            "anchor": anchor and {"P": anchor.P, "x": anchor.x},
+            "cut": cut and cut._asdict(),
+            "tracks": [track._asdict() for track in self.tracks],
+        }
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> History:
+        """What an earlier format lacks has its default."""
+        found = cls(**{field: stored[field] for field in cls._fields if field in stored})
+        anchor, cut, tracks = stored["anchor"], stored.get("cut"), stored.get("tracks", ())
+        return found._replace(
+            anchor=anchor and Anchor(**anchor),
+            cut=cut and Cut(**cut),
+            tracks=tuple(Track(**track) for track in tracks),
+        )
 
     def begun(self, P: Array) -> History:
         """With the first covariance of a track."""

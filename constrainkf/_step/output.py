@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._constraints.base import Constraint
@@ -12,9 +14,10 @@ from .._linalg.arrays import Array, Estimate, count
 from .._linalg.dense import whitening
 from .._linalg.equalities import project_onto
 from .._linalg.roots import deviations, spectrum, square
-from .branch_and_bound import BranchAndBound
+from .branch_and_bound import BranchAndBound, Held
 from .context import Result
 from .failure import Unsolved
+from .following import Followed
 from .plan import Plan
 from .weight import weight_root
 
@@ -22,6 +25,8 @@ from .weight import weight_root
 _REGULARIZATION = 1e-10
 # A state of no variance counts as having this fraction of the largest deviation.
 _CERTAIN_SCALE = 1e-3
+# An estimate on a road keeps this fraction of the free variance, so that it can move every way.
+_ACROSS = 1e-6
 
 
 def _filled(P: Array) -> Array:
@@ -67,7 +72,7 @@ class Output:
         system = self.stated.system
         return not system.nonlinear and (not system.linear_inequalities or system.contains(x))
 
-    def _start(self, found: Result) -> Array:
+    def start(self, found: Result) -> Array:
         """The estimate before any inequality moved it, so that one projection serves them all."""
         only_implied = found.implied is not None and found.tangent_at is None
         curved = self.stated.system.nonlinear_equalities and not only_implied
@@ -104,8 +109,26 @@ class Output:
         if not found.enforced or (not self.stated.system.geometric and self._in_windows(found.x)):
             return found
         P = found.P if found.tangent_at is None else _filled(found.P)
-        x, enforced = self._nearest(found.x, self._start(found), P, P_before)
+        x, enforced = self._nearest(found.x, self.start(found), P, P_before)
         return found._replace(x=x, enforced=enforced)
+
+    def along(self, found: Result, followed: Followed, P_before: Array) -> Result:
+        """The same from an estimate that has followed its routes, on its edges if it can."""
+        (x, P, held), system = followed, self.stated.system
+        alone = system.hard is None and len(system.geometric) == len(held)
+        if not (alone and self._is_plain(x) and self._in_windows(x)):
+            C = P + _ACROSS * P_before
+            with suppress(Unsolved):
+                return found._replace(x=self._search(x, C, C, P_before, held), P=P)
+            return self.shape(found, P_before)
+        return found._replace(x=x, P=P)
+
+    def _search(self, x: Array, P: Array, C: Array, P_before: Array, held: Held = ()) -> Array:
+        choices = self.stated.choices
+        sigma = np.maximum(deviations(C), deviations(P_before) * (choices.weight is None))
+        sigma = np.where(sigma > 0, sigma, _CERTAIN_SCALE * sigma.max() or 1.0)
+        C = C + _REGULARIZATION * np.diag(sigma**2)
+        return BranchAndBound(self._system(), choices, x, P, C).run(held)
 
     def _nearest(self, x: Array, start: Array, P: Array, P_before: Array) -> tuple[Array, bool]:
         """The state nearest to ``start`` and True, or after a warning x and False."""
@@ -123,13 +146,8 @@ class Output:
         quick = self._nearest_on_one(start, C)
         if quick is not None and self._in_windows(quick) and (quick is x or self._is_plain(quick)):
             return quick, True
-        sigma = np.maximum(deviations(C), deviations(P_before) * (choices.weight is None))
-        sigma = np.where(sigma > 0, sigma, _CERTAIN_SCALE * sigma.max() or 1.0)
         try:
-            search = BranchAndBound(
-                self._system(), choices, start, P, C + _REGULARIZATION * np.diag(sigma**2)
-            )
-            return search.run(), True
+            return self._search(start, P, C, P_before), True
         except Unsolved as error:
             if choices.on_failure == "raise":
                 raise error.error() from None

@@ -11,7 +11,7 @@ from .._constraints.base import Constraint
 from .._constraints.jacobians import JacobianHook
 from .._constraints.linear import Bounds
 from .._constraints.system import System
-from .._errors import ConvergenceError, InfeasibleError, warn
+from .._errors import ConstraintError, ConvergenceError, InfeasibleError, warn
 from .._linalg.arrays import Array
 from .._linalg.roots import IndefiniteError, drop_rounding
 from .context import Choices, Context, Hooks, Result
@@ -35,6 +35,12 @@ class Plan:
         self.gated = () if decided else system.gated  # the constraints that are yet to be tested
         self.soft = system.soft_constraints
         self.shapes_output = bool(system.changes or system.geometric)
+        self.follows = [c for c in system.routes if c.velocity is not None or c.one_way is not None]
+        if self.follows and not choices.can_follow:
+            raise ConstraintError(
+                f"{self.follows[0]._label}: velocity= and one_way= need a KalmanFilter, an EKF or "
+                "a UKF. Leave them out, and each estimate moves to the nearest point."
+            )
         self.may_diverge = choices.weight is not None and system.has_inequality
         self._pipeline = pipeline_for(system, choices.linearization)
         hooks = choices.hooks
@@ -55,6 +61,7 @@ class Plan:
             if len(self._selections) >= _SELECTIONS:
                 self._selections = {}
             plan = self._selections[kept] = Plan(system, self.choices, decided=True)
+            plan.follows = [c for c in self.follows if c in kept]
         return plan
 
     def decided(self, left_out: tuple[Constraint, ...]) -> Plan:
@@ -96,8 +103,10 @@ class Plan:
         return self._projecting(self.system, self.choices.linearization)
 
     def projection(self) -> Plan:
-        """Likewise, and onto the hard constraints alone."""
-        return self._projecting(self.system.without(self.soft), "auto")
+        """Likewise, onto the hard constraints alone, and onto a route's nearest point."""
+        plan = self._projecting(self.system.without(self.soft), "auto")
+        plan.follows = []
+        return plan
 
     def run(
         self,

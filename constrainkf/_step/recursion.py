@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from .._linalg.arrays import Array, Estimate
 from .context import Result
+from .following import Tracks, follow
 from .gaps import repeats
 from .history import Anchor, Cut, History
+from .off_map import strayed
+from .output import Output
 from .plan import Plan
 from .update import Update
 
@@ -33,5 +36,29 @@ def advance(
         point, J = fed_back.tangent_at
         anchor = Anchor(history.anchor.P, point.copy(), J, plan.system.nonlinear, fed_back.implied)
         coasted = history.coasted + 1 if feedback and not update.measured(P) else 0
-        history = History(history.memory, anchor, history.cut, coasted)
+        history = History(history.memory, anchor, history.cut, coasted, *history[4:])
     return found, (fed_back.x, fed_back.P) if feedback else (x, P), history
+
+
+def shaped(
+    output: Output,
+    posterior: Estimate,
+    update: Update,
+    found: Result,
+    internal: Estimate,
+    history: History,
+) -> tuple[Result, History, int | None]:
+    """The output for what ``advance`` found, the next history, and any edge that was followed."""
+    plan, P, tracks, edge = output.stated, posterior[1], Tracks(), None
+    if plan.follows and found.enforced:
+        prior, start = update.prior(P) or posterior, (output.start(found), found.P)
+        followed, tracks = follow(plan, history.tracks, prior, posterior, start, internal)
+        found, edge = output.along(found, followed, P), followed.held[0][1]
+    else:
+        found = output.shape(found, P)
+    steps = history.strayed
+    if plan.system.routes and update.measured(P):
+        steps = strayed(steps, plan, posterior, found.x)
+    if tracks or history.tracks or steps != history.strayed:
+        history = history._replace(tracks=tracks, strayed=steps)
+    return found, history, edge

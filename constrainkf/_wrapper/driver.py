@@ -70,7 +70,8 @@ class Driver:
         return self
 
     def report(self) -> ConstraintReport | None:
-        return self.state.record.report(bool(self.settings.gate)) if self.state.record else None
+        record, own = self.state.record, self.settings
+        return record.report(bool(own.gate), own.constrain_prediction) if record else None
 
     def is_filterpys(self, call: Call) -> bool:
         """Whether the call is to filterpy's own code, and not to a subclass's."""
@@ -79,7 +80,8 @@ class Driver:
     def assign(self, constraints: object) -> None:
         """Take on these constraints, for the states that the filter now has."""
         x, P = checked_estimate(self.adapter, self.kf)
-        self.plans.start(gather(constraints), len(x), self.settings.choices(self.plugins, len(x)))
+        choices = self.settings.choices(self.plugins, self.adapter, len(x))
+        self.plans.start(gather(constraints), len(x), choices)
         if self.state.left is None:
             self.keep(self.state.but(left=frozen(x, P)))
 

@@ -9,6 +9,7 @@ from .._constraints.symmetry import is_symmetry
 from .._gaussian.editing import carried, changed_states, is_prediction, with_edit
 from .._linalg.arrays import Array, Estimate, count, thawed
 from .._linalg.roots import deviations
+from .._step.following import after_edit
 from .._step.history import History
 from .._step.plan import Plan
 from .state import State
@@ -55,6 +56,10 @@ def noticed(
         plan = (state.record and state.record.plan) or plan
         if count(jumped) or not predicts:
             history = _after_move(history, plan, output[0], x, sigma, count(moved), count(jumped))
+    if tracks := state.history.tracks:
+        by_hand = bool(predicts and (state.by_hand or not count(moved)))
+        tracks = after_edit(tracks, (output, (x, P)), (state.internal, internal), by_hand)
+        history = history._replace(tracks=tracks)
     if predicts:
         return state.predicted(now, by_hand=True).but(internal=internal, history=history)
     return state.but(left=now, internal=internal, history=history, latest=state.latest and now[0])

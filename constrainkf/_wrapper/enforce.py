@@ -12,7 +12,7 @@ from .._gating.measurements import screen
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.output import Output
 from .._step.plan import Plan
-from .._step.recursion import advance
+from .._step.recursion import advance, shaped
 from .._step.update import Update
 from .driver import Driver
 from .state import State
@@ -23,16 +23,17 @@ Enforced = tuple[Array, Array, State]
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
     """The output for a flat x and its P, which are the same arrays if nothing had to change."""
     state, feedback, gate = driver.state, driver.settings.feedback, driver.settings.gate
-    counted, prior, anchor = state.counted, update.prior(P), state.history.anchor
+    counted, prior = state.counted, update.prior(P)
+    anchor, tracks = state.history.anchor, state.history.tracks
     if gate:
         screen(plan, update, P, anchor if feedback else None, gate)
-    if plan.only_polyhedron and anchor and plan.system.contains(x):
+    if plan.only_polyhedron and anchor and not tracks and plan.system.contains(x):
         record = Record(plan, prior, same := frozen(x, P), same, update.traces)
         return x, P, state.enforced(record, update.is_prediction, None, state.history, counted)
 
     counts_once = plan.soft and feedback and not update.steady  # for each prediction
     stated = plan.without(counted) if counts_once else plan
-    left_out = contradicted(stated, x, P, counted) if stated.gated else ()
+    left_out = contradicted(stated, x, P, counted, prior, tracks) if stated.gated else ()
     plan = stated.decided(left_out) if left_out else stated
     if counts_once:
         counted += tuple(c for c in plan.soft if c not in plan.system.muted)
@@ -41,19 +42,23 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
         driver.divergence.observe(found.x - x, P)
 
     source: Plan | Output = stated
+    edge = None
     if stated.shapes_output:
         previous = np.frombuffer(state.previous) if state.previous and plan.system.changes else None
         previous = None if previous is None else unwrapped(driver.kf, previous, found.x)
         source = Output(stated, previous, state.age)
-        found = (Output(plan, previous, state.age) if left_out else source).shape(found, P)
+        output = Output(plan, previous, state.age) if left_out else source
+        found, history, edge = shaped(output, (x, P), update, found, internal, history)
+    elif tracks:
+        history = history._replace(tracks=())
 
     record = Record(
-        source, prior, frozen(x, P), frozen(found.x, found.P), update.traces,
+        source, prior, frozen(x, P), frozen(found.x, found.P), update.traces, edge,
         anchor if feedback else None, left_out, found.iterations, found.enforced, found.implied,
     )  # fmt: skip
     differs = internal[0] is not found.x or internal[1] is not found.P
-    kept = (internal[0].copy(), internal[1].copy()) if differs else None
-    return found.x, found.P, state.enforced(record, update.is_prediction, kept, history, counted)
+    hidden = (internal[0].copy(), internal[1].copy()) if differs else None
+    return found.x, found.P, state.enforced(record, update.is_prediction, hidden, history, counted)
 
 
 def enforce_steady(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:

@@ -19,7 +19,7 @@ from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
 from .._gating.lockout import Watch
 from .._linalg.arrays import Array, frozen, thawed
-from .._step.history import Anchor, Cut, History
+from .._step.history import History
 from .driver import Driver, Wrapper
 from .settings import Settings
 from .state import State
@@ -44,7 +44,6 @@ def state_of(driver: Driver) -> dict[str, object]:
     settings = driver.settings._asdict()
     del settings["plugins"]
     plan, state = driver.plans.current, driver.state
-    memory, anchor, cut, coasted = state.history
     return {
         "format": FORMAT,
         "settings": settings,
@@ -62,10 +61,7 @@ def state_of(driver: Driver) -> dict[str, object]:
             "steps": state.age,
             "latest": state.latest and np.frombuffer(state.latest).copy(),
         },
-        "memory": dict(memory),
-        "anchor": anchor and {"P": anchor.P, "x": anchor.x},
-        "cut": cut and cut._asdict(),
-        "coasted": coasted,
+        **state.history.stored(),
         "watch": state.watch.stored(),
     }
 
@@ -87,8 +83,6 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
             "internal": hidden and (hidden["x"], hidden["P"]),
             "by_hand": past["earlier"] is None,
             "awaits_update": past["latest"] is None,
-            "cut": None,
-            "coasted": 0,
         }
     return stored
 
@@ -109,16 +103,12 @@ def revive(
     driver = Driver(kf, settings, wrap, stored["members"])
     if n is not None:
         given = tuple(map(convert, stored["constraints"]))
-        driver.plans.start(given, n, settings.choices(driver.plugins, n))
-    past, anchor, cut = stored["past"], stored["anchor"], stored["cut"]
-    report = stored.get("report")
-    history = History(
-        stored["memory"], anchor and Anchor(**anchor), cut and Cut(**cut), stored["coasted"]
-    )
+        driver.plans.start(given, n, settings.choices(driver.plugins, driver.adapter, n))
+    past, report = stored["past"], stored.get("report")
     driver.keep(
         State(
             left=stored["output"] and frozen(*stored["output"]),
-            history=history,
+            history=History.restored(stored),
             watch=Watch(**stored.get("watch", {})),
             record=report and Record.of(ConstraintReport(**report)),
             latest=_bytes(past["latest"]),

@@ -64,10 +64,9 @@ class Settings(NamedTuple):
                 "Leave the option out."
             )
 
-    def choices(self, plugins: Registry, n: int) -> Choices:
+    def choices(self, plugins: Registry, adapter: Adapter, n: int) -> Choices:
         method, hooks = plugins.method(self.method)
         options = MappingProxyType({**method.options, **self.options})
         weight = read_weight(options.get("weight", method.weight), n)
-        return Choices(
-            hooks, options, weight, self.linearization, self.on_failure, self.feasible_sigma_points
-        )
+        own = self.linearization, self.on_failure, self.feasible_sigma_points
+        return Choices(hooks, options, weight, *own, isinstance(adapter, FilterpyAdapter))

@@ -99,7 +99,7 @@ def _prior(driver: Driver, call: Call, plan: Plan, x: Array, P: Array, by_hand: 
     if early and by_hand:
         _constrain(driver, plan, x, P, Prediction(x, P))
         x, P = driver.resume(plan)
-    state, (_, anchor, _, coasted) = driver.state, driver.state.history
+    state, (_, anchor, _, coasted, *_) = driver.state, driver.state.history
     # One constrained prediction since the last measurement is no gap yet.
     if anchor and coasted > early and plan.system.nonlinear_equalities and not is_gap(call):
         P = widened(plan, x.ravel(), P, anchor)

@@ -144,7 +144,7 @@ def loads(monkeypatch):
     monkeypatch.setattr(compiled, "_loops", {})
     monkeypatch.setattr(compiled, "_forgone", defaultdict(float))
     monkeypatch.setattr(compiled, "_load", lambda variant, quiet: asked.append(variant) or "noted")
-    monkeypatch.setattr("constrainkf._runs.stepping_engine.step_series", lambda *args: None)
+    monkeypatch.setattr("constrainkf._runs.stepping_engine._steps", lambda *args: ())
     return asked
 
 

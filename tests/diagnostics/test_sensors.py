@@ -70,7 +70,10 @@ def test_and_where_it_shows_only_over_time(early, q):
     noise = np.random.default_rng(0).normal(size=(100, 1))
     for speed in (0, 0.5):
         zs = noise + speed * np.arange(100)[:, None]
-        assert summary(model, [0, 1], zs, constrain_prediction=early).contradicted == bool(speed)
+        found = summary(model, [0, 1], zs, constrain_prediction=early)
+        assert all_clear(found) == (not speed)
+        # A model that keeps the row by itself is at fault with it or without it.
+        assert found.contradicted == bool(speed and (q or early))
 
 
 @pytest.mark.parametrize("q", [1e-4, 1e4])
