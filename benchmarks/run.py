@@ -21,6 +21,7 @@ if __name__ == "__main__":
         "growth",
         "smoothing",
         "many",
+        "panels",
         "fitting",
         "accuracy",
         "bounds",

@@ -34,8 +34,8 @@ if _typing.TYPE_CHECKING:
     from ._diagnostics.nees import nees
     from ._diagnostics.plots import plot_step
     from ._diagnostics.summary import Summary
+    from ._fitting.fit import fit
     from ._runs.api import filter_many, smooth
-    from ._runs.fit import fit
     from ._runs.plot import plot_run
     from ._runs.result import ManyResult
     from ._runs.summarize import summarize
@@ -90,8 +90,9 @@ __all__ = [
 _LATER = {
     "ManyResult": "._runs.result",
     "Summary": "._diagnostics.summary",
+    "_FitReport": "._fitting.report",  # for pickles
     "filter_many": "._runs.api",
-    "fit": "._runs.fit",
+    "fit": "._fitting.fit",
     "nees": "._diagnostics.nees",
     "plot_run": "._runs.plot",
     "plot_step": "._diagnostics.plots",

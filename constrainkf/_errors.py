@@ -30,7 +30,7 @@ class TooLargeError(ConstraintError, MemoryError):
 
 
 class ArgumentError(ConstraintError, TypeError):
-    """A constraint was given an argument that it does not take."""
+    """A constraint or a run was given an argument that it does not take."""
 
 
 class PluginError(ConstraintError):

@@ -13,10 +13,10 @@ import constrainkf as ck
 from manual import ROOT
 
 LAYERS = [
-    "_public", "_errors", "_linalg", "_geometry", "_solvers", "_gaussian", "_inputs", "_per_step",
-    "_constraints", "_following", "_step", "_gating", "_adapters", "_hooks", "_diagnostics",
-    "_functions", "_smoothing", "_wrapper", "_compiled", "_runs", "_conformance", "testing",
-    "__main__", "__init__",
+    "_public", "_errors", "_linalg", "_geometry", "_solvers", "_gaussian", "_inputs", "_memory",
+    "_tables", "_constraints", "_following", "_step", "_gating", "_adapters", "_hooks",
+    "_diagnostics", "_functions", "_smoothing", "_wrapper", "_compiled", "_runs", "_fitting",
+    "_conformance", "testing", "__main__", "__init__",
 ]  # fmt: skip
 PACKAGE = Path(ck.__file__).parent
 

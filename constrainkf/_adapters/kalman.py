@@ -10,9 +10,9 @@ from numpy import ndarray
 
 from .._inputs import numbers
 from .._linalg.arrays import Array
-from .._per_step import values_per_step
 from .._step.plan import Plan
 from .._step.update import Traces
+from .._tables.per_step import values_per_step
 from .call import Call, Function
 from .filterpy_base import FilterpyAdapter, Run, control_effects, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped

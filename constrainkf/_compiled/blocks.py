@@ -31,6 +31,10 @@ class Machine:
     def index(self, value: Index) -> ir.Value:
         return cgutils.intp_t(value) if isinstance(value, int) else value
 
+    def least(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        """Of two indices."""
+        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
+
     def each(self, stop: Index, start: Index = 0) -> Iterator[Index]:
         """Emit a loop. Its body must not be left early."""
         if isinstance(stop, int) and isinstance(start, int) and stop - start <= _UNROLLED:

@@ -23,6 +23,7 @@ from .rts import backward
 
 _MATRIX = types.Array(types.float64, 2, "C")
 _STACK = types.Array(types.float64, 3, "C")  # a matrix for each step, or one for all
+_INTEGERS, _STARTS = (types.Array(types.intp, axes, "C") for axes in (1, 2))
 _OUT = types.Array(types.float64, 4, "C")
 # Every layout is accepted as it is, so that inputs are neither copied nor compiled for again.
 _IN = types.Array(types.float64, 4, "A", readonly=True, aligned=False)
@@ -41,6 +42,9 @@ class Arguments(NamedTuple):
     Q: Any = _STACK
     H: Any = _STACK
     R: Any = _STACK
+    starts: Any = _STARTS  # by series, where its own F, Q, H and R begin in those
+    lengths: Any = _INTEGERS
+    order: Any = _INTEGERS  # the longest series first, so that lanes end together
     fading: Any = _MATRIX
     limit: Any = _MATRIX  # of w², if there is a gate
     A: Any = _MATRIX  # these six are the fields of Rows
@@ -77,23 +81,23 @@ _ARGUMENTS = types.Tuple(tuple(Arguments()))
 
 
 def _room(n: int, m: int, q: int) -> int:
-    return 40 * max(n, m) ** 2 + q * (n + 8) + 8 * (m + q) * (n + m + q)
+    return 44 * max(n, m) ** 2 + q * (n + 8) + 8 * (m + q) * (n + m + q)
 
 
 class _Memory:
     """The arguments as blocks, for the lanes that start at series ``first``."""
 
     def __init__(
-        self, context: BaseContext, machine: Machine, given: Arguments, first: ir.Value
+        self, context: BaseContext, machine: Machine, given: Arguments, first: ir.Value, own: int
     ) -> None:
-        self.context, self.machine, self.given = context, machine, given
+        self.context, self.machine, self.given, self._own = context, machine, given, own
         b = machine.builder
         count = self.length("zs")
         addresses = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
         # Spare lanes repeat the first series, and write its results again.
-        self.series = [
-            b.select(b.icmp_signed("<", address, count), address, first) for address in addresses
-        ]
+        places = (b.select(b.icmp_signed("<", at, count), at, first) for at in addresses)
+        self.series = [self.number("order", place) for place in places]
+        self.stop = machine.least(given.stop, self.number("lengths", self.series[0]))
 
     def _array(self, name: str) -> cgutils.Structure:
         make = self.context.make_array(getattr(Arguments(), name))
@@ -103,6 +107,9 @@ class _Memory:
         where = [self.machine.index(index) for index in indices]
         kind, b = getattr(Arguments(), name), self.machine.builder
         return cgutils.get_item_pointer(self.context, b, kind, self._array(name), where)
+
+    def number(self, name: str, *indices: Index) -> ir.Value:
+        return self.machine.builder.load(self._pointer(name, *indices))
 
     def length(self, name: str) -> ir.Value:
         return self.machine.builder.extract_value(self._array(name).shape, 0)
@@ -120,6 +127,22 @@ class _Memory:
             )
 
         return Block(self.machine, rows, columns, read)
+
+    def matrix(self, name: str, rows: int, columns: int, step: Index) -> Block:
+        """F, Q, H or R at a step. Past the end of a series, any will do."""
+        which, machine, b = "FQHR".index(name), self.machine, self.machine.builder
+        if not self._own >> which & 1:
+            return self.shared(name, rows, columns, step)
+        last = b.sub(self.length(name), machine.index(1))
+        places = [
+            machine.least(b.add(self.number("starts", series, which), step), last)
+            for series in self.series
+        ]
+
+        def read(i: Index, j: Index) -> ir.Value:
+            return machine.gather([self.number(name, place, i, j) for place in places])
+
+        return Block(machine, rows, columns, read).kept()
 
     def given_at(self, name: str, step: Index, rows: int) -> Block:
         def read(i: Index, j: Index) -> ir.Value:
@@ -176,7 +199,7 @@ def _project_onto_inequalities(memory: _Memory, kf: Filter, n: int) -> None:
 
 def _measure(memory: _Memory, kf: Filter, rows: Rows, t: Index, m: int, has_gate: int) -> None:
     machine, z = memory.machine, memory.given_at("zs", t, m).kept()
-    H, R = memory.shared("H", m, kf.x.rows, t), memory.shared("R", m, m, t)
+    H, R = memory.matrix("H", m, kf.x.rows, t), memory.matrix("R", m, m, t)
     expected = kf.expect(H, R)
     with machine.builder.if_then(memory.given.innovations):
         memory.own("expected", t, m, 1).set(expected.z)
@@ -197,8 +220,8 @@ def _emit(memory: _Memory, n: int, m: int, q: int, has_inequalities: int, has_ga
     x, P, score = memory.own("x", 0, n, 1), memory.own("P", 0, n, n), memory.own("scores", 0, 1, 1)
     kf = Filter(machine, x, P)
     internal = machine.variable(n, 1), machine.variable(n, n)
-    for t in machine.each(given.stop, given.start):
-        kf.predict(shared("F", n, n, t), shared("Q", n, n, t), shared("fading", 1, 1))
+    for t in machine.each(memory.stop, given.start):
+        kf.predict(memory.matrix("F", n, n, t), memory.matrix("Q", n, n, t), shared("fading", 1, 1))
         for k in machine.each(given.controls):
             # Two stands for a length that is only known at run time, and does not broadcast.
             kf.x.set(kf.x + shared("B", n, 2).T[k].T * memory.given_at("us", t, 2)[k])
@@ -237,6 +260,7 @@ def _run_lanes(
     q: types.Literal,
     has_inequalities: types.Literal,
     has_gate: types.Literal,
+    own: types.Literal,
 ) -> tuple[object, Callable[..., ir.Value]]:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: object, args: list[ir.Value]
@@ -246,34 +270,44 @@ def _run_lanes(
         machine = Machine(builder, lanes.literal_value, data, _room(*sizes))
         values = Arguments(*cgutils.unpack_tuple(builder, args[0]))
         stages = has_inequalities.literal_value, has_gate.literal_value
-        _emit(_Memory(context, machine, values, args[1]), *sizes, *stages)
+        _emit(_Memory(context, machine, values, args[1], own.literal_value), *sizes, *stages)
         return context.get_dummy_value()
 
-    return types.void(given, types.intp, heap, lanes, n, m, q, has_inequalities, has_gate), generate
+    literals = lanes, n, m, q, has_inequalities, has_gate, own
+    return types.void(given, types.intp, heap, *literals), generate
 
 
 def filter_loop(
-    lanes: int, n: int, m: int, q: int, has_inequalities: int, has_gate: int
+    lanes: int, n: int, m: int, q: int, has_inequalities: int, has_gate: int, own: int
 ) -> Callable[[Arguments], None]:
-    """The loop for so many lanes, states, measurements and equalities, and its stages."""
+    """The loop for so many lanes, states, measurements and equalities, and its stages.
 
-    def run(given: tuple[object, ...], series: int, heap: Array) -> None:
-        for first in range(0, series, lanes):
-            _run_lanes(given, first, heap, lanes, n, m, q, has_inequalities, has_gate)
+    ``own`` has a bit for each of F, Q, H and R that differs between the series.
+    """
 
-    signature = types.void(_ARGUMENTS, types.intp, types.float64[::1])
+    def run(given: tuple[object, ...], ends: Array, xs: Array, Ps: Array, heap: Array) -> None:
+        for first in range(0, len(ends), lanes):
+            _run_lanes(given, first, heap, lanes, n, m, q, has_inequalities, has_gate, own)
+        for rows, size in ((xs, n), (Ps, n * n)):  # the padding may be half of the work
+            for series in range(len(ends)):
+                for i in range(ends[series] * size, rows.shape[1]):
+                    rows[series, i] = np.nan
+
+    signature = types.void(_ARGUMENTS, _INTEGERS, _MATRIX, _MATRIX, types.float64[::1])
     loop = built(run, signature)
 
     def call(given: Arguments) -> None:
         given = given._replace(
             lanes=np.empty((1 + n + n * n, lanes)), workspace=np.zeros((active_set.room(n), n))
         )
-        loop(tuple(given), len(given.zs), np.empty(lanes * _room(n, m, q)))
+        xs, Ps = (array.reshape(len(array), -1) for array in (given.xs, given.Ps))
+        loop(tuple(given), given.lengths, xs, Ps, np.empty(lanes * _room(n, m, q)))
 
     return call
 
 
 def smoother_loop(n: int) -> Callable[..., None]:
     given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
-    signature = types.void(_STACK, _STACK, _MATRIX, *given, _STACK, _OUT, types.float64[::1])
+    model = _STACK, _STACK, _MATRIX, _STARTS, _INTEGERS
+    signature = types.void(*model, *given, _STACK, _OUT, types.float64[::1])
     return built(backward(n), signature, fastmath={"contract"})

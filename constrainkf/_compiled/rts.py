@@ -25,6 +25,8 @@ def backward(n: int) -> Callable[..., None]:
         Fs: Array,
         Qs: Array,
         B: Array,
+        starts: Array,
+        lengths: Array,
         us: Array,
         x0: Array,
         P0: Array,
@@ -38,8 +40,8 @@ def backward(n: int) -> Callable[..., None]:
         whole, size, part = np.empty(n), np.empty(n), np.empty((n, n))
         for s in range(len(xs)):
             sure = True
-            for t in range(xs.shape[1] - 1, -1, -1):
-                f, q = min(t, len(Fs) - 1), min(t, len(Qs) - 1)
+            for t in range(lengths[s] - 1, -1, -1):
+                f, q = min(starts[s, 0] + t, len(Fs) - 1), min(starts[s, 1] + t, len(Qs) - 1)
                 for i in range(n):
                     x[i] = xs[s, t - 1, i] if t else x0[s, i]
                     for j in range(n):

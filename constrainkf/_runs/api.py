@@ -10,21 +10,28 @@ from typing import Any
 import numpy as np
 
 from .._errors import silenced
-from .._per_step import as_array, in_memory, indexes
+from .._linalg.arrays import Array
+from .._tables.panel import Panel, read_panel
 from . import engines, gates
-from .arguments import for_each_step, read_batch, read_measurements, template_of
+from .arguments import read_batch, read_measurements, template_of
 from .batch import Batch
 from .innovations import conditioned
 from .result import ManyResult
 
 
-def _filtered(batch: Batch, run: gates.Run, innovations: bool) -> ManyResult:
+def _filtered(
+    batch: Batch, run: gates.Run, innovations: bool, unknown: dict[str, Array]
+) -> ManyResult:
     found = run(batch)
     if innovations:
         with silenced():
             seen = conditioned(gates.as_decided(batch, found)._replace(innovations=True), run)[1]
         found.y, found.S, found._expected = seen.y, seen.S, seen._expected
-        found._given = batch._replace(zs=batch.zs.copy())._asdict()
+        found._given = batch.stored()
+        for name, mask in unknown.items():  # nothing can be predicted without a row of H or R
+            assert seen.S is not None and seen._expected is not None
+            np.copyto(seen.S, np.nan, where=mask[..., None] | mask[..., None, :])
+            np.copyto(seen._expected, np.nan, where=mask & (name == "Hs"))
     return found
 
 
@@ -39,13 +46,13 @@ def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> Many
     return found
 
 
-def _as_given(found: ManyResult, batch: Batch, zs: Any) -> ManyResult:
-    """With the axes and the index of the measurements as they were given."""
-    if not batch.numbered:
+def _as_given(found: ManyResult, panel: Panel) -> ManyResult:
+    """With the axes and the labels of the measurements as they were given."""
+    if panel.labels.keys is None:
         vars(found).update({name: array[0] for name, array in found._arrays().items()})
-    if found.gated is not None and found.gated.size == (given := as_array(zs, "zs")).size:
-        found.gated = found.gated.reshape(given.shape)
-    found._indexes = indexes(zs, batch.numbered)
+    if found.gated is not None and panel.shape and found.gated.size == np.prod(panel.shape):
+        found.gated = found.gated.reshape(panel.shape)
+    found._labelled = panel.labels._asdict()
     return found
 
 
@@ -75,19 +82,21 @@ def filter_many(
     ----------
     kf : wrapped filter
         The template for every series. It is left unchanged.
-    zs : (series, steps, dim_z) array, or for one series (steps, dim_z) or (steps,)
-        NaN, None or a mask marks missing data. The result's ``x`` and ``P`` have the same first
-        axes. A pandas or polars table is one series, and a list of them several.
+    zs : array, table, or several of them
+        One series is (steps, dim_z), (steps,) or a table. Several are (series, steps, dim_z), a
+        table indexed by (series, time), a groupby, a dict or a list, and may differ in length.
+        NaN, None or a mask marks missing data.
     constraints : sequence, optional
         For each step a constraint, a list of them, or None for the filter's own.
     x0, P0 : (n,) and (n, n) arrays, or one for each series, optional
-        Where to start. By default, the template's own estimate.
-    us : (steps, dim_u) or (series, steps, dim_u) array, optional
-        Control inputs, passed as ``predict(u=...)``.
+        Where to start. By default, the template's own estimate. A dict goes by the series' keys.
+    us : (steps, dim_u) array, optional
+        Control inputs, passed as ``predict(u=...)``. These and the next inputs are shared, unless
+        they have a first axis or keys for the series. pandas objects are aligned with ``zs``.
     dts : (steps,) array, optional
-        Time steps, passed as ``predict(dt=...)``, which a UKF takes. All series share them.
+        Time steps, passed as ``predict(dt=...)``, which a UKF takes.
     Fs, Qs, Hs, Rs : sequences, optional
-        A matrix for each step, as for filterpy's ``batch_filter``. All series share them.
+        A matrix for each step, as for filterpy's ``batch_filter``.
     keep_P : bool
         False leaves the covariances out of the result, which saves most of its memory.
     progress : bool
@@ -102,15 +111,14 @@ def filter_many(
     **update_kwargs
         Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
     """
-    template, zs = template_of(kf), in_memory(zs)
-    values = read_measurements(template, zs)
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    batch = read_batch(template, values, keep_P=keep_P, **options, **update_kwargs)
-    batch = for_each_step(batch, constraints)
+    options |= {"constraints": constraints, "keep_P": keep_P, **update_kwargs}
+    panel = read_measurements(template := template_of(kf), zs, options)
+    batch, unknown = read_batch(template, panel, options, lenient=True)
     engines.check(batch, False, engine)
     with engines.progress_bar(progress, batch.steps * (2 if innovations else 1)) as advance:
         run = partial(engines.run, engine=engine, advance=advance, executor=executor)
-        return _as_given(_filtered(batch, run, innovations), batch, zs)
+        return _as_given(_filtered(batch, run, innovations, unknown), panel)
 
 
 def smooth(
@@ -147,16 +155,14 @@ def smooth(
     """
     from . import read_model as reading
 
-    template, zs = template_of(kf), in_memory(zs)
-    reading.check(template._constrainkf, update_kwargs)
-    values = read_measurements(template, zs)
-    if values.shape[1:] == (1, 1) and np.ndim(template._constrainkf.kf.x) > 1:
-        values = values[..., 0]  # a column for each step
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    batch = read_batch(
-        template, values, constraints=constraints, keep_P=keep_P, **options, **update_kwargs
-    )
+    options |= {"constraints": constraints, "keep_P": keep_P, **update_kwargs}
+    panel = read_measurements(template := template_of(kf), zs, options)
+    if panel.shape and panel.shape[1:] == (1, 1) and np.ndim(template._constrainkf.kf.x) > 1:
+        panel = read_panel(panel.values[..., 0], 1)._replace(shape=panel.shape)  # of columns
+    reading.check(template._constrainkf, update_kwargs)
+    batch, _ = read_batch(template, panel, options)
     engines.check(batch, True, engine)
     with engines.progress_bar(progress, batch.steps) as advance:
         run = partial(engines.run, engine=engine, advance=advance, executor=executor)
-        return _as_given(_smoothed(batch, run, engine), batch, zs)
+        return _as_given(_smoothed(batch, run, engine), panel)

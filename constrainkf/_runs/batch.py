@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,10 +12,11 @@ from .._constraints.base import Constraint
 from .._constraints.convert import gather
 from .._constraints.route import Route
 from .._linalg.arrays import Array
+from .._memory import room_for
 from .._step.plan import Plan
+from .._tables.per_step import Steps
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Wrapper
-from .memory import room_for
 from .result import ManyResult
 
 # Told how many steps have just been done.
@@ -35,21 +37,61 @@ class Decision(NamedTuple):
     widening: Array | None  # of P, to end a lock-out
 
 
-class Batch(NamedTuple):
-    """A template filter, and arrays whose first axis is the series."""
+class Series(NamedTuple):
+    """One series of a batch, without its padding. The first axis of its inputs is the step."""
 
     template: Stepped
+    name: str  # for errors, and empty if it is the only one
     zs: Array
     x0: Array
     P0: Array
     us: Array | None
-    dts: list[float | None] | None  # all series share them
-    keep_P: bool
+    dts: list[float | None] | None
+    matrices: dict[str, Array]
     update_kwargs: dict[str, Any]
-    matrices: dict[str, Array]  # those of Fs, Qs, Hs and Rs that were given
-    constraints: Any = None  # for each step
-    numbered: bool = True  # errors name the series
-    first: int = 0  # the number, in the whole run, of the first series here
+    plans: list[Plan]
+    decisions: dict[int, Decision]
+
+    def started(self) -> Stepped:
+        """A copy of the template, at the start."""
+        kf = copy.deepcopy(self.template)
+        driver = kf._constrainkf
+        x = self.x0.reshape(driver.adapter.read(driver.kf)[0].shape)
+        driver.adapter.write(driver.kf, x.copy(), self.P0.copy(), None)
+        return kf
+
+    def set_matrices(self, kf: object, step: int) -> None:
+        for name, matrices in self.matrices.items():
+            setattr(kf, name[0], matrices[step].copy())
+
+    def prediction(self, step: int, shape: tuple[int, ...]) -> dict[str, object]:
+        """The arguments of a step's ``predict``, for a state of this shape."""
+        found: dict[str, object] = {}
+        if self.us is not None:
+            found["u"] = self.us[step].reshape(-1, *shape[1:]).copy()
+        if self.dts is not None and self.dts[step] is not None:
+            found["dt"] = self.dts[step]
+        return found
+
+    def predict(self, kf: Stepped, step: int) -> None:
+        driver = kf._constrainkf
+        shape = () if self.us is None else driver.adapter.read(driver.kf)[0].shape
+        kf.predict(**self.prediction(step, shape))
+
+
+class Batch(NamedTuple):
+    """A template filter, and arrays whose first axis is the series."""
+
+    template: Stepped
+    keys: Sequence[Hashable] | None  # of the series, or None if there is just one
+    lengths: Array
+    zs: Array  # with NaN after the end of a series
+    x0: Array
+    P0: Array
+    us: Array | None
+    each: dict[str, Steps]  # those of Fs, Qs, Hs, Rs, dts and constraints that were given
+    update_kwargs: dict[str, Any]
+    keep_P: bool = True
     likelihood_only: bool = False  # nobody will read the estimates
     innovations: bool = False  # the result is to have this filter's own
     decisions: list[dict[int, Decision]] | None = None  # by series and step, in place of any tests
@@ -57,7 +99,7 @@ class Batch(NamedTuple):
     @property
     def steps(self) -> int:
         """Of all the series together."""
-        return int(self.zs.shape[0] * self.zs.shape[1])
+        return int(self.lengths.sum())
 
     @property
     def gate(self) -> float | None:
@@ -66,7 +108,8 @@ class Batch(NamedTuple):
     def stated(self) -> Iterator[object]:
         """The constraints of all the steps."""
         own = self.template._constrainkf.plans.constraints, self.update_kwargs.get("constraints")
-        return (c for entry in (*own, *(self.constraints or ())) for c in gather(entry))
+        each = self.each["constraints"].entries if "constraints" in self.each else ()
+        return (c for entry in (*own, *each) for c in gather(entry))
 
     def rewrapped(self, **changes: Any) -> Batch:
         """With other settings for the same filter and constraints."""
@@ -76,34 +119,53 @@ class Batch(NamedTuple):
         template._constrainkf.used().planned()
         return self._replace(template=template)
 
-    def plans_of(self, series: int, plans: list[Plan]) -> list[Plan]:
-        """The steps' plans for one series."""
-        if self.decisions is None:
-            return plans
-        found = [plan.decided(()) if plan.gated else plan for plan in plans]
-        for step, decision in self.decisions[series].items():
-            found[step] = plans[step].decided(decision.left_out)
-        return found
-
-    def plans(self) -> list[Plan]:
-        """For each step."""
+    def plans(self) -> Steps:
         plans, steps = self.template._constrainkf.plans, self.zs.shape[1]
-        if "constraints" in self.update_kwargs:
-            return [plans.get(self.update_kwargs["constraints"])] * steps
-        return plans.per_step(self.constraints, steps)
+        if (each := self.each.get("constraints")) is None:
+            return Steps([plans.get(self.update_kwargs.get("constraints"))] * steps)
+        return each._replace(entries=plans.per_step(each.entries, len(each.entries)))
 
-    def set_matrices(self, kf: object, step: int) -> None:
-        for name, matrices in self.matrices.items():
-            setattr(kf, name[0], matrices[step].copy())
+    def series(self, i: int, plans: Steps) -> Series:
+        length = self.lengths[i]
+        each = {name: steps.of(i, length) for name, steps in self.each.items()}
+        each.pop("constraints", None)
+        stated = own = plans.of(i, length)
+        if self.decisions is not None:
+            own = [plan.decided(()) if plan.gated else plan for plan in stated]
+            for step, decision in self.decisions[i].items():
+                own[step] = stated[step].decided(decision.left_out)
+        return Series(
+            self.template,
+            "" if self.keys is None else f"series {self.keys[i]!r}",
+            self.zs[i, :length],
+            self.x0[i],
+            self.P0[i],
+            None if self.us is None else self.us[i, :length],
+            each.pop("dts", None),
+            each,
+            self.update_kwargs,
+            own,
+            self.decisions[i] if self.decisions else {},
+        )
 
-    def prediction(self, series: int, step: int, shape: tuple[int, ...]) -> dict[str, object]:
-        """The arguments of a step's ``predict``, for a state of this shape."""
-        found: dict[str, object] = {}
-        if self.us is not None:
-            found["u"] = self.us[series, step].reshape(-1, *shape[1:]).copy()
-        if self.dts is not None and self.dts[step] is not None:
-            found["dt"] = self.dts[step]
-        return found
+    def until(self, stop: int) -> Batch:
+        """Its first steps."""
+        decisions = self.decisions and [
+            {step: decision for step, decision in own.items() if step < stop}
+            for own in self.decisions
+        ]
+        us, lengths = None if self.us is None else self.us[:, :stop], self.lengths.clip(0, stop)
+        return self._replace(zs=self.zs[:, :stop], us=us, lengths=lengths, decisions=decisions)
+
+    def stored(self) -> dict[str, Any]:
+        """As data that a pickle can keep, with its own copy of the measurements."""
+        each = {name: tuple(steps) for name, steps in self.each.items()}
+        return self._asdict() | {"zs": self.zs.copy(), "each": each}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Batch:
+        each = {name: Steps(*steps) for name, steps in stored["each"].items()}
+        return cls(**stored)._replace(each=each)
 
     def _per_series(self) -> dict[str, Array]:
         arrays = {"x0": self.x0, "P0": self.P0, "us": self.us}
@@ -114,7 +176,9 @@ class Batch(NamedTuple):
         own = self._per_series()
         parts: Any = {name: v[start:stop] if v.strides[0] else v[:1] for name, v in own.items()}
         parts["decisions"] = self.decisions and self.decisions[start:stop]
-        return self._replace(zs=self.zs[start:stop], first=self.first + start, **parts)
+        parts["keys"] = self.keys and self.keys[start:stop]
+        parts["each"] = {name: steps.part(start, stop) for name, steps in self.each.items()}
+        return self._replace(zs=self.zs[start:stop], lengths=self.lengths[start:stop], **parts)
 
     def unpacked(self) -> Batch:
         own = self._per_series()

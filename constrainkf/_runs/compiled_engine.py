@@ -70,15 +70,17 @@ class Engine:
         self.batch, self.smooths, self.threads = batch, smooths, threads or _processors()
         self.lanes = LANES if len(batch.zs) > 2 else 1
         self.given: dict[str, Array] = {}
+        self.starts, self.own = arguments.starts(batch)
         self.loops: list[Loop] = []
 
     def _saving(self) -> float:
         """Seconds, roughly, from measurements on one machine."""
-        (series, steps, m), n = self.batch.zs.shape, self.batch.x0.shape[1]
+        (series, _, m), n = self.batch.zs.shape, self.batch.x0.shape[1]
+        steps = self.batch.steps / series
         size, groups = n + m, -(-series // self.lanes)
         general = 70 + 0.03 * size**2 + 1e-4 * size**3
         if self.smooths:
-            general = 3000 / steps + 15 + 0.3 * size**2
+            general = 3000 / max(steps, 1) + 15 + 0.3 * size**2
         ours = (2.5e-3 if self.lanes > 1 else 1.2e-3) * size**3 * groups
         ours += 3e-3 * n**3 * series * self.smooths
         return 1e-6 * steps * (general * series - ours / min(self.threads, groups))  # type: ignore[no-any-return]
@@ -98,8 +100,9 @@ class Engine:
         assert not callable(weight)  # that is an obstacle
         self.given = model | arguments.constraints(system, weight)
         sizes = system.n, batch.zs.shape[2], len(self.given["b"]), int(system.linear_inequalities)
+        has_gate = int(bool(batch.gate) and not self.smooths)
         variants: list[Variant] = [
-            ("filter_loop", (self.lanes, *sizes, int(bool(batch.gate) and not self.smooths))),
+            ("filter_loop", (self.lanes, *sizes, has_gate, self.own)),
             ("smoother_loop", (system.n,)),
         ]
         variants = variants[: 1 + self.smooths]
@@ -107,10 +110,12 @@ class Engine:
             _forgone[lacking[0]] += saving  # many small batches add up to a large one
             if _forgone[lacking[0]] < _LOADING:
                 return "loading it would take longer"
+        loops = []
         for variant in variants:
             if isinstance(loop := _load(variant, demanded), str):
                 return loop
-            self.loops.append(loop)
+            loops.append(loop)
+        self.loops = loops
         return None
 
     def warn_if_not_installed(self, runs: int) -> None:
@@ -167,7 +172,11 @@ class Engine:
             Ps = np.empty(scratch) if result.P is None else result.P[part]
             unused = np.empty((0, 0, 0, 0))
             gated = unused if result.gated is None else np.zeros((stop - start, steps, m, 1))
+            lengths = batch.lengths[part].astype(np.intp)
             given = common._replace(
+                order=(-lengths).argsort(kind="stable"),
+                lengths=lengths,
+                starts=self.starts[part],
                 gated=gated,
                 expected=unused if result._expected is None else result._expected[part, ..., None],
                 Ss=unused if result.S is None else result.S[part],
@@ -186,10 +195,10 @@ class Engine:
                 end = min(step + stride, steps)
                 self.loops[0](given._replace(start=step, stop=end))
                 if smooths and end == steps:
-                    starts = batch.x0[part], batch.P0[part]
-                    self.loops[1](given.F, given.Q, given.B, us[part], *starts, xs, Ps, scores)
+                    model = given.F, given.Q, given.B, given.starts, lengths
+                    self.loops[1](*model, us[part], batch.x0[part], batch.P0[part], xs, Ps, scores)
                 if advance is not None:
-                    advance((stop - start) * (end - step))
+                    advance(int((lengths.clip(step, end) - step).sum()))
             if result.gated is not None:
                 result.gated[part] = gated[..., 0]
 

@@ -13,6 +13,7 @@ from .._linalg.roots import square
 from .._linalg.scaling import balance
 from .._linalg.stacks import least_variances
 from .batch import Batch
+from .matrices import MATRICES
 
 # A subclass changes a step by overriding one of these, or by making it a property.
 _STEP = ("predict", "update", "__getattribute__", "__setattr__", *"xPFBQHR")
@@ -24,15 +25,25 @@ def model(batch: Batch) -> dict[str, Array] | None:
     k = 0 if batch.us is None else batch.us.shape[2]
     shapes, found = {"F": (n, n), "B": (n, k), "Q": (n, n), "H": (m, n), "R": (m, m)}, {}
     for name, shape in shapes.items():
-        value = batch.matrices.get(f"{name}s")
-        if value is None:
+        if f"{name}s" in batch.each:
+            value = batch.each[f"{name}s"].entries
+        else:
             own = numbers(getattr(batch.template, name), name) if shape[1] else np.zeros(shape)
             value = np.atleast_2d(own)[None]
-        if value.shape[1:] != shape or not all_finite(value):
+        if value.shape[1:] != shape or not all_finite(value.reshape(-1)):
             return None
         found[name] = np.require(value[0] if name == "B" else value, float, ["C", "W"])
     Q, R = (least_variances(found[name], 1e-12).min() for name in "QR")
     return found if R > 1e-14 and Q > -1e-12 else None
+
+
+def starts(batch: Batch) -> tuple[Array, int]:
+    """Where each series' F, Q, H and R begin, and a bit for each of those that is not shared."""
+    found, own = np.zeros((len(batch.zs), 4), np.intp), 0
+    for i, name in enumerate(MATRICES):
+        if name in batch.each and (first := batch.each[name].starts) is not None:
+            found[:, i], own = first, own + 2**i
+    return found, own
 
 
 def obstacle(batch: Batch, smooths: bool) -> str | None:
@@ -45,7 +56,7 @@ def obstacle(batch: Batch, smooths: bool) -> str | None:
         return "it serves a linear KalmanFilter only, with no arguments to update"
     if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"
-    if system.nonlinear or plan.shapes_output or batch.constraints is not None:
+    if system.nonlinear or plan.shapes_output or "constraints" in batch.each:
         return "it serves linear constraints only, which do not change or link steps"
     if plan.gated and batch.decisions is None and not smooths:
         return "it cannot test a constraint that has a gate"

@@ -10,6 +10,8 @@ from threading import Lock
 import numpy as np
 
 from .._errors import ConstraintError
+from .._linalg.arrays import Array
+from .._tables.per_step import Steps
 from . import compiled_engine as compiled
 from . import stepping_engine as stepping
 from .batch import Advance, Batch
@@ -40,11 +42,16 @@ def progress_bar(wanted: bool, total: int | None) -> Iterator[Advance | None]:
 
 
 def _here(
-    batch: Batch, smooths: bool, engine: str, advance: Advance | None, threads: int | None
+    batch: Batch,
+    plans: Steps | None,
+    smooths: bool,
+    engine: str,
+    advance: Advance | None,
+    threads: int | None,
 ) -> ManyResult:
     """The choice is made where the work is done, since a worker may lack Numba or have it."""
     batch = batch.unpacked()
-    plans = batch.plans()
+    plans = plans or batch.plans()
     quick, series = compiled.Engine(batch, smooths, threads), range(len(batch.zs))
     if engine != "stepping" and quick.serves(demanded=engine == "compiled"):
         result, advance = quick.run(advance), None
@@ -60,9 +67,18 @@ def _here(
         smoothing.run(batch, plans, left, result, advance)
     else:
         stepping.run(batch, plans, left, result, advance)
-    boxes = [plan.system.polyhedron for plan in (plans if batch.constraints else plans[:1])]
-    result._bounds = np.array([box.floor for box in boxes]), np.array([b.ceiling for b in boxes])
+    result._pad(batch.lengths, ("x", "P") if quick.loops else ())
     return result
+
+
+def _bounds(batch: Batch, plans: Steps) -> list[Array]:
+    """The floor and the ceiling of the states, by series and step where they differ."""
+    if "constraints" not in batch.each:
+        plans = Steps(plans.entries[:1])
+    boxes = [plan.system.polyhedron for plan in plans.entries]
+    ends = [box.floor for box in boxes], [box.ceiling for box in boxes]
+    found = [plans._replace(entries=np.array(end)).padded(batch.lengths) for end in ends]
+    return [end[0] for end in found] if plans.starts is None else found
 
 
 def _distribute(
@@ -72,7 +88,7 @@ def _distribute(
     # An executor does not say how many workers it has, so make parts enough for most.
     parts = batch.split(min(max(len(batch.zs) // compiled.LANES, 16), 256))
     futures = [
-        executor.submit(_here, batch.part(*part), smooths, engine, None, 1) for part in parts
+        executor.submit(_here, batch.part(*part), None, smooths, engine, None, 1) for part in parts
     ][::-1]
     try:
         for start, stop in parts:
@@ -80,10 +96,9 @@ def _distribute(
             for name, array in done._arrays().items():
                 getattr(result, name)[start:stop] = array
             result._decisions |= {(start + i, t): d for (i, t), d in done._decisions.items()}
-            result._bounds = done._bounds
             engines.add(done.engine)
             if advance is not None:
-                advance((stop - start) * batch.zs.shape[1])
+                advance(int(batch.lengths[start:stop].sum()))
     finally:
         for future in futures:
             future.cancel()
@@ -108,6 +123,11 @@ def run(
 ) -> ManyResult:
     if not batch.zs.shape[0] or not batch.zs.shape[1]:
         return batch.empty_result("stepping")
+    plans = batch.plans()
     if executor is None:
-        return _here(batch, smooths, engine, advance, None)
-    return _distribute(batch, smooths, engine, advance, executor)
+        result = _here(batch, plans, smooths, engine, advance, None)
+    else:
+        result = _distribute(batch, smooths, engine, advance, executor)
+    if not batch.likelihood_only:
+        result._bounds = _bounds(batch, plans)
+    return result

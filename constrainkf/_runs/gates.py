@@ -11,6 +11,7 @@ from .._diagnostics.rows import constraint_names
 from .._errors import silenced
 from .._gating.lockout import PATIENCE
 from .._linalg.arrays import Array
+from .._tables.per_step import Steps
 from .batch import Batch, Decision
 from .result import ManyResult
 
@@ -36,8 +37,8 @@ def may_lock_out(batch: Batch, gated: Array) -> Array:
     (series,) = (gated.sum(axis=1) >= PATIENCE).any(axis=1).nonzero()
     gated = gated[series]
     accepted = ~gated & ~np.isnan(batch.zs[series])
-    if "Hs" in batch.matrices:  # where an entry reads other states, it is another sensor
-        reads = batch.matrices["Hs"] != 0
+    if "Hs" in batch.each:  # where an entry reads other states, it is another sensor
+        reads = batch.each["Hs"].entries != 0
         accepted &= (reads == reads[0]).all(axis=(0, 2))
     so_far = gated.cumsum(axis=1)
     in_a_row = so_far - np.maximum.accumulate(so_far * accepted, axis=1)
@@ -46,10 +47,10 @@ def may_lock_out(batch: Batch, gated: Array) -> Array:
 
 def as_decided(batch: Batch, found: ManyResult) -> Batch:
     """With gaps for the entries that were gated, and with all else done as in that run."""
-    plans = batch.plans() if found._decisions else []
+    plans = batch.plans() if found._decisions else Steps([])
     decisions: list[dict[int, Decision]] = [{} for _ in batch.zs]
     for (series, step), (names, _, widening) in found._decisions.items():
-        every = plans[step].system.constraints
+        every = plans.of(series, step + 1)[step].system.constraints
         named = zip(every, constraint_names(every), strict=True)
         decisions[series][step] = Decision(tuple(c for c, name in named if name in names), widening)
     zs = batch.zs if found.gated is None else np.where(found.gated, np.nan, batch.zs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,28 @@ from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver
 from .batch import Batch
 from .gates import Run
-from .noise import covariance_of
+from .matrices import covariance_of
 from .result import ManyResult
 
 
-def conditioned(batch: Batch, run: Run) -> tuple[Batch, ManyResult]:
-    """The batch on such a filter, and its result.
+def conditioned(batch: Batch, run: Run) -> tuple[Callable[[Batch], Batch], ManyResult]:
+    """How to put a batch of this kind on such a filter, and this one's result there.
 
     Its innovations leave out the noise that the constraints forbid.
     """
-    driver = batch.template._constrainkf
-    trial = _on(batch, driver.kf)
-    found = run(trial)
+    found = run(_on_own(batch))
     if np.isnan(found.log_likelihood).any():
-        trial = _on(batch, _same_model(driver, batch.x0.shape[1], batch.zs.shape[2]))
-        found = run(trial)
-    return trial, found
+        return _on_twin, run(_on_twin(batch))
+    return _on_own, found
+
+
+def _on_own(batch: Batch) -> Batch:
+    return _on(batch, batch.template._constrainkf.kf)
+
+
+def _on_twin(batch: Batch) -> Batch:
+    driver = batch.template._constrainkf
+    return _on(batch, _same_model(driver, batch.x0.shape[1], batch.zs.shape[2]))
 
 
 def _on(batch: Batch, kf: object) -> Batch:

@@ -13,13 +13,15 @@ from .._diagnostics.plots import AFTER, BEFORE, CONSTRAINT, pyplot
 from .._diagnostics.report import ConstraintReport
 from .._diagnostics.summary import read_reports
 from .._errors import ConstraintError
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, ranks
 from .._linalg.roots import deviations
-from .._per_step import as_array
+from .._tables.labels import Labels
+from .._tables.per_step import placed
+from .._tables.table import as_array
+from .._tables.times import has_dates
 from .result import ManyResult, interval
 
 if TYPE_CHECKING:
-    import pandas
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -64,17 +66,34 @@ class _Estimates(NamedTuple):
         return cls(*np.array(steps).transpose(1, 0, 2)[:, None])
 
 
-def _read_values(given: Any, shape: tuple[int, ...], what: str) -> Array:
-    """For each series, or once for all."""
-    values = as_array(given, what)
-    for allowed in (shape[1:], shape):
-        if values.shape in (allowed, (*allowed, 1)) or (*values.shape, 1) == allowed:
-            return np.broadcast_to(values.reshape(allowed), shape)
-    wanted = shape[1:] if shape[0] == 1 else shape
-    raise ConstraintError(f"{what} has shape {values.shape}. Pass {wanted}.")
+def _read_values(given: Any, labels: Labels, entry: tuple[int, ...], what: str) -> Array:
+    """For each series and step, from what has an ``entry`` of that shape for each step."""
+    size, shape = int(np.prod(entry)), (len(labels.lengths), labels.longest, *entry)
+    labels = labels._replace(keys=labels.keys or range(1))
+    steps = placed(given, labels, what, lambda own: bool(np.prod(own) == size))
+    values, rows = as_array(steps.entries, what), labels.lengths.sum()
+    rows = labels.longest if steps.starts is None else rows
+    if values.shape[:1] != (rows,) or values.size != rows * size:
+        wanted = shape[1:] if shape[0] == 1 else shape
+        raise ConstraintError(f"{what} has shape {values.shape}. Pass {wanted}.")
+    values = steps._replace(entries=values.reshape(rows, *entry)).padded(labels.lengths)
+    return np.broadcast_to(values, shape)
 
 
-def _read_measurements(given: Mapping[int, Any] | None, shape: tuple[int, ...]) -> dict[int, Any]:
+def _read_truth(truth: Any, labels: Labels, n: int) -> Array:
+    """A simulation may have labels of its own, and then goes by position."""
+    own = getattr(truth, "index", None) if hasattr(truth, "iloc") else None
+    if own is not None and labels.index is not None:
+        times = labels.index.get_level_values(-1).astype(str)
+        truth = (
+            truth
+            if own.get_level_values(-1).astype(str).isin(times).any()
+            else as_array(truth, "truth")
+        )
+    return _read_values(truth, labels, (n,), "truth")
+
+
+def _read_measurements(given: Mapping[int, Any] | None, n: int) -> dict[int, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping) or not all(isinstance(k, int | np.integer) for k in given):
@@ -82,54 +101,69 @@ def _read_measurements(given: Mapping[int, Any] | None, shape: tuple[int, ...]) 
             "measurements must map the number of a state to the values to draw on its axes, "
             "as in {0: zs['level']}."
         )
-    states = positions(np.array([*given], int), shape[2], "measurements")
+    states = positions(np.array([*given], int), n, "measurements")
     return dict(zip(states.tolist(), given.values(), strict=True))
 
 
-def _time_axis(ax: Axes, indexes: list[pandas.Index] | None, steps: int) -> list[Any]:
+def _time_axis(ax: Axes, labels: Labels) -> list[Array]:
     """Label the axis, and return where on it each series' steps go."""
     from matplotlib import dates, ticker
 
-    ax.set_xlabel("step" if indexes is None else str(indexes[0].name or ""))
-    if indexes is None:
-        return [np.arange(steps)]
-    indexes = [i.to_timestamp() if hasattr(i, "to_timestamp") else i for i in indexes]
-    first = indexes[0]
-    if first.inferred_type in ("datetime64", "datetime", "date"):
-        zone = getattr(first, "tz", None)
-        locator = dates.AutoDateLocator(zone)  # type: ignore[no-untyped-call]
-        formatter = dates.ConciseDateFormatter(locator, zone)  # type: ignore[no-untyped-call]
-        ax.xaxis.set(major_locator=locator, major_formatter=formatter)
-    elif first.dtype.kind not in "iuf":  # labels, of which a few stand at their steps
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-        ax.xaxis.set_major_formatter(lambda k, _: str(first[int(k)]) if 0 <= k < steps else "")
-        return [np.arange(steps)]
-    return [index.to_numpy() for index in indexes]
+    times, places = labels.times(), ranks(labels.lengths)[1]
+    ax.set_xlabel("step" if times is None else str(times.name or ""))
+    if times is not None:
+        times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
+        is_dated = times.inferred_type in ("datetime64", "datetime", "date")
+        if is_dated:
+            zone = getattr(times, "tz", None)
+            locator = dates.AutoDateLocator(zone)  # type: ignore[no-untyped-call]
+            formatter = dates.ConciseDateFormatter(locator, zone)  # type: ignore[no-untyped-call]
+            ax.xaxis.set(major_locator=locator, major_formatter=formatter)
+        if is_dated or times.dtype.kind in "iuf":
+            places = times.to_numpy()
+        else:  # labels, of which a few stand at their places
+            in_order = len(labels.lengths) > 1 and has_dates(times)
+            codes, names = times.factorize(sort=in_order)
+            places, names = (codes, names) if len(labels.lengths) > 1 else (places, times)
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+            ax.xaxis.set_major_formatter(
+                lambda k, _: str(names[int(k)]) if 0 <= k < len(names) else ""
+            )
+    return np.split(places, labels.starts[1:])
 
 
 def _draw_state(
-    ax: Axes, times: list[Any], run: _Estimates, state: int, truth: Array | None, seen: Array | None
+    ax: Axes,
+    times: dict[str, Array],
+    run: _Estimates,
+    state: int,
+    truth: Array | None,
+    seen: Array | None,
 ) -> None:
+    """``times`` are by the series' names."""
     x, sd, floor, ceiling, unconstrained = (None if a is None else a[..., state] for a in run)
     assert x is not None and floor is not None and ceiling is not None
-    for i, t in enumerate(times):
-        color, label = (AFTER, "constrained") if len(x) == 1 else (f"C{i}", f"series {i}")
+    own = [np.s_[i, : len(t)] for i, t in enumerate(times.values())]
+    for i, (name, t) in zip(own, times.items(), strict=True):
+        color = AFTER if len(x) == 1 else f"C{i[0]}"
         if unconstrained is not None:
             ax.plot(t, unconstrained[i], color=BEFORE, linewidth=0.8, label="unconstrained")
-        ax.plot(t, x[i], color=color, label=label)
+        ax.plot(t, x[i], color=color, label="constrained" if len(x) == 1 else name)
         if sd is not None:
             band = interval(x[i], sd[i], 2, (floor[i], ceiling[i]))
             ax.fill_between(t, *band, color=color, alpha=0.2, linewidth=0, label="±2σ")
         if truth is not None:
-            ax.plot(t, truth[i, :, state], "k:", label="truth")
+            ax.plot(t, truth[i][:, state], "k:", label="truth")
         if seen is not None:
             color = _MEASURED if len(x) == 1 else color
             ax.plot(t, seen[i], "o", color=color, markersize=2.5, zorder=1, label="measured")
     ax.set_ylim(ax.get_ylim())  # a distant bound stays out of view
-    bounds = [bound for bound in (floor[0], ceiling[0]) if np.isfinite(bound).any()]
-    for bound, name in zip(bounds, ("bound", None), strict=False):  # one entry in the legend
-        line = times[0], np.where(np.isfinite(bound), bound, np.nan)
-        ax.step(*line, "--", where="mid", color=CONSTRAINT, linewidth=1, label=name)
+    ends = [
+        (t, end[i]) for i, t in zip(own, times.values(), strict=True) for end in (floor, ceiling)
+    ]
+    for k, (t, bound) in enumerate(end for end in ends if np.isfinite(end[1]).any()):
+        line, label = np.where(np.isfinite(bound), bound, np.nan), None if k else "bound"
+        ax.step(t, line, "--", where="mid", color=CONSTRAINT, linewidth=1, label=label)
 
 
 def _draw_violations(ax: Axes, reports: list[ConstraintReport]) -> None:
@@ -191,25 +225,25 @@ def plot_run(
         add the unconstrained estimates, the violations and the test of the equalities.
     states : sequence of int, optional
         Each gets its own axes. By default the first four, and any that have ``measurements``.
-    truth : (steps, n) array, optional
+    truth : (steps, n) array or table, optional
+        The true states, to draw beside the estimates.
     measurements : dict, optional
-        From the number of a state to a value for each step, to draw on its axes. The name of a
-        pandas or polars Series labels them.
+        From the number of a state to a value for each step, to draw on its axes. A pandas
+        Series is aligned by its index, and its name labels the axes.
     """
     if isinstance(reports, ManyResult):
-        run, indexes, panels = _Estimates.of_result(reports), reports._indexes, []
+        run, labels, panels = _Estimates.of_result(reports), reports._labels(), []
     else:
         reports = read_reports(reports)
         tested = any(report.dof or report.statistic for report in reports)
-        run, indexes = _Estimates.of_reports(reports), None
-        panels = [_draw_violations] * any(r.violation_before for r in reports) + [
-            _draw_test
-        ] * tested
+        run, labels = _Estimates.of_reports(reports), Labels(np.array([len(reports)]))
+        panels = [_draw_violations] * any(r.violation_before for r in reports)
+        panels += [_draw_test] * tested
     gated = _gated_steps(reports)
-    series, steps, n = shape = run.x.shape
-    given = _read_measurements(measurements, shape)
-    seen = {j: _read_values(z, shape[:2], f"measurements[{j}]") for j, z in given.items()}
-    truth = None if truth is None else _read_values(truth, shape, "truth")
+    n = run.x.shape[2]
+    given = _read_measurements(measurements, n)
+    seen = {j: _read_values(z, labels, (), f"measurements[{j}]") for j, z in given.items()}
+    truth = None if truth is None else _read_truth(truth, labels, n)
     states = sorted({*range(min(n, 4)), *seen}) if states is None else states
     plotted = positions(read_indices(states, "states"), n, "states").tolist()
 
@@ -218,14 +252,14 @@ def plot_run(
         rows, sharex=True, squeeze=False, figsize=(8, 1 + 1.6 * rows), layout="constrained"
     )
     axes = grid[:, 0]
-    times = _time_axis(axes[-1], indexes, steps)
-    times *= series // len(times)
+    times = _time_axis(axes[-1], labels)
+    names = [key if isinstance(key, str) else f"series {key}" for key in labels.keys or [0]]
     legend: dict[str, Artist] = {}
     for ax, state in zip(axes, plotted, strict=False):
-        _draw_state(ax, times, run, state, truth, seen.get(state))
+        _draw_state(ax, dict(zip(names, times, strict=True)), run, state, truth, seen.get(state))
         ax.set_ylabel(getattr(given.get(state), "name", None) or f"x[{state}]")
-        handles, labels = ax.get_legend_handles_labels()
-        legend.update(zip(labels, handles, strict=True))
+        handles, entries = ax.get_legend_handles_labels()
+        legend.update(zip(entries, handles, strict=True))
     axes[0].legend(
         legend.values(), legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, frameon=False
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,9 @@ from .._smoothing.model import Linear, Nonlinear
 from .._step.plan import Plan
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver
-from .batch import Batch
+from .batch import Series
 from .matrices import read_stack
-from .stepping_engine import located, predict, started
+from .stepping_engine import located
 
 
 def _refusal(kf: object, reason: str) -> ConstraintError:
@@ -54,13 +53,13 @@ def check(driver: Driver, arguments: dict[str, Any]) -> None:
 
 
 def _filtered(
-    batch: Batch, series: int, plans: list[Plan], methods: dict[str, Function]
+    series: Series, plans: list[Plan], methods: dict[str, Function]
 ) -> tuple[Any, Array, list[dict[str, object]]]:
     """A copy of the filter with these methods, its estimates, and its attributes at each step.
 
     Truncation recovers best from a poor start, and so leads to the best of several optima.
     """
-    old: Driver = started(batch, series)._constrainkf
+    old: Driver = series.started()._constrainkf
     kf, settings = old.kf, old.used().settings
     if methods:
         kf.__class__ = type(type(kf).__name__, (type(kf),), {**methods, "__slots__": ()})
@@ -72,27 +71,27 @@ def _filtered(
         plugins=settings.plugins,
     )
     own = wrapper._constrainkf.planned()
-    xs, states = [batch.x0[series]], [vars(kf).copy()]
-    for step, (z, plan) in enumerate(zip(batch.zs[series], plans, strict=True)):
+    xs, states = [series.x0], [vars(kf).copy()]
+    for step, (z, plan) in enumerate(zip(series.zs, plans, strict=True)):
         with located(f"step {step}"), silenced(), own.following(own.get(plan.system.linear)):
-            batch.set_matrices(kf, step)
+            series.set_matrices(kf, step)
             states[-1] = vars(kf).copy()
-            predict(batch, wrapper, series, step)
+            series.predict(wrapper, step)
             try:
-                wrapper.update(z.copy(), constraints=plan.system.fed_back, **batch.update_kwargs)
+                wrapper.update(z.copy(), constraints=plan.system.fed_back, **series.update_kwargs)
             except ConstraintError:  # it is only a first guess, which need not meet them all
-                wrapper.update(z.copy(), **batch.update_kwargs)
+                wrapper.update(z.copy(), **series.update_kwargs)
         xs.append(np.array(kf.x, float).ravel())
         states.append(vars(kf).copy())
     return kf, np.array(xs), states
 
 
-def _require_plain(batch: Batch, series: int, plans: list[Plan], driver: Driver) -> None:
+def _require_plain(series: Series, plans: list[Plan], driver: Driver) -> None:
     """An override is harmless if the filter does the same on this run without it."""
     if methods := _overridden(driver):
-        own = _filtered(batch, series, plans, {})[1]
+        own = _filtered(series, plans, {})[1]
         try:
-            plain = _filtered(batch, series, plans, methods)[1]
+            plain = _filtered(series, plans, methods)[1]
         except (AttributeError, TypeError, ValueError):
             plain = np.full(own.shape, np.nan)
         (differ,) = (~(np.abs(own - plain) <= 1e-8 * np.abs(own).max(axis=0))).any(axis=1).nonzero()
@@ -105,31 +104,31 @@ def _require_plain(batch: Batch, series: int, plans: list[Plan], driver: Driver)
             )
 
 
-def _matrices(batch: Batch, name: str, shape: tuple[int, int]) -> Array:
-    if f"{name}s" in batch.matrices:
-        return batch.matrices[f"{name}s"]
-    value = batch.update_kwargs.get(name)
+def _matrices(series: Series, name: str, shape: tuple[int, int]) -> Array:
+    if f"{name}s" in series.matrices:
+        return series.matrices[f"{name}s"]
+    value = series.update_kwargs.get(name)
     if value is None:
-        value = getattr(batch.template, name)
+        value = getattr(series.template, name)
         if name in "QR" and np.ndim(value) == 0:  # filterpy adds such a number to every entry
             value = np.full(shape, value)
-    return read_stack([value], 1, shape, name)
+    return read_stack([value], shape, name)
 
 
-def read_model(batch: Batch, series: int, plans: list[Plan]) -> Linear | Nonlinear:
-    driver = batch.template._constrainkf
-    x, P, zs = batch.x0[series], batch.P0[series], batch.zs[series]
-    n, m, us = len(x), zs.shape[1], None if batch.us is None else batch.us[series]
+def read_model(series: Series) -> Linear | Nonlinear:
+    driver, plans = series.template._constrainkf, series.plans
+    x, P, zs = series.x0, series.P0, series.zs
+    n, m, us = len(x), zs.shape[1], series.us
     if isinstance(driver.adapter, KalmanAdapter):
         F, Q, H = (
-            _matrices(batch, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
+            _matrices(series, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
         )
-        R = _matrices(batch, "R", (m, m))
-        _require_plain(batch, series, [driver.plans.get(())] * len(zs), driver)
+        R = _matrices(series, "R", (m, m))
+        _require_plain(series, [driver.plans.get(())] * len(zs), driver)
         u = np.zeros((len(zs), n)) if us is None else control_effects(driver.kf.B, us, n)
         return Linear(x, P, F, u, Q, zs, H, R)
-    _require_plain(batch, series, plans, driver)
-    kf, start, states = _filtered(batch, series, plans, {})
+    _require_plain(series, plans, driver)
+    kf, start, states = _filtered(series, plans, {})
     kind = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
-    functions = kind(kf, zs, partial(batch.prediction, series), states).bind(**batch.update_kwargs)
-    return Nonlinear(x, P, zs, _matrices(batch, "R", (m, m)), functions, start)
+    functions = kind(kf, zs, series.prediction, states).bind(**series.update_kwargs)
+    return Nonlinear(x, P, zs, _matrices(series, "R", (m, m)), functions, start)

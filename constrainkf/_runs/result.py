@@ -14,14 +14,18 @@ from scipy.special import ndtri
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._linalg.stacks import all_deviations
+from .._memory import room_for
 from .._public import public
+from .._tables.labels import Labels
 
 if TYPE_CHECKING:
     import pandas
 
 # In one step: the constraints left out, by name; the entries let in after a lock-out; P's widening.
 Decided = tuple[tuple[str, ...], tuple[int, ...], Array | None]
-_PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "_expected"
+# A table is there so many times while it is made: in columns, side by side, and in its rows.
+_COPIES = 3
+_PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "_expected", "_skipped"
 
 
 def interval(
@@ -50,6 +54,8 @@ def _read_names(names: Iterable[Hashable] | None, n: int, what: str) -> list[Has
 class ManyResult:
     """What ``filter_many`` and ``smooth`` return. For one series, there is no first axis.
 
+    Series are in the order in which they first appear. The shorter ones are padded with NaN.
+
     Attributes
     ----------
     x : (series, steps, n) array
@@ -77,7 +83,10 @@ class ManyResult:
     matched: Array | None = None
 
     def __post_init__(self) -> None:
-        self._indexes: list[pandas.Index] | None = None  # of each series' measurements
+        self._labelled: dict[str, Any] | None = None  # the fields of its ``Labels``
+        self._skipped = np.zeros(
+            np.shape(self.log_likelihood), int
+        )  # entries of z that went unused
         self._bounds: Sequence[Array | float] = -np.inf, np.inf  # for each state, or step and state
         self._expected: Array | None = None  # the predicted measurements
         self._decisions: dict[tuple[int, int], Decided] = {}  # by series and step
@@ -91,28 +100,33 @@ class ManyResult:
         return vars(self)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        self.__post_init__()  # an older pickle lacks these
         vars(self).update(state)
+        self.__post_init__()  # an older pickle lacks some of these
+        vars(self).update(state)
+        if indexes := vars(self).pop("_indexes", None):
+            self._labelled = self._labels()._replace(index=indexes[0].append(indexes[1:]))._asdict()
 
     def _arrays(self) -> dict[str, Array]:
         """Those whose first axis is the series."""
         return {name: found for name in _PER_SERIES if (found := getattr(self, name)) is not None}
 
+    def _pad(self, lengths: Array, done: tuple[str, ...]) -> None:
+        """Blank what comes after the end of each series, in all arrays but those."""
+        (short,) = (lengths < self.x.shape[1]).nonzero()
+        for name, array in self._arrays().items():
+            if array.ndim > 1 and name not in done:
+                blank = {"f": np.nan, "b": False, "i": -1}[array.dtype.kind]
+                for series, length in zip(short.tolist(), lengths[short].tolist(), strict=True):
+                    array[series, length:] = blank
+
+    def _labels(self) -> Labels:
+        if self._labelled is not None:
+            return Labels(**self._labelled)
+        series, steps = (1, *self.x.shape)[-3:-1]
+        return Labels(np.full(series, steps), range(series) if self.x.ndim == 3 else None)
+
     def _sd(self) -> Array | None:
         return None if self.P is None else all_deviations(self.P)
-
-    def _index(self) -> pandas.Index:
-        import pandas
-
-        steps = pandas.RangeIndex(self.x.shape[-2], name="step")
-        if self.x.ndim == 2:
-            return self._indexes[0] if self._indexes else steps
-        if not self._indexes:
-            return pandas.MultiIndex.from_product(
-                [pandas.RangeIndex(len(self.x), name="series"), steps]
-            )
-        each = {i: pandas.DataFrame(index=index) for i, index in enumerate(self._indexes)}
-        return pandas.concat(each, names=["series"]).index
 
     def _estimates(self, of: object) -> tuple[Array, Array | None, Sequence[Array | float]]:
         """Their means, deviations and bounds."""
@@ -148,7 +162,7 @@ class ManyResult:
         Returns
         -------
         pandas.DataFrame
-            Its index is that of ``zs`` if it had one, with the series as an outer level if there
+            It has the rows of ``zs`` and any index of theirs, with a level for the series if there
             are several. Its columns are (state, "mean"), and unless P was left out also
             (state, "sd"), (state, "lower") and (state, "upper").
         """
@@ -164,13 +178,19 @@ class ManyResult:
             raise ConstraintError(
                 "to_frame needs pandas. Install the extra constrainkf[pandas]."
             ) from error
-        columns = {"mean": mean}
-        if sd is not None:
-            lower, upper = interval(mean, sd, ndtri(0.5 + float(level) / 2), bounds)
-            columns |= {"sd": sd, "lower": lower, "upper": upper}
-        values = np.stack(list(columns.values()), axis=-1).reshape(-1, len(states) * len(columns))
+        labels, statistics = self._labels(), ["mean"] + ["sd", "lower", "upper"] * (sd is not None)
         # Levels in the order of their codes, so that pandas finds the columns sorted.
-        levels = pandas.Index(states, tupleize_cols=False), list(columns)
-        codes = np.divmod(np.arange(values.shape[1]), len(columns))
+        levels = pandas.Index(states, tupleize_cols=False), statistics
+        codes = np.divmod(np.arange(len(states) * len(statistics)), len(statistics))
         header = pandas.MultiIndex(levels, codes, names=[of[:-1], "statistic"])
-        return pandas.DataFrame(values, self._index(), header)
+        needed = 8 * _COPIES * mean.size * len(statistics)
+        with room_for(needed, "the table", "Take what you need from x and P."):
+            columns = [mean]
+            if sd is not None:
+                columns += [sd, *interval(mean, sd, ndtri(0.5 + float(level) / 2), bounds)]
+            values = np.stack(columns, axis=-1).reshape(
+                len(labels.lengths), labels.longest, len(header)
+            )
+            return pandas.DataFrame(
+                values[labels.places()], labels.whole_index(), header, copy=False
+            )

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._errors import ConstraintError
+from .._memory import room_for
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
-from .._step.plan import Plan
-from .batch import Advance, Batch
-from .memory import room_for
+from .._tables.per_step import Steps
+from .batch import Advance, Batch, Series
 from .read_model import read_model
 from .result import ManyResult
 from .stepping_engine import located
@@ -28,50 +28,46 @@ class _Progress:
         self.left -= done
 
 
-def _bytes_needed(batch: Batch) -> float:
-    """For one series: a little less than the peaks that were measured, from 1 to 40 states."""
-    steps, n = batch.zs.shape[1], batch.x0.shape[1]
+def _bytes_needed(series: Series, keep_P: bool) -> float:
+    """A little less than the peaks that were measured, from 1 to 40 states."""
     entries = 0  # of one step's matrices that are not zero, which sparse matrices hold many times
     for name in "FQHR":
-        given = batch.matrices.get(f"{name}s")
-        matrix = getattr(batch.template, name, 0) if given is None else given[-1]
+        given = series.matrices.get(f"{name}s")
+        matrix = getattr(series.template, name, 0) if given is None else given[-1]
         entries += int(np.count_nonzero(matrix))
-    squares = 8 + 2 * batch.keep_P  # arrays of n by n: the factored band, and the covariances
-    return float(steps * (8 * n * n * squares + 100 * entries))
+    squares = 8 + 2 * keep_P  # arrays of n by n: the factored band, and the covariances
+    return float(len(series.zs) * (8 * len(series.x0) ** 2 * squares + 100 * entries))
 
 
 def run(
-    batch: Batch, plans: list[Plan], which: list[int], result: ManyResult, advance: Advance | None
+    batch: Batch, plans: Steps, which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
-    if which:
+    if which := [i for i in which if batch.lengths[i]]:
+        longest = batch.series(max(which, key=batch.lengths.item), plans)
+        what = f"smoothing {len(longest.zs):,} steps"
         remedy = "Smooth shorter stretches of the run that overlap, or use rts_smoother."
-        with room_for(_bytes_needed(batch), f"smoothing {batch.zs.shape[1]:,} steps", remedy):
+        with room_for(_bytes_needed(longest, batch.keep_P), what, remedy):
             _solve_each(batch, plans, which, result, advance)
 
 
 def _solve_each(
-    batch: Batch, plans: list[Plan], which: list[int], result: ManyResult, advance: Advance | None
+    batch: Batch, plans: Steps, which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
-    steps, shared = batch.zs.shape[1], RunConstraints(plans)
-    for series in which:
-        decided = batch.plans_of(series, plans)
-        constraints = (
-            RunConstraints(decided) if batch.decisions and batch.decisions[series] else shared
-        )
-        where, progress = (
-            f"series {batch.first + series}" * batch.numbered,
-            _Progress(advance, steps),
-        )
-        with located(where):
-            if np.isinf(batch.zs[series]).any():
+    constraints = None
+    for i in which:
+        series = batch.series(i, plans)
+        if constraints is None or constraints.plans != series.plans:
+            constraints = RunConstraints(series.plans)
+        progress = _Progress(advance, len(series.zs))
+        with located(series.name):
+            if np.isinf(series.zs).any():
                 raise ConstraintError(
-                    f"step {np.isinf(batch.zs[series]).any(axis=1).argmax()}: the measurement z is "
+                    f"step {np.isinf(series.zs).any(axis=1).argmax()}: the measurement z is "
                     "infinite. Pass NaN for entries that are missing."
                 )
-            model = read_model(batch, series, decided)
-            lead = where and f"{where}: "
-            found = most_probable(model, constraints, batch.keep_P, progress, lead)
+            lead = series.name and f"{series.name}: "
+            found = most_probable(read_model(series), constraints, batch.keep_P, progress, lead)
         for whole, own in zip((result.x, result.P, result.matched), found, strict=True):
             if whole is not None:
-                whole[series] = own
+                whole[i, : len(series.zs)] = own
         progress(1.0)

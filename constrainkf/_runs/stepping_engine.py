@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from math import log, pi
@@ -12,25 +11,25 @@ import numpy as np
 
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError, silenced
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, count
 from .._linalg.dense import solve_positive
-from .._step.plan import Plan
+from .._tables.per_step import Steps
 from . import gates
-from .batch import Advance, Batch, Stepped
+from .batch import Advance, Batch, Series, Stepped
 from .result import ManyResult
 
 
-def _log_likelihood(kf: Any, y: Array, S: Array) -> float:
-    """As filterpy's, which is slow and drops entries of S that are small beside the rest."""
+def _log_likelihood(kf: Any, y: Array, S: Array) -> tuple[float, int]:
+    """With the number of entries in it. filterpy's is slow, and drops those of a small variance."""
     y, S = np.ravel(y), np.atleast_2d(S)
     there = S.diagonal() != 0
     if not there.all():
         y, S = y[there], S[np.ix_(there, there)]
     factor, solved, failed = solve_positive(S, y)
     if failed:
-        return float(kf.log_likelihood)
+        return float(kf.log_likelihood), len(y)
     half_log_det = sum(map(log, factor.diagonal().tolist()))
-    return float(-0.5 * (y.dot(solved) + len(y) * log(2 * pi)) - half_log_det)
+    return float(-0.5 * (y.dot(solved) + len(y) * log(2 * pi)) - half_log_det), len(y)
 
 
 @contextmanager
@@ -51,24 +50,9 @@ def _locate(error: Exception, where: str) -> None:
     error.__notes__ = [*getattr(error, "__notes__", ()), f"in constrainkf, at {where}"]
 
 
-def started(batch: Batch, series: int) -> Stepped:
-    """A copy of the template, at the start of a series."""
-    kf = copy.deepcopy(batch.template)
-    driver = kf._constrainkf
-    x = batch.x0[series].reshape(driver.adapter.read(driver.kf)[0].shape)
-    driver.adapter.write(driver.kf, x.copy(), batch.P0[series].copy(), None)
-    return kf
-
-
-def predict(batch: Batch, kf: Stepped, series: int, step: int) -> None:
-    driver = kf._constrainkf
-    shape = () if batch.us is None else driver.adapter.read(driver.kf)[0].shape
-    kf.predict(**batch.prediction(series, step, shape))
-
-
 def run(
     batch: Batch,
-    plans: list[Plan],
+    plans: Steps,
     which: Iterable[int],
     result: ManyResult,
     advance: Advance | None,
@@ -76,12 +60,13 @@ def run(
 ) -> None:
     """Fill in the result for those series, and add each step's report to any list of them."""
     warned = False
-    for series in which:
-        kf = started(batch, series)
+    for i in which:
+        series = batch.series(i, plans)
+        kf = series.started()
         driver = kf._constrainkf
         driver.divergence.warned = warned  # one warning serves all the series
-        with driver.plans.following(driver.plans.current, batch.plans_of(series, plans)):
-            for _ in _steps(batch, kf, series, result):
+        with driver.plans.following(driver.plans.current, series.plans):
+            for _ in _steps(series, kf, result, i):
                 if advance is not None:
                     advance(1)
                 if reports is not None:
@@ -105,46 +90,47 @@ def _update(kf: Stepped, z: Array, options: dict[str, Any]) -> tuple[Array, Arra
     return None if found is None or found[1] is before else found[:2]
 
 
-def _note_innovation(batch: Batch, kf: Stepped, result: ManyResult, at: tuple[int, int]) -> None:
+def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[int, int]) -> None:
     """From a trial without constraints, in which the gaps have some value, so that S is whole."""
     assert result.y is not None and result.S is not None and result._expected is not None
-    driver, z = kf._constrainkf, batch.zs[at]
+    driver, z = kf._constrainkf, series.zs[at[1]]
     filled = np.where(np.isnan(z), 0.0, z)
-    options = {name: v for name, v in batch.update_kwargs.items() if name != "constraints"}
+    options = {name: v for name, v in series.update_kwargs.items() if name != "constraints"}
     with driver.trial(), driver.plans.following(driver.plans.get(())):
         y, S = _update(kf, filled, options) or (np.nan, np.nan)
         result.y[at], result.S[at] = np.ravel(y) + 0 * z, S
         result._expected[at] = filled - np.ravel(y)
 
 
-def _steps(batch: Batch, kf: Stepped, series: int, result: ManyResult) -> Iterator[None]:
-    """Yields after each step."""
-    driver, decisions = kf._constrainkf, batch.decisions[series] if batch.decisions else {}
-    read, total, step = driver.adapter.read, 0.0, 0
+def _steps(series: Series, kf: Stepped, result: ManyResult, i: int) -> Iterator[None]:
+    """Fills in place i of the result, and yields after each step."""
+    driver, decisions = kf._constrainkf, series.decisions
+    read, total, unused, step = driver.adapter.read, 0.0, count(~np.isnan(series.zs)), 0
     if result.gated is not None:
-        result.gated[series] = False
+        result.gated[i] = False
     try:
-        for step, z in enumerate(batch.zs[series]):
-            batch.set_matrices(kf, step)
-            predict(batch, kf, series, step)
+        for step, z in enumerate(series.zs):
+            series.set_matrices(kf, step)
+            series.predict(kf, step)
             if step in decisions and (widening := decisions[step].widening) is not None:
                 x, P = read(driver.kf)
                 driver.adapter.write(driver.kf, x, P + widening, None)
-            if batch.innovations:
-                _note_innovation(batch, kf, result, (series, step))
-            if (innovation := _update(kf, z, batch.update_kwargs)) and not np.isnan(z).all():
-                total += _log_likelihood(kf, *innovation)
+            if result.S is not None:
+                _note_innovation(series, kf, result, (i, step))
+            if (innovation := _update(kf, z, series.update_kwargs)) and not np.isnan(z).all():
+                term, entries = _log_likelihood(kf, *innovation)
+                total, unused = total + term, unused - entries
             if record := driver.state.record:
-                gates.note(result, series, step, record)
+                gates.note(result, i, step, record)
                 if result.matched is not None and (line := record.matched()) is not None:
-                    result.matched[series, step] = line
+                    result.matched[i, step] = line
             x, P = read(driver.kf)
-            result.x[series, step] = x.ravel()
+            result.x[i, step] = x.ravel()
             if result.P is not None:
-                result.P[series, step] = P
+                result.P[i, step] = P
             yield
     except Exception as error:
-        _locate(error, f"series {batch.first + series}, " * batch.numbered + f"step {step}")
+        _locate(error, f"{series.name}, step {step}".removeprefix(", "))
         raise
     has_likelihood = driver.adapter.innovation(driver.kf) is not None
-    result.log_likelihood[series] = total if has_likelihood else np.nan
+    result.log_likelihood[i], result._skipped[i] = total if has_likelihood else np.nan, unused

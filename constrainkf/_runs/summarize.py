@@ -32,5 +32,5 @@ def summarize(reports: Iterable[ConstraintReport | None] | ManyResult) -> Summar
                 "this result cannot be summarized. Make it by filter_many(..., innovations=True). "
                 "If its filter cannot be pickled, summarize it before you copy or store it."
             )
-        reports = replayed(Batch(**reports._given))
+        reports = replayed(Batch.restored(reports._given))
     return summary_of(read_reports(reports))

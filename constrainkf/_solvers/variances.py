@@ -25,11 +25,15 @@ _TRUST_RADIUS = 3 * _DECADE
 # A scan ends once the log-likelihood has fallen by this, which is two standard errors.
 _FALLEN = 2.0
 # A difference of log-likelihoods that is negligible: a twentieth of a standard error.
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
+# One that is clear, and yet small enough for other parameters to make up.
+_CLEAR = 0.02
 # Differences below this fraction of a log-likelihood show no trend.
 _ROUNDING = 1e-13
 # On the way to a plateau, each change is under this fraction of the last. In the limit it is 0.1.
 _LEVELLING = 0.5
+# A change of a logarithm that moves the rounding of a likelihood, and next to nothing else.
+_NUDGE = 1e-6
 # L-BFGS-B stops this many standard errors from the top.
 _ACCURACY = 1e-3
 # Its finite differences are well below that, and well above the rounding of a step's solvers.
@@ -38,18 +42,12 @@ _DIFFERENCE = 1e-4
 ROUNDS, ITERATIONS = 12, 200
 
 
-class Maximum(NamedTuple):
-    logs: Array  # of the factors on the starting variances
-    converged: bool
-    vanishing: list[int]  # the variances that are as likely, or more, when they tend to zero
-    irrelevant: list[int]  # those on which the likelihood does not depend
-
-
-class _Scan(NamedTuple):
+class Scan(NamedTuple):
     """How the likelihood behaves on either side of its best power of ten."""
 
     falls_below: bool
     falls_above: bool
+    to_fall: float  # the nearest change of the logarithm at which it has clearly fallen, or 0
     error: float  # the logarithm's standard error, or 1 if that is less
 
 
@@ -59,16 +57,22 @@ def _levels_off(values: list[float]) -> bool:
         return False
     earlier, latest = np.abs(np.diff(values[-3:]))
     is_trend = earlier > _ROUNDING * abs(values[-1])
-    return bool(is_trend and latest < min(_LEVELLING * earlier, _NEGLIGIBLE))
+    return bool(is_trend and latest < min(_LEVELLING * earlier, NEGLIGIBLE))
 
 
-class _Search:
+class Search:
     """``logs`` is the best point so far, and ``best`` its log-likelihood."""
 
     def __init__(self, function: Callable[[Array], float], logs: Array, best: float) -> None:
         self.function, self.logs, self.best = function, logs, best
 
-    def scan(self, direction: Array) -> _Scan:
+    def _is_rounding(self, earlier: list[float], value: float, beside: Array) -> bool:
+        """Whether a plateau ends in mere noise, as where a constraint forbids a huge variance."""
+        change = abs(value - earlier[0])
+        ends = len(earlier) > 1 and abs(earlier[-1] - earlier[0]) < NEGLIGIBLE <= change
+        return ends and abs(self.function(beside) - value) > NEGLIGIBLE * change
+
+    def scan(self, direction: Array) -> Scan:
         """Move to the best power of ten along a line."""
         origin, seen, top = self.logs, {0: self.best}, 0
         for side in (-1, 1):
@@ -76,23 +80,30 @@ class _Search:
             while values[-1] > self.best - _FALLEN and not _levels_off(values):
                 k += side
                 logs = origin + k * _DECADE * direction
-                if np.abs(logs).max() > _RANGE * _DECADE or (value := self.function(logs)) == -inf:
+                if np.abs(logs).max() > _RANGE * _DECADE:
                     break
-                seen[k] = value
+                seen[k] = value = self.function(logs)
+                if value == -inf or self._is_rounding(values, value, logs + _NUDGE * direction):
+                    seen[k] = -inf
+                    break
                 values.append(value)
-                if value > self.best + _NEGLIGIBLE:
+                if value > self.best + NEGLIGIBLE:
                     self.logs, self.best, top = logs, value, k
-        lower = [k for k, value in seen.items() if value < self.best - _NEGLIGIBLE]
+        # Far along a plateau a breakdown says nothing, but next to the top it is a fall.
+        seen = {k: value for k, value in seen.items() if value > -inf or abs(k - top) == 1}
+        lower = [k for k, value in seen.items() if value < self.best - NEGLIGIBLE]
         # The observed Fisher information, by a central second difference.
         drops = (self.best - seen.get(top + side, self.best) for side in (-1, 1))
-        information = sum(drops) / _DECADE**2
-        return _Scan(
+        information = sum(drop for drop in drops if drop < inf) / _DECADE**2
+        fallen = [k - top for k, value in seen.items() if value < self.best - _CLEAR]
+        return Scan(
+            to_fall=min(fallen, key=abs, default=0) * _DECADE,
             falls_below=any(k < top for k in lower),
             falls_above=any(k > top for k in lower),
             error=max(information, 1) ** -0.5,
         )
 
-    def scan_each(self) -> list[_Scan]:
+    def scan_each(self) -> list[Scan]:
         return [self.scan(axis) for axis in np.eye(len(self.logs))]
 
     def descend(self, errors: Array) -> bool:
@@ -117,31 +128,14 @@ class _Search:
             self.logs, self.best = origin + errors * found.x, start - found.fun
         return bool(found.success and (box[:, 0] < found.x).all() and (found.x < box[:, 1]).all())
 
-    def finish(self) -> Maximum:
-        """Take turns at L-BFGS-B and at the scans, until neither gains."""
+    def finish(self) -> tuple[bool, list[Scan]]:
+        """Take turns at L-BFGS-B and at the scans. Returns whether they ended with no gain."""
         scans = self.scan_each()
         for _ in range(ROUNDS):
             before = self.best
             stationary = self.descend(np.array([scan.error for scan in scans]))
             descended = self.best
             scans = self.scan_each()
-            if self.best == descended and (stationary or descended - before < _NEGLIGIBLE):
-                open_below = [i for i, scan in enumerate(scans) if not scan.falls_below]
-                vanishing = [i for i in open_below if scans[i].falls_above]
-                irrelevant = [i for i in open_below if not scans[i].falls_above]
-                return Maximum(self.logs, True, vanishing, irrelevant)
-        return Maximum(self.logs, False, [], [])
-
-
-def maximize(function: Callable[[Array], float], start: float, sizes: list[int]) -> Maximum:
-    """``function`` is a log-likelihood, or −∞ where there is none.
-
-    It takes the logarithms of factors on matrices, so many for each as ``sizes`` says, and is
-    ``start`` where they are zero. The search goes from one factor for all, through one for each
-    matrix, to each by itself, since under a constraint no variance may matter on its own.
-    """
-    whole = _Search(lambda logs: function(logs.repeat(sizes)), np.zeros(len(sizes)), start)
-    whole.scan(np.ones(len(sizes)))
-    if max(sizes) > 1:
-        whole.scan_each()
-    return _Search(function, whole.logs.repeat(sizes), whole.best).finish()
+            if self.best == descended and (stationary or descended - before < NEGLIGIBLE):
+                return True, scans
+        return False, scans

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -15,14 +14,12 @@ from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._constraints.convert import gather
 from .._errors import ConstraintError
-from .._per_step import by_rows, values_per_step
+from .._tables.batch_filter import read_call
 from . import adapted, nested, step
 from .driver import Driver
 from .rts_smoother import smooth
 
 Handler = Callable[[Driver, Call], object]
-# filterpy's names for the arguments that have an entry for each step.
-_PER_STEP = {"Fs", "Qs", "Hs", "Rs", "Bs", "us", "dts"}
 
 
 def refuse(driver: Driver, call: Call) -> object:
@@ -88,26 +85,14 @@ def predict_update(driver: Driver, call: Call) -> object:
     return None
 
 
-def _read_batch(call: Call) -> Call:
-    """The call with its measurements first, and with them and each step's arguments read."""
-    bound = inspect.signature(call.function).bind(None, *call.args, **call.kwargs)
-    given = bound.arguments
-    first = list(given)[1]
-    zs = given[first] = by_rows(given[first], first)
-    for key in given.keys() & _PER_STEP:
-        if given[key] is not None:
-            given[key] = values_per_step(given[key], len(zs), key, surplus=True)
-    return replace(call, args=bound.args[1:], kwargs=bound.kwargs)
-
-
 def batch(driver: Driver, call: Call) -> object:
     """filterpy's own loop, stepping the wrapper."""
     constraints = call.kwargs.pop("constraints", None)
-    if call.function is getattr(driver.adapter.base, call.name, call.function):
-        call = _read_batch(call)  # an override reads its own
     args, kwargs = call.args, call.kwargs
+    if call.function is getattr(driver.adapter.base, call.name, call.function):  # no override
+        args, kwargs, constraints = read_call(call.function, args, kwargs, constraints)
     if (driver.plans.current is None and constraints is None) or not (args or "zs" in kwargs):
-        return replace(call, kf=driver.kf).run()
+        return call.function(driver.kf, *args, **kwargs)
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
     # A subclass's batch_filter comes back here through super(), with its steps still queued.
     queued = driver.plans.queue[::-1] if constraints is None else []

@@ -9,9 +9,9 @@ from .._constraints.base import Constraint
 from .._constraints.convert import convert, gather
 from .._constraints.system import build
 from .._errors import ConstraintError
-from .._per_step import one_per_step
 from .._step.context import Choices
 from .._step.plan import Plan
+from .._tables.per_step import one_per_step
 
 # Plans are kept for so many different ``constraints=`` of single calls, enough for a few sensors.
 _RECENT = 4

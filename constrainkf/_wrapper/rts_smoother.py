@@ -15,7 +15,8 @@ from .._gating.constraints import passing
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
 from .._linalg.stacks import all_deviations
-from .._per_step import as_array, values_per_step
+from .._tables.per_step import values_per_step
+from .._tables.table import as_array
 from .driver import Driver
 
 

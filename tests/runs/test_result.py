@@ -50,7 +50,7 @@ def test_without_an_index_names_or_P():
 
 @both
 def test_several_series_are_an_outer_level(run):
-    tables = [ZS, (2 * ZS).shift(freq="7D")]
+    tables = [ZS, (2 * ZS).shift(freq="168h")]
     frame = run(wrapped(), tables).to_frame()
     assert frame.index.names == ["series", "hour"]
     for i, table in enumerate(tables):
@@ -74,7 +74,7 @@ def test_a_list_of_columns_is_several_series_for_a_single_sensor(run):
 
 def test_a_result_that_was_pickled_without_an_index():
     result = ck.filter_many(wrapped(), ZS)
-    del result._indexes, result._bounds
+    del result._labelled, result._bounds
     assert pickle.loads(pickle.dumps(result)).to_frame().shape == (6, 12)
 
 
@@ -174,7 +174,7 @@ def test_the_picture_has_the_index_the_band_the_bounds_and_the_measurements():
     [
         pd.period_range("2020-01", periods=6, freq="M"),
         pd.timedelta_range("1s", periods=6, freq="1s"),
-        pd.Index(HOURS.date),
+        pd.Index(pd.date_range("2021-03-28", periods=6).date),
         pd.Index([*"uvwxyz"]),
         pd.Index(np.arange(6) / 10),
         pd.MultiIndex.from_product([[2020, 2021], [1, 2, 3]]),

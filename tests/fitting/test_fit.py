@@ -14,9 +14,6 @@ from scipy.stats import multivariate_normal
 
 import constrainkf as ck
 import families
-from constrainkf._runs import engines
-from constrainkf._runs.arguments import read_batch, template_of
-from constrainkf._runs.innovations import conditioned
 from models import constant, road, simulate, still, times, weights
 from support import close, every_kind, frozen, recording
 
@@ -51,11 +48,7 @@ BEST = most_likely(SHORT)
 
 def test_the_likelihood_leaves_out_the_noise_that_the_constraint_forbids():
     kf = ck.constrain(weights([1.0, 1.0], [1.0], 1).build(), SUM)
-    template = template_of(kf)
-    run = partial(engines.run, engine="auto", advance=None, executor=None)
-    close(
-        conditioned(read_batch(template, np.array([[0.5]])), run)[1].log_likelihood, -1.1217, 1e-4
-    )
+    close(ck.fit(kf, [0.5], None, None).fit_report.log_likelihood, -1.1217, 1e-4)
     close(ck.filter_many(kf, [0.5]).log_likelihood, -1.2655, 1e-4)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._errors import TooLargeError
+from ._errors import TooLargeError
 
 # Bytes that any machine has to spare, so that small runs need not ask.
 _SMALL = 2**28

@@ -1,0 +1,1 @@
+"""``fit``: the parameters of a model under which the measurements are most likely."""
