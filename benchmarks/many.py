@@ -14,6 +14,7 @@ import simdkalman
 
 import constrainkf as ck
 from models import random_model, road, road_runs
+from step import Problem
 from timing import best_times, in_fresh_process, table
 
 MODEL, A = road()
@@ -162,8 +163,39 @@ def sizes():
     )
 
 
+def schedules():
+    """Bounds on the measured half of the states, which the measurements often break."""
+    rows = {}
+    for n in (4, 12):
+        problem, rng = Problem(n), np.random.default_rng(0)
+        m, bounds = problem.m, ck.Bounds(problem.lower, problem.upper)
+        zs = problem.upper[:m] + 0.2 * rng.normal(size=(1000, 200, m))
+        zs[rng.random((1000, 200)) < 0.05] = np.nan
+        stop = ck.LinearEquality(np.eye(n)[m:], 0)
+        moving = [ck.Bounds(problem.lower, problem.upper + 0.1 * np.sin(k)) for k in range(200)]
+        stops = {i: [stop if s else None for s in rng.random(200) < 0.2] for i in range(1000)}
+        for title, method, each in (
+            ("Truncation", "truncation", None),
+            ("Adaptive", "adaptive", None),
+            ("Bounds that move at every step", "projection", moving),
+            ("The same, adaptive", "adaptive", moving),
+            ("Each series has its own stops", "projection", stops),
+        ):
+            kf = ck.constrain(problem.model.build(), bounds, method=method)
+            run = partial(ck.filter_many, kf, constraints=each)
+            assert run(zs, engine="compiled").engine == "compiled"
+            # Stepping takes the same time for each series, so it is given a fiftieth of them.
+            both = {0: partial(run, zs), 1: partial(run, zs[:20], engine="stepping")}
+            ours, stepped = best_times(both, 5).values()
+            figures = f"{ours / 200_000 * 1e6:.2f}", f"{50 * stepped / ours:.0f}"
+            rows.setdefault(title, []).extend(figures)
+    header = "1,000 × 200", "4 states: µs", "× stepping", "12 states: µs", "× stepping"
+    table("Compiled", header, [(title, *figures) for title, figures in rows.items()])
+
+
 def main():
     peers()
     without_numba()
+    schedules()
     scaling()
     sizes()

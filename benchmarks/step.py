@@ -1,5 +1,6 @@
 """The cost of one wrapped step beside the same job by hand, of wrapping, and of importing."""
 
+import math
 from functools import partial
 
 import daqp
@@ -43,7 +44,7 @@ class Problem:
         self.zs, self.A = level + 0.2 * rng.normal(size=(STEPS, m)), rng.normal(size=(2, n))
         self.lower, self.upper = np.full(n, -9.0), np.where(np.arange(n) < m, level / 2, 9.0)
 
-    def loop(self, kind, after=None, wrap=lambda kf: kf, **keywords):
+    def loop(self, kind, after=None, wrap=lambda kf: kf, anew=None, **keywords):
         H = self.model.H
         kf = wrap(self.model.build(cls=Tracker) if kind == "subclass" else self.model.build(kind))
         functions = (lambda x: H, lambda x: H @ x) if kind == "EKF" else ()
@@ -51,6 +52,8 @@ class Problem:
         def run():
             for z in self.zs:
                 kf.predict()
+                if anew:
+                    keywords["constraints"] = anew()
                 kf.update(z, *functions, **keywords)
                 if after:
                     after(kf)
@@ -96,6 +99,32 @@ class Problem:
         onto = self.eye - J.T @ J / (J[0] @ J[0])
         kf.P = onto @ kf.P @ onto.T
 
+    def cut(self, kf):
+        """One pass of PDF truncation over the bounds that are near."""
+        for i in range(self.m):
+            sd = math.sqrt(kf.P[i, i])
+            a, slope = (kf.x[i] - self.upper[i]) / sd, kf.P[i] / sd
+            mills = math.sqrt(2 / math.pi) * math.exp(-a * a / 2) / math.erfc(a / math.sqrt(2))
+            kf.x, kf.P = kf.x - mills * slope, kf.P - mills * (mills - a) * np.outer(slope, slope)
+
+    def slip(self, x):
+        return x[self.m] * x[0] - x[-1] * x[1]
+
+    def slip_jacobian(self, x):
+        J = np.zeros((1, len(x)))
+        J[0, [0, 1, self.m, -1]] = x[self.m], -x[-1], x[0], -x[1]
+        return J
+
+    def slip_and_sphere(self, kf):
+        J = self.slip_jacobian(kf.x)
+        gain = kf.P @ J.T / (J @ kf.P @ J.T + 0.01)
+        onto = self.eye - gain @ J
+        kf.x, kf.P = (
+            kf.x - gain[:, 0] * self.slip(kf.x),
+            onto @ kf.P @ onto.T + 0.01 * gain @ gain.T,
+        )
+        self.sphere(kf)
+
     def cases(self):
         """A title, the kind of filter, the job by hand, its constraint, options and keywords."""
         plane, active = ck.LinearEquality(self.A, 0), ck.Bounds(self.lower, self.upper)
@@ -114,10 +143,41 @@ class Problem:
             yield "own function alone", kind, self.sphere, alone, {}, {}
         for method in ("augmentation", "gain", "fusion"):
             yield f"equality by {method}", "KF", self.project, plane, {"method": method}, {}
+        for method in ("truncation", "adaptive"):
+            yield f"active bounds by {method}", "KF", self.cut, active, {"method": method}, {}
+        soft = ck.NonlinearEquality(self.slip, 0, self.slip_jacobian, noise=0.01)
+        both = [ck.unit_norm(range(self.m)), soft]
+        yield "`unit_norm` and a soft function", "EKF", self.slip_and_sphere, both, {}, {}
+        for title, by_hand, anew in (
+            ("bounds", self.bound, lambda: ck.Bounds(self.lower, self.upper)),
+            ("rows", self.project, lambda: ck.LinearEquality(self.A, np.zeros(2))),
+        ):
+            yield f"new {title} for each update", "KF", by_hand, anew, {}, {}
+
+    def further_cases(self):
+        """With no job by hand: a title, the constraint, options, and what follows each update."""
+        total, disc = (
+            ck.fixed_sum(1),
+            ck.NonlinearInequality(self.square, upper=0.5, jacobian=self.jacobian),
+        )
+        yield "`fixed_sum`", total, {}, None
+        yield "The same with `noise`", ck.fixed_sum(1, noise=0.01), {}, None
+        for name, value in (
+            ("constrain_prediction", True),
+            ("feedback", False),
+            ("on_failure", "warn"),
+        ):
+            yield f"The same with `{name}={value!r}`".replace("'", '"'), total, {name: value}, None
+        yield "The same, reading `constraint_report`", total, {}, lambda kf: kf.constraint_report
+        yield "`fixed_distance`", ck.fixed_distance([0, 1], [2, 3], 1), {}, None
+        yield "An active `NonlinearInequality`", disc, {}, None
+        yield "Active `ChangeBounds`", ck.ChangeBounds(-0.01, 0.01), {}, None
+        yield "Inactive bounds by adaptive", ck.Bounds(-1e9, 1e9), {"method": "adaptive"}, None
 
     def times(self, kind, by_hand, constraint, options, keywords):
-        wrap = partial(constrained, constraint, options)
-        loops = [self.loop(kind, *how, **keywords) for how in ((), (by_hand,), (None, wrap))]
+        anew = constraint if callable(constraint) else None
+        wrap = partial(constrained, None if anew else constraint, options)
+        loops = [self.loop(kind, *how, **keywords) for how in ((), (by_hand,), (None, wrap, anew))]
         return best_times(dict(enumerate(loops)), 60).values()
 
 
@@ -130,6 +190,17 @@ def steps():
             rows.setdefault(f"{kind}, {title}", []).extend(figures)
     header = "Case", "4 states: µs", "÷ bare", "÷ by hand", "12 states: µs", "÷ bare", "÷ by hand"
     table("One step", header, [(name, *figures) for name, figures in rows.items()])
+
+
+def further():
+    rows = {}
+    for problem in map(Problem, (4, 12)):
+        for title, constraint, options, after in problem.further_cases():
+            ours = problem.loop("KF", after, partial(constrained, constraint, options))
+            bare, ours = best_times({0: problem.loop("KF"), 1: ours}, 30).values()
+            rows.setdefault(title, []).append(f"{ours / bare:.1f}")
+    header = "KF, ÷ a bare step", "4 states", "12 states"
+    table("Further cases", header, [(name, *figures) for name, figures in rows.items()])
 
 
 def copies():
@@ -189,6 +260,7 @@ def wrapping():
 
 def main():
     steps()
+    further()
     copies()
     dancer()
     wrapping()

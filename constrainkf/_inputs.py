@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ._errors import ConstraintError
 from ._linalg.arrays import Array
-from ._linalg.dense import absolute_sum, cholesky
+from ._linalg.dense import absolute_sum, cholesky, least_diagonal
 from ._linalg.roots import deviations, is_indefinite
 
 FLOAT = np.dtype(float)
@@ -29,6 +29,8 @@ Matrix: TypeAlias = "ArrayLike | _Sparse"
 
 def numbers(value: Any, what: str) -> Array:
     """A fresh float array. Masked entries, and None or pandas' NA among numbers, become NaN."""
+    if type(value) is np.ndarray and value.dtype is FLOAT:
+        return value.copy("K")
     try:
         if hasattr(value, "toarray"):
             value = value.toarray()
@@ -100,6 +102,8 @@ def square_matrix(value: Any, n: int, what: str) -> Array:
 
 
 def require_symmetric(M: Array, what: str) -> None:
+    if M.size and absolute_sum((M - M.T).T) <= 1e-12 * least_diagonal(M):  # plainly so
+        return
     sigma = deviations(M)
     if (np.abs(M - M.T) > 1e-6 * sigma * sigma[:, None] + 1e-12 * np.abs(M).max()).any():
         raise ConstraintError(f"{what} is not symmetric. Pass a symmetric matrix.")

@@ -9,10 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numba.extending import register_jitable
 
 from .._linalg.arrays import Array
-from .cache import Function, specialized
+from .cache import inner
 
 # A row's variance given the active ones, as a fraction of what its states have: below the first it
 # follows from them, and below the second it has lost too many digits.
@@ -21,25 +20,20 @@ _ROUNDING = 1e-14  # of a row's terms: a smaller violation is none
 # Rows enter or leave at most so many times for each state, and once more.
 _CHANGES = 20
 _GAVE_UP = -1
-
-
-def _inner(function: Function) -> Function:
-    register_jitable(_nrt=False, error_model="numpy")(specialized(function))
-    return function
+# The rows of the workspace w: these vectors, the covariance, and two matrices of the active rows.
+X, ALONG, MIX, MULTIPLIER, ROW, SIDE, PIVOT, START, C = range(9)
 
 
 def room(n: int) -> int:
     """The rows of n numbers that the workspace takes."""
-    return 3 * n + 8
+    return C + 3 * n
 
 
-def projector(n: int) -> Callable[..., None]:
-    """For n states, which as a constant lets the loops be unrolled."""
-    # The rows of the workspace w: these vectors, then three matrices with a line per active row.
-    X, STEP, MIX, MULTIPLIER, ROW, SIDE, PIVOT, START = range(8)
-    C, FACTOR, MOVES = 8, 8 + n, 8 + 2 * n
+def solver(n: int) -> Callable[[Array, Array], bool]:
+    """For n states. Each of ``rows`` holds G, its two ends, and the state that it bounds or −1."""
+    FACTOR, MOVES = C + n, C + 2 * n
 
-    @_inner
+    @inner
     def worst(w: Array, rows: Array) -> tuple[int, float, float]:
         """The most broken row, the side on which it is broken, and by how much."""
         found, side, violation, most = -1, 0.0, 0.0, 0.0
@@ -55,7 +49,7 @@ def projector(n: int) -> Callable[..., None]:
                 side = 1.0 if value > rows[i, n + 1] else -1.0
         return found, side, violation
 
-    @_inner
+    @inner
     def direction(w: Array, rows: Array, row: int, side: float, k: int) -> float:
         """Fill in place k: how a unit multiplier on the row moves x, if k active rows stay met.
 
@@ -66,7 +60,7 @@ def projector(n: int) -> Callable[..., None]:
             total = 0.0
             for j in range(n):
                 total += w[C + i, j] * rows[row, j]
-            w[STEP, i] = side * total
+            w[ALONG, i] = side * total
             scale += rows[row, i] ** 2 * w[C + i, i]
         for a in range(k):
             along = 0.0
@@ -74,19 +68,19 @@ def projector(n: int) -> Callable[..., None]:
                 along += w[MOVES + a, j] * rows[row, j]
             w[MIX, a] = along = side * along / w[PIVOT, a]
             for j in range(n):
-                w[STEP, j] -= along * w[MOVES + a, j]
+                w[ALONG, j] -= along * w[MOVES + a, j]
         for j in range(n):
-            variance += side * rows[row, j] * w[STEP, j]
+            variance += side * rows[row, j] * w[ALONG, j]
         if k < n:
             w[ROW, k], w[SIDE, k], w[PIVOT, k] = row, side, variance
             for j in range(n):
-                w[MOVES + k, j], w[FACTOR + k, j] = w[STEP, j], w[MIX, j]
+                w[MOVES + k, j], w[FACTOR + k, j] = w[ALONG, j], w[MIX, j]
         for a in range(k - 1, -1, -1):  # from the rows made independent, back to the rows
             for b in range(a):
                 w[MIX, b] -= w[FACTOR + a, b] * w[MIX, a]
         return variance / scale
 
-    @_inner
+    @inner
     def solve(w: Array, rows: Array) -> int:
         """Move x, and return the number of active rows, or ``_GAVE_UP``."""
         k, row, side, violation, multiplier = 0, -1, 0.0, 0.0, 0.0
@@ -111,7 +105,7 @@ def projector(n: int) -> Callable[..., None]:
             if free:
                 violation -= step * w[PIVOT, k]
                 for j in range(n):
-                    w[X, j] -= step * w[STEP, j]
+                    w[X, j] -= step * w[ALONG, j]
             if leaving < 0:
                 w[MULTIPLIER, k], k, row = multiplier, k + 1, -1
             else:
@@ -121,7 +115,7 @@ def projector(n: int) -> Callable[..., None]:
                     direction(w, rows, int(w[ROW, a + 1]), w[SIDE, a + 1], a)
         return _GAVE_UP
 
-    @_inner
+    @inner
     def snap_to_bounds(w: Array, rows: Array, k: int) -> None:
         """Put x within the bounds, and exactly on those of the k active rows."""
         for i in range(len(rows)):
@@ -132,23 +126,13 @@ def projector(n: int) -> Callable[..., None]:
                     if w[ROW, a] == i:
                         w[X, state] = rows[i, n + 1] if w[SIDE, a] > 0 else rows[i, n]
 
-    def project(lanes: Array, w: Array, rows: Array, metric: Array) -> None:
-        """``lanes`` has a column for each: whether it breaks a row, x, and P.
+    @inner
+    def nearest(w: Array, rows: Array) -> bool:
+        """Move x to the nearest point, or return False."""
+        for j in range(n):
+            w[START, j] = w[X, j]
+        k = solve(w, rows)
+        snap_to_bounds(w, rows, k)
+        return k != _GAVE_UP
 
-        Each of ``rows`` holds G, its two ends, and the state that it bounds or -1. The first
-        entry of a lane is left true if it could not be settled.
-        """
-        for lane in range(lanes.shape[1]):
-            if lanes[0, lane]:
-                for i in range(n):
-                    w[X, i] = w[START, i] = lanes[1 + i, lane]
-                    for j in range(n):
-                        own = lanes[1 + n + n * i + j, lane]
-                        w[C + i, j] = metric[i, j] if len(metric) else own
-                k = solve(w, rows)
-                snap_to_bounds(w, rows, k)
-                lanes[0, lane] = k == _GAVE_UP
-                for i in range(n):
-                    lanes[1 + i, lane] = w[X, i]
-
-    return specialized(project)
+    return nearest

@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 
 import llvmlite
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -33,6 +34,18 @@ def specialized(function: Function) -> Function:
     numbers = [str(value) for value in captured if isinstance(value, int)]
     function.__name__ = function.__qualname__ = "_".join([function.__name__, *numbers, _digest()])
     return function
+
+
+def inner(function: Function) -> Function:
+    """Let compiled code call this closure."""
+    shared(specialized(function))
+    return function
+
+
+def shared(*functions: Callable[..., object]) -> None:
+    """Let compiled code call these functions, which allocate nothing."""
+    for function in functions:
+        register_jitable(_nrt=False, error_model="numpy", forceinline=True)(function)
 
 
 def built(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import ArgumentError, ConstraintError, InfeasibleError, warn
 from .._inputs import flat, numbers, read_gate, require_finite, require_symmetric, square_matrix
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, count
 from .._linalg.roots import deviations, spectrum
 
 FORMAT = 4  # of pickled constraints and filters
@@ -157,19 +157,20 @@ def sized(values: Array, size: int, what: str) -> Array:
     )
 
 
+def _limit(value: Any, default: float, what: str) -> Array:
+    return flat(numbers(default if value is None else value, what), what)
+
+
 def read_interval(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
     """Checked bounds of one length. None means no bound."""
     if lower is None and upper is None:
         warn(f"{label} was given no limit, so it constrains nothing. Pass lower= or upper=.")
-    low, high = (
-        flat(numbers(default if value is None else value, what), what)
-        for value, default, what in (
-            (lower, -np.inf, f"{label}: lower"),
-            (upper, np.inf, f"{label}: upper"),
-        )
-    )
-    size = max(len(low), len(high))
-    low, high = sized(low, size, f"{label}: lower"), sized(high, size, f"{label}: upper")
+    low, high = _limit(lower, -np.inf, f"{label}: lower"), _limit(upper, np.inf, f"{label}: upper")
+    if len(low) != len(high):
+        size = max(len(low), len(high))
+        low, high = sized(low, size, f"{label}: lower"), sized(high, size, f"{label}: upper")
+    if count(low < high) == len(low):
+        return low, high
     for row, (least, most) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
         if least != least or most != most:
             raise ConstraintError(f"{label}: a limit is NaN. Use -inf or inf for no limit.")

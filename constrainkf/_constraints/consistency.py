@@ -8,19 +8,16 @@ import numpy as np
 
 from .._errors import InfeasibleError
 from .._linalg.arrays import Array, norms
-from .._linalg.dense import solve_positive
 from .._linalg.equalities import Equalities
-from .._linalg.scaling import REPEATED, balance, independent, plainly_independent
+from .._linalg.scaling import REPEATED, balance, independent, shares_in_span
 
 
 def distinct(A: Array, b: Array, describe: Callable[[int], str]) -> Equalities | None:
     """Independent rows that say the same as A x = b. ``describe`` names a row for the error."""
     if not len(b):
         return None
-    if plainly_independent(A):
-        # The fraction of each state's own axis that lies in the span of the rows.
-        in_span = (solve_positive(A.dot(A.T), A)[1] * A).sum(axis=0)
-        return Equalities(A, b, may_fix=max(in_span.tolist()) > 1 - 1e-6)
+    if (shares := shares_in_span(A)) is not None:
+        return Equalities(A, b, None, max(shares.tolist()) > 1 - 1e-6)
     B = A * balance(A)
     lengths = np.where(B.any(axis=1), norms(B), 1.0)
     B, c = B / lengths[:, None], b / lengths

@@ -19,6 +19,7 @@ Constraints: TypeAlias = """(
     Constraint | optimize.Bounds | optimize.LinearConstraint | optimize.NonlinearConstraint
     | Iterable[Constraints] | None
 )"""
+_OURS = Linear, Nonlinear, ChangeBounds, Geometric
 
 
 def gather(given: Any) -> tuple[Any, ...]:
@@ -27,15 +28,17 @@ def gather(given: Any) -> tuple[Any, ...]:
         return ()
     if isinstance(given, Constraint):
         return (given,)
-    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
+    if type(given) not in (tuple, list) and (
+        isinstance(given, str | bytes | Mapping)
+        or not isinstance(given, Iterable)
+        or (hasattr(given, "dtype") and given.dtype != object)
+    ):
         return (given,)
-    if hasattr(given, "dtype") and given.dtype != object:
-        return (given,)
-    return tuple(item for part in given for item in gather(part))
+    return tuple([item for part in given for item in gather(part)])
 
 
 def convert(given: Any) -> Constraint:
-    if isinstance(given, Linear | Nonlinear | ChangeBounds | Geometric):
+    if isinstance(given, _OURS):
         return given
     from scipy import optimize
 

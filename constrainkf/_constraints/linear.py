@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._errors import ConstraintError
 from .._inputs import Matrix, numbers, require_finite, vector
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, count
 from .._linalg.equalities import Equalities
+from .._linalg.polyhedron import Polyhedron
 from .base import (
     Constraint,
     Indices,
@@ -44,20 +45,31 @@ class Linear(Constraint):
         values: Array = self._matrix(len(x)).dot(x)
         return values
 
+    def _polyhedron(self, n: int) -> Polyhedron | None:
+        """Its inequalities. A row on one state is a bound, so that it holds exactly."""
+        return None
+
     def _hard_rows(self, n: int) -> Equalities | None:
         """The independent hard equalities, worked out once."""
         cache = self.__dict__.get("_cache")
         if cache is None or cache[0] != n:
-            layout = self._layout(len(self._values(np.zeros(n))))
-            (rows,) = ((layout.lower == layout.upper) & (layout.noise == 0)).nonzero()
-            A = layout.mixed(self._matrix(n))[rows] if len(rows) else np.zeros((0, n))
-            cache = n, distinct(A, layout.lower[rows], lambda i: f"row {rows[i]} of {self._label}")
-            self.__dict__["_cache"] = cache
+            cache = self.__dict__["_cache"] = n, self._find_hard_rows(n)
         return cache[1]
+
+    def _find_hard_rows(self, n: int) -> Equalities | None:
+        A = self._matrix(n)
+        layout = self._layout(len(A))
+        is_hard = layout.noise == 0 if count(layout.noise) else layout.lower == layout.upper
+        (rows,) = is_hard.nonzero()
+        A, b = layout.mixed(A).take(rows, 0), layout.lower[rows]
+        return distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
 
 
 def _read_matrix(A: Any, label: str) -> Array:
-    array = np.atleast_2d(require_finite(numbers(A, f"{label}: A"), f"{label}: A"))
+    what = f"{label}: A"
+    array = require_finite(numbers(A, what), what)
+    if array.ndim < 2:
+        array = array.reshape(1, -1)
     if array.ndim > 2 or not array.shape[1]:
         raise ConstraintError(
             f"{label}: A has shape {array.shape}. "
@@ -97,7 +109,7 @@ class LinearEquality(Linear):
     ) -> None:
         label = self._begin(name, gate)
         A = _read_matrix(A, label)
-        b = sized(vector(b, f"{label}: b"), len(A), f"{label}: b")
+        b = sized(vector(b, what := f"{label}: b"), len(A), what)
         self._store(A=A, b=b, noise=read_noise(noise, label))
         self._hard_rows(A.shape[1])
 
@@ -128,6 +140,20 @@ class LinearInequality(Linear):
 
     def _layout(self, size: int) -> Layout:
         return interval_layout(self.lower, self.upper, size, self._label)
+
+    def _polyhedron(self, n: int) -> Polyhedron:
+        A, lower, upper = self._matrix(n), self.lower, self.upper
+        simple = (A != 0).sum(axis=1) == 1
+        box = Polyhedron.everywhere(n)
+        if count(simple):
+            rows, states = A[simple].nonzero()
+            ends = np.array([lower, upper])[:, simple] / A[simple][rows, states] + 0.0
+            floor, ceiling = box.floor.copy(), box.ceiling.copy()
+            np.maximum.at(floor, states, ends.min(axis=0))
+            np.minimum.at(ceiling, states, ends.max(axis=0))
+            box = Polyhedron.box(floor, ceiling)
+        keep = ~simple & (lower != upper) & (np.isfinite(lower) | np.isfinite(upper))
+        return box.plus(A[keep], lower[keep], upper[keep])
 
 
 class Interval(Constraint):
@@ -170,3 +196,14 @@ class Bounds(Interval, Linear):
     def _values(self, x: Array) -> Array:
         values: Array = x[self._states(len(x))]
         return values
+
+    def _polyhedron(self, n: int) -> Polyhedron:
+        if self.indices is None and len(self.lower) == n:
+            return Polyhedron.box(self.lower, self.upper)
+        states, everywhere = self._states(n), Polyhedron.everywhere(n)
+        floor, ceiling = everywhere.floor.copy(), everywhere.ceiling.copy()
+        floor[states], ceiling[states], _, _ = self._layout(len(states))
+        return Polyhedron.box(floor, ceiling)
+
+    def _hard_rows(self, n: int) -> Equalities | None:
+        return super()._hard_rows(n) if count(self.lower == self.upper) else None

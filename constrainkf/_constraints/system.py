@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .change import ChangeBounds
 from .consistency import distinct
 from .convert import convert
 from .geometric import Geometric
-from .linear import Bounds, Linear, LinearInequality
+from .linear import Bounds, Linear
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
 from .norms import Norms
 from .route import Route
@@ -39,58 +40,88 @@ class System:
     If the linear ones contradict each other, ``conflict`` says how.
     """
 
+    # What a system has unless it finds otherwise. Many are made for one step, and have little.
+    nonlinear: Sequence[Nonlinear] = ()
+    norms: Sequence[Norm] = ()
+    user_functions: Sequence[Nonlinear] = ()
+    norm_rows: Norms | None = None
+    sorted: RowKinds | None = None
+    nonlinear_equalities = nonlinear_inequalities = False
+    changes: Sequence[ChangeBounds] = ()
+    geometric: Mapping[Geometric, Array] = MappingProxyType({})  # with their states
+    routes: Sequence[Route] = ()
+    gated: tuple[Constraint, ...] = ()
+    soft_constraints: tuple[Constraint, ...] = ()
+    soft: Equalities | None = None
+    hard: Equalities | None = None
+    conflict: str | None = None
+    _box: list[tuple[int, float, float]] | None = None
+    _quieter: System | None = None
+    _gain: tuple[Array, Equalities, Gain] | None = None
+
     def __init__(
         self, constraints: tuple[Constraint, ...], n: int, muted: tuple[Constraint, ...]
     ) -> None:
         self.constraints, self.n, self.muted = constraints, n, muted
-        self.linear = [c for c in constraints if isinstance(c, Linear)]
-        self.nonlinear = [c for c in constraints if isinstance(c, Nonlinear)]
-        self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
-        self.geometric = {c: c._states(n) for c in constraints if isinstance(c, Geometric)}
-        self.routes = [c for c in self.geometric if isinstance(c, Route)]
-        self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
-        self.gated = tuple([c for c in constraints if c._gate])
-        for change in self.changes:
-            change._layout(len(change._states(n)))
-        self.norms = [c for c in self.nonlinear if isinstance(c, Norm)]
-        self.user_functions = [c for c in self.nonlinear if not isinstance(c, Norm)]
-        self.norm_rows = Norms([c._points(n) for c in self.norms], n) if self.norms else None
-        self.sorted: RowKinds | None = None
-        self._quieter: System | None = None
-        self._gain: tuple[Array, Equalities, Gain] | None = None
-        self.soft_constraints = tuple(
-            c
-            for c in constraints
-            if (noise := getattr(c, "noise", None)) is not None and count(noise)
-        )
-        self.soft = join(*(self._soft_rows(c) for c in self.linear if c in self.soft_constraints))
-        self._bounds: list[tuple[Linear, Array, Array, Array]] = []  # states, lower and upper
-        self.polyhedron = self.whole = polyhedron = (
-            self._polyhedron()
-        )  # the whole includes the equalities
+        self.linear: list[Linear] = []
+        boxes = []
+        for c in constraints:
+            if isinstance(c, Linear):
+                self.linear.append(c)
+                if box := c._polyhedron(n):
+                    boxes.append(box)
+            if c._gate:
+                self.gated += (c,)
+            if (noise := c.__dict__.get("noise")) is not None and count(noise):
+                self.soft_constraints += (c,)
+        self.fed_back: Sequence[Constraint] = self.linear
+        if len(self.linear) < len(constraints):
+            self._sort_others()
+
+        # The whole includes the equalities.
+        self.polyhedron = self.whole = polyhedron = Polyhedron.intersection(boxes, n)
         self.linear_inequalities = bool(len(polyhedron.lower))
-        self._box = None
         if not len(polyhedron.G) and n <= _FEW:
             ends = polyhedron.lower.tolist(), polyhedron.upper.tolist()
             self._box = list(zip(polyhedron.states.tolist(), *ends, strict=True))
-        self.hard: Equalities | None = None
-        self.conflict: str | None = None
+        if self.soft_constraints:
+            noisy = (c for c in self.linear if c in self.soft_constraints)
+            self.soft = join(*map(self._soft_rows, noisy))
         try:
-            self.hard = self._hard_rows()
-            self._require_room()
+            self.hard = hard = self._hard_rows()
+            if hard is not None:
+                self.whole = polyhedron.plus(hard.A, hard.b, hard.b)
+            lone_bounds = len(self.linear) == 1 and isinstance(self.linear[0], Bounds)
+            if self.linear_inequalities and not lone_bounds:  # which have checked themselves
+                self._require_room()
         except InfeasibleError as error:
             self.conflict = str(error)
-        self.equalities = join(self.soft, self.hard)
-        self.nonlinear_equalities = any(map(self._has_equality, self.nonlinear))
-        self.nonlinear_inequalities = any(
-            isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in self.nonlinear
-        )
+        self.equalities = join(self.soft, self.hard) if self.soft else self.hard
         self.has_inequality = self.linear_inequalities or self.nonlinear_inequalities
-        self.has_equality = (
-            self.equalities is not None
+        self.has_equality = bool(
+            self.equalities
             or self.nonlinear_equalities
-            or any(isinstance(c, Nonlinear) for c in muted)
+            or (muted and any(isinstance(c, Nonlinear) for c in muted))
         )
+
+    def _sort_others(self) -> None:
+        """The constraints that are not linear."""
+        constraints, n = self.constraints, self.n
+        self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
+        self.geometric = {c: c._states(n) for c in constraints if isinstance(c, Geometric)}
+        self.routes = [c for c in self.geometric if isinstance(c, Route)]
+        self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
+        for change in self.changes:
+            change._layout(len(change._states(n)))
+        if nonlinear := [c for c in constraints if isinstance(c, Nonlinear)]:
+            self.nonlinear = nonlinear
+            self.norms = [c for c in nonlinear if isinstance(c, Norm)]
+            self.user_functions = [c for c in nonlinear if not isinstance(c, Norm)]
+            self.norm_rows = Norms([c._points(n) for c in self.norms], n) if self.norms else None
+            self.nonlinear_equalities = any(map(self._has_equality, nonlinear))
+            self.nonlinear_inequalities = any(
+                isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in nonlinear
+            )
 
     def _has_equality(self, constraint: Nonlinear) -> bool:
         if isinstance(constraint, NonlinearEquality):
@@ -109,9 +140,10 @@ class System:
 
     def _hard_rows(self) -> Equalities | None:
         parts = [(c, rows) for c in self.linear if (rows := c._hard_rows(self.n)) is not None]
+        if len(parts) < 2:
+            return parts[0][1] if parts else None
         together = join(*(rows for _, rows in parts))
-        if together is None or len(parts) == 1:
-            return together
+        assert together is not None
 
         def describe(i: int) -> str:
             constraint = [c for c, rows in parts for _ in rows.b][i]
@@ -120,40 +152,8 @@ class System:
 
         return distinct(together.A, together.b, describe)
 
-    def _polyhedron(self) -> Polyhedron:
-        """A row on one state is a bound, even an equality, so that it holds exactly."""
-        general = []
-        for c in self.linear:
-            if isinstance(c, Bounds):
-                states = c._states(self.n)
-                self._bounds.append((c, states, *c._layout(len(states))[:2]))
-            elif isinstance(c, LinearInequality):
-                A = c._matrix(self.n)
-                simple = np.count_nonzero(A, axis=1) == 1
-                rows, states = A[simple].nonzero()
-                ends = np.array([c.lower, c.upper])[:, simple] / A[simple][rows, states] + 0.0
-                self._bounds.append((c, states, ends.min(axis=0), ends.max(axis=0)))
-                keep = (
-                    ~simple & (c.lower != c.upper) & (np.isfinite(c.lower) | np.isfinite(c.upper))
-                )
-                general.append((A[keep], c.lower[keep], c.upper[keep]))
-        floor, ceiling = np.full(self.n, -np.inf), np.full(self.n, np.inf)
-        for _, states, lower, upper in self._bounds:
-            np.maximum.at(floor, states, lower)
-            np.minimum.at(ceiling, states, upper)
-        polyhedron = Polyhedron.box(floor, ceiling)
-        return (
-            polyhedron.plus(*map(np.concatenate, zip(*general, strict=True)))
-            if general
-            else polyhedron
-        )
-
     def _require_room(self) -> None:
         polyhedron, hard = self.polyhedron, self.hard
-        if hard is not None:
-            self.whole = polyhedron.plus(hard.A, hard.b, hard.b)
-        if not self.linear_inequalities:
-            return
         crossed = 1.0 * (polyhedron.lower > polyhedron.upper)
         guilty = self.blame(polyhedron, crossed) + self.blame(polyhedron, -crossed)
         guess = polyhedron.clip(np.zeros(self.n))
@@ -177,9 +177,8 @@ class System:
             if i < len(polyhedron.states):
                 j, side = polyhedron.states[i], int(multipliers[i] > 0)
                 bound = (polyhedron.lower, polyhedron.upper)[side][i]
-                guilty += [
-                    c for c, at, *ends in self._bounds if count((at == j) & (ends[side] == bound))
-                ]
+                boxes = ((c, c._polyhedron(self.n)) for c in self.linear)
+                guilty += [c for c, box in boxes if box and box[side][j] == bound]
             else:
                 row = polyhedron.G[i - len(polyhedron.states)]
                 found = [c for c in self.linear if count((c._matrix(self.n) == row).all(axis=1))]

@@ -5,7 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import EPS, TINY, Array, Estimate, count
-from .._linalg.dense import cholesky, diagonal, frobenius, least_diagonal, length, solve_positive
+from .._linalg.dense import (
+    cholesky,
+    diagonal,
+    eye,
+    frobenius,
+    least_diagonal,
+    length,
+    solve_positive,
+)
 from .._linalg.equalities import (
     WELL_CONDITIONED,
     Equalities,
@@ -27,11 +35,10 @@ def harden(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Equaliti
     A, b, noise, _ = rows
     if noise is None:
         return x, L, rows
-    (n, k), soft = L.shape, np.flatnonzero(noise)
-    longer = np.zeros((n + len(soft), k + len(soft)))
-    longer[:n, :k], longer[n:, k:] = L, np.diag(np.sqrt(noise[soft]))
-    A = np.concatenate([A, np.eye(len(b))[:, soft]], axis=1)
-    return np.concatenate([x, np.zeros(len(soft))]), longer, Equalities(A, b)
+    (n, k), (soft,) = L.shape, noise.nonzero()
+    longer, L_longer = np.zeros(n + len(soft)), np.zeros((n + len(soft), k + len(soft)))
+    longer[:n], L_longer[:n, :k], L_longer[n:, k:] = x, L, diagonal(np.sqrt(noise[soft]))
+    return longer, L_longer, Equalities(np.concatenate((A, eye(len(b)).take(soft, 1)), axis=1), b)
 
 
 def conditioned_root(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array]:

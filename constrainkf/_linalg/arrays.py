@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,10 @@ def ranks(sizes: Array) -> tuple[Array, Array]:
     return groups, np.arange(len(groups)) - (sizes.cumsum() - sizes)[groups]
 
 
+@lru_cache(maxsize=16)
 def arbitrary(n: int) -> Array:
     """A fixed direction that lines up with nothing. Its entries are 0.5 to 1, of either sign."""
     k = np.arange(1, n + 1)
     direction: Array = (0.5 + 0.5 * (k * 0.6180339887498949 % 1)) * np.sign(np.sin(2.0 * k))
+    direction.setflags(write=False)
     return direction

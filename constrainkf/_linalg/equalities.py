@@ -48,13 +48,13 @@ class Equalities(NamedTuple):
         if self.noise is None:
             return self
         keep = self.noise == 0
-        return Equalities(self.A[keep], self.b[keep]) if keep.any() else None
+        return Equalities(self.A[keep], self.b[keep]) if count(keep) else None
 
     def soft(self) -> Equalities | None:
         if self.noise is None:
             return None
-        keep = self.noise > 0
-        return Equalities(self.A[keep], self.b[keep], self.noise[keep])
+        (keep,) = self.noise.nonzero()
+        return Equalities(self.A.take(keep, 0), self.b[keep], self.noise[keep])
 
 
 def join(*parts: Equalities | None) -> Equalities | None:
@@ -65,7 +65,7 @@ def join(*parts: Equalities | None) -> Equalities | None:
     return Equalities(
         np.concatenate([part.A for part in present]),
         np.concatenate([part.b for part in present]),
-        noise if noise.any() else None,
+        noise if count(noise) else None,
     )
 
 
@@ -177,4 +177,5 @@ def projection_gain(x: Array, M: Array, rows: Equalities) -> Array:
 
 def _leaves_variance(L: Array, projected: Array) -> bool:
     """Whether every state plainly has too much variance left for rounding to show in it."""
-    return bool(L.size and row_dots(projected, projected).min() > _AMPLE * frobenius(L) ** 2)
+    variances = row_dots(projected, projected).tolist()
+    return bool(L.size and min(variances) > _AMPLE * frobenius(L) ** 2)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array, count, excess
+from .dense import eye
 from .equalities import Equalities
 
 
@@ -28,6 +31,21 @@ class Polyhedron(NamedTuple):
         (states,) = (np.isfinite(floor) | np.isfinite(ceiling)).nonzero()
         G = np.zeros((0, len(floor)))
         return cls(floor, ceiling, states, G, floor[states], ceiling[states])
+
+    @staticmethod
+    @lru_cache(maxsize=16)
+    def everywhere(n: int) -> Polyhedron:
+        floor, ceiling = np.full(n, -np.inf), np.full(n, np.inf)
+        floor.flags.writeable = ceiling.flags.writeable = False  # all systems share them
+        return Polyhedron.box(floor, ceiling)
+
+    @staticmethod
+    def intersection(parts: Sequence[Polyhedron], n: int) -> Polyhedron:
+        if len(parts) < 2:
+            return parts[0] if parts else Polyhedron.everywhere(n)
+        floor, ceiling = np.max([p.floor for p in parts], 0), np.min([p.ceiling for p in parts], 0)
+        rows = ((p.G, p.lower[len(p.states) :], p.upper[len(p.states) :]) for p in parts)
+        return Polyhedron.box(floor, ceiling).plus(*map(np.concatenate, zip(*rows, strict=True)))
 
     def plus(self, G: Array, lower: Array, upper: Array) -> Polyhedron:
         """With further rows after its own."""
@@ -73,4 +91,4 @@ class Polyhedron(NamedTuple):
 
     def matrix(self) -> Array:
         """All the rows, bounds included."""
-        return self.of(np.eye(len(self.floor)))
+        return self.of(eye(len(self.floor)))

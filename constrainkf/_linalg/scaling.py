@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, count, norms
-from .dense import cholesky, length
+from .arrays import Array, count, norms, row_dots
+from .dense import cholesky, length, solve_positive
 
 # Ruiz's equilibration halves the logarithm of an imbalance in each iteration.
 _EQUILIBRATIONS = 8
@@ -61,14 +61,24 @@ def spread(sigma: Array, A: Array, size: Array, fraction: float) -> Array:
     return np.where(sigma > 0, sigma, fraction * np.where(np.isfinite(lengths), lengths, 1.0))
 
 
+def _has_plain_pivots(factor: Array, gram: Array) -> bool:
+    for pivot, whole in zip(factor.diagonal().tolist(), gram.diagonal().tolist(), strict=True):
+        if not pivot * pivot > _PLAINLY_NEW * whole:
+            return False
+    return True
+
+
 def plainly_independent(A: Array) -> bool:
     """A quick proof that the rows are independent. False proves nothing."""
     gram = A.dot(A.T)
-    factor = cholesky(gram)
-    if factor is None:
-        return False
-    pairs = zip(factor.diagonal().tolist(), gram.diagonal().tolist(), strict=True)
-    return all(pivot * pivot > _PLAINLY_NEW * whole for pivot, whole in pairs)
+    return (factor := cholesky(gram)) is not None and _has_plain_pivots(factor, gram)
+
+
+def shares_in_span(A: Array) -> Array | None:
+    """How much of each state's axis lies in the rows' span, if they are plainly independent."""
+    gram = A.dot(A.T)
+    factor, solved, failed = solve_positive(gram, A)
+    return None if failed or not _has_plain_pivots(factor, gram) else row_dots(solved.T, A.T)
 
 
 def independent(A: Array, tolerance: float) -> list[int]:

@@ -37,6 +37,16 @@ class Decision(NamedTuple):
     widening: Array | None  # of P, to end a lock-out
 
 
+class Schedule(NamedTuple):
+    """The different plans of a run, and each step's place among them."""
+
+    distinct: list[Plan]
+    places: Steps
+
+    def of(self, series: int, length: int) -> list[Plan]:
+        return [self.distinct[place] for place in self.places.of(series, length).tolist()]
+
+
 class Series(NamedTuple):
     """One series of a batch, without its padding. The first axis of its inputs is the step."""
 
@@ -109,7 +119,8 @@ class Batch(NamedTuple):
         """The constraints of all the steps."""
         own = self.template._constrainkf.plans.constraints, self.update_kwargs.get("constraints")
         each = self.each["constraints"].entries if "constraints" in self.each else ()
-        return (c for entry in (*own, *each) for c in gather(entry))
+        entries = dict(zip(map(id, each), each, strict=True)).values()  # most are repeated
+        return (c for entry in (*own, *entries) for c in gather(entry))
 
     def rewrapped(self, **changes: Any) -> Batch:
         """With other settings for the same filter and constraints."""
@@ -119,13 +130,15 @@ class Batch(NamedTuple):
         template._constrainkf.used().planned()
         return self._replace(template=template)
 
-    def plans(self) -> Steps:
-        plans, steps = self.template._constrainkf.plans, self.zs.shape[1]
+    def plans(self) -> Schedule:
+        plans = self.template._constrainkf.plans
         if (each := self.each.get("constraints")) is None:
-            return Steps([plans.get(self.update_kwargs.get("constraints"))] * steps)
-        return each._replace(entries=plans.per_step(each.entries, len(each.entries)))
+            only = plans.get(self.update_kwargs.get("constraints"))
+            return Schedule([only], Steps(np.zeros(self.zs.shape[1], np.intp)))
+        distinct, places = plans.distinct(each.entries, len(each.entries))
+        return Schedule(distinct, each._replace(entries=places))
 
-    def series(self, i: int, plans: Steps) -> Series:
+    def series(self, i: int, plans: Schedule) -> Series:
         length = self.lengths[i]
         each = {name: steps.of(i, length) for name, steps in self.each.items()}
         each.pop("constraints", None)

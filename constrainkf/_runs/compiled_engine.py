@@ -16,7 +16,8 @@ from .._errors import ConstraintError, warn
 from .._gating.rows import critical_value
 from .._linalg.arrays import Array
 from . import compiled_inputs as arguments
-from .batch import Advance, Batch
+from .batch import Advance, Batch, Schedule
+from .compiled_systems import stacked
 from .gates import may_lock_out
 from .result import ManyResult
 
@@ -59,51 +60,76 @@ def _is_installed() -> bool:
 
 
 def _processors() -> int:
+    """No more than Numba's own variable allows."""
     available = getattr(os, "sched_getaffinity", None)
-    return len(available(0)) if available else os.cpu_count() or 1
+    found = len(available(0)) if available else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    return min(found, max(int(limit), 1)) if limit.isdecimal() else found
+
+
+def _lanes(batch: Batch) -> int:
+    return LANES if len(batch.zs) > 2 else 1
+
+
+def _saving(batch: Batch, smooths: bool, threads: int) -> float:
+    """Seconds, roughly, from measurements on one machine."""
+    (series, _, m), n, lanes = batch.zs.shape, batch.x0.shape[1], _lanes(batch)
+    steps = batch.steps / series
+    size, groups = n + m, -(-series // lanes)
+    general = 70 + 0.03 * size**2 + 1e-4 * size**3
+    if smooths:
+        general = 3000 / max(steps, 1) + 15 + 0.3 * size**2
+    ours = (2.5e-3 if lanes > 1 else 1.2e-3) * size**3 * groups
+    ours += 3e-3 * n**3 * series * smooths
+    return float(1e-6 * steps * (general * series - ours / min(threads, groups)))
+
+
+def warn_if_not_installed(batch: Batch, smooths: bool, runs: int) -> None:
+    """Where that alone makes so many runs of this batch take long."""
+    if (
+        not _is_installed()
+        and runs * _saving(batch, smooths, _processors()) > _LOADING
+        and arguments.obstacle(batch, batch.plans().distinct, smooths) is None
+        and arguments.model(batch) is not None
+    ):
+        warn(
+            "Numba is not installed here, so this run takes many times as long as it could. "
+            "Install the extra constrainkf[fast], or pass engine='stepping' to silence this."
+        )
 
 
 class Engine:
     """For one batch. It leaves a log-likelihood of NaN where a series needs the general engine."""
 
-    def __init__(self, batch: Batch, smooths: bool, threads: int | None) -> None:
-        self.batch, self.smooths, self.threads = batch, smooths, threads or _processors()
-        self.lanes = LANES if len(batch.zs) > 2 else 1
+    def __init__(self, batch: Batch, plans: Schedule, smooths: bool, threads: int | None) -> None:
+        self.batch, self.plans, self.smooths = batch, plans, smooths
+        self.threads, self.lanes = threads or _processors(), _lanes(batch)
+        self.cuts = not smooths and any(plan.cuts for plan in plans.distinct)
         self.given: dict[str, Array] = {}
+        self.soft = 0  # rows
         self.starts, self.own = arguments.starts(batch)
         self.loops: list[Loop] = []
 
-    def _saving(self) -> float:
-        """Seconds, roughly, from measurements on one machine."""
-        (series, _, m), n = self.batch.zs.shape, self.batch.x0.shape[1]
-        steps = self.batch.steps / series
-        size, groups = n + m, -(-series // self.lanes)
-        general = 70 + 0.03 * size**2 + 1e-4 * size**3
-        if self.smooths:
-            general = 3000 / max(steps, 1) + 15 + 0.3 * size**2
-        ours = (2.5e-3 if self.lanes > 1 else 1.2e-3) * size**3 * groups
-        ours += 3e-3 * n**3 * series * self.smooths
-        return 1e-6 * steps * (general * series - ours / min(self.threads, groups))  # type: ignore[no-any-return]
-
     def _obstacle(self, demanded: bool) -> str | None:
-        batch, saving = self.batch, self._saving()
-        if saving <= 0 and not demanded:
+        batch, plans = self.batch, self.plans.distinct
+        if (saving := _saving(batch, self.smooths, self.threads)) <= 0 and not demanded:
             return "it would be slower"
-        if (reason := arguments.obstacle(batch, self.smooths)) is not None:
+        if (reason := arguments.obstacle(batch, plans, self.smooths)) is not None:
             return reason
         if (model := arguments.model(batch)) is None:
             return "F, B, Q, H and R must be finite full matrices, Q a covariance and R invertible"
         if not _is_installed():
             return "Numba cannot be imported; install the extra constrainkf[fast]"
-        plan = batch.template._constrainkf.plans.get()
-        system, weight = plan.system, None if self.smooths else plan.choices.weight
+        weight = None if self.smooths else plans[0].choices.weight
         assert not callable(weight)  # that is an obstacle
-        self.given = model | arguments.constraints(system, weight)
-        sizes = system.n, batch.zs.shape[2], len(self.given["b"]), int(system.linear_inequalities)
-        has_gate = int(bool(batch.gate) and not self.smooths)
+        rows, self.soft = stacked([plan.system for plan in plans], weight, self.cuts)
+        self.given = model | rows | {"systems": self.plans.places.entries}
+        _, q, n = rows["A"].shape
+        inequalities = bool(rows["inequalities"].size) + self.cuts  # none, projected or truncated
+        stages = inequalities, int(bool(batch.gate) and not self.smooths)
         variants: list[Variant] = [
-            ("filter_loop", (self.lanes, *sizes, has_gate, self.own)),
-            ("smoother_loop", (system.n,)),
+            ("filter_loop", (self.lanes, n, batch.zs.shape[2], q, *stages, self.own)),
+            ("smoother_loop", (n,)),
         ]
         variants = variants[: 1 + self.smooths]
         if not demanded and (lacking := [v for v in variants if v not in _loops]):
@@ -118,19 +144,6 @@ class Engine:
         self.loops = loops
         return None
 
-    def warn_if_not_installed(self, runs: int) -> None:
-        """Where that alone makes so many runs of this batch take long."""
-        if (
-            runs * self._saving() > _LOADING
-            and not _is_installed()
-            and arguments.obstacle(self.batch, self.smooths) is None
-            and arguments.model(self.batch) is not None
-        ):
-            warn(
-                "Numba is not installed here, so this run takes many times as long as it could. "
-                "Install the extra constrainkf[fast], or pass engine='stepping' to silence this."
-            )
-
     def serves(self, demanded: bool) -> bool:
         reason = self._obstacle(demanded)
         if reason is not None and demanded:
@@ -142,28 +155,28 @@ class Engine:
     def _worker(
         self, result: ManyResult, advance: Advance | None, abandoned: Event
     ) -> Callable[[int, int], None]:
-        from .._compiled.kernel import Arguments
+        from .._compiled.memory import Arguments
 
         batch, smooths = self.batch, self.smooths
         driver = batch.template._constrainkf
         settings = driver.settings
         (series, steps, m), n = batch.zs.shape, batch.x0.shape[1]
         us = np.zeros((series, steps, 0)) if batch.us is None else batch.us
+        feedback, blends = bool(settings.feedback or smooths), settings.method == "adaptive"
         # After a constrained prediction, hard rows only clear the update's rounding from x and P.
-        once = (
-            len(self.given["b"]) if batch.likelihood_only else np.count_nonzero(self.given["noise"])
-        )
+        once = self.given["b"].shape[1] if batch.likelihood_only else self.soft
         common = Arguments(
             **self.given,
             fading=np.full((1, 1), driver.kf._alpha_sq, float),
             limit=np.full((1, 1), critical_value(batch.gate or 1.0)),
             innovations=batch.innovations,
             controls=us.shape[2],
-            rows_once=int(once),
+            rows_once=once * feedback,
             keep_P=bool(batch.keep_P or smooths),
-            feedback=bool(settings.feedback or smooths),
-            # Without feedback, a constrained prediction is only an output, and changes nothing.
-            early=bool(settings.constrain_prediction and settings.feedback and not smooths),
+            feedback=feedback,
+            blends=blends,
+            # Without feedback, a constrained prediction changes only the count of violations.
+            early=bool(settings.constrain_prediction and (feedback or blends) and not smooths),
         )
 
         def run_part(start: int, stop: int) -> None:
@@ -186,6 +199,7 @@ class Engine:
                 Ps=Ps,
                 x=np.array(batch.x0[part, None, :, None], order="C"),
                 P=np.array(batch.P0[part, None], order="C"),
+                kept=np.zeros((stop - start, 1, (2 + n + n * n) * self.cuts, 1)),
                 scores=scores[:, None, None, None],
             )
             stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)

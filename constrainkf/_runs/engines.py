@@ -11,10 +11,9 @@ import numpy as np
 
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
-from .._tables.per_step import Steps
 from . import compiled_engine as compiled
 from . import stepping_engine as stepping
-from .batch import Advance, Batch
+from .batch import Advance, Batch, Schedule
 from .result import ManyResult
 
 ENGINES = ("auto", "compiled", "stepping")
@@ -43,7 +42,7 @@ def progress_bar(wanted: bool, total: int | None) -> Iterator[Advance | None]:
 
 def _here(
     batch: Batch,
-    plans: Steps | None,
+    plans: Schedule | None,
     smooths: bool,
     engine: str,
     advance: Advance | None,
@@ -52,7 +51,7 @@ def _here(
     """The choice is made where the work is done, since a worker may lack Numba or have it."""
     batch = batch.unpacked()
     plans = plans or batch.plans()
-    quick, series = compiled.Engine(batch, smooths, threads), range(len(batch.zs))
+    quick, series = compiled.Engine(batch, plans, smooths, threads), range(len(batch.zs))
     if engine != "stepping" and quick.serves(demanded=engine == "compiled"):
         result, advance = quick.run(advance), None
         own = [bool(decided) for decided in batch.decisions] if batch.decisions else False
@@ -71,14 +70,15 @@ def _here(
     return result
 
 
-def _bounds(batch: Batch, plans: Steps) -> list[Array]:
+def _bounds(batch: Batch, plans: Schedule) -> list[Array]:
     """The floor and the ceiling of the states, by series and step where they differ."""
-    if "constraints" not in batch.each:
-        plans = Steps(plans.entries[:1])
-    boxes = [plan.system.polyhedron for plan in plans.entries]
-    ends = [box.floor for box in boxes], [box.ceiling for box in boxes]
-    found = [plans._replace(entries=np.array(end)).padded(batch.lengths) for end in ends]
-    return [end[0] for end in found] if plans.starts is None else found
+    boxes = [plan.system.polyhedron for plan in plans.distinct]
+    ends = np.array([[box.floor for box in boxes], [box.ceiling for box in boxes]])
+    if (ends == ends[:, :1]).all():
+        return list(ends[:, :1])
+    places = plans.places
+    found = [places._replace(entries=end[places.entries]).padded(batch.lengths) for end in ends]
+    return [end[0] for end in found] if places.starts is None else found
 
 
 def _distribute(
@@ -111,7 +111,7 @@ def check(batch: Batch, smooths: bool, engine: str, runs: int = 1) -> None:
     if engine not in ENGINES:
         raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
     if engine == "auto" and batch.zs.size:
-        compiled.Engine(batch, smooths, None).warn_if_not_installed(runs)
+        compiled.warn_if_not_installed(batch, smooths, runs)
 
 
 def run(

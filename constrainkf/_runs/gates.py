@@ -12,7 +12,7 @@ from .._errors import silenced
 from .._gating.lockout import PATIENCE
 from .._linalg.arrays import Array
 from .._tables.per_step import Steps
-from .batch import Batch, Decision
+from .batch import Batch, Decision, Schedule
 from .result import ManyResult
 
 Run = Callable[[Batch], ManyResult]  # filters a batch
@@ -47,10 +47,10 @@ def may_lock_out(batch: Batch, gated: Array) -> Array:
 
 def as_decided(batch: Batch, found: ManyResult) -> Batch:
     """With gaps for the entries that were gated, and with all else done as in that run."""
-    plans = batch.plans() if found._decisions else Steps([])
+    plans = batch.plans() if found._decisions else Schedule([], Steps([]))
     decisions: list[dict[int, Decision]] = [{} for _ in batch.zs]
     for (series, step), (names, _, widening) in found._decisions.items():
-        every = plans.of(series, step + 1)[step].system.constraints
+        every = plans.distinct[plans.places.of(series, step + 1)[step]].system.constraints
         named = zip(every, constraint_names(every), strict=True)
         decisions[series][step] = Decision(tuple(c for c, name in named if name in names), widening)
     zs = batch.zs if found.gated is None else np.where(found.gated, np.nan, batch.zs)

@@ -8,8 +8,7 @@ from .._errors import ConstraintError
 from .._memory import room_for
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
-from .._tables.per_step import Steps
-from .batch import Advance, Batch, Series
+from .batch import Advance, Batch, Schedule, Series
 from .read_model import read_model
 from .result import ManyResult
 from .stepping_engine import located
@@ -40,7 +39,7 @@ def _bytes_needed(series: Series, keep_P: bool) -> float:
 
 
 def run(
-    batch: Batch, plans: Steps, which: list[int], result: ManyResult, advance: Advance | None
+    batch: Batch, plans: Schedule, which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
     if which := [i for i in which if batch.lengths[i]]:
         longest = batch.series(max(which, key=batch.lengths.item), plans)
@@ -51,7 +50,7 @@ def run(
 
 
 def _solve_each(
-    batch: Batch, plans: Steps, which: list[int], result: ManyResult, advance: Advance | None
+    batch: Batch, plans: Schedule, which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
     constraints = None
     for i in which:

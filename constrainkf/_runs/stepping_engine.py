@@ -13,9 +13,8 @@ from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError, silenced
 from .._linalg.arrays import Array, count
 from .._linalg.dense import solve_positive
-from .._tables.per_step import Steps
 from . import gates
-from .batch import Advance, Batch, Series, Stepped
+from .batch import Advance, Batch, Schedule, Series, Stepped
 from .result import ManyResult
 
 
@@ -52,7 +51,7 @@ def _locate(error: Exception, where: str) -> None:
 
 def run(
     batch: Batch,
-    plans: Steps,
+    plans: Schedule,
     which: Iterable[int],
     result: ManyResult,
     advance: Advance | None,

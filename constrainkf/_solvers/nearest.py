@@ -36,29 +36,30 @@ def snap_to_bounds(x: Array, multipliers: Array, polyhedron: Polyhedron) -> Arra
     return polyhedron.clip(x)
 
 
-def _onto_violated_bounds(x: Array, L: Array, box: Polyhedron) -> Array | None:
+def _onto_violated_bounds(x: Array, L: Array, box: Polyhedron) -> Solution | None:
     """The usual answer, in which the violated bounds are the active set. None unless optimal."""
     clipped = box.clip(x)
-    (violated,) = (clipped - x).nonzero()
+    beyond = x - clipped
+    (violated,) = beyond.nonzero()
     if not 0 < len(violated) <= L.shape[1]:
         return None
-    B, move = L[violated], (clipped - x)[violated]
+    B, excesses = L.take(violated, 0), beyond[violated]
     gram = B.dot(B.T)
-    factor, multipliers, failed = solve_positive(gram, move)
-    if failed or count(factor.diagonal() ** 2 <= _DISTINCT * gram.diagonal()):
-        return None
-    if not all(0 < inwards < inf for inwards in (multipliers * move).tolist()):
-        return None
-    end: Array = x + L.dot(multipliers.dot(B))
+    factor, multipliers, failed = solve_positive(gram, excesses)
+    each = factor.diagonal(), gram.diagonal(), multipliers, excesses
+    for pivot, variance, multiplier, by in zip(*map(np.ndarray.tolist, each), strict=True):
+        if failed or pivot * pivot <= _DISTINCT * variance or not 0 < multiplier * by < inf:
+            return None
+    end: Array = x - L.dot(multipliers.dot(B))
     end[violated] = clipped[violated]
-    return None if count(box.clip(end) != end) else end
+    return Solution(SOLVED, end, box.of(beyond)) if box.contains(end) else None
 
 
 def within(start: Array, L: Array, polyhedron: Polyhedron) -> Solution:
     """The nearest start + L u."""
     x, G = start, polyhedron.G
-    if not len(G) and (end := _onto_violated_bounds(x, L, polyhedron)) is not None:
-        return Solution(SOLVED, end, polyhedron.of(x - polyhedron.clip(x)))
+    if not len(G) and (usual := _onto_violated_bounds(x, L, polyhedron)):
+        return usual
     for remaining in reversed(range(_REFINEMENTS)):
         status, u, multipliers = least_move(x, L, polyhedron)
         if status is not SOLVED:

@@ -59,12 +59,12 @@ def least_move(x: Array, L: Array, polyhedron: Polyhedron) -> Solution:
         if count(multipliers):
             return Solution(Status.INFEASIBLE, np.zeros(L.shape[1]), multipliers)
         size, lengths = size[movable], lengths[movable]
-    status, u, found = _shortest(B, lower, upper, size / lengths)
+    status, u, found = shortest(B, lower, upper, size / lengths)
     multipliers[movable] = found / lengths
     return Solution(status, u, multipliers)
 
 
-def _shortest(B: Array, lower: Array, upper: Array, size: Array) -> Solution:
+def shortest(B: Array, lower: Array, upper: Array, size: Array) -> Solution:
     """The shortest u with lower ≤ B u ≤ upper, where ``size`` is that of each row's terms."""
     worst = np.maximum(lower, -upper).max(initial=0.0)
     if worst <= 0:
@@ -82,7 +82,7 @@ def _shortest(B: Array, lower: Array, upper: Array, size: Array) -> Solution:
     def mixed(rows: Array, mix: Array = mix) -> Array:
         return np.concatenate((mix.dot(rows[equal]), rows[~equal]))
 
-    status, u, own = _shortest(mixed(B), mixed(lower), mixed(upper), mixed(size, np.abs(mix)))
+    status, u, own = shortest(mixed(B), mixed(lower), mixed(upper), mixed(size, np.abs(mix)))
     multipliers = np.zeros(len(B))
     multipliers[equal], multipliers[~equal] = own[: len(mix)].dot(mix), own[len(mix) :]
     return Solution(status, u, multipliers)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.arrays import EXACT, TINY_ROOT, Array
+from .._linalg.dense import plus_outer
 from .status import SOLVED, Status
 
 # A step that leaves more than this fraction of the residual is taken again, with a Jacobian.
@@ -64,7 +65,7 @@ def retract(
         if (trial_merit := r_trial.dot(r_trial)) < required**2 * merit:
             if trial_merit > aim:
                 change = r - r_trial
-                K = K + K.dot(r_trial / change.dot(change))[:, None] * change
+                K = plus_outer(K, 1 / change.dot(change), K.dot(r_trial), change)
             x, r, merit, steps, halvings = trial, r_trial, trial_merit, steps + 1, None
         elif halvings == _HALVINGS or merit < _ROUNDING**2 * aim:
             status = Status.STALLED

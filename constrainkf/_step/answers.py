@@ -12,7 +12,7 @@ from .._inputs import all_finite
 from .._linalg.arrays import Array, Estimate, count
 from .._linalg.dense import cholesky, diagonal
 from .._linalg.equalities import Equalities
-from .._linalg.roots import deviations, is_indefinite
+from .._linalg.roots import deviations, is_indefinite, square, well_conditioned_cholesky
 from .step import Step
 
 # A result may be wrong by this fraction, which is far above its rounding.
@@ -60,6 +60,8 @@ def cleaned(found: Estimate, step: Step, hard: Equalities | None, given: Estimat
         )
     if hard is not None and context.M is None and (sound := refactored(x, P, hard, P_given)):
         return sound
+    if hard is None and (L := well_conditioned_cholesky(P, P_given)) is not None:
+        return x, square(L)
     padded = P + diagonal(_ROUNDING * P_given.diagonal())
     if cholesky(padded) is None and is_indefinite(padded, _TOLERANCE):
         raise PluginError(

@@ -133,11 +133,11 @@ def tangent_covariance(
     Given the ``soft`` rows that P was conditioned on, their variance rotates with them.
     """
     kinds, rows = context.functions.rows, independent_rows(context, J, scales)
-    A = J[rows] if kinds.equality is kinds.hard else J[rows][kinds.is_hard[rows]]
+    A = J[rows] if kinds.equality is kinds.hard else J[rows].compress(kinds.is_hard[rows], 0)
     every = join(context.system.hard, Equalities(A, A.dot(x)))
     if soft is not None:
         rotated = np.concatenate((soft.A[: -count(kinds.is_soft)], J[kinds.is_soft]))
-        every = join(every, soft._replace(A=rotated))
+        every = join(every, Equalities(rotated, soft.b, soft.noise))
         root_P = np.concatenate((root_P, -soft.A.dot(root_P)))
     if every is None:
         return square(root_P)

@@ -93,7 +93,9 @@ class Step:
         empty, and is emptied when the user changes a state that the constraints involve.
         """
         if self._memory is None:
-            self._memory = copy.deepcopy(dict(self._context.history.memory))
+            kept = self._context.history.memory
+            numbers = all(type(value) in (int, float) for value in kept.values())
+            self._memory = dict(kept) if numbers else copy.deepcopy(dict(kept))
         return self._memory
 
     @property

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from .._constraints.base import Constraint
 from .._constraints.convert import convert, gather
 from .._constraints.system import build
 from .._errors import ConstraintError
+from .._linalg.arrays import Array
 from .._step.context import Choices
 from .._step.plan import Plan
 from .._tables.per_step import one_per_step
@@ -48,17 +51,25 @@ class Plans:
             self._recent[key] = plan
         return plan
 
-    def per_step(self, constraints: object, steps: int) -> list[Plan]:
-        """The plan for each step. An entry is constraints, or None for the filter's own."""
-        if constraints is None:
-            return [self.get()] * steps
-        plans = []
-        for step, entry in enumerate(one_per_step(constraints, steps, "constraints=")):
+    def distinct(self, constraints: object, steps: int) -> tuple[list[Plan], Array]:
+        """The plans, and each step's place in them. An entry of None is the filter's own."""
+        entries = list(one_per_step(constraints, steps, "constraints="))
+        ids = np.fromiter(map(id, entries), np.uintp, steps)
+        _, firsts, inverse = np.unique(ids, return_index=True, return_inverse=True)
+        plans: dict[Plan, int] = {}
+        places = np.empty(steps, np.intp)
+        for step in np.sort(firsts).tolist():
             try:
-                plans.append(self.get(entry))
+                places[step] = plans.setdefault(self.get(entries[step]), len(plans))
             except ConstraintError as error:
                 raise type(error)(f"step {step}: {error}") from error
-        return plans
+        return list(plans), places[firsts][inverse]
+
+    def per_step(self, constraints: object, steps: int) -> list[Plan]:
+        if constraints is None:
+            return [self.get()] * steps
+        plans, places = self.distinct(constraints, steps)
+        return [plans[place] for place in places]
 
     @contextmanager
     def following(self, plan: Plan | None, queue: Sequence[Plan] = ()) -> Iterator[None]:

@@ -139,3 +139,18 @@ def test_a_gentle_curve_gives_none(distance):
     disc = ck.NonlinearInequality(np.linalg.norm, upper=20)
     x, _ = ck.truncate([distance, 0.01], np.eye(2), disc)
     close(x[0], ck.truncate([distance], 1, ck.Bounds(upper=20))[0], 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("is_sharp", [False, True])
+def test_a_far_vertex_among_many_rows(seed, is_sharp):
+    """Each active row's slack is then exponential. A sharp vertex is far though each row is near."""
+    rng = np.random.default_rng(seed)
+    G, rates = rng.normal(size=(200, 3)), 1000 * rng.uniform(1, 2, 3)
+    if is_sharp:
+        G[2] = 1e-3 * G[2] - rates[:2] @ G[:2] / rates[2]
+        rates *= 1000
+    lower = np.r_[0, 0, 0, -rng.uniform(0.5, 5, 197)]
+    found, C = ck.truncate(-rates @ G[:3], np.eye(3), ck.LinearInequality(G, lower))
+    assert G[:3] @ found == pytest.approx(1 / rates, rel=1e-2)
+    assert np.diag(G[:3] @ C @ G[:3].T) == pytest.approx(1 / rates**2, rel=1e-2)

@@ -1,0 +1,179 @@
+"""The compiled loop's arguments, and how its code reads and writes them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+
+from .blocks import Block, Index, Machine
+
+MATRIX = types.Array(types.float64, 2, "C")
+STACK = types.Array(types.float64, 3, "C")  # a matrix for each step, or one for all
+INTEGERS, STARTS = (types.Array(types.intp, axes, "C") for axes in (1, 2))
+OUT = types.Array(types.float64, 4, "C")
+# Every layout is accepted as it is, so that inputs are neither copied nor compiled for again.
+_IN = types.Array(types.float64, 4, "A", readonly=True, aligned=False)
+VARYING = "F", "Q", "H", "R", "systems"  # from series to series, perhaps
+
+
+class Arguments(NamedTuple):
+    """What the loop takes. A vector is a column, and a number a 1 by 1 matrix.
+
+    It runs the steps from ``start`` to ``stop``, moves ``x`` and ``P`` on, and adds to each
+    series' log-likelihood in ``scores``. A field holds a Numba type by default, an array in a call,
+    and an LLVM value while the code is emitted.
+    """
+
+    F: Any = STACK
+    B: Any = MATRIX
+    Q: Any = STACK
+    H: Any = STACK
+    R: Any = STACK
+    starts: Any = STARTS  # by series, where its own F, Q, H, R and systems begin
+    lengths: Any = INTEGERS
+    order: Any = INTEGERS  # the longest series first, so that lanes end together
+    fading: Any = MATRIX
+    limit: Any = MATRIX  # of w², if there is a gate
+    systems: Any = INTEGERS  # each step's place in the next nine, which have an entry for each
+    A: Any = STACK  # these six are the fields of Rows
+    b: Any = STACK
+    noise: Any = STACK
+    gains: Any = STACK
+    constant: Any = STACK
+    fixed: Any = STACK
+    inequalities: Any = STACK  # these six are the arguments in ``inequalities.py``
+    metric: Any = STACK
+    sources: Any = MATRIX
+    lanes: Any = MATRIX
+    workspace: Any = MATRIX
+    sites: Any = MATRIX
+    zs: Any = _IN  # these are (series, steps, rows, columns)
+    us: Any = _IN
+    xs: Any = OUT
+    Ps: Any = OUT
+    gated: Any = OUT  # which starts as zeros
+    expected: Any = OUT
+    Ss: Any = OUT
+    x: Any = OUT  # and these have one step
+    P: Any = OUT
+    scores: Any = OUT
+    kept: Any = OUT  # by truncation, which starts as zeros
+    start: Any = types.intp
+    stop: Any = types.intp
+    controls: Any = types.intp
+    rows_once: Any = types.intp  # so many rows, the soft ones first, skip the update if ``early``
+    keep_P: Any = types.boolean
+    innovations: Any = types.boolean  # whether to fill ``expected`` and ``Ss``
+    feedback: Any = types.boolean
+    early: Any = types.boolean  # the constraints also apply to the prediction
+    blends: Any = types.boolean  # truncation is the adaptive method's
+
+
+class Memory:
+    """The arguments as blocks, for the lanes that start at series ``first``."""
+
+    def __init__(
+        self, context: BaseContext, machine: Machine, given: Arguments, first: ir.Value, own: int
+    ) -> None:
+        self.context, self.machine, self.given, self._own = context, machine, given, own
+        b = machine.builder
+        count = self.length("zs")
+        addresses = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
+        # Spare lanes repeat the first series, and write its results again.
+        places = (b.select(b.icmp_signed("<", at, count), at, first) for at in addresses)
+        self.series = [self.number("order", place) for place in places]
+        self.stop = machine.least(given.stop, self.number("lengths", self.series[0]))
+
+    def _array(self, name: str) -> cgutils.Structure:
+        make = self.context.make_array(getattr(Arguments(), name))
+        return make(self.context, self.machine.builder, getattr(self.given, name))
+
+    def _pointer(self, name: str, *indices: Index) -> ir.Value:
+        where = [self.machine.index(index) for index in indices]
+        kind, b = getattr(Arguments(), name), self.machine.builder
+        return cgutils.get_item_pointer(self.context, b, kind, self._array(name), where)
+
+    def number(self, name: str, *indices: Index) -> ir.Value:
+        return self.machine.builder.load(self._pointer(name, *indices))
+
+    def length(self, name: str, axis: int = 0) -> ir.Value:
+        return self.machine.builder.extract_value(self._array(name).shape, axis)
+
+    def in_lanes(self, start: int, rows: int, columns: int) -> Block:
+        return self.machine.stored(self._array("lanes").data, start, rows, columns)
+
+    def shared(self, name: str, rows: int, columns: int, step: Index | None = None) -> Block:
+        b, data, index = self.machine.builder, self._array(name).data, self.machine.index
+        if step is not None:
+            varies = b.icmp_signed(">", self.length(name), index(1))
+            data = b.gep(data, [b.select(varies, b.mul(step, index(rows * columns)), index(0))])
+        width = index(columns) if name != "B" else self.given.controls
+
+        def read(i: Index, j: Index) -> ir.Value:
+            return self.machine.gather(
+                [b.load(b.gep(data, [b.add(b.mul(index(i), width), index(j))]))]
+            )
+
+        return Block(self.machine, rows, columns, read)
+
+    def _places(self, name: str, step: Index) -> list[ir.Value] | None:
+        """Each lane's entry for a step, unless they share it. A finished series keeps its last."""
+        which, machine, b = VARYING.index(name), self.machine, self.machine.builder
+        if not self._own >> which & 1:
+            return None
+        places = []
+        for series in self.series:
+            last = b.sub(self.number("lengths", series), machine.index(1))
+            place = b.add(self.number("starts", series, which), machine.least(step, last))
+            places.append(b.select(b.icmp_signed("<", last, last.type(0)), last.type(0), place))
+        return places
+
+    def entries(self, name: str, places: list[ir.Value], rows: int, columns: int) -> Block:
+        """From a stack, at one place for all the lanes or one for each."""
+        b, index = self.machine.builder, self.machine.index
+        starts = [self._pointer(name, place, 0, 0) for place in places]
+
+        def read(i: Index, j: Index) -> ir.Value:
+            offset = b.add(b.mul(index(i), index(columns)), index(j))
+            return self.machine.gather([b.load(b.gep(start, [offset])) for start in starts])
+
+        return Block(self.machine, rows, columns, read)
+
+    def matrix(self, name: str, rows: int, columns: int, step: Index) -> Block:
+        """F, Q, H or R at a step."""
+        if (places := self._places(name, step)) is None:
+            return self.shared(name, rows, columns, step)
+        return self.entries(name, places, rows, columns).kept()
+
+    def systems(self, step: Index) -> list[ir.Value]:
+        last = self.machine.builder.sub(self.length("systems"), self.machine.index(1))
+        places = self._places("systems", step) or [self.machine.least(step, last)]
+        return [self.number("systems", place) for place in places]
+
+    def given_at(self, name: str, step: Index, rows: int) -> Block:
+        def read(i: Index, j: Index) -> ir.Value:
+            pointers = (self._pointer(name, series, step, i, 0) for series in self.series)
+            return self.machine.gather([self.machine.builder.load(p, align=1) for p in pointers])
+
+        return Block(self.machine, rows, 1, read)
+
+    def own(self, name: str, step: Index, rows: int, columns: int) -> Block:
+        b, index = self.machine.builder, self.machine.index
+        starts = [self._pointer(name, series, step, 0, 0) for series in self.series]
+
+        def addresses(i: Index, j: Index) -> list[ir.Value]:
+            offset = b.add(b.mul(index(i), index(columns)), index(j))
+            return [b.gep(start, [offset]) for start in starts]
+
+        def write(i: Index, j: Index, value: ir.Value) -> None:
+            for lane, address in enumerate(addresses(i, j)):
+                b.store(b.extract_element(value, cgutils.int32_t(lane)), address)
+
+        def read(i: Index, j: Index) -> ir.Value:
+            return self.machine.gather([b.load(address) for address in addresses(i, j)])
+
+        return Block(self.machine, rows, columns, read, write)
