@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_silenced = ContextVar("constrainkf_silenced", default=False)
+# Where this thread's warnings go in place of being shown, if anywhere.
+_kept: ContextVar[list[str] | None] = ContextVar("constrainkf_warnings", default=None)
 
 
 class ConstraintError(ValueError):
@@ -42,22 +43,23 @@ class ConstraintWarning(UserWarning):
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """For work whose warnings would say nothing of the result. It affects this thread alone."""
-    token = _silenced.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Keep our warnings in a list, and do not show them. It affects this thread alone."""
+    token = _kept.set(kept := list[str]())
     try:
-        yield
+        yield kept
     finally:
-        _silenced.reset(token)
+        _kept.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = ConstraintWarning) -> None:
     """Warn at the user's own line, however deep the call."""
-    if _silenced.get():
+    if (kept := _kept.get()) is not None:
+        kept += [message] * (message not in kept)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
         ("constrainkf.", "constrainkf_plugins.", "filterpy.", "bayesian_filters.", "contextlib")
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConstraintWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,5 +1,6 @@
 """Linear models, each of which can be built as any of the three filters."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,6 +20,12 @@ def times(M, x, dt=None):
 
 def constant(M, x):
     return M
+
+
+def complaining(x):
+    """A measurement function that worker processes can import."""
+    warnings.warn("the user's own", FutureWarning, stacklevel=1)
+    return x[:2]
 
 
 @dataclass

@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
+from .._linalg.roots import full_rank_root
 from .._step.update import Measurement, Update
 from .call import Function
 from .measurements import read_measurement, read_noise, uncouple
@@ -89,7 +90,7 @@ class KnownUpdate(Update):
         try:
             self._measure()
         except np.linalg.LinAlgError as error:
-            if kf.S is S:  # it came from the user's own function
+            if kf.S is S or full_rank_root(np.atleast_2d(kf.S)) is not None:  # it is the user's own
                 raise
             raise ConstraintError(
                 "S is singular: a measurement without noise repeats what the filter or a "

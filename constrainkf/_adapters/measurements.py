@@ -52,6 +52,11 @@ def read_matrix(H: object, z: Array, n: int, what: str) -> Array:
 def read_noise(R: object, size: int) -> Array:
     if type(R) is np.ndarray and R.shape == (size, size):
         return R
+    if type(R) is np.ndarray and R.ndim == 2 and 1 < len(R) == R.shape[1]:
+        raise ConstraintError(
+            f"the measurement z has {size} entries, but the measurement noise R has shape "
+            f"{R.shape}. Pass one entry (in a table, one column) per row of R, or an R that fits."
+        )
     return square_matrix(R, size, "the measurement noise R")
 
 

@@ -14,11 +14,10 @@ from .._geometry.overlay import Face, overlay
 from .._geometry.polygons import boundary, nested_holes, self_crossing
 from .._inputs import brief, numbers, require_finite
 from .._linalg.arrays import EPS, Array
+from .crs import warn_of_degrees
 
 # A gap below this fraction of the coordinates is what a few roundings make of a shared edge.
 _CRACK = 64 * EPS
-# How GeoJSON files name longitude and latitude, if they do.
-_DEGREES = ("CRS84", ":4326")
 
 
 class _Part(NamedTuple):
@@ -67,18 +66,6 @@ def _is_one_vertex(item: Any) -> bool:
     return np.isscalar(item)
 
 
-def _warn_of_degrees(given: Any, label: str) -> None:
-    if isinstance(given, Mapping):
-        in_degrees = any(name in str(given.get("crs")) for name in _DEGREES)
-    else:
-        in_degrees = getattr(getattr(given, "crs", None), "is_geographic", False)
-    if in_degrees:
-        warn(
-            f"{label}: the geometry's crs is in degrees, but its coordinates are taken as planar "
-            "and in the units of the state. Convert it first, as with to_crs."
-        )
-
-
 def parsed(given: Any, label: str) -> Any:
     """GeoJSON that came as text."""
     if not (isinstance(given, str) and given.lstrip().startswith("{")):
@@ -98,7 +85,7 @@ def members(given: Any, label: str) -> Iterator[Any]:
             for member in given:
                 yield from members(member, label)
         return
-    _warn_of_degrees(given := parsed(given, label), label)
+    warn_of_degrees(given := parsed(given, label), label)
     if hasattr(given, "geometry") and hasattr(given, "to_crs"):  # a GeoSeries or GeoDataFrame
         yield from given.geometry.to_numpy()
         return
@@ -157,8 +144,15 @@ def read_area(given: Any, label: str) -> tuple[object, Edges]:
     for part in parts:
         holes |= {shell + i: Face([shell]) for i in range(1, len(part.rings))}
         shell += len(part.rings)
-    bare = [part.kind != "Polygon" for part in parts for _ in part.rings]
-    holes |= {ring: outer for ring, outer in nested_holes(segments).items() if bare[ring]}
+    kinds = [part.kind for part in parts for _ in part.rings]
+    for ring, outer in nested_holes(segments).items():
+        if kinds[ring] == "LineString" and any(kinds[other] == "Polygon" for other in outer):
+            raise ConstraintError(
+                f"{label}: a closed line lies within a polygon, near {brief(rings[ring][0])}. "
+                "Leave it out or, if it is a hole, make it an inner ring of that polygon."
+            )
+        if kinds[ring] != "Polygon":
+            holes[ring] = outer
     starts, ends = boundary(segments, holes).transpose(1, 2, 0).copy()
     if not starts.size:
         raise empty

@@ -190,7 +190,8 @@ def fit(
         )
     else:
         model = Noises(kf, zs, Q, R, options)
-    batch = model.batch(model.box.start)
+    with silenced():  # the model has read it once already
+        batch = model.batch(model.box.start)
     if np.isnan(batch.zs).all():
         raise ConstraintError("zs has no measurement to fit: it is empty, or all are missing.")
     engines.check(batch, False, engine, _RUNS * len(model.names))

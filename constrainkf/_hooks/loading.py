@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from threading import RLock
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pluggy
 
@@ -17,6 +17,9 @@ from .._errors import PluginError
 from . import specs
 from .marker import PROJECT
 from .method import Method
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
 
 DISABLE = "CONSTRAINKF_DISABLE_PLUGINS"
 # The entry points that are loaded only for a filter that no other plugin serves.
@@ -36,6 +39,7 @@ class Plugin(NamedTuple):
     holder: _Hooks | None = None
     hooks: tuple[str, ...] = ()  # without the prefix
     methods: tuple[Method, ...] = ()
+    source: object = None  # the module, class or object that it was read from
 
     @property
     def shipped(self) -> bool:
@@ -52,6 +56,7 @@ def manager_of(plugins: Iterable[Plugin]) -> pluggy.PluginManager:
 
 
 def _examine(plugin: Plugin, source: Any) -> Plugin:
+    plugin = plugin._replace(source=source)
     if isinstance(source, type):
         source = source()
     holder, reader = _Hooks(), manager_of(())
@@ -81,13 +86,14 @@ def _examine(plugin: Plugin, source: Any) -> Plugin:
     return plugin._replace(holder=holder, hooks=short, methods=tuple(methods))
 
 
-def load(plugin: Plugin, fetch: Callable[[], object]) -> Plugin:
+def load(plugin: Plugin, fetch: Callable[[], object], quiet: bool = False) -> Plugin:
     try:
         return _examine(plugin, fetch())
     except (Exception, SystemExit) as error:
         problem = f"{type(error).__name__}: {error}"
         message = f"the constrainkf plugin {plugin.name!r} is not in use. {problem}"
-        warnings.warn(message, stacklevel=2)
+        if not quiet:
+            warnings.warn(message, stacklevel=2)
         return plugin._replace(problem=problem)
 
 
@@ -95,26 +101,50 @@ _loaded: dict[tuple[str, str], Plugin] = {}
 _lock = RLock()
 
 
-def environment() -> tuple[str, ...]:
-    """All that decides which plugins are installed."""
-    return os.environ.get(DISABLE, ""), *sys.path
+def _is_being_imported(module: str) -> bool:
+    """It or a package above it, which may then have called ``constrain`` before it was whole."""
+    spec = getattr(sys.modules.get(module), "__spec__", None)
+    parent = module.rpartition(".")[0]
+    return getattr(spec, "_initializing", False) or bool(parent and _is_being_imported(parent))
 
 
 @lru_cache(maxsize=16)
-def installed(environment: tuple[str, ...], group: str = PROJECT) -> tuple[Plugin, ...]:
-    """Every entry point's plugin, the shipped ones first. Each is imported, and warns, once."""
+def _entry_points(path: tuple[str, ...], group: str) -> dict[tuple[str, str], EntryPoint]:
     from importlib.metadata import entry_points
 
-    disabled = environment[0].replace(",", " ").split()
+    return {(point.name, point.value): point for point in entry_points(group=group)}
+
+
+class Environment(NamedTuple):
+    """All that decides which plugins are installed."""
+
+    disabled: str
+    path: tuple[str, ...]
+    unfinished: tuple[tuple[str, int], ...]  # the modules being imported, and their names so far
+
+
+def environment() -> Environment:
+    points = _entry_points(path := tuple(sys.path), PROJECT)
+    modules = [points[key].module for key in points if key not in _loaded]
+    unfinished = [(m, len(dir(sys.modules.get(m)))) for m in modules if _is_being_imported(m)]
+    return Environment(os.environ.get(DISABLE, ""), path, tuple(unfinished))
+
+
+@lru_cache(maxsize=16)
+def installed(environment: Environment, group: str = PROJECT) -> tuple[Plugin, ...]:
+    """Every entry point's plugin, the shipped ones first. Each is imported, and warns, once."""
+    disabled = environment.disabled.replace(",", " ").split()
     found = {}
     with _lock:
-        for point in entry_points(group=group):
-            dist, key = point.dist, (point.name, point.value)
+        for key, point in _entry_points(environment.path, group).items():
+            dist = point.dist
             plugin = Plugin(point.name, *((dist.name, dist.version) if dist else ()))
             if point.name in disabled:
                 found[key] = plugin._replace(problem=f"disabled by {DISABLE}")
-                continue
-            if key not in _loaded:
-                _loaded[key] = load(plugin, point.load)
-            found[key] = _loaded[key]
+            elif point.module in dict(
+                environment.unfinished
+            ):  # it serves with the hooks that it has so far
+                found[key] = load(plugin, point.load, quiet=True)
+            else:
+                found[key] = _loaded[key] = _loaded.get(key) or load(plugin, point.load)
     return tuple(sorted(found.values(), key=lambda plugin: (not plugin.shipped, plugin.name)))

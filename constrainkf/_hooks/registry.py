@@ -15,7 +15,7 @@ from .._adapters.copies import Copy, refusal
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._errors import ConstraintError, PluginError
 from .._step.context import Hook, Hooks
-from .loading import ADAPTERS, Plugin, environment, installed, load, manager_of
+from .loading import ADAPTERS, Environment, Plugin, environment, installed, load, manager_of
 from .marker import hookimpl
 from .method import Method
 from .specs import STEP_HOOKS
@@ -49,8 +49,10 @@ def _problems(plugins: tuple[Plugin, ...]) -> str:
 class Registry:
     """Installed plugins, and those given to one filter, which are asked first."""
 
-    def __init__(self, where: tuple[str, ...], given: tuple[object, ...]) -> None:
-        self._where, found = where, installed(where)
+    def __init__(self, where: Environment, given: tuple[object, ...]) -> None:
+        passed = {id(each) for source in given for each in (source, type(source))}
+        # One that is both installed and given counts as given.
+        self._where, found = where, [p for p in installed(where) if id(p.source) not in passed]
         self._given = given  # kept alive, since they are known by their ids
         local = list(map(_local, {id(source): source for source in given}.values()))
         self._problems = _problems((*found, *local))
@@ -161,7 +163,7 @@ def _local(source: Any) -> Plugin:
 
 
 @lru_cache(maxsize=8)
-def _installed(environment: tuple[str, ...]) -> Registry:
+def _installed(environment: Environment) -> Registry:
     return Registry(environment, ())
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._adapters.noise import require_variances
 from .._constraints.convert import gather
 from .._errors import ArgumentError, ConstraintError, warn
 from .._inputs import estimate
@@ -205,6 +206,10 @@ def read_batch(
         _check_update_arguments(driver.kf, {*others})
     if twice := others.keys() & {name[0] for name in MATRICES if name in given}:
         raise ConstraintError(f"{min(twice)} and {min(twice)}s were both given. Pass only one.")
+
+    unchanged = [name for name in "QR" if not {name, f"{name}s"} & {*given, *others}]
+    require_variances(driver.kf, unchanged)
+    driver.numbers.look(driver.kf, unchanged, len(x))
 
     us = _read_inputs(template, given["us"], labels) if "us" in given else None
     x0 = _per_series(given.get("x0", x), labels, x.shape, "x0")

@@ -66,6 +66,7 @@ class Series(NamedTuple):
         """A copy of the template, at the start."""
         kf = copy.deepcopy(self.template)
         driver = kf._constrainkf
+        driver.numbers.warned = "QR"  # by the reader of the run
         x = self.x0.reshape(driver.adapter.read(driver.kf)[0].shape)
         driver.adapter.write(driver.kf, x.copy(), self.P0.copy(), None)
         return kf

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from threading import Lock
 
 import numpy as np
 
-from .._errors import ConstraintError
+from .._errors import ConstraintError, warn
 from .._linalg.arrays import Array
 from . import compiled_engine as compiled
+from . import relay
 from . import stepping_engine as stepping
 from .batch import Advance, Batch, Schedule
 from .result import ManyResult
 
 ENGINES = ("auto", "compiled", "stepping")
+_PLAINLY = nullcontext()
 
 
 @contextmanager
@@ -47,6 +49,7 @@ def _here(
     engine: str,
     advance: Advance | None,
     threads: int | None,
+    around_stepping: AbstractContextManager[None] = _PLAINLY,
 ) -> ManyResult:
     """The choice is made where the work is done, since a worker may lack Numba or have it."""
     batch = batch.unpacked()
@@ -59,13 +62,14 @@ def _here(
     else:
         result, left = batch.empty_result(""), list(series)
     result.engine = "stepping" if len(left) == len(series) else "mixed" if left else "compiled"
-    if smooths:
-        from . import smoothing_engine as smoothing
+    with around_stepping:
+        if smooths:
+            from . import smoothing_engine as smoothing
 
-        result.log_likelihood[:] = np.nan
-        smoothing.run(batch, plans, left, result, advance)
-    else:
-        stepping.run(batch, plans, left, result, advance)
+            result.log_likelihood[:] = np.nan
+            smoothing.run(batch, plans, left, result, advance)
+        else:
+            stepping.run(batch, plans, left, result, advance)
     result._pad(batch.lengths, ("x", "P") if quick.loops else ())
     return result
 
@@ -81,18 +85,33 @@ def _bounds(batch: Batch, plans: Schedule) -> list[Array]:
     return [end[0] for end in found] if places.starts is None else found
 
 
+def _in_worker(
+    batch: Batch, smooths: bool, engine: str, caller: object
+) -> tuple[ManyResult, relay.Said]:
+    said: relay.Said = []
+    with relay.ours(said):
+        result = _here(batch, None, smooths, engine, None, 1, relay.others(said, caller))
+    return result, said
+
+
 def _distribute(
     batch: Batch, smooths: bool, engine: str, advance: Advance | None, executor: Executor
 ) -> ManyResult:
     result, engines = batch.empty_result(""), set()
+    heard: relay.Said = []
     # An executor does not say how many workers it has, so make parts enough for most.
     parts = batch.split(min(max(len(batch.zs) // compiled.LANES, 16), 256))
     futures = [
-        executor.submit(_here, batch.part(*part), None, smooths, engine, None, 1) for part in parts
+        executor.submit(_in_worker, batch.part(*part), smooths, engine, relay.process())
+        for part in parts
     ][::-1]
     try:
         for start, stop in parts:
-            done = futures.pop().result()
+            done, said = futures.pop().result()
+            for warning in said:
+                if warning not in heard:
+                    heard.append(warning)
+                    warn(*warning)
             for name, array in done._arrays().items():
                 getattr(result, name)[start:stop] = array
             result._decisions |= {(start + i, t): d for (i, t), d in done._decisions.items()}

@@ -10,6 +10,7 @@ from .._adapters.call import Function
 from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import control_effects
 from .._adapters.kalman import KalmanAdapter
+from .._adapters.measurements import read_matrix
 from .._errors import ConstraintError, silenced
 from .._linalg.arrays import Array
 from .._smoothing.filter_models import Extended, Unscented
@@ -120,6 +121,9 @@ def read_model(series: Series) -> Linear | Nonlinear:
     x, P, zs = series.x0, series.P0, series.zs
     n, m, us = len(x), zs.shape[1], series.us
     if isinstance(driver.adapter, KalmanAdapter):
+        if "Hs" not in series.matrices:
+            H = series.update_kwargs.get("H")
+            read_matrix(driver.kf.H if H is None else H, zs[0], n, "H")
         F, Q, H = (
             _matrices(series, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
         )

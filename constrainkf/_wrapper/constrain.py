@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar, cast
 
 from numpy import ndarray
 
+from .._adapters.noise import require_variances
 from .._constraints.convert import Constraints, gather
 from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError
@@ -71,6 +72,7 @@ class _Members:
         state = copy.deepcopy(pickling.state_of(driver), memo)
         revived = pickling.revive(kf, driver.settings.plugins, state, attach)
         revived.keep(revived.state.but(record=driver.state.record))
+        revived.numbers = copy.copy(driver.numbers)
         return attach(revived, twin)
 
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
@@ -177,6 +179,7 @@ def constrain(
     # A P that earlier constraints have made singular still needs care.
     if given or gate or (old and old.plans.current):
         driver.assign(given)
+        require_variances(kf, "PQR")
     if old is None:
         driver.claim.append(misuse.Claim(kf))
         return cast(Filter, attach(driver))

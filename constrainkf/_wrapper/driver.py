@@ -10,6 +10,7 @@ from typing import Any, Protocol, cast
 from .._adapters.attributes import Saved, check_state, checked_estimate
 from .._adapters.call import Call
 from .._adapters.filterpy_base import FilterpyAdapter
+from .._adapters.noise import NumberWatch
 from .._constraints.convert import gather
 from .._diagnostics.report import ConstraintReport
 from .._hooks.registry import registry
@@ -52,8 +53,8 @@ class Driver:
         self.plans, self.state = Plans(), State()
         self.members = list(members)  # if it is a bank
         self.in_bank = False
-        # These two only give warnings, once, and so are never undone.
-        self.divergence = DivergenceWatch()
+        # These three only give warnings, once, and so are never undone.
+        self.divergence, self.numbers = DivergenceWatch(), NumberWatch()
         self.claim: list[Callable[[], object]] = []  # on the filter, until the wrapper is used
 
     def __copy__(self) -> Driver:

@@ -144,7 +144,7 @@ def test_a_gentle_curve_gives_none(distance):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("is_sharp", [False, True])
 def test_a_far_vertex_among_many_rows(seed, is_sharp):
-    """Each active row's slack is then exponential. A sharp vertex is far though each row is near."""
+    """An active row's slack is exponential there. A sharp vertex is far, but not its rows."""
     rng = np.random.default_rng(seed)
     G, rates = rng.normal(size=(200, 3)), 1000 * rng.uniform(1, 2, 3)
     if is_sharp:

@@ -397,3 +397,52 @@ def test_a_filter_with_slots():
     with pytest.raises(ck.ConstraintError):
         kf.update(np.ones(2), constraints=ck.NonlinearEquality(lambda x: np.nan))
     agree(kf, (np.zeros(2), np.eye(2)), 0)
+
+
+EAGER = """
+import constrainkf as ck
+from filterpy.kalman import KalmanFilter
+
+ck.constrain(KalmanFilter(2, 1), ck.fixed_sum(2))
+{}
+ck.constrain(KalmanFilter(2, 1), ck.fixed_sum(2), method="mine")
+"""
+COUNTING = """
+import constrainkf as ck
+
+calls = []
+
+class Counter:
+    @ck.hookimpl
+    def constrainkf_project(self, step):
+        calls.append(step)
+"""
+
+
+@pytest.mark.parametrize("first", ["", "import good"])
+def test_a_plugin_that_constrains_while_it_is_imported(python, tmp_path, first):
+    (tmp_path / "good.py").write_text(EAGER.format(GOOD))
+    code = f"""
+        {first}
+        import constrainkf as ck
+        from filterpy.kalman import KalmanFilter
+        kf = ck.constrain(KalmanFilter(2, 1), ck.fixed_sum(2), method="mine")
+        kf.update(None)
+        print(round(kf.x.sum(), 9))
+    """
+    others = {"CONSTRAINKF_DISABLE_PLUGINS": "crashing misspelt unmarked"}
+    assert python("-W", "error::UserWarning", "-c", textwrap.dedent(code), **others) == "2.0\n"
+
+
+@pytest.mark.parametrize("given", ["good.Counter", "good.Counter()"])
+def test_a_plugin_that_is_installed_and_given_is_called_once(python, tmp_path, given):
+    (tmp_path / "good.py").write_text(COUNTING)
+    points = tmp_path / "theirs-1.2.dist-info" / "entry_points.txt"
+    points.write_text("[constrainkf]\ngood = good:Counter\n")
+    code = f"""
+        import constrainkf as ck, good
+        from filterpy.kalman import KalmanFilter
+        ck.constrain(KalmanFilter(2, 1), ck.fixed_sum(2), plugins=[{given}]).update(None)
+        print(len(good.calls))
+    """
+    assert python("-c", textwrap.dedent(code)) == "1\n"
