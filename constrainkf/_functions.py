@@ -39,12 +39,32 @@ def project(
 ) -> tuple[Array, Array]:
     """The feasible state s that minimizes (s − x)ᵀ W (s − x), and its covariance.
 
-    ``weight`` is "covariance" (W = P⁻¹), "identity", a matrix W, or a function from P to W.
     Equalities shrink P and inequalities do not. A column x comes back as a column.
+
+    Parameters
+    ----------
+    x : (n,) array, or a column
+        The mean.
+    P : (n, n) array, its diagonal, or a number
+        Its covariance, which may be singular.
+    *constraints
+        This package's constraints, SciPy's, or lists of them.
+    weight : "covariance", "identity", a matrix W, or a function from P to W
+        The distance. "covariance" is W = P⁻¹.
     """
     return _enforce(x, P, constraints, weight, truncates=False)
 
 
 def truncate(x: ArrayLike, P: ArrayLike, *constraints: Constraints) -> tuple[Array, Array]:
-    """The mean and covariance of N(x, P), given the equalities and cut to the inequalities."""
+    """The mean and covariance of N(x, P), given the equalities and cut to the inequalities.
+
+    Parameters
+    ----------
+    x : (n,) array, or a column
+        The mean.
+    P : (n, n) array, its diagonal, or a number
+        Its covariance, which may be singular.
+    *constraints
+        This package's constraints, SciPy's, or lists of them.
+    """
     return _enforce(x, P, constraints, "covariance", truncates=True)

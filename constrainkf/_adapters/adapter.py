@@ -17,13 +17,15 @@ from .call import FilterCall
 class Adapter:
     """Drives one class of filter. As it stands, it suits any filter written like filterpy's.
 
-    One adapter serves all filters of a class, so it must keep no state.
+    One adapter serves all filters of a class, so it must keep no state. The filter needs a
+    ``__dict__``: a class with only slots is refused.
 
     Attributes
     ----------
     base : class, optional
         The class that it was written for. With it, the adapter can be passed in ``plugins``, and
-        an override in a subclass sees the constraints hold as soon as ``super()`` returns.
+        an override in a subclass sees the constraints hold as soon as ``super()`` returns. A
+        ``get_prediction`` that returns (x, P) is then constrained as ``predict`` is.
     predictions, updates : tuple of str
         The methods that predict, and those that take in a measurement as their first argument.
         One that does both is named in both.
@@ -44,7 +46,13 @@ class Adapter:
     members: str | None = None
 
     def read(self, kf: Any) -> tuple[Array, Array]:
-        """The filter's x, flat or a column, and its P, as float arrays."""
+        """The filter's x, flat or a column, and its P, as float arrays.
+
+        Parameters
+        ----------
+        kf : filter
+            The original, not its wrapper.
+        """
         x, P = kf.x, kf.P
         if type(x) is not ndarray or x.dtype is not FLOAT or (x.ndim != 1 and x.shape[1:] != (1,)):
             x = numbers(x, "the state x")
@@ -54,7 +62,17 @@ class Adapter:
         return x, P
 
     def write(self, kf: Any, x: Array, P: Array, stage: str | None) -> None:
-        """Store an estimate. ``stage`` is "prior", "post", or None for x and P alone."""
+        """Store an estimate.
+
+        Parameters
+        ----------
+        kf : filter
+            The original, not its wrapper.
+        x, P : arrays
+            The estimate, with x shaped as ``read`` gave it.
+        stage : "prior", "post" or None
+            Which of the filter's copies of the estimate to set too. None is for x and P alone.
+        """
         kf.x = x
         kf.P = P
         if stage == "post":
@@ -65,20 +83,49 @@ class Adapter:
             kf.P_prior = P.copy()
 
     def innovation(self, kf: Any) -> tuple[Any, Any, Any] | None:
-        """The last update's y, S and K as KalmanFilter means them, or None if they are not kept."""
+        """The last update's y, S and K as KalmanFilter means them, or None if they are not kept.
+
+        Parameters
+        ----------
+        kf : filter
+            The original, not its wrapper.
+        """
         y, S, K = (getattr(kf, name, None) for name in "ySK")
         return None if y is None or S is None else (y, S, K)
 
     def check_settings(self, kf: Any, settings: Mapping[str, Any]) -> None:
-        """Raise ``ConstraintError`` if these arguments of ``constrain`` cannot be served."""
+        """Raise ``ConstraintError`` if these arguments of ``constrain`` cannot be served.
+
+        Parameters
+        ----------
+        kf : filter
+            The original, not its wrapper.
+        settings : mapping
+            The arguments by name, ``constraints`` among them.
+        """
 
     def around(self, call: FilterCall) -> Any:
-        """Make a call to a filter that has constraints, and return its result."""
+        """Make a call to a filter that has constraints, and return its result.
+
+        Override it for a filter that holds more than x and P, such as an ensemble. If it raises,
+        the filter's attributes and the contents of its arrays are put back.
+
+        Parameters
+        ----------
+        call : FilterCall
+            By default it is simply run.
+        """
         return call.run()
 
     @staticmethod
     def root(P: Array) -> Array:
-        """Cholesky's lower factor, or its limit if P is singular, as an equality makes it."""
+        """Cholesky's lower factor, or its limit if P is singular, as an equality makes it.
+
+        Parameters
+        ----------
+        P : (n, n) array
+            A covariance.
+        """
         L = well_conditioned_cholesky(P, P)
         return semidefinite_cholesky(P).T if L is None else L
 

@@ -37,7 +37,8 @@ class FilterCall:
 
     Attributes
     ----------
-    kf : the filter
+    kf : filter
+        The one that is called.
     name : str
         The method's.
     args, kwargs
@@ -71,8 +72,12 @@ class FilterCall:
     def enforce(self, prior: Estimate | None = None) -> bool:
         """Constrain x and P now, and say if this call is one that does.
 
-        A later edit of them is projected. A method that both predicts and updates passes the
-        ``prior`` (x, P) between the two.
+        A later edit of them is projected.
+
+        Parameters
+        ----------
+        prior : (x, P), optional
+            From a method that both predicts and updates: the estimate between the two.
         """
         return self._enforce(prior)
 
@@ -85,10 +90,20 @@ class FilterCall:
     ) -> Array:
         """Each row of ``states`` projected onto the hard constraints, as if it had covariance P.
 
-        By default those are the call's own that are fed back. Other ``constraints`` may be given,
-        and then routes and areas count too. With ``beyond_limits``, only the states that break an
-        inequality move. A gated constraint of the call's own is tested on the states' mean, and any
-        other on each state.
+        A gated constraint of the call's own is tested on the states' mean, and any other on each
+        state.
+
+        Parameters
+        ----------
+        states : (k, n) array
+            Such as the members of an ensemble.
+        P : (n, n) array
+            It says which state is nearest.
+        constraints : tuple, optional
+            By default, the call's own that are fed back. If others are given, routes and areas
+            count too.
+        beyond_limits : bool
+            Move only the states that break an inequality.
         """
         own = constraints is None or constraints == self.constraints
         plan = self._plan if own else self._plan_for(constraints)

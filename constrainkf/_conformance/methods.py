@@ -129,12 +129,16 @@ def _others(problem: _Problem, optimal: bool) -> None:
 def check_method(method: str, *, plugins: Any = (), optimal: bool = True, **options: Any) -> None:
     """Raise ``AssertionError``, naming the promise, unless the method keeps them all.
 
-    ``method``, ``plugins`` and the options are as for ``constrain``.
-
     Parameters
     ----------
+    method : str
+        The method's name.
+    plugins : sequence
+        Plugin objects that are not installed, as for ``constrain``.
     optimal : bool
         Whether linear equalities must give the same estimate as projection with W = P⁻¹.
+    **options
+        The method's own.
     """
 
     def wrap(kf: Any, *constraints: Any) -> Any:

@@ -13,6 +13,15 @@ class ChangeBounds(Interval):
 
     The first estimate has no predecessor. In a filter's loop this shapes only the output
     estimate, since feeding it back would make a ratchet of the noise. ``smooth`` does much better.
+
+    Parameters
+    ----------
+    lower, upper : number or array, optional
+        The limits on one step's change, for each state or for all. None means no limit.
+    indices : integers, a slice or a boolean mask, optional
+        The states whose change is bounded. By default, all.
+    name : str, optional
+        Used in errors and reports.
     """
 
     def _after(self, earlier: Array | None, steps: int) -> Bounds:

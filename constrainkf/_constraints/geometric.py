@@ -177,17 +177,36 @@ class _Distance(NonlinearInequality):
 
 
 def inside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
-    """The position x[indices] is inside polygons, or on their edge. They may touch or overlap.
+    """The position x[indices] is inside polygons, or on their edge.
 
-    ``area`` is a (k, 2) array of vertices, a Shapely polygon, GeoJSON, or a list of them.
-    Coordinates are planar, not degrees. By default the position is the first two states.
     It shapes only the output estimate, and leaves P as it is.
+
+    Parameters
+    ----------
+    area : (k, 2) array of vertices, a Shapely polygon, a GeoSeries, GeoJSON, or a list of them
+        Polygons, which may touch or overlap. Their coordinates are planar, not degrees.
+    indices : two integers, optional
+        The states of the position. By default, the first two.
+    name : str, optional
+        Used in errors and reports.
     """
     return _Inside(area, indices, name)
 
 
 def outside(area: Any, indices: Indices = None, name: str | None = None) -> Constraint:
-    """The position x[indices] is outside polygons, or on their edge. Otherwise as ``inside``."""
+    """The position x[indices] is outside polygons, or on their edge.
+
+    It shapes only the output estimate, and leaves P as it is.
+
+    Parameters
+    ----------
+    area : (k, 2) array of vertices, a Shapely polygon, a GeoSeries, GeoJSON, or a list of them
+        Polygons, which may touch or overlap. Their coordinates are planar, not degrees.
+    indices : two integers, optional
+        The states of the position. By default, the first two.
+    name : str, optional
+        Used in errors and reports.
+    """
     return _Outside(area, indices, name)
 
 

@@ -84,7 +84,9 @@ class LinearEquality(Linear):
     Parameters
     ----------
     A : (q, n) array, or one row
+        A column for each state. It may be sparse.
     b : (q,) array, or one number for all rows
+        The value that each row must have.
     noise : number, (q,) or (q, q) array, optional
         The variance of A x − b. It makes the constraint soft; rows of zero variance stay hard.
     name : str, optional
@@ -118,7 +120,17 @@ class LinearEquality(Linear):
 
 
 class LinearInequality(Linear):
-    """lower ≤ A x ≤ upper. Numbers broadcast, and a row with equal bounds is an equality."""
+    """lower ≤ A x ≤ upper. A row with equal limits is an equality.
+
+    Parameters
+    ----------
+    A : (q, n) array, or one row
+        A column for each state. It may be sparse.
+    lower, upper : number or array, optional
+        The limits, for each row or for all. None or infinity means no limit.
+    name : str, optional
+        Used in errors and reports.
+    """
 
     _fields = ("A", "lower", "upper")
     lower: Array
@@ -191,7 +203,17 @@ class Interval(Constraint):
 
 
 class Bounds(Interval, Linear):
-    """lower ≤ x[indices] ≤ upper, exactly. Numbers broadcast; by default every state is bounded."""
+    """lower ≤ x[indices] ≤ upper, exactly. ``Bounds(0)`` keeps every state non-negative.
+
+    Parameters
+    ----------
+    lower, upper : number or array, optional
+        The limits, for each state or for all. None or infinity means no limit.
+    indices : integers, a slice or a boolean mask, optional
+        The states that are bounded. By default, all.
+    name : str, optional
+        Used in errors and reports.
+    """
 
     def _values(self, x: Array) -> Array:
         values: Array = x[self._states(len(x))]

@@ -41,7 +41,13 @@ class Nonlinear(Constraint):
         self._store(fun=fun, jacobian=jacobian)
 
     def evaluate(self, x: Array) -> Array:
-        """fun(x) as a 1-D float array. Raises ``ConstraintError`` unless it is usable."""
+        """fun(x) as a 1-D float array. Raises ``ConstraintError`` unless it is usable.
+
+        Parameters
+        ----------
+        x : (n,) array
+            The state, of which ``fun`` gets a copy.
+        """
         values = self.fun(x.copy())
         if isinstance(values, float) and isfinite(values) and self.__dict__.get("_cache") == 1:
             return np.array((values,))
@@ -78,6 +84,7 @@ class NonlinearEquality(Nonlinear):
     fun : function
         Takes a 1-D float array and returns a number, a list, a row or a column.
     b : (q,) array, or one number for all rows
+        The value that each row must have.
     jacobian : function, optional
         Returns the (q, n) derivative of ``fun``. Without it, plugins are asked, and last of all
         finite differences.
@@ -115,7 +122,20 @@ class NonlinearEquality(Nonlinear):
 
 
 class NonlinearInequality(Nonlinear):
-    """lower ≤ fun(x) ≤ upper, with ``fun`` and ``jacobian`` as for ``NonlinearEquality``."""
+    """lower ≤ fun(x) ≤ upper.
+
+    Parameters
+    ----------
+    fun : function
+        Takes a 1-D float array and returns a number, a list, a row or a column.
+    lower, upper : number or array, optional
+        The limits, for each value of the function or for all. None or infinity means no limit.
+    jacobian : function, optional
+        Returns the (q, n) derivative of ``fun``. Without it, plugins are asked, and last of all
+        finite differences.
+    name : str, optional
+        Used in errors and reports.
+    """
 
     _fields = ("fun", "lower", "upper", "jacobian")
     lower: Array

@@ -135,7 +135,17 @@ def unit_norm(
 ) -> Constraint:
     """|x[indices]| = 1, as for a quaternion.
 
-    ``noise`` is the variance of the norm. ``name`` and ``gate`` are as for ``LinearEquality``.
+    Parameters
+    ----------
+    indices : integers, a slice or a boolean mask, optional
+        The states of the vector. By default, all.
+    noise : number, optional
+        The variance of the norm. It makes the constraint soft.
+    name : str, optional
+        Used in errors and reports.
+    gate : float, optional
+        A probability, such as 1e-4. The constraint is left out of any step in which its chi-square
+        test against the unconstrained estimate has a p below that.
     """
     return _UnitNorm(indices, noise, name, gate)
 
@@ -149,7 +159,19 @@ def fixed_sum(
 ) -> Constraint:
     """sum(x[indices]) = total.
 
-    ``noise`` is the variance of the sum. ``name`` and ``gate`` are as for ``LinearEquality``.
+    Parameters
+    ----------
+    total : number
+        What the states add up to.
+    indices : integers, a slice or a boolean mask, optional
+        The states that are added. By default, all.
+    noise : number, optional
+        The variance of the sum. It makes the constraint soft.
+    name : str, optional
+        Used in errors and reports.
+    gate : float, optional
+        A probability, such as 1e-4. The constraint is left out of any step in which its chi-square
+        test against the unconstrained estimate has a p below that.
     """
     return _FixedSum(total, indices, noise, name, gate)
 
@@ -164,6 +186,18 @@ def fixed_distance(
 ) -> Constraint:
     """|x[first] − x[second]| = distance.
 
-    ``noise`` is the variance of the distance. ``name`` and ``gate`` are as for ``LinearEquality``.
+    Parameters
+    ----------
+    first, second : integers, a slice or a boolean mask
+        The states that are the coordinates of each point.
+    distance : number
+        The Euclidean distance between them.
+    noise : number, optional
+        The variance of the distance. It makes the constraint soft.
+    name : str, optional
+        Used in errors and reports.
+    gate : float, optional
+        A probability, such as 1e-4. The constraint is left out of any step in which its chi-square
+        test against the unconstrained estimate has a p below that.
     """
     return _FixedDistance(first, second, distance, noise, name, gate)

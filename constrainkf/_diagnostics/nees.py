@@ -16,6 +16,15 @@ def nees(x: Any, P: Any, truth: Any) -> tuple[float, int]:
 
     Only the directions in which P has variance count. On a curved surface the error also has a
     second-order part across it, which P does not describe, and which is left out.
+
+    Parameters
+    ----------
+    x : (n,) array, or a column
+        The mean.
+    P : (n, n) array, its diagonal, or a number
+        Its covariance, which may be singular.
+    truth : (n,) array
+        The true state.
     """
     x, P = estimate(x, P)
     truth = vector(truth, "truth")

@@ -99,7 +99,16 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Axes | None = None) -
     """Draw the last step of a wrapped filter in two states, and return the axes.
 
     It shows the estimate and its two-sigma ellipse before and after, and the constraints with
-    the other states held at the constrained estimate. Given a report, it leaves those out.
+    the other states held at the constrained estimate.
+
+    Parameters
+    ----------
+    kf : wrapped filter, or a ConstraintReport
+        A report is drawn without the constraints.
+    states : two integers
+        The states on the horizontal and the vertical axis.
+    ax : Matplotlib axes, optional
+        Where to draw. By default, in a new figure.
     """
     (report,) = read_reports([getattr(kf, "constraint_report", kf)])
     pair = positions(read_indices(states, "states"), len(report.x), "states")

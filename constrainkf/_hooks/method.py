@@ -14,13 +14,16 @@ class Method:
     Parameters
     ----------
     name : str
+        What users pass as ``method``.
     options : mapping
         The keyword arguments that ``constrain`` accepts for it, with their defaults.
     weight : "covariance", "identity", a matrix W, or a function from P to W
         The distance that the method minimizes. Inequalities and curved surfaces are handled in
-        the same distance. An option called ``weight`` takes its place.
+        the same distance. An option called ``weight`` takes its place. With any but
+        "covariance", soft rows are applied before the hooks.
     inequalities : bool
-        Whether its ``constrainkf_project`` enforces ``step.inequalities`` as well.
+        Whether its ``constrainkf_project`` enforces ``step.inequalities`` as well. That hook is
+        then always asked.
     check : function, optional
         Called with the options when a filter is wrapped, to raise on bad ones.
     """

@@ -146,12 +146,31 @@ def smooth(
     filter's method and weight play no part. P is the covariance given the measurements and the
     equalities: as in the filter, an inequality does not shrink it, even where it is active.
     What the filter's gates leave out on a forward pass is left out here too.
-    The arguments that are not listed here are those of ``filter_many``.
 
     Parameters
     ----------
     kf : wrapped KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter
         Its model, its constraints, and the estimate before the first step. It is left unchanged.
+    zs : array, table, or several of them
+        The measurements, in any form that ``filter_many`` takes. NaN marks a gap.
+    constraints : sequence, optional
+        For each step a constraint, a list of them, or None for the filter's own.
+    x0, P0 : arrays, optional
+        The estimate before the first step, for all series or for each.
+    us, dts : arrays, optional
+        A control input and a time step for each step, as ``predict`` takes them.
+    Fs, Qs, Hs, Rs : sequences, optional
+        A matrix for each step, shared or for each series.
+    keep_P : bool
+        False leaves the covariances out of the result.
+    progress : bool
+        Show a progress bar. It needs tqdm.
+    executor : concurrent.futures.Executor, optional
+        Splits the series among its workers.
+    engine : {"auto", "compiled", "stepping"}
+        "auto" compiles where that gives the same answer sooner. "stepping" serves everything.
+    **update_kwargs
+        What ``update`` takes besides z, such as an EKF's ``HJacobian`` and ``Hx``.
     """
     from . import read_model as reading
 

@@ -59,7 +59,9 @@ class ManyResult:
     Attributes
     ----------
     x : (series, steps, n) array
+        The estimates.
     P : (series, steps, n, n) array, or None if it was not kept
+        Their covariances.
     log_likelihood : (series,) array
         Of the measurements that were there, summed over the steps. ``smooth`` leaves it NaN.
     engine : str

@@ -42,10 +42,10 @@ class Step:
     Attributes
     ----------
     method : str
+        The method's name.
     options : mapping
         The method's options, with defaults filled in.
-    x : (n,) array
-    P : (n, n) array
+    x, P : (n,) and (n, n) arrays
         The estimate after the real measurement. P may be singular.
     """
 

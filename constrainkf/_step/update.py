@@ -19,8 +19,16 @@ Traces = tuple[Array, Array, Array, Array | None, int]
 class Measurement(NamedTuple):
     """The real measurement as a linear model: y = H (truth − x_prior) + v.
 
-    ``R`` is the covariance of v and ``M`` its covariance with the prior's error. ``S`` and ``K``
-    are the unconstrained filter's. A UKF has no ``H``: there it is zero, R = S and M = K S.
+    Attributes
+    ----------
+    y : (m,) array
+        The innovation.
+    S, K : arrays
+        The unconstrained filter's innovation covariance and gain.
+    H : (m, n) array
+        The measurement matrix. A UKF has none: there it is zero, R = S and M = K S.
+    R, M : arrays
+        The covariance of v, and its covariance with the prior's error.
     """
 
     y: Array

@@ -191,6 +191,12 @@ def constrain(
 
 
 def unwrap(kf: Filter) -> Filter:
-    """The original filter, which shares the wrapper's state. A bare filter is returned as it is."""
+    """The original filter, which shares the wrapper's state.
+
+    Parameters
+    ----------
+    kf : filter
+        What ``constrain`` returned. A bare filter is returned as it is.
+    """
     driver = driver_of(kf)
     return kf if driver is None else driver.used().kf
