@@ -5,12 +5,12 @@ Where they meet is ill conditioned, so a solver's verdict on them cannot be take
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import EXACT, TINY, Array, norms
+from .._linalg.arrays import EXACT, Array, norms, ranks
 from .linear import Linear
 
 # Rows that are further from parallel than this, in radians, trouble no solver. Those that are
@@ -36,31 +36,40 @@ class Wedge(NamedTuple):
         return beyond
 
 
-def _sides(constraint: Linear, n: int) -> Iterator[tuple[Array, float, Linear, int]]:
-    """Each hard row as a x ≤ h, with the constraint and the row's number in it."""
+def _sides(constraint: Linear, n: int) -> tuple[Array, Array, Array]:
+    """The hard rows as G x ≤ h, and the number of each in the constraint."""
     A = constraint._matrix(n)
     lower, upper, noise, _ = layout = constraint._layout(len(A))
-    for i, a in enumerate(layout.mixed(A)):
-        for sign, end in ((-1, lower[i]), (1, upper[i])):
-            if np.isfinite(end) and not noise[i]:
-                yield sign * a, sign * end, constraint, i
+    signs, ends = np.array([-1.0, 1.0]), np.column_stack((lower, upper))
+    rows, end = (np.isfinite(ends) & (noise == 0)[:, None]).nonzero()
+    return signs[end, None] * layout.mixed(A)[rows], signs[end] * ends[rows, end], rows
 
 
-def thinnest(constraints: Sequence[Linear], sigma: Array) -> Wedge | None:
-    """For states of those deviations, and None if there is none."""
-    sides = [side for c in constraints for side in _sides(c, len(sigma))]
+def _opposed(unit: Array) -> tuple[Array, Array]:
+    """The pairs of unit vectors that point nearly opposite ways, without trying every pair."""
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
+
+    near = KDTree(unit).sparse_distance_matrix(KDTree(-unit), _THIN, output_type="ndarray")
+    near = near[(near["i"] < near["j"]) & (near["v"] >= _SAME)]  # not the two ends of one row
+    return np.column_stack((near["i"], near["j"])), near["v"]
+
+
+def thinnest(constraints: Sequence[Linear], sigma: Array, x: Array | None = None) -> Wedge | None:
+    """For states of those deviations, or None. Given x, only among those that it may overshoot."""
+    sides = [_sides(c, len(sigma)) for c in constraints]
     if not sides:
         return None
-    rows, ends, owners, numbers = zip(*sides, strict=True)
-    lengths = norms(np.array(rows) * sigma) + TINY
-    G, h = np.array(rows) / lengths[:, None], np.array(ends) / lengths
-    unit = G * sigma
-    first, second = np.triu(unit.dot(unit.T) < 0.5 * _THIN**2 - 1).nonzero()
-    angles = norms(unit[first] + unit[second])
-    angles[angles < _SAME] = np.inf  # as the two ends of one row are
-    if not np.isfinite(angles).any():
+    G, h, numbers = map(np.concatenate, zip(*sides, strict=True))
+    owners = ranks(np.array([len(rows) for *_, rows in sides]))[0]
+    lengths = norms(G * sigma)
+    (moving,) = ((lengths > 0) & np.isfinite(lengths)).nonzero()
+    if x is not None:
+        slack = (h - G.dot(x))[moving] / lengths[moving]
+        moving = moving[slack + slack.min(initial=0.0) <= 0]
+    pairs, angles = _opposed(G[moving] * sigma / lengths[moving, None])
+    if not len(angles):
         return None
-    i, j = first[angles.argmin()], second[angles.argmin()]
-    return Wedge(
-        G[[i, j]], h[[i, j]], angles.min(), (owners[i], owners[j]), (numbers[i], numbers[j])
-    )
+    i, j = pair = moving[pairs[angles.argmin()]]
+    G, h = G[pair] / lengths[pair, None], h[pair] / lengths[pair]
+    named = constraints[owners[i]], constraints[owners[j]]
+    return Wedge(G, h, angles.min(), named, (int(numbers[i]), int(numbers[j])))

@@ -122,9 +122,9 @@ def _regression(C: Array, A: Array, D: Array) -> tuple[Array, Array]:
     """
     E = np.concatenate((A[:, None], D), axis=1)
     EC = E.reshape(-1, len(C)).dot(C).reshape(E.shape)
-    S = EC @ E.swapaxes(1, 2)
-    variances, eye = S.diagonal(0, 1, 2)[..., None], np.eye(E.shape[1])
-    S = S + eye * np.where(variances > 0, CERTAIN * variances, 1.0)
+    # C may be singular, and its rounding is that of the states' own variances.
+    rounding = CERTAIN * (E * E).dot(C.diagonal())[..., None]
+    S = EC @ E.swapaxes(1, 2) + np.eye(E.shape[1]) * np.where(rounding > 0, rounding, 1.0)
     weights = np.linalg.inv(S)[:, :1]
     return (weights @ EC)[:, 0], 1 / weights[:, 0, 0]
 

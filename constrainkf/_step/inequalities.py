@@ -46,7 +46,7 @@ def _require_tip(context: Context, x: Array) -> None:
     """The solver excuses a tiny violation, which in a thin wedge can be a long way."""
     system = context.system
     if count(np.abs(system.polyhedron.excess(x)) > EXACT * system.polyhedron.size(np.abs(x))):
-        wedge = thinnest(system.linear, deviations(context.P))
+        wedge = thinnest(system.linear, deviations(context.P), x)
         if wedge and count(wedge.is_overshot(x[None])):
             raise failure.of_wedge(system, wedge)
 

@@ -230,6 +230,16 @@ def test_dancer_recording():
     close(scenarios.bone_lengths(xs) - scenarios.bone_lengths(truth).mean(axis=0), 0, 1e-12)
 
 
+@pytest.mark.slow
+def test_dancer_recording_by_filterpys_smoother():
+    table = np.array(recording("cmu_skeleton/dance.csv").tolist())[:, 1:]
+    model, bones, zs, truth = scenarios.dancer(table)
+    kf = ck.constrain(model.build(), bones)
+    xs = kf.rts_smoother(*kf.batch_filter(zs)[:2])[0]
+    assert scenarios.joint_error(xs, truth) <= 0.05
+    close(scenarios.bone_lengths(xs) - scenarios.bone_lengths(truth).mean(axis=0), 0, 1e-12)
+
+
 def test_a_jacobian_that_is_slightly_off_is_not_trusted():
     model, rng = random_model(4)
     zs, kf = 3 * rng.normal(size=(10, 2)), model.build("EKF")

@@ -140,3 +140,17 @@ def test_a_thin_wedge_gives_its_tip_or_names_its_rows(call, e):
             assert "nearly parallel" in str(error) and e < 1e-5
         else:
             close(found.x, 0, 1e-3)
+
+
+@pytest.mark.parametrize("e", [1e-7, 1e-9, 1e-11, 1e-13])
+def test_a_thin_wedge_is_found_among_thousands_of_rows(e):
+    G = np.random.default_rng(0).normal(size=(5000, 2))
+    far = ck.LinearInequality(G, upper=100)
+    wedge = ck.LinearInequality([[1, 1], [0, -1], [-e, 1]], upper=[50, 0, 0], name="wedge")
+    try:
+        found = ck.filter_many(ck.constrain(walk([0, 0]).build(), far, wedge), [[-3, 1]])
+    except ck.ConvergenceError as error:
+        assert "row 1 of" in str(error) and "row 2 of" in str(error)
+        assert str(error).count("wedge") >= 2
+    else:
+        close(found.x, 0, 1e-3)
