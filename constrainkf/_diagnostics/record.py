@@ -118,7 +118,8 @@ def _seen(found: Innovation) -> Seen:
 def _describe(record: Record, plan: Plan) -> ConstraintReport:
     before, after, enforced = thawed(record.before), thawed(record.after), record.enforced
     prior, shapes_output = record.prior or before, isinstance(record.source, Output)
-    (x, P), system, (hooks, _, weight, *_), edge = before, plan.system, plan.choices, after[0]
+    (x, P), system, edge = before, plan.system, after[0]
+    hooks, weight = plan.choices.hooks, plan.choices.weight
     functions, as_stated = functions_of(plan, x, P), not (shapes_output or record.left_out)
     stated, G = measure(system, x), stated_jacobian(system, functions, x)
     names, values, lower, upper, noise, _ = stated

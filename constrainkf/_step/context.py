@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
@@ -20,7 +21,8 @@ from .weight import Weight, weight_root
 Hook = Callable[..., Any]
 
 
-class Hooks(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Hooks:
     """The hooks that serve one method, each None if nothing implements it, and what it declares."""
 
     method: str
@@ -35,7 +37,8 @@ class Hooks(NamedTuple):
     sets_gain: bool = False  # the method leaves a K with x = x_prior + K y
 
 
-class Choices(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Choices:
     """How constraints are enforced, whichever they are."""
 
     hooks: Hooks
@@ -85,8 +88,9 @@ class Context:
         return other
 
 
-class Result(NamedTuple):
-    """An estimate, with what the stages found on the way to it."""
+@dataclass(slots=True, eq=False)
+class Result:
+    """An estimate, with what was found on the way to it. Each stage edits it and hands it on."""
 
     x: Array
     P: Array

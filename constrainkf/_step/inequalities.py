@@ -39,7 +39,8 @@ def onto_polyhedron(
         raise failure.of_polyhedron(context, polyhedron, solution)
     if len(system.polyhedron.G):
         _require_tip(context, solution.x)
-    return found._replace(x=solution.x, unbounded=x)
+    found.x, found.unbounded = solution.x, x
+    return found
 
 
 def _require_tip(context: Context, x: Array) -> None:
@@ -73,7 +74,8 @@ def onto_nonlinear_set(context: Context, found: Result, equalities: Equalities |
     if _is_feasible(context, found.x):
         return found
     end = _nearest(context, found.x, found.P, equalities and equalities.hard())
-    return found._replace(x=end.x, unbounded=found.x, iterations=end.iterations)
+    found.x, found.unbounded, found.iterations = end.x, found.x, end.iterations
+    return found
 
 
 def linearized_at_nearest(

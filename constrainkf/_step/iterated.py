@@ -81,11 +81,10 @@ def from_inside(context: Context, best: Nearest, found: Result) -> Result:
     """A method that enforces inequalities ends inside them, and is restored from there."""
     L = diagonal(best.scales) if context.M is None else context.M
     status, end, _, iterations, _ = within_inequalities(context, found.x, L)
-    found = found._replace(iterations=found.iterations + iterations - 1)
-    if status is not SOLVED:
-        return found._replace(x=best.x)
-    if context.functions.rows.hard is NONE:
-        return found._replace(x=end)
-    J = context.functions.jacobian(end)
-    P = tangent_covariance(context, best.scales, end, root(found.P), J, L)
-    return found._replace(x=end, P=P, root=None, tangent_at=(end, J))
+    found.x = end if status is SOLVED else best.x
+    found.iterations += iterations - 1
+    if status is SOLVED and context.functions.rows.hard is not NONE:
+        J = context.functions.jacobian(end)
+        found.P = tangent_covariance(context, best.scales, end, root(found.P), J, L)
+        found.root, found.tangent_at = None, (end, J)
+    return found

@@ -49,18 +49,19 @@ def apply_method(
         found = _in_place_of_update(hooks, step, rows)
     if rows is not None and found is None and hooks.restrict_gain:
         found = _restricted_gain(hooks.restrict_gain, hooks.method, step)
-    if found is None or step._has_inequalities:
-        if found is not None:  # ``project`` goes on from there
-            step.x, step.P = found.x, found.P
-        projected = _projected(hooks, step)
-        found = projected if found is None else projected._replace(gain=found.gain)
+    if found is None:
+        found = _projected(hooks, step)
+    elif step._has_inequalities:  # ``project`` goes on from there
+        step.x, step.P, gain = found.x, found.P, found.gain
+        found = _projected(hooks, step)
+        found.gain = gain
 
-    if step._answer is None or found.x is not step._answer.x or found.P is not step._answer.P:
+    own = step._answer
+    if own is None or found.x is not own.x or found.P is not own.P:
         estimate = cleaned((found.x, found.P), step, rows and rows.hard(), (x, P))
         found = Result(*estimate, gain=found.gain)
-    if step._memory is None and not step._truncated:
-        return found
-    return found._replace(memory=step._memory, truncated=step._truncated)
+    found.memory, found.truncated = step._memory, step._truncated
+    return found
 
 
 def _in_place_of_update(hooks: Hooks, step: Step, rows: Equalities) -> Result | None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-
 import numpy as np
 
 from .._constraints.base import Constraint
@@ -109,8 +107,8 @@ class Output:
         if not found.enforced or (not self.stated.system.geometric and self._in_windows(found.x)):
             return found
         P = found.P if found.tangent_at is None else _filled(found.P)
-        x, enforced = self._nearest(found.x, self.start(found), P, P_before)
-        return found._replace(x=x, enforced=enforced)
+        found.x, found.enforced = self._nearest(found.x, self.start(found), P, P_before)
+        return found
 
     def along(self, found: Result, followed: Followed, P_before: Array) -> Result:
         """The same from an estimate that has followed its routes, on its edges if it can."""
@@ -118,10 +116,12 @@ class Output:
         alone = system.hard is None and len(system.geometric) == len(held)
         if not (alone and self._is_plain(x) and self._in_windows(x)):
             C = P + _ACROSS * P_before
-            with suppress(Unsolved):
-                return found._replace(x=self._search(x, C, C, P_before, held), P=P)
-            return self.shape(found, P_before)
-        return found._replace(x=x, P=P)
+            try:
+                x = self._search(x, C, C, P_before, held)
+            except Unsolved:
+                return self.shape(found, P_before)
+        found.x, found.P = x, P
+        return found
 
     def _search(self, x: Array, P: Array, C: Array, P_before: Array, held: Held = ()) -> Array:
         choices = self.stated.choices

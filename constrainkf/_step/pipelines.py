@@ -43,7 +43,8 @@ def _without_implied(pipeline: Pipeline, context: Context, x: Array, P: Array) -
         only_linear = fewer.functions.rows.equality is NONE and pipeline is not _at_prediction
         found = (_with_linear_equalities if only_linear else pipeline)(fewer, x, P)
         if pipeline is _at_prediction or still_hold(context, found.x, implied):
-            return found._replace(implied=implied)
+            found.implied = implied
+            return found
     return pipeline(context, x, P)
 
 
@@ -96,8 +97,9 @@ def _iterated(context: Context, x: Array, P: Array) -> Result:
     """Linearize at the nearest feasible state. The method then changes P, once."""
     best = iterated.nearest_feasible(context, x, P)
     found = apply_method(context, x, P, best.equalities, best.polyhedron)
-    found = found._replace(iterations=best.iterations, tangent_at=best.tangent_at)
+    found.iterations, found.tangent_at = best.iterations, best.tangent_at
     if not (context.choices.hooks.inequalities and context.system.has_inequality):
-        return found._replace(x=best.x)
+        found.x = best.x
+        return found
     found = inequalities.onto_polyhedron(context, found, best.equalities, best.polyhedron)
     return iterated.from_inside(context, best, found)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -96,7 +97,7 @@ class Plan:
     def _projecting(self, system: System, linearization: str) -> Plan:
         own = self.choices
         choices = direct(own.weight, linearization, own.hooks.jacobian)
-        return Plan(system, choices._replace(on_failure=own.on_failure), decided=not self.gated)
+        return Plan(system, replace(choices, on_failure=own.on_failure), decided=not self.gated)
 
     def untruncated(self) -> Plan:
         """The plan that projects in place of the method, in the same metric."""
@@ -148,7 +149,8 @@ class Plan:
         system, kept = self.system.linear_part(), "This step keeps the filter's own result"
         context = Context(system, direct(self.choices.weight), (x, P), update)
         with suppress(Unsolved):
-            x, P = pipeline_for(system, "auto")(context, x, P)[:2]
+            found = pipeline_for(system, "auto")(context, x, P)
+            x, P = found.x, found.P
             kept += ", within the linear constraints" * bool(system.linear)
         warn(f"{cause.rstrip('.')}. {kept}.")
         return Result(x, P, enforced=False)

@@ -52,10 +52,10 @@ def to_surface(context: Context, at: Linearization, found: Result) -> Result:
 
     root_P = root(found.P) if found.root is None else found.root
     soft = None if linear.noise is None or at.with_linear is None else at.with_linear.soft()
-    P = tangent_covariance(context, at.scales, end, root_P, J, L, soft)
-    return found._replace(
-        x=end, P=P, root=None, iterations=found.iterations + steps, tangent_at=(end, J)
-    )
+    found.P = tangent_covariance(context, at.scales, end, root_P, J, L, soft)
+    found.x, found.root, found.tangent_at = end, None, (end, J)
+    found.iterations += steps
+    return found
 
 
 def _along_gain(

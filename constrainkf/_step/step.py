@@ -49,11 +49,6 @@ class Step:
         The estimate after the real measurement. P may be singular.
     """
 
-    _matrices: tuple[Array, Array, Array] | None = None  # A, b and noise, once they are asked for
-    _memory: dict[str, Any] | None = None
-    _answer: Result | None = None  # what ``project`` or ``truncate`` last gave
-    _truncated = False
-
     def __init__(
         self,
         context: Context,
@@ -63,8 +58,13 @@ class Step:
         rows: Equalities | None,
         polyhedron: Polyhedron,
     ) -> None:
-        self._context, self._update, self.x, self.P = context, update, x, P
+        self.x, self.P = x, P
+        self._context, self._update = context, update
         self._rows, self._polyhedron = rows, polyhedron
+        self._matrices: tuple[Array, Array, Array] | None = None  # A, b and noise, once asked for
+        self._memory: dict[str, Any] | None = None
+        self._answer: Result | None = None  # what ``project`` or ``truncate`` last gave
+        self._truncated = False
 
     def _answered(self, found: Result) -> Estimate:
         x, P = estimate = found.x, found.P
