@@ -29,10 +29,11 @@ def read_measurement(z: object) -> tuple[Array, Array | None]:
     return z, np.isnan(z).ravel()
 
 
-def require_size(z: Array, size: int) -> None:
+def require_size(z: Array, size: int, model: str | None = None) -> None:
     if z.size != size:
+        model = model or f"its model gives {size}"
         raise ConstraintError(
-            f"the measurement z has {z.size} entries, but its model gives {size}. "
+            f"the measurement z has {z.size} entries, but {model}. "
             "Pass one entry (in a table, one column) per row of the model, with NaN for those that "
             "are missing."
         )
@@ -45,7 +46,7 @@ def read_matrix(H: object, z: Array, n: int, what: str) -> Array:
     H = np.atleast_2d(numbers(H, what))
     if H.ndim != 2 or H.shape[1] != n:
         raise ConstraintError(f"{what} has shape {H.shape}. It needs {n} columns, one per state.")
-    require_size(z, len(H))
+    require_size(z, len(H), f"{what} has shape {H.shape}")
     return H
 
 

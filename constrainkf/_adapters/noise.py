@@ -27,8 +27,8 @@ def require_variances(kf: object, names: Iterable[str]) -> None:
         variances = array.diagonal() if array.ndim == 2 else array.ravel()
         if (negative := variances < -_ROUNDING * variances.max(initial=0.0)).any():
             raise ConstraintError(
-                f"{name} has the negative variance {variances[negative][0]:g}, so it is not "
-                "positive semi-definite. Pass a covariance."
+                f"{name} has the negative variance {variances[negative][0]:g}, so {name} is not "
+                "symmetric and positive semi-definite. Pass a covariance."
             )
 
 

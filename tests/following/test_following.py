@@ -26,7 +26,17 @@ from streets import (
     way_through,
     wrong_street,
 )
-from support import METHODS, agree, close, every_kind, frozen, is_covariance, loop, recording
+from support import (
+    FILTERPY_2,
+    METHODS,
+    agree,
+    close,
+    every_kind,
+    frozen,
+    is_covariance,
+    loop,
+    recording,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 RATES = [2, 3]
@@ -104,13 +114,18 @@ def test_nor_do_units_origin_or_axes(scale):
     close((follow(other, route, zs @ turn.T + origin)[0] - shift) @ back.T, expected, 0.05)
 
 
+def like_a_kf(kind):
+    """filterpy 1.4.5's sigma points lack Q, unless an equality has them drawn again."""
+    return [ck.fixed_sum(0, noise=1e30)] if kind == "UKF" and not FILTERPY_2 else []
+
+
 @every_kind
 def test_on_a_straight_road_it_is_a_filter_in_arc_length(kind):
     """With uneven steps, gaps, and up to three sensors in a step."""
     rng, B = np.random.default_rng(0), np.kron(np.eye(2), UNIT[:, None])
     m, C, truth = np.array([0, 12.0]), np.diag([100.0, 4]), np.array([5, 11.0])
     model = constant_velocity(1, 1, 1).but(x=B @ m, P=np.kron(C, np.eye(2)))
-    kf = ck.constrain(model.build(kind), ck.on_path(LINE, velocity=RATES))
+    kf = ck.constrain(model.build(kind), ck.on_path(LINE, velocity=RATES), *like_a_kf(kind))
     for dt in rng.uniform(0.1, 3, 40):
         plane, line = (constant_velocity(dt, 0.05, 1, axes) for axes in (2, 1))
         kf.F, kf.Q, kf.fx = plane.F, plane.Q, lambda x, dt, F=plane.F: F @ x
@@ -137,7 +152,7 @@ def with_more_states():
 @every_kind
 def test_further_states(kind):
     model, zs = with_more_states(), np.column_stack([tunnel()[1], 50 - 0.1 * np.arange(60)])
-    xs, Ps, _ = follow(model, ck.on_path(TUNNEL, velocity=RATES), zs, kind)
+    xs, Ps, _ = follow(model, [ck.on_path(TUNNEL, velocity=RATES), *like_a_kf(kind)], zs, kind)
     through_the_tunnel(xs[-1], 5)
     free = ck.filter_many(model.build(), zs)
     close(xs[:, 6], free.x[:, 6])
