@@ -6,10 +6,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .._linalg.arrays import Array, norms, ranks
+from .._linalg.dense import eigh
 from .edges import Edges
 
-# So many points are looked at first. They usually include all that matter.
-_FIRST = 48
 # A ball of this radius, in half edges, holds few enough points to list them all.
 _NARROW = 40
 
@@ -26,10 +25,6 @@ class EdgeIndex:
         self.tree = cKDTree(points.T, balanced_tree=False)
         self.slack = float((lengths / pieces).max()) / 2
 
-    def _query(self, p: Array, most: int) -> tuple[Array, Array]:
-        distances, points = self.tree.query(p[None], min(most, self.tree.n))
-        return distances.ravel(), points.ravel()
-
     def around(self, p: Array, reach: float, most: int) -> Array:
         """The edges that may be within ``reach``, or else within that of being the nearest.
 
@@ -38,18 +33,16 @@ class EdgeIndex:
         radius = reach + self.slack
         points = self.tree.query_ball_point(p, radius) if radius < _NARROW * self.slack else []
         if not points:
-            distances, nearest = self._query(p, most)
+            distances, nearest = map(np.ravel, self.tree.query(p, min(most, self.tree.n)))
             points = nearest[distances <= distances[0] + radius]
         return self.edge.take(points)
 
     def candidates(self, p: Array, U: Array | None, within: float) -> Array:
         """In order, all the edges whose capsules may be nearest in the distance |U (q − p)|."""
-        distances, points = self._query(p, _FIRST)
-        radius = distances[0]
+        radius, nearest = self.tree.query(p)
         if U is not None:  # the longest half-axis of the ellipsoid through the nearest point
-            away = U.dot(self.tree.data[points[0]] - p)
-            radius = (away.dot(away) / np.linalg.eigvalsh(U.T.dot(U))[0]) ** 0.5
-        radius += within + self.slack
-        if not distances[-1] > radius:
-            points = self.tree.query_ball_point(p, radius if radius >= 0 else np.inf)
-        return np.sort(self.edge[points])
+            away = U.dot(self.tree.data[nearest] - p)
+            radius = (away.dot(away) / eigh(U.T.dot(U))[0][0]) ** 0.5
+        radius = radius + within + self.slack if radius >= 0 else np.inf
+        points: list[int] = self.tree.query_ball_point(p, radius, return_sorted=True)
+        return self.edge.take(points)

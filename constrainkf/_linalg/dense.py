@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.blas import dasum, ddot, dger, dnrm2
 from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
 
-from .arrays import EPS, Array
+from .arrays import EPS, Array, count
 
 # Up to this size, SciPy's routines are the quicker.
 SMALL = 48
@@ -104,9 +104,9 @@ def whitening(S: Array) -> Array | None:
             return None
         return np.array(((a**-0.5, 0.0), (-b / a * rest**-0.5, rest**-0.5)))
     L = cholesky(S)
-    return (
-        None if L is None or (L.diagonal() ** 2 < _LEAST_PIVOT * S.diagonal()).any() else inverse(L)
-    )
+    if L is None or count(L.diagonal() ** 2 < _LEAST_PIVOT * S.diagonal()):
+        return None
+    return inverse(L)
 
 
 def pivoted_cholesky(C: Array) -> Array | None:

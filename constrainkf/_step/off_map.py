@@ -5,7 +5,7 @@ from __future__ import annotations
 from .._constraints.route import Route
 from .._errors import warn
 from .._linalg.arrays import Array, Estimate
-from .._linalg.dense import diagonal, inverse, squared_distance
+from .._linalg.dense import identity, inverse, squared_distance, whitening
 from .._linalg.roots import regularized, root
 from .plan import Plan
 
@@ -17,9 +17,10 @@ _FAR, _OFTEN = 10.0, 5
 def distance_squared(plan: Plan, route: Route, estimate: Estimate) -> float:
     """The Mahalanobis distance from a route. Along it there is nothing to test."""
     states, (x, P) = plan.system.geometric[route], estimate
-    position, covariance = x.take(states), regularized(P.take(states, 0).take(states, 1))
-    covariance += diagonal(0 * position + route.rounding**2)
-    U = inverse(root(covariance))
+    position, covariance = x.take(states), P.take(states, 0).take(states, 1)
+    covariance += route.rounding**2 * identity(len(states))
+    if (U := whitening(covariance)) is None:
+        U = inverse(root(covariance := regularized(covariance)))
     whitened = U.dot(route._nearest(position, covariance, U) - position)
     return float(whitened.dot(whitened))
 
@@ -28,9 +29,11 @@ def strayed(steps: int, plan: Plan, posterior: Estimate, output: Array) -> int:
     """For how many measured steps in a row the estimate has been far off an ungated route."""
     x, P = posterior
     for route in plan.system.routes:
+        if route._gate:
+            continue
         states = plan.system.geometric[route]
         move = squared_distance((output - x).take(states), P.take(states, 0).take(states, 1))
-        if not route._gate and move > _FAR**2 < distance_squared(plan, route, posterior):
+        if move > _FAR**2 < distance_squared(plan, route, posterior):
             if steps + 1 == _OFTEN:
                 warn(
                     f"{route._label}: the vehicle seems to have left the map. The estimate has "

@@ -165,8 +165,7 @@ def constrain(
     flags = feedback, constrain_prediction, linearization, feasible_sigma_points, on_failure
     settings = Settings(method, *flags, plugins, options, gate)
     driver = Driver(kf, settings, attach)
-    replaced = class_for(driver, _Members)[1].intersection(vars(kf))
-    if replaced:
+    if replaced := class_for(driver, _Members)[1].intersection(vars(kf)):
         raise ConstraintError(
             f"this filter has its own attribute {min(replaced)!r}, which would get past the "
             "constraints. Override the method in a subclass instead."

@@ -13,16 +13,10 @@ from .._constraints.base import Constraint
 from .._constraints.convert import convert
 from .._errors import ConstraintError, warn
 from .driver import Driver
+from .settings import Settings
 
-SETTINGS = (
-    "method",
-    "weight",
-    "feedback",
-    "constrain_prediction",
-    "linearization",
-    "feasible_sigma_points",
-    "on_failure",
-)
+# Trackers often keep a gate of their own on the filter.
+SETTINGS = ("weight", *sorted({*Settings._fields} - {"plugins", "options", "gate"}))
 MISSPELLINGS = ("constraint", "constrains", "contraints", "constaints", "Constraints")
 # References from an attribute back to its filter: enough for a closure, a method or a partial.
 _SHORT_CYCLE = 4

@@ -43,8 +43,7 @@ class Plans:
         if constraints is None:
             return own
         key = tuple(map(convert, gather(constraints)))  # anew, as SciPy's classes can be edited
-        plan = self._recent.get(key)
-        if plan is None:
+        if (plan := self._recent.get(key)) is None:
             plan = Plan(build(key, own.system.n, own.choices.on_failure == "warn"), own.choices)
             if len(self._recent) == _RECENT:
                 del self._recent[next(iter(self._recent))]

@@ -70,9 +70,8 @@ def smooth(driver: Driver, call: Call) -> object:
             for p in plans
         ]
         us = None if us is None else _read_inputs(us, len(xs))
-        run = Run(
-            xs, Ps, us, feasible.frames(xs.reshape(Ps.shape[:2]), Ps), polyhedra or [None] * len(xs)
-        )
+        frames = feasible.frames(xs.reshape(Ps.shape[:2]), Ps)
+        run = Run(xs, Ps, us, frames, polyhedra or [None] * len(xs))
         xs, Ps, *args = driver.known._smooth(driver.kf, run, *args, **kwargs)
         if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
             raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")

@@ -43,8 +43,7 @@ class Settings(NamedTuple):
         for name in ("feedback", "constrain_prediction", "feasible_sigma_points"):
             if getattr(self, name) not in (True, False):
                 raise ConstraintError(f"{name} is {getattr(self, name)!r}. Pass True or False.")
-        unknown = self.options.keys() - method.options.keys()
-        if unknown:
+        if unknown := self.options.keys() - method.options.keys():
             raise ConstraintError(
                 f"unknown option {', '.join(sorted(unknown))}. Method {self.method!r} takes "
                 f"{', '.join(method.options) or 'no options'}, and constrain itself takes "

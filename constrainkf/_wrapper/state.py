@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from .._constraints.base import Constraint
@@ -37,7 +38,11 @@ class State:
     earlier: Earlier | None = None  # before the last enforcement, in case that is undone
 
     def but(self, **changes: Any) -> State:
-        return replace(self, **changes)
+        """As ``dataclasses.replace``, which is too slow to call at every step."""
+        other = State(*_FIELDS(self))
+        for name, value in changes.items():
+            setattr(other, name, value)
+        return other
 
     def predicted(self, left: Frozen | None, by_hand: bool = False) -> State:
         """At the start of the next step."""
@@ -63,3 +68,6 @@ class State:
             self.step, self.by_hand, self.previous, self.age,
             at_prediction, left[0], counted, earlier,
         )  # fmt: skip
+
+
+_FIELDS = attrgetter(*State.__match_args__)

@@ -28,9 +28,7 @@ def _method(owner: type, name: str, handler: Handler) -> Function:
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
         driver.claim.clear()
-        kf = driver.kf
-        state = driver.state
-        attributes = kf.__dict__.copy()
+        kf, state, attributes = driver.kf, driver.state, driver.kf.__dict__.copy()
         try:
             return handler(driver, Call(kf, getattr(owner, name), name, args, kwargs))
         except BaseException as error:
@@ -45,11 +43,8 @@ def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) 
     """All or nothing, for code that may edit the filter's arrays or replace its ``__dict__``."""
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
-        driver = self._constrainkf
-        driver.claim.clear()
-        kf = driver.kf
-        state = driver.state
-        saved = Saved(kf)
+        driver = self._constrainkf.used()
+        kf, state, saved = driver.kf, driver.state, Saved(driver.kf)
         target = self if on_wrapper else kf
         try:
             result = handler(driver, Call(target, getattr(owner, name), name, args, kwargs, True))

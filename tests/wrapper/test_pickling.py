@@ -1,7 +1,6 @@
 """Copies and pickles."""
 
 import copy
-import copyreg
 import pickle
 import pickletools
 from functools import partial
@@ -64,9 +63,7 @@ def test_pickles_name_nothing_private():
     assert "constrain" in ours and ours <= set(ck.__all__)
 
 
-def test_results_and_errors_are_pickled_under_public_names_too(monkeypatch):
-    # Importing Dask hands the pickling of all exceptions to tblib.
-    monkeypatch.delitem(copyreg.dispatch_table, ck.InfeasibleError, raising=False)
+def test_results_and_errors_are_pickled_under_public_names_too():
     kf = ck.constrain(MODEL.build(), CONSTRAINTS)
     MODEL.step(kf, [1, 2])
     report, many = kf.constraint_report, ck.filter_many(kf, np.ones((1, 1, 2)))
