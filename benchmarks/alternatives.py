@@ -1,5 +1,6 @@
 """The library beside clipping by hand and a moving horizon, on problems with bounds."""
 
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -9,6 +10,8 @@ import constrainkf as ck
 from timing import table
 
 RUNS, WINDOW = 20, 10
+# Both are timed as they would run live, a step at a time.
+stepped = partial(ck.filter_many, engine="stepping")
 
 
 def clipped(kf, zs, us, keep_P, Hs=None, **functions):
@@ -26,7 +29,7 @@ def clipped(kf, zs, us, keep_P, Hs=None, **functions):
 
 def moving_horizon(kf, zs, keep_P, **options):
     """The last state of each smoothed window, which starts from the constrained filter's."""
-    arrival, xs = ck.filter_many(kf, zs, **options), []
+    arrival, xs = stepped(kf, zs, **options), []
     for k in range(zs.shape[1]):
         first = max(k + 1 - WINDOW, 0)
         start = {"x0": arrival.x[:, first - 1], "P0": arrival.P[:, first - 1]} if first else {}
@@ -44,7 +47,7 @@ def main():
     rows = []
     for title, make in bounded.PROBLEMS.items():
         problem = make(RUNS)
-        ours, horizon = (error_and_time(problem, f) for f in (ck.filter_many, moving_horizon))
+        ours, horizon = (error_and_time(problem, f) for f in (stepped, moving_horizon))
         try:
             with np.errstate(all="ignore"):
                 clipping = f"{error_and_time(problem, clipped)[0] / ours[0]:.2f}"
