@@ -1,6 +1,5 @@
 """What smoothing costs beside bare filterpy, and how that grows with the run."""
 
-import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import constrainkf as ck
 import scenarios
 from manual import DATA
 from models import constant_velocity, road, road_runs
-from timing import best_times, table
+from timing import best_times, peak_memory, table
 
 MODEL, ROWS = road()
 
@@ -39,14 +38,6 @@ def with_gaps(model, zs):
         kf.update(z[seen], model.R[np.ix_(seen, seen)], model.H[seen])
         estimates.append((kf.x, kf.P))
     kf.rts_smoother(*map(np.array, zip(*estimates, strict=True)))
-
-
-def peak(run):
-    tracemalloc.start()
-    run()
-    found = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return found
 
 
 def dancer():
@@ -86,7 +77,7 @@ def on_a_route():
         kf = ck.constrain(model.build(), ck.on_path(route))
         runs = [partial(ck.smooth, kf, zs[:steps]) for steps in (2_000, 10_000)]
         both, few, many = best_times(dict(enumerate((partial(bare, zs), *runs))), 2).values()
-        little, much = map(peak, runs)
+        little, much = map(peak_memory, runs)
         rows.append((title, *(f"{r:.1f}" for r in (many / both, many / few, much / little))))
     header = (
         "10,000 vertices",
@@ -113,7 +104,7 @@ def main():
         both, few, many, theirs, ours = best_times(
             dict(enumerate((partial(bare, short), *runs, *passes))), 3
         ).values()
-        little, much = map(peak, runs)
+        little, much = map(peak_memory, runs)
         ratios = few / both, many / few, much / little, much / 1e8, ours / theirs
         rows.append((title, *(f"{ratio:.1f}" for ratio in ratios)))
     header = (
