@@ -211,7 +211,7 @@ def test_the_hospital_recording():
     """Dipartimento della Protezione Civile (CC BY 4.0)."""
     days = pd.DataFrame(recording("covid_italy/molise.csv"))
     with pytest.raises(ck.ConstraintError, match="'hospital' of zs is derived"):
-        ck.fit(adding_up(), days[["ward", "icu", "hospital"]])
+        ck.fit(adding_up(), days[["ward", "icu", "hospital"]], engine="stepping")
 
 
 class Dropping(KalmanFilter):
