@@ -38,11 +38,12 @@ class EdgeIndex:
         return self.edge.take(points)
 
     def candidates(self, p: Array, U: Array | None, within: float) -> Array:
-        """In order, all the edges whose capsules may be nearest in the distance |U (q − p)|."""
+        """In order, the edges that may be nearest by |U (q − p)|, each widened by ``within``."""
         radius, nearest = self.tree.query(p)
         if U is not None:  # the longest half-axis of the ellipsoid through the nearest point
             away = U.dot(self.tree.data[nearest] - p)
             radius = (away.dot(away) / eigh(U.T.dot(U))[0][0]) ** 0.5
+        # A nearly singular U can give NaN, and then any edge may be the nearest.
         radius = radius + within + self.slack if radius >= 0 else np.inf
         points: list[int] = self.tree.query_ball_point(p, radius, return_sorted=True)
         return self.edge.take(points)

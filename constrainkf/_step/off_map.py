@@ -33,6 +33,7 @@ def strayed(steps: int, plan: Plan, posterior: Estimate, output: Array) -> int:
             continue
         states = plan.system.geometric[route]
         move = squared_distance((output - x).take(states), P.take(states, 0).take(states, 1))
+        # Other constraints may have made the move, so a long one only prompts the search.
         if move > _FAR**2 < distance_squared(plan, route, posterior):
             if steps + 1 == _OFTEN:
                 warn(
