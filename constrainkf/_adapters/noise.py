@@ -35,10 +35,16 @@ def require_variances(kf: object, names: Iterable[str]) -> None:
 class NumberWatch:
     """Warns, once for each, if Q or R is one number where a matrix is needed."""
 
-    warned = ""
+    def __init__(self) -> None:
+        self.warned = ""
+        self._Q = self._R = None  # as they were at the last look
 
     def look(self, kf: object, names: Iterable[str], n: int) -> None:
         attributes = kf.__dict__
+        Q, R = attributes.get("Q"), attributes.get("R")
+        if Q is self._Q and R is self._R:
+            return
+        self._Q, self._R = Q, R
         for name in names:
             value = attributes.get(name)
             if (type(value) is ndarray and value.size > 1) or name in self.warned:

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._errors import InfeasibleError
 from .._linalg.arrays import Array, count
+from .._linalg.dense import SMALL
+from .._linalg.elimination import Elimination
 from .._linalg.equalities import Equalities, Gain, direct_gain, join, project_onto
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import balance
@@ -56,6 +58,7 @@ class System:
     hard: Equalities | None = None
     conflict: str | None = None
     _box: list[tuple[int, float, float]] | None = None
+    _elimination: Elimination | None = None
     _quieter: System | None = None
     _gain: tuple[Array, Equalities, Gain] | None = None
 
@@ -213,6 +216,14 @@ class System:
         if kept is None or kept[0] is not M or kept[1] is not rows:
             kept = self._gain = M, rows, direct_gain(M, rows.A)
         return kept[2]
+
+    def elimination(self, rows: Equalities) -> Elimination | None:
+        """If they are the system's own hard rows, and it suits them. It is kept."""
+        if rows is not self.hard:
+            return None
+        if self._elimination is None and not rows.may_fix and self.n <= SMALL:
+            self._elimination = Elimination(rows)
+        return self._elimination
 
     def linear_part(self) -> System:
         return System(tuple(self.linear), self.n, self.muted)

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.blas import dasum, ddot, dger, dnrm2
-from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dposv, dpotrf, dpstf2, dsyevd
+from scipy.linalg.lapack import dgels, dgeqrf, dgesv, dgetrf, dposv, dpotrf, dpstf2, dsyevd, dtrtrs
 
 from .arrays import EPS, Array, count
 
@@ -26,7 +26,7 @@ _UNTHREADED_RIGHT, _UNTHREADED_INVERSE = 1024, 16
 _LEAST_PIVOT = 1e-9
 # The mean error in a correlation that still counts as rounding.
 _REPRODUCED = 1e-13
-_LOWER = 1  # LAPACK's flag for the lower triangle
+_LOWER = _TRANSPOSED = 1  # LAPACK's flags
 
 
 @lru_cache(maxsize=SMALL)
@@ -143,6 +143,19 @@ def inverse(M: Array) -> Array:
         if not singular:
             return found.T  # type: ignore[no-any-return]
     return np.linalg.inv(M)
+
+
+def forward_substitution(L: Array, v: Array) -> Array:
+    """L⁻¹ v for a small lower triangle. Any columns beyond it are ignored."""
+    return dtrtrs(L.T, v, 0, _TRANSPOSED)[0]  # type: ignore[no-any-return]
+
+
+def pivot_order(M: Array) -> list[int]:
+    """The rows of a small matrix, in the order in which Gaussian elimination takes them."""
+    order = list(range(len(M)))
+    for i, j in enumerate(dgetrf(M)[1].tolist()):
+        order[i], order[j] = order[j], order[i]
+    return order
 
 
 def triangular_factor(M: Array) -> Array:

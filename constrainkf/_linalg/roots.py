@@ -89,15 +89,20 @@ def root(P: Array) -> Array:
     return thin_root(P) if L is None else L
 
 
-def well_conditioned_cholesky(P: Array, reference: Array) -> Array | None:
-    """P's triangular root, unless a pivot is so small beside the reference that it may be noise."""
+def well_conditioned_cholesky(P: Array, reference: Array, T: Array | None = None) -> Array | None:
+    """P's triangular root, unless a pivot is so small beside the reference that it may be noise.
+
+    P may be in other coordinates than the reference, T x, if the rows of T have length 1.
+    """
     L = cholesky(P)
     if L is None:
         return None
     pivots, variances = L.diagonal(), reference.diagonal()
     each = variances.tolist()
-    if min(pivots.tolist()) ** 2 > _LEAST_PIVOT * max(each) and min(each) > 0:  # plainly so
+    if min(pivots.tolist()) ** 2 > _LEAST_PIVOT * sum(each) and all(each):  # plainly so
         return L
+    if T is not None:
+        variances = (T * T).dot(variances)
     resolved = (pivots * pivots > _LEAST_PIVOT * variances) & (variances > 0)
     return L if count(resolved) == len(L) else None
 

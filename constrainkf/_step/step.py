@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._constraints.system import System
 from .._gaussian.conditioning import conditioned_root, polish
 from .._gaussian.rounding import above_rounding, without_rounding
 from .._gaussian.truncation import cut, new_share
@@ -24,8 +25,11 @@ from .tangent_check import check_tangents
 from .update import Measurement, Update
 
 
-def conditioned(x: Array, P: Array, P_prior: Array, rows: Equalities) -> Result:
+def conditioned(system: System, x: Array, P: Array, P_prior: Array, rows: Equalities) -> Result:
     """Projection with W = P⁻¹, which takes none of the update's rounding for information."""
+    elimination = system.elimination(rows)
+    if elimination and (found := elimination.condition(x, P, P_prior)):
+        return Result(found[0], found[1])
     L = well_conditioned_cholesky(P, P_prior)
     if L is None:
         resolved, nothing_new = above_rounding(P, P_prior, rows)
@@ -68,12 +72,12 @@ class Step:
 
     def _answered(self, found: Result) -> Estimate:
         x, P = estimate = found.x, found.P
-        self._answer, self._as_answered = found, x.tobytes() + P.tobytes()
+        self._answer, self._as_answered = found, (x.tobytes(), P.tobytes())
         return estimate
 
     def _untouched_answer(self) -> Result | None:
         """That answer, unless a hook has changed it in place. It then needs no check."""
-        if (own := self._answer) and own.x.tobytes() + own.P.tobytes() != self._as_answered:
+        if (own := self._answer) and (own.x.tobytes(), own.P.tobytes()) != self._as_answered:
             self._answer = None
         return self._answer
 
@@ -148,12 +152,12 @@ class Step:
 
     def project(self) -> tuple[Array, Array]:
         """(x, P) projected onto the equalities with the method's weight."""
-        if self._rows is None:
+        rows, system, M = self._rows, self._context.system, self._context.M
+        if rows is None:
             return self._answered(Result(self.x, self.P))
-        if (M := self._context.M) is None:
-            return self._answered(conditioned(self.x, self.P, self._update.P_prior, self._rows))
-        known = self._context.system.gain_under(M, self._rows)
-        x, L = project_onto(self.x, root(self.P), self._rows, M, known)
+        if M is None:
+            return self._answered(conditioned(system, self.x, self.P, self._update.P_prior, rows))
+        x, L = project_onto(self.x, root(self.P), rows, M, system.gain_under(M, rows))
         return self._answered(Result(x, square(L), L))
 
     def truncate(self) -> tuple[Array, Array]:

@@ -121,7 +121,7 @@ class Driver:
     ) -> None:
         """Replace the state, as nothing else does, and put any estimate in the filter."""
         if estimate is not None:
-            self.adapter.write(self.kf, *estimate, stage)
+            self.adapter.write(self.kf, estimate[0], estimate[1], stage)
             if self.stock is None:  # it may keep the estimate in a form that rounds it
                 state = state.but(left=frozen(*self.adapter.read(self.kf)))
         self.state = state

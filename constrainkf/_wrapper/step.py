@@ -83,12 +83,13 @@ def _measure(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> obje
         x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
         _constrain(driver, plan, x, P, done)
         return done.result
-    end = partial(_end_update, driver, call, plan, driver.state, vars(driver.kf).get("P_prior"))
+    start, P_prior = driver.state, driver.kf.__dict__.get("P_prior")
     if driver.stock:
         done = driver.known._update(call, plan, x, P)
     else:
+        end = partial(_end_update, driver, call, plan, start, P_prior)
         done = adapted.update(driver, call, x, P, end)
-    unconstrained = end(done)
+    unconstrained = _end_update(driver, call, plan, start, P_prior, done)
     if done.owed:
         raise OverrideDiffers
     return None if done.result is None else constrained_result(driver, done.result, unconstrained)
@@ -141,7 +142,7 @@ def _end_update(
     """Likewise. If the filter no longer has this ``P_prior``, the call has predicted too."""
     state = driver.state
     predicts = call.name in driver.adapter.predictions
-    if state.step == start.step and (predicts or vars(driver.kf).get("P_prior") is not P_prior):
+    if state.step == start.step and (predicts or driver.kf.__dict__.get("P_prior") is not P_prior):
         driver.keep(state.predicted(state.left))
     x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
     return _conclude(driver, plan, start, x, P, done)
