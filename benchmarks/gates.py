@@ -15,6 +15,7 @@ GATE = 1e-12
 def cases(problem):
     """A title, the kind of filter, and how to wrap it with a given gate."""
     plane, sphere = partial(ck.LinearEquality, problem.A, 0), range(problem.m)
+    curve = partial(ck.NonlinearEquality, problem.square, 1, problem.jacobian)
 
     def on_z(constraint):
         return lambda gate, kf: ck.constrain(kf, constraint, gate=gate)
@@ -26,7 +27,12 @@ def cases(problem):
         yield f"On z, {kind}, equality", kind, on_z(plane())
     yield "On z, KF, inactive bounds", "KF", on_z(ck.Bounds(-1e9, 1e9))
     yield "On z, KF, `unit_norm`", "KF", on_z(ck.unit_norm(sphere))
+    yield "On z, KF, own function", "KF", on_z(curve())
+    yield "On z, KF, own function alone", "KF", on_z(ck.NonlinearEquality(problem.square, 1))
     yield "On an equality", "KF", on(plane)
+    yield "On a soft equality", "KF", on(partial(plane, noise=0.01))
+    yield "On an own function", "KF", on(curve)
+    yield "On an own function alone", "KF", on(partial(ck.NonlinearEquality, problem.square, 1))
     yield "On `unit_norm`", "KF", on(partial(ck.unit_norm, sphere))
     yield "On `on_path`", "KF", on(partial(ck.on_path, [[-9, 0.5], [9, 0.5]], [0, 1]))
 

@@ -23,14 +23,17 @@ _GAPS = (
 
 
 class Saved:
-    """A filter's attributes at one moment, for code that may also edit its arrays in place."""
+    """A filter's attributes at one moment, with their contents if code may edit them in place."""
 
     __slots__ = ("attributes", "contents", "namespace", "slots")
 
-    def __init__(self, kf: object) -> None:
+    def __init__(self, kf: object, in_place: bool = True) -> None:
         self.namespace = every = kf.__dict__
         self.attributes = every.copy()
         self.slots = None
+        self.contents = []
+        if not in_place:
+            return
         if names := slot_names(type(kf)):  # type: ignore[arg-type]
             self.slots = {name: getattr(kf, name) for name in names if hasattr(kf, name)}
             every = every | self.slots
@@ -44,7 +47,7 @@ class Saved:
         for name, value in slots.items():
             object.__setattr__(kf, name, value)
         arrays = [v for v in (self.attributes | slots).values() if isinstance(v, np.ndarray)]
-        for array, content in zip(arrays, self.contents, strict=True):
+        for array, content in zip(arrays, self.contents, strict=False):
             if _bytes(array) != content and not array.dtype.hasobject:
                 np.asarray(array)[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
 

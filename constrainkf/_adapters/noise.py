@@ -38,13 +38,14 @@ class NumberWatch:
     def __init__(self) -> None:
         self.warned = ""
         self._Q = self._R = None  # as they were at the last look
+        self._names: Iterable[str] = ""
 
     def look(self, kf: object, names: Iterable[str], n: int) -> None:
         attributes = kf.__dict__
         Q, R = attributes.get("Q"), attributes.get("R")
-        if Q is self._Q and R is self._R:
+        if Q is self._Q and R is self._R and names is self._names:
             return
-        self._Q, self._R = Q, R
+        self._Q, self._R, self._names = Q, R, names
         for name in names:
             value = attributes.get(name)
             if (type(value) is ndarray and value.size > 1) or name in self.warned:

@@ -49,7 +49,7 @@ class NonlinearRows:
     ) -> None:
         if system.sorted is None:
             system.sorted = _sort(system, system.polyhedron.clip(x))
-        self.rows: RowKinds = system.sorted
+        self.system, self.rows = system, system.sorted
         self.sigma = sigma  # the states' deviations
         self.around = Surroundings(system.polyhedron, sigma, hook, budget, 1 / len(self.rows.spans))
         self.parts: list[Part] = [] if system.norm_rows is None else [system.norm_rows]
@@ -57,6 +57,8 @@ class NonlinearRows:
             self.parts.append(Function(constraint, layout, self.around))
         self.values = self.parts[0].values if len(self.parts) == 1 else self._values
         self._cost = self.around.cost * (system.norm_rows is not None)
+        self._kept_values: dict[bytes, Array] = {}
+        self._kept_jacobians: dict[bytes, Array] = {}
 
     def without(self, rows: Array) -> NonlinearRows:
         other = copy.copy(self)
@@ -72,6 +74,18 @@ class NonlinearRows:
             return self.parts[0].jacobian(x)
         return np.concatenate([part.jacobian(x) for part in self.parts])
 
+    def kept_values(self, x: Array) -> Array:
+        """At the prediction or the update, where a gate and then its step ask for them."""
+        if (found := self._kept_values.get(point := x.tobytes())) is None:
+            found = self._kept_values[point] = self.values(x)
+        return found
+
+    def kept_jacobian(self, x: Array) -> Array:
+        """Likewise."""
+        if (found := self._kept_jacobians.get(point := x.tobytes())) is None:
+            found = self._kept_jacobians[point] = self.jacobian(x)
+        return found
+
     def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
         """Of those rows, given the whole Jacobian G at x and a P that is tangent there."""
         found: list[Curvature] = []
@@ -86,7 +100,7 @@ class NonlinearRows:
         b, noise = self.rows.lower - values + G.dot(x), self.rows.noise
         if not isinstance(rows, slice):
             G, b, noise = G[rows], b[rows], noise[rows]
-        return Equalities(G, b, noise if count(noise) else None)
+        return Equalities(G, b, noise if rows is not self.rows.hard and count(noise) else None)
 
     def inequalities(self, x: Array, values: Array, G: Array) -> Polyhedron:
         """The linear ones, and the nonlinear ones as linearized by their Jacobian G at x."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._constraints.base import Constraint
+from .._constraints.evaluation import NonlinearRows
 from .._constraints.route import Route
 from .._following.track import surprise
 from .._linalg.arrays import Array, Estimate
@@ -31,22 +32,24 @@ def contradicted(
     counted: tuple[Constraint, ...] = (),
     prior: Estimate | None = None,
     tracks: Tracks = (),
+    functions: NonlinearRows | None = None,
 ) -> tuple[Constraint, ...]:
-    """The gated constraints that fail their test. Those that were ``counted`` have passed it."""
+    """The gated constraints that fail their test. Those that were ``counted`` have passed it.
 
-    def passes(c: Constraint) -> bool:
+    ``functions`` are the plan's, if its step has them already.
+    """
+    failed: tuple[Constraint, ...] = ()
+    for c in plan.gated:
         assert c._gate
-        if not isinstance(c, Route):
-            return _passes(plan, c, c._gate, x, P)
-        dof = len(plan.system.geometric[c]) - 1
-        near = distance_squared(plan, c, (x, P)) <= critical_value(c._gate, dof)
-        if near or (track := track_of(c, tracks)) is None:
-            return near
-        # The free estimate leaves the road at every bend, so the track has a say too.
-        statistic, dof = surprise(track, moving(c, prior or (x, P)), moving(c, (x, P)))
-        return statistic <= critical_value(c._gate, dof)
-
-    return tuple(c for c in plan.gated if not (any(map(c._same, counted)) or passes(c)))
+        if counted and any(map(c._same, counted)):
+            continue
+        if isinstance(c, Route):
+            passes = _is_near(plan, c, c._gate, (x, P), prior, tracks)
+        else:
+            passes = _holds(plan.alone(c), c._gate, x, P, functions)
+        if not passes:
+            failed += (c,)
+    return failed
 
 
 def passing(plan: Plan, x: Array, P: Array) -> Plan:
@@ -54,9 +57,22 @@ def passing(plan: Plan, x: Array, P: Array) -> Plan:
     return plan.decided(contradicted(plan, x, P)) if plan.gated else plan
 
 
-def _passes(plan: Plan, constraint: Constraint, gate: float, x: Array, P: Array) -> bool:
-    own = plan.alone(constraint)
-    functions = functions_of(own, x, P)
+def _is_near(
+    plan: Plan, route: Route, gate: float, now: Estimate, prior: Estimate | None, tracks: Tracks
+) -> bool:
+    dof = len(plan.system.geometric[route]) - 1
+    near = distance_squared(plan, route, now) <= critical_value(gate, dof)
+    if near or (track := track_of(route, tracks)) is None:
+        return near
+    # The free estimate leaves the road at every bend, so the track has a say too.
+    statistic, dof = surprise(track, moving(route, prior or now), moving(route, now))
+    return statistic <= critical_value(gate, dof)
+
+
+def _holds(own: Plan, gate: float, x: Array, P: Array, functions: NonlinearRows | None) -> bool:
+    """Whether the equalities of one constraint's ``own`` plan pass."""
+    if functions is None or functions.system.nonlinear != own.system.nonlinear:
+        functions = functions_of(own, x, P)
     rows = linearized(own.system, functions, x)
     if rows is None or _statistic(x, P, rows) <= critical_value(gate):
         return True  # however few degrees of freedom the rows have

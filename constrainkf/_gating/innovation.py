@@ -11,12 +11,12 @@ from .._errors import ConstraintError
 from .._gaussian.conditioning import condition
 from .._linalg.arrays import Array, Estimate
 from .._linalg.dense import solve_positive
+from .._linalg.equalities import Equalities
 from .._linalg.roots import generalized_inverse, regularized
 from .._step.gaps import widened
 from .._step.history import Anchor, History
 from .._step.plan import Plan
 from .._step.update import Prediction, Traces
-from .rows import functions_of, linearized
 
 
 class Innovation(NamedTuple):
@@ -52,14 +52,16 @@ def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | Non
         H = generalized_inverse(P).dot(K.dot(S)).T
     y, R = y.ravel(), S - H.dot(P).dot(H.T)
     present = (y != 0) | np.any(K, axis=0)
-    x_given, P_given = _constrained(plan.certain, x, P, anchor)
+    x_given, P_given = _constrained(plan.certain(), x, P, anchor)
     return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces)
 
 
-def first_order(plan: Plan, traces: Traces, prior: Estimate) -> tuple[Array, Array] | None:
-    """Its y and S in a few products, with any curvature ignored. None if that fails."""
-    (y, S, K, H, _), x, P, plan = traces, prior[0].ravel(), prior[1], plan.certain
-    if (rows := linearized(plan.system, functions_of(plan, x, P), x)) is None:
+def first_order(
+    rows: Equalities | None, traces: Traces, x: Array, P: Array
+) -> tuple[Array, Array] | None:
+    """Its y and S in a few products, given the equalities as linear rows. None if that fails."""
+    y, S, K, H, _ = traces
+    if rows is None:
         return y.ravel(), S
     A, b, _, _ = rows
     AP = A.dot(regularized(P))

@@ -14,15 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._constraints.evaluation import NonlinearRows
 from .._errors import ConstraintError
 from .._linalg.arrays import TINY, Array
 from .._linalg.dense import identity, solve_positive, squared_distance
 from .._linalg.roots import generalized_inverse
+from .._solvers.surface import UndefinedError
 from .._step.history import Anchor
 from .._step.plan import Plan
 from .._step.update import Traces, Update
 from .innovation import Innovation, first_order, innovation
-from .rows import critical_value
+from .rows import critical_value, linearized, shared_functions
 
 
 @dataclass(eq=False)
@@ -74,18 +76,29 @@ def improbable(y: Array, S: Array, gate: float, takes_gaps: bool) -> list[int]:
     return dropped
 
 
-def screen(plan: Plan, update: Update, P: Array, anchor: Anchor | None, gate: float) -> None:
-    """Raise ``Rejected`` unless all that the update took in, on its way to P, passes the gate."""
+def screen(
+    plan: Plan, update: Update, P: Array, anchor: Anchor | None, gate: float
+) -> NonlinearRows | None:
+    """Raise ``Rejected`` unless all that the update took in, on its way to P, passes the gate.
+
+    Returns any functions that it has linearized at the prediction, as the step is about to.
+    """
     if (traces := update.traces) is None:
         if update.is_prediction or not update.measured(P):
-            return
+            return None
         raise ConstraintError(
             "gate= tests the y, S and K of each update, and this one left no new ones. Call an "
             "update that sets all three, which update_steadystate does not, or leave the gate out."
         )
-    prior, takes_gaps = (update.x_prior, update.P_prior), update.takes_gaps
-    if (quick := first_order(plan, traces, prior)) and not improbable(*quick, gate, takes_gaps):
-        return
-    found = innovation(plan, traces, prior, anchor)
-    if entries := improbable(found.y, found.S, gate, takes_gaps):
-        raise Rejected(entries, traces, found)
+    x_prior, P_prior, certain = update.x_prior.ravel(), update.P_prior, plan.certain()
+    try:
+        functions = shared_functions(certain, plan, x_prior, P)
+        rows = linearized(certain.system, functions, x_prior, only_hard=True)
+        quick = first_order(rows, traces, x_prior, P_prior)
+    except UndefinedError:  # a first prior may be anywhere
+        functions = quick = None
+    if quick is None or improbable(*quick, gate, update.takes_gaps):
+        found = innovation(plan, traces, (x_prior, P_prior), anchor)
+        if entries := improbable(found.y, found.S, gate, update.takes_gaps):
+            raise Rejected(entries, traces, found)
+    return functions

@@ -15,7 +15,6 @@ from .._linalg.arrays import Array
 from .._linalg.equalities import Equalities, join
 from .._linalg.roots import CERTAIN, deviations
 from .._linalg.scaling import independent, spread
-from .._solvers.status import Budget
 from .._step.linearize import DEPENDENT
 from .._step.plan import Plan
 
@@ -34,19 +33,31 @@ def p_value(statistic: float, dof: int) -> float:
 
 
 def functions_of(plan: Plan, x: Array, P: Array) -> NonlinearRows | None:
-    system, hook = plan.system, plan.choices.hooks.jacobian
-    if not system.nonlinear:
+    return plan.functions(x, deviations(P)) if plan.system.nonlinear else None
+
+
+def shared_functions(part: Plan, whole: Plan, x: Array, P: Array) -> NonlinearRows | None:
+    """Those of a part of a plan. If it has no others they are the plan's, for its step to reuse."""
+    functions = part.system.nonlinear
+    if not functions:
         return None
-    return NonlinearRows(system, x, deviations(P), hook, Budget(len(x)))
+    return (whole if functions == whole.system.nonlinear else part).functions(x, deviations(P))
 
 
-def linearized(system: System, functions: NonlinearRows | None, x: Array) -> Equalities | None:
-    """All the equalities as linear rows about x. The hard ones may depend on each other."""
-    if functions is None or functions.rows.equality is NONE:
+def linearized(
+    system: System, functions: NonlinearRows | None, x: Array, only_hard: bool = False
+) -> Equalities | None:
+    """The system's linear equalities and those of the functions, as linear rows about x.
+
+    The hard ones may depend on each other.
+    """
+    if functions is None:
+        return system.equalities
+    if (rows := functions.rows.hard if only_hard else functions.rows.equality) is NONE:
         return system.equalities
     x = system.polyhedron.clip(x)
-    values, J = functions.values(x), functions.jacobian(x)
-    return join(system.equalities, functions.equalities(x, values, J, functions.rows.equality))
+    values, J = functions.kept_values(x), functions.kept_jacobian(x)
+    return join(system.equalities, functions.equalities(x, values, J, rows))
 
 
 def chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:

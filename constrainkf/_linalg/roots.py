@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from .._errors import ConstraintError
@@ -36,11 +38,14 @@ def _reciprocal(sigma: Array) -> Array:
 
 def regularized(P: Array) -> Array:
     """With a trace of variance in every direction, so that A P Aᵀ can be inverted."""
-    P = P.copy()
-    variances = P.ravel()[:: len(P) + 1]
-    variances *= 1 + CERTAIN
-    variances += TINY_ROOT
-    return P
+    factors, floor = _regularization(len(P))
+    widened: Array = P * factors + floor
+    return widened
+
+
+@lru_cache(maxsize=4)
+def _regularization(n: int) -> tuple[Array, Array]:
+    return 1 + CERTAIN * np.eye(n), TINY_ROOT * np.eye(n)
 
 
 def spectrum(P: Array, sigma: Array) -> tuple[Array, Array]:

@@ -7,13 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import null_space
 
-from .._constraints.evaluation import NonlinearRows
 from .._errors import ConstraintError
 from .._linalg.arrays import TINY, TINY_ROOT, Array, excess, norms
 from .._linalg.equalities import Equalities
 from .._linalg.roots import CERTAIN
 from .._linalg.stacks import all_deviations, all_roots, transposed
-from .._solvers.status import Budget
 from .._step.output import settled
 from .._step.plan import Plan
 from .constraints import RunConstraints
@@ -49,7 +47,7 @@ def _normals(plan: Plan, x: Array, sigma: Array) -> Array:
     system = plan.system
     normals = [] if system.hard is None else [system.hard.A]
     if system.nonlinear:
-        functions = NonlinearRows(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
+        functions = plan.functions(x, sigma)
         normals.append(functions.jacobian(x)[functions.rows.hard])
     return np.concatenate(normals)
 

@@ -10,8 +10,7 @@ from typing import Any
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
-from .._linalg.arrays import Array, Estimate
-from .._linalg.roots import deviations
+from .._linalg.arrays import Array
 from .._solvers.status import Budget
 from .history import NO_HISTORY, History, Memory
 from .update import NoUpdate, Update
@@ -60,20 +59,20 @@ class Context:
         self,
         system: System,
         choices: Choices,
-        estimate: Estimate,
+        P: Array,
         update: Update,
         history: History = NO_HISTORY,
         feedback: bool = False,
+        functions: NonlinearRows | None = None,
     ) -> None:
         self.system, self.choices, self.update, self.history = system, choices, update, history
         self.anchor = history.anchor if feedback else None  # or else P was never flattened there
-        x, self.P = estimate  # before the constraints
-        self.M = weight_root(choices.weight, self.P)  # of W⁻¹, or None for W = P⁻¹
-        if system.nonlinear or choices.hooks.inequalities:
+        self.P = P  # before the constraints
+        self.M = weight_root(choices.weight, P)  # of W⁻¹, or None for W = P⁻¹
+        if functions is not None:
+            self.functions, self.budget = functions, functions.around.budget
+        elif choices.hooks.inequalities:
             self.budget = Budget(system.n)
-        if system.nonlinear:
-            hook = choices.hooks.jacobian
-            self.functions = NonlinearRows(system, x, deviations(self.P), hook, self.budget)
 
     def restarted(self, x: Array, P: Array) -> Context:
         """For another estimate, to which the filter's own update does not lead."""

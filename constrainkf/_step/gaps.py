@@ -10,7 +10,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._constraints.evaluation import NonlinearRows
 from .._constraints.system import System
 from .._gaussian.inflation import (
     along_surface,
@@ -21,7 +20,6 @@ from .._gaussian.inflation import (
 from .._linalg.arrays import Array, row_dots
 from .._linalg.dense import diagonal
 from .._linalg.roots import deviations, root, thin_root
-from .._solvers.status import Budget
 from .._solvers.surface import UndefinedError
 from .history import Anchor, Cut
 from .inflate import on_plane
@@ -41,7 +39,7 @@ def widened(plan: Plan, x: Array, P: Array, anchor: Anchor) -> Array:
     """P, with the variance that the hard nonlinear equalities' surface has across its tangent."""
     system, sigma = plan.system, deviations(P)
     x = system.polyhedron.clip(x)
-    functions = NonlinearRows(system, x, sigma, plan.choices.hooks.jacobian, Budget(len(x)))
+    functions = plan.functions(x, sigma)
     C = diagonal(sigma**2) if anchor.P is None else anchor.P
     same = anchor.constraints == system.nonlinear
     implied = anchor.implied if same and anchor.implied is not None else np.False_

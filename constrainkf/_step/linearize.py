@@ -64,7 +64,7 @@ def _linearization(
 def linearize(context: Context, x: Array) -> Linearization:
     """At x, or at the nearest state within the bounds."""
     x = context.system.polyhedron.clip(x)
-    values, J = context.functions.values(x), context.functions.jacobian(x)
+    values, J = context.functions.kept_values(x), context.functions.kept_jacobian(x)
     return _linearization(context, x, values, J, state_scales(context, x, values, J))
 
 
@@ -111,11 +111,11 @@ def _after_update(
     context: Context, at: Linearization, x: Array, P: Array
 ) -> tuple[Linearization, Array]:
     """With the rows whose Jacobian changed much taken at x, and each linearization variance."""
-    offset, values = x - at.x, context.functions.values(x)
+    offset, values = x - at.x, context.functions.kept_values(x)
     remainder = values - at.values - at.J.dot(offset)
     if not count(remainder**2 >= _NEGLIGIBLE**2 * row_dots(at.J.dot(P), at.J)):
         return at, np.zeros(len(values))
-    J = context.functions.jacobian(x)
+    J = context.functions.kept_jacobian(x)
     moved = ~(cosines(reference_covariance(context, at.scales), at.J, J) > _NEAR)
     variance = linearization_variance(P, at.J, J, offset) * np.where(moved, 1.0, UPDATE_FRACTION)
     if not count(moved):

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from .._constraints.base import Constraint
+from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.linear import Bounds
 from .._constraints.system import System
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, warn
 from .._linalg.arrays import Array
-from .._linalg.roots import IndefiniteError, drop_rounding
+from .._linalg.roots import IndefiniteError, deviations, drop_rounding
+from .._solvers.status import Budget
 from .context import Choices, Context, Hooks, Result
 from .failure import Unsolved
 from .history import NO_HISTORY, History
@@ -52,6 +53,7 @@ class Plan:
         self.only_polyhedron = self._keeps_feasible and not self.shapes_output
         self.cuts = hooks.inequalities and system.has_inequality  # the method enforces them itself
         self._muted: Plan | None = None
+        self._certain: Plan | None = None
         self._selections: dict[tuple[Constraint, ...], Plan] = {}
 
     def _only(self, kept: tuple[Constraint, ...]) -> Plan:
@@ -73,17 +75,17 @@ class Plan:
     def alone(self, constraint: Constraint) -> Plan:
         """For one constraint, with the bounds outside which a function must not be called."""
         system = self.system
-        bounds = [c for c in system.linear if isinstance(c, Bounds)]
-        return self._only(
-            (constraint, *bounds) if constraint in system.nonlinear else (constraint,)
-        )
+        if constraint in system.nonlinear and system.linear_inequalities:
+            return self._only((constraint, *(c for c in system.linear if isinstance(c, Bounds))))
+        return self._only((constraint,))
 
-    @cached_property
     def certain(self) -> Plan:
         """The plan that conditions on the constraints that are neither soft nor gated."""
-        system = self.decided(self.system.gated).system
-        choices = direct(None, "auto", self.choices.hooks.jacobian)
-        return Plan(system.without(system.soft_constraints), choices)
+        if self._certain is None:
+            system = self.decided(self.system.gated).system
+            choices = direct(None, "auto", self.choices.hooks.jacobian)
+            self._certain = Plan(system.without(system.soft_constraints), choices)
+        return self._certain
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
         """The plan without the noisy rows of the soft constraints in ``counted``."""
@@ -109,6 +111,10 @@ class Plan:
         plan.follows = []
         return plan
 
+    def functions(self, x: Array, sigma: Array) -> NonlinearRows:
+        """Its nonlinear constraints, which it must have, near x and for these deviations."""
+        return NonlinearRows(self.system, x, sigma, self.choices.hooks.jacobian, Budget(len(x)))
+
     def run(
         self,
         x: Array,
@@ -116,8 +122,12 @@ class Plan:
         update: Update | None = None,
         history: History = NO_HISTORY,
         feedback: bool = False,
+        functions: NonlinearRows | None = None,
     ) -> Result:
-        """The result holds the same x and P if nothing had to change."""
+        """The result holds the same x and P if nothing had to change.
+
+        It goes on with the ``functions`` that a gate has evaluated, if they are its system's.
+        """
         system, choices = self.system, self.choices
         if self._keeps_feasible and system.contains(x):
             return Result(x, P)
@@ -125,10 +135,12 @@ class Plan:
         try:
             if system.nonlinear:
                 with np.errstate(all="ignore"):  # searches call the functions far from x
-                    context = Context(system, choices, (x, P), update, history, feedback)
+                    if functions is None or functions.system is not system:
+                        functions = self.functions(x, deviations(P))
+                    context = Context(system, choices, P, update, history, feedback, functions)
                     found = self._pipeline(context, x, P)
             else:
-                context = Context(system, choices, (x, P), update, history, feedback)
+                context = Context(system, choices, P, update, history, feedback)
                 found = self._pipeline(context, x, P)
         except IndefiniteError:
             # An exact measurement can leave nothing of P but rounding, of either sign.
@@ -147,7 +159,7 @@ class Plan:
     def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> Result:
         """The filter's own result, projected onto the linear constraints if it can be."""
         system, kept = self.system.linear_part(), "This step keeps the filter's own result"
-        context = Context(system, direct(self.choices.weight), (x, P), update)
+        context = Context(system, direct(self.choices.weight), P, update)
         with suppress(Unsolved):
             found = pipeline_for(system, "auto")(context, x, P)
             x, P = found.x, found.P

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from .._constraints.evaluation import NonlinearRows
 from .._linalg.arrays import Array, Estimate
 from .context import Result
 from .following import Tracks, follow
@@ -14,7 +15,13 @@ from .update import Update
 
 
 def advance(
-    plan: Plan, x: Array, P: Array, update: Update, history: History, feedback: bool
+    plan: Plan,
+    x: Array,
+    P: Array,
+    update: Update,
+    history: History,
+    feedback: bool,
+    functions: NonlinearRows | None,
 ) -> tuple[Result, Estimate, History]:
     """What the plan finds, the estimate for the recursion to go on from, and the next history."""
     if history.anchor is None:
@@ -24,7 +31,7 @@ def advance(
     known = cuts and not update.measured(P) and repeats(plan.system, history.cut)
     given = history._replace(cut=None) if history.cut and not known else history
 
-    found = fed_back = plan.run(x, P, update, given, feedback)
+    found = fed_back = plan.run(x, P, update, given, feedback, functions)
     if known and found.truncated:  # so cutting again shapes only the output
         fed_back = plan.untruncated().run(x, P, update, given, feedback)
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .._adapters.angles import unwrapped
+from .._constraints.base import Constraint
 from .._diagnostics.record import Record
 from .._errors import ConstraintError
 from .._gating.constraints import contradicted
 from .._gating.measurements import screen
+from .._gating.rows import functions_of
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.output import Output
 from .._step.plan import Plan
@@ -25,19 +27,21 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
     state, feedback, gate = driver.state, driver.settings.feedback, driver.settings.gate
     counted, prior = state.counted, update.prior(P)
     anchor, tracks = state.history.anchor, state.history.tracks
-    if gate:
-        screen(plan, update, P, anchor if feedback else None, gate)
+    functions = screen(plan, update, P, anchor if feedback else None, gate) if gate else None
     if plan.only_polyhedron and anchor and not tracks and plan.system.contains(x):
         record = Record(plan, prior, same := frozen(x, P), same, update.traces)
         return x, P, state.enforced(record, update.is_prediction, None, state.history, counted)
 
     counts_once = plan.soft and feedback and not update.steady  # for each prediction
     stated = plan.without(counted) if counts_once else plan
-    left_out = contradicted(stated, x, P, counted, prior, tracks) if stated.gated else ()
+    left_out: tuple[Constraint, ...] = ()
+    if stated.gated:
+        functions = functions or functions_of(stated, x, P)
+        left_out = contradicted(stated, x, P, counted, prior, tracks, functions)
     plan = stated.decided(left_out) if left_out else stated
     if counts_once:
         counted += tuple(c for c in plan.soft if c not in plan.system.muted)
-    found, internal, history = advance(plan, x, P, update, state.history, feedback)
+    found, internal, history = advance(plan, x, P, update, state.history, feedback, functions)
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
 

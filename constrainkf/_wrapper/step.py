@@ -60,7 +60,7 @@ def _measure_gated(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -
     """Measure until the gate, which ``enforce`` asks, has nothing more to reject."""
     screening = Screening(call, driver.state.watch)
     while True:
-        state, saved = driver.state, Saved(driver.kf)
+        state, saved = driver.state, Saved(driver.kf, in_place=call.foreign)
         try:
             result = _measure(driver, plan, screening.call, x, P)
             break
