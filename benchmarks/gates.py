@@ -37,6 +37,13 @@ def cases(problem):
     yield "On `on_path`", "KF", on(partial(ck.on_path, [[-9, 0.5], [9, 0.5]], [0, 1]))
 
 
+def added(problem, kind, wrap):
+    """The gate's time, in bare steps."""
+    loops = [problem.loop(kind, wrap=partial(wrap, gate)) for gate in (None, GATE)]
+    bare, plain, gated = best_times(dict(enumerate([problem.loop(kind), *loops])), 15).values()
+    return (gated - plain) / bare
+
+
 def steps():
     rows = {}
     for problem in map(Problem, (4, 12)):
@@ -49,11 +56,9 @@ def steps():
                 kf.predict()
                 kf.update(z)
                 assert not kf.constraint_report.gated
-            loops = [problem.loop(kind, wrap=partial(wrap, gate)) for gate in (None, GATE)]
-            bare, plain, gated = best_times(
-                dict(enumerate([problem.loop(kind), *loops])), 40
-            ).values()
-            rows.setdefault(title, []).append(f"{(gated - plain) / bare:.2f}")
+            # Two filters that are alike differ by some percent, which is much of a bare step.
+            median = np.median([added(problem, kind, wrap) for _ in range(7)])
+            rows.setdefault(title, []).append(f"{median:.2f}")
     header = "Gate", "Bare steps added, 4 states", "12 states"
     table("A gate", header, [(title, *figures) for title, figures in rows.items()])
 

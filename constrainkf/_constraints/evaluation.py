@@ -13,8 +13,9 @@ from .._linalg.equalities import Equalities
 from .._linalg.polyhedron import Polyhedron
 from .._solvers.status import Budget
 from .._solvers.surface import Surface, linearized
+from .base import Constraint
 from .jacobians import Function, JacobianHook, Surroundings
-from .row_kinds import RowKinds, Rows, selections
+from .row_kinds import RowKinds, Rows, chosen, selections
 from .system import System
 
 
@@ -38,7 +39,11 @@ def _sort(system: System, x: Array) -> RowKinds:
     soft = (noise > 0) & np.array([c not in system.muted for c in owners], bool)
     sizes = [len(system.norms)] * bool(system.norms) + [len(part.lower) for part in own]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-    return RowKinds(own, spans, owners, lower, upper, noise, *selections(hard, soft, inequality))
+    masks = {c: np.array([owner is c for owner in owners]) for c in system.gated if c in nonlinear}
+    gated: dict[Constraint, Rows] = {c: chosen(mask & (hard | soft)) for c, mask in masks.items()}
+    kinds = selections(hard, soft, inequality)
+    certain = chosen(hard & ~np.any([*masks.values()], axis=0)) if masks else kinds[3]
+    return RowKinds(own, spans, owners, lower, upper, noise, gated, certain, *kinds)
 
 
 class NonlinearRows:
@@ -57,8 +62,6 @@ class NonlinearRows:
             self.parts.append(Function(constraint, layout, self.around))
         self.values = self.parts[0].values if len(self.parts) == 1 else self._values
         self._cost = self.around.cost * (system.norm_rows is not None)
-        self._kept_values: dict[bytes, Array] = {}
-        self._kept_jacobians: dict[bytes, Array] = {}
 
     def without(self, rows: Array) -> NonlinearRows:
         other = copy.copy(self)
@@ -73,18 +76,6 @@ class NonlinearRows:
         if len(self.parts) == 1:
             return self.parts[0].jacobian(x)
         return np.concatenate([part.jacobian(x) for part in self.parts])
-
-    def kept_values(self, x: Array) -> Array:
-        """At the prediction or the update, where a gate and then its step ask for them."""
-        if (found := self._kept_values.get(point := x.tobytes())) is None:
-            found = self._kept_values[point] = self.values(x)
-        return found
-
-    def kept_jacobian(self, x: Array) -> Array:
-        """Likewise."""
-        if (found := self._kept_jacobians.get(point := x.tobytes())) is None:
-            found = self._kept_jacobians[point] = self.jacobian(x)
-        return found
 
     def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
         """Of those rows, given the whole Jacobian G at x and a P that is tangent there."""

@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.arrays import Array, count
-from .base import Layout
+from .base import Constraint, Layout
 from .nonlinear import Nonlinear
 
 # Some of the rows: a slice where they are all of them, since that copies nothing.
 Rows = Array | slice
+ALL: Rows = slice(None)
 NONE: Rows = np.zeros(0, int)
 
 
 def chosen(mask: Array) -> Rows:
     found = count(mask)
-    return slice(None) if found == len(mask) else mask.nonzero()[0] if found else NONE
+    return ALL if found == len(mask) else mask.nonzero()[0] if found else NONE
 
 
 class RowKinds(NamedTuple):
@@ -29,6 +30,8 @@ class RowKinds(NamedTuple):
     lower: Array
     upper: Array
     noise: Array  # zero for hard rows and inequalities
+    gated: dict[Constraint, Rows]  # the equalities of each constraint that has a gate
+    certain: Rows  # the hard equalities of the others
     is_hard: Array
     is_soft: Array
     is_inequality: Array
@@ -40,8 +43,8 @@ class RowKinds(NamedTuple):
     def without(self, rows: Array) -> RowKinds:
         """With the equalities in this mask asking nothing."""
         kinds = selections(self.is_hard & ~rows, self.is_soft & ~rows, self.is_inequality)
-        layouts, spans, owners, lower, upper, noise, *_ = self
-        return RowKinds(layouts, spans, owners, lower, upper, noise, *kinds)
+        layouts, spans, owners, lower, upper, noise, gated, certain, *_ = self
+        return RowKinds(layouts, spans, owners, lower, upper, noise, gated, certain, *kinds)
 
 
 def selections(

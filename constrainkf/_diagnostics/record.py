@@ -11,7 +11,7 @@ from .._constraints.base import Constraint
 from .._constraints.system import System
 from .._gating.innovation import Innovation, innovation
 from .._gating.measurements import NO_VERDICT, Verdict
-from .._gating.rows import ROUNDING, chi_square, functions_of, p_value, tested_rows
+from .._gating.rows import ROUNDING, chi_square, p_value, tested_rows
 from .._linalg.arrays import Array, Estimate, Frozen, excess, frozen, norms, thawed
 from .._linalg.roots import CERTAIN, deviations
 from .._step.history import Anchor
@@ -120,7 +120,8 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
     prior, shapes_output = record.prior or before, isinstance(record.source, Output)
     (x, P), system, edge = before, plan.system, after[0]
     hooks, weight = plan.choices.hooks, plan.choices.weight
-    functions, as_stated = functions_of(plan, x, P), not (shapes_output or record.left_out)
+    functions = plan.functions(x, deviations(P)) if system.nonlinear else None
+    as_stated = not (shapes_output or record.left_out)
     stated, G = measure(system, x), stated_jacobian(system, functions, x)
     names, values, lower, upper, noise, _ = stated
     if hooks.inequalities and enforced and (lower != upper).any() and as_stated:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from .._constraints.base import Constraint
-from .._constraints.evaluation import NonlinearRows
 from .._constraints.route import Route
+from .._constraints.tangents import Point, Tangents
 from .._following.track import surprise
 from .._linalg.arrays import Array, Estimate
 from .._linalg.dense import diagonal, squared_distance
 from .._linalg.equalities import Equalities
-from .._linalg.roots import regularized
+from .._linalg.roots import deviations, regularized
 from .._step.following import Tracks, moving, track_of
 from .._step.gaps import widened
 from .._step.history import Anchor
@@ -18,7 +18,6 @@ from .._step.plan import Plan
 from .rows import (
     chi_square,
     critical_value,
-    functions_of,
     linearized,
     p_value,
     tested_rows,
@@ -29,15 +28,13 @@ def contradicted(
     plan: Plan,
     x: Array,
     P: Array,
+    tangents: Tangents | None,
     counted: tuple[Constraint, ...] = (),
     prior: Estimate | None = None,
     tracks: Tracks = (),
-    functions: NonlinearRows | None = None,
+    anchor: Anchor | None = None,
 ) -> tuple[Constraint, ...]:
-    """The gated constraints that fail their test. Those that were ``counted`` have passed it.
-
-    ``functions`` are the plan's, if its step has them already.
-    """
+    """The gated constraints that fail their test. Those that were ``counted`` have passed it."""
     failed: tuple[Constraint, ...] = ()
     for c in plan.gated:
         assert c._gate
@@ -46,7 +43,12 @@ def contradicted(
         if isinstance(c, Route):
             passes = _is_near(plan, c, c._gate, (x, P), prior, tracks)
         else:
-            passes = _holds(plan.alone(c), c._gate, x, P, functions)
+            own = plan.alone(c)
+            rows = own.system.equalities
+            if tangents and own.system.nonlinear:
+                point = _linearized_at(plan, tangents, x, P, prior, anchor)
+                rows = linearized(own.system, point, tangents.functions.rows.gated[c])
+            passes = _holds(own, rows, c._gate, x, P)
         if not passes:
             failed += (c,)
     return failed
@@ -54,7 +56,7 @@ def contradicted(
 
 def passing(plan: Plan, x: Array, P: Array) -> Plan:
     """The plan without them."""
-    return plan.decided(contradicted(plan, x, P)) if plan.gated else plan
+    return plan.decided(contradicted(plan, x, P, plan.tangents(x, P))) if plan.gated else plan
 
 
 def _is_near(
@@ -69,15 +71,29 @@ def _is_near(
     return statistic <= critical_value(gate, dof)
 
 
-def _holds(own: Plan, gate: float, x: Array, P: Array, functions: NonlinearRows | None) -> bool:
-    """Whether the equalities of one constraint's ``own`` plan pass."""
-    if functions is None or functions.system.nonlinear != own.system.nonlinear:
-        functions = functions_of(own, x, P)
-    rows = linearized(own.system, functions, x)
+def _linearized_at(
+    plan: Plan,
+    tangents: Tangents,
+    x: Array,
+    P: Array,
+    prior: Estimate | None,
+    anchor: Anchor | None,
+) -> Point:
+    """Where the step is going to take a Jacobian that serves at x, so that the test needs none."""
+    updated = tangents.at(x)
+    if prior and anchor and anchor.x is not None and plan.choices.linearization != "iterated":
+        predicted = tangents.at(prior[0].ravel())
+        return predicted if predicted.reaches(updated, P) else updated
+    return updated
+
+
+def _holds(own: Plan, rows: Equalities | None, gate: float, x: Array, P: Array) -> bool:
+    """Whether one constraint passes, given its ``own`` plan and its linearized rows."""
     if rows is None or _statistic(x, P, rows) <= critical_value(gate):
         return True  # however few degrees of freedom the rows have
-    if functions is not None:  # an error along a curved surface shows as one across its tangent
-        P = widened(own, x, P, Anchor(None))
+    functions = None
+    if own.system.nonlinear:  # an error along a curved surface shows as one across its tangent
+        functions, P = own.functions(x, deviations(P)), widened(own, x, P, Anchor(None))
     return p_value(*chi_square(x, P, tested_rows(own.system, functions, x, P))) >= gate
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints.evaluation import NonlinearRows
+from .._constraints.tangents import Tangents
 from .._errors import ConstraintError
 from .._linalg.arrays import TINY, Array
 from .._linalg.dense import identity, solve_positive, squared_distance
@@ -24,7 +24,7 @@ from .._step.history import Anchor
 from .._step.plan import Plan
 from .._step.update import Traces, Update
 from .innovation import Innovation, first_order, innovation
-from .rows import critical_value, linearized, shared_functions
+from .rows import critical_value, linearized
 
 
 @dataclass(eq=False)
@@ -78,10 +78,10 @@ def improbable(y: Array, S: Array, gate: float, takes_gaps: bool) -> list[int]:
 
 def screen(
     plan: Plan, update: Update, P: Array, anchor: Anchor | None, gate: float
-) -> NonlinearRows | None:
+) -> Tangents | None:
     """Raise ``Rejected`` unless all that the update took in, on its way to P, passes the gate.
 
-    Returns any functions that it has linearized at the prediction, as the step is about to.
+    Returns any tangents that it has taken, for the step to go on with.
     """
     if (traces := update.traces) is None:
         if update.is_prediction or not update.measured(P):
@@ -90,15 +90,16 @@ def screen(
             "gate= tests the y, S and K of each update, and this one left no new ones. Call an "
             "update that sets all three, which update_steadystate does not, or leave the gate out."
         )
-    x_prior, P_prior, certain = update.x_prior.ravel(), update.P_prior, plan.certain()
+    x_prior, P_prior, certain = update.x_prior.ravel(), update.P_prior, plan.certain().system
+    rows, tangents = certain.equalities, None
     try:
-        functions = shared_functions(certain, plan, x_prior, P)
-        rows = linearized(certain.system, functions, x_prior, only_hard=True)
+        if certain.nonlinear_equalities and (tangents := plan.tangents(x_prior, P)):
+            rows = linearized(certain, tangents.at(x_prior), tangents.functions.rows.certain)
         quick = first_order(rows, traces, x_prior, P_prior)
     except UndefinedError:  # a first prior may be anywhere
-        functions = quick = None
+        quick = None
     if quick is None or improbable(*quick, gate, update.takes_gaps):
         found = innovation(plan, traces, (x_prior, P_prior), anchor)
         if entries := improbable(found.y, found.S, gate, update.takes_gaps):
             raise Rejected(entries, traces, found)
-    return functions
+    return tangents

@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from .._constraints.evaluation import NonlinearRows
-from .._constraints.row_kinds import NONE
+from .._constraints.row_kinds import NONE, Rows
 from .._constraints.system import System
+from .._constraints.tangents import Point, Tangents
 from .._gaussian.conditioning import innovations
 from .._linalg.arrays import Array
 from .._linalg.equalities import Equalities, join
 from .._linalg.roots import CERTAIN, deviations
 from .._linalg.scaling import independent, spread
 from .._step.linearize import DEPENDENT
-from .._step.plan import Plan
 
 # A residual below this fraction of its row's terms is taken for rounding.
 ROUNDING = 1e-9
@@ -32,32 +32,9 @@ def p_value(statistic: float, dof: int) -> float:
     return float(chdtrc(dof, statistic)) if dof else float(statistic == 0)
 
 
-def functions_of(plan: Plan, x: Array, P: Array) -> NonlinearRows | None:
-    return plan.functions(x, deviations(P)) if plan.system.nonlinear else None
-
-
-def shared_functions(part: Plan, whole: Plan, x: Array, P: Array) -> NonlinearRows | None:
-    """Those of a part of a plan. If it has no others they are the plan's, for its step to reuse."""
-    functions = part.system.nonlinear
-    if not functions:
-        return None
-    return (whole if functions == whole.system.nonlinear else part).functions(x, deviations(P))
-
-
-def linearized(
-    system: System, functions: NonlinearRows | None, x: Array, only_hard: bool = False
-) -> Equalities | None:
-    """The system's linear equalities and those of the functions, as linear rows about x.
-
-    The hard ones may depend on each other.
-    """
-    if functions is None:
-        return system.equalities
-    if (rows := functions.rows.hard if only_hard else functions.rows.equality) is NONE:
-        return system.equalities
-    x = system.polyhedron.clip(x)
-    values, J = functions.kept_values(x), functions.kept_jacobian(x)
-    return join(system.equalities, functions.equalities(x, values, J, rows))
+def linearized(system: System, point: Point, rows: Rows) -> Equalities | None:
+    """The system's linear equalities, then those rows. The hard ones may depend on each other."""
+    return system.equalities if rows is NONE else join(system.equalities, point.equalities(rows))
 
 
 def chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]:
@@ -78,9 +55,11 @@ def chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]
 def tested_rows(
     system: System, functions: NonlinearRows | None, x: Array, P: Array
 ) -> Equalities | None:
-    """The same as ``linearized``, without the hard rows that others imply."""
-    rows = linearized(system, functions, x)
-    if rows is None or rows is system.equalities or (hard := rows.hard()) is None:
+    """All the equalities as linear rows about x, without the hard ones that others imply."""
+    if functions is None or functions.rows.equality is NONE:
+        return system.equalities
+    rows = linearized(system, Tangents(functions).at(x), functions.rows.equality)
+    if rows is None or (hard := rows.hard()) is None:
         return rows
     lengths = spread(deviations(P), hard.A, np.abs(hard.A).dot(np.abs(x)), 1.0)
     keep = independent(hard.A * lengths, DEPENDENT)

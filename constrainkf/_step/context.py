@@ -10,6 +10,7 @@ from typing import Any
 from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.system import System
+from .._constraints.tangents import Tangents
 from .._linalg.arrays import Array
 from .._solvers.status import Budget
 from .history import NO_HISTORY, History, Memory
@@ -53,6 +54,7 @@ class Context:
     """The givens of one enforcement. No stage changes them, though all draw on the budget."""
 
     functions: NonlinearRows  # if the system has any
+    tangents: Tangents  # of those
     budget: Budget  # if any stage iterates
 
     def __init__(
@@ -63,14 +65,15 @@ class Context:
         update: Update,
         history: History = NO_HISTORY,
         feedback: bool = False,
-        functions: NonlinearRows | None = None,
+        tangents: Tangents | None = None,
     ) -> None:
         self.system, self.choices, self.update, self.history = system, choices, update, history
         self.anchor = history.anchor if feedback else None  # or else P was never flattened there
         self.P = P  # before the constraints
         self.M = weight_root(choices.weight, P)  # of W⁻¹, or None for W = P⁻¹
-        if functions is not None:
-            self.functions, self.budget = functions, functions.around.budget
+        if tangents is not None:
+            self.tangents, self.functions = tangents, tangents.functions
+            self.budget = self.functions.around.budget
         elif choices.hooks.inequalities:
             self.budget = Budget(system.n)
 

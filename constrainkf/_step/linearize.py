@@ -20,8 +20,6 @@ from .inflate import Linearization, Shortfall, reference_covariance, shortfall
 _STIFF = 1e-3
 # A row this near to the span of others, in radians, says nothing new.
 DEPENDENT = 1e-7
-# A linearization that errs by less than this many deviations needs no second Jacobian.
-_NEGLIGIBLE = 0.2
 # The cosine of 37°. A row that the update rotates further is linearized at the updated estimate.
 _NEAR = 0.8
 # The linearization variance that is assumed, as a multiple of the whole. 0.1% of the gain is left.
@@ -53,19 +51,13 @@ def independent_rows(context: Context, J: Array, scales: Array) -> Rows:
     return np.union1d(np.flatnonzero(rows.is_hard)[kept[kept >= 0]], np.flatnonzero(rows.is_soft))
 
 
-def _linearization(
-    context: Context, x: Array, values: Array, J: Array, scales: Array
-) -> Linearization:
-    rows = independent_rows(context, J, scales)
-    own = context.functions.equalities(x, values, J, rows)
-    return Linearization(x, values, J, scales, rows, own, join(context.system.equalities, own))
-
-
 def linearize(context: Context, x: Array) -> Linearization:
     """At x, or at the nearest state within the bounds."""
-    x = context.system.polyhedron.clip(x)
-    values, J = context.functions.kept_values(x), context.functions.kept_jacobian(x)
-    return _linearization(context, x, values, J, state_scales(context, x, values, J))
+    point = context.tangents.at(x)
+    x, values, J = point.x, point.values, point.jacobian()
+    scales = state_scales(context, x, values, J)
+    own = point.equalities(rows := independent_rows(context, J, scales))
+    return Linearization(x, values, J, scales, rows, own, join(context.system.equalities, own))
 
 
 def at_prediction(context: Context) -> tuple[Equalities | None, Polyhedron]:
@@ -77,15 +69,15 @@ def at_prediction(context: Context) -> tuple[Equalities | None, Polyhedron]:
 
 def with_shortfall(context: Context, x: Array, P: Array) -> tuple[Linearization, Shortfall | None]:
     """Linearize at the prediction, as the paper does, and say where P cannot be trusted."""
-    anchor, clip = context.anchor, context.system.polyhedron.clip
+    anchor = context.anchor
     if anchor is None or anchor.x is None:
         at = linearize(context, x)
         return at, _shortfall_without_anchor(context, at, P)
     predicted = linearize(context, context.update.x_prior.ravel())
-    at, by_update = _after_update(context, predicted, clip(x), P)
+    at, by_update = _after_update(context, predicted, x, P)
     if context.M is not None:
         return at, None
-    last = clip(anchor.x)
+    last = context.system.polyhedron.clip(anchor.x)
 
     def shortfall_since(J_last: Array) -> Shortfall | None:
         by_prediction = linearization_variance(P, predicted.J, J_last, predicted.x - last)
@@ -111,18 +103,20 @@ def _after_update(
     context: Context, at: Linearization, x: Array, P: Array
 ) -> tuple[Linearization, Array]:
     """With the rows whose Jacobian changed much taken at x, and each linearization variance."""
-    offset, values = x - at.x, context.functions.kept_values(x)
-    remainder = values - at.values - at.J.dot(offset)
-    if not count(remainder**2 >= _NEGLIGIBLE**2 * row_dots(at.J.dot(P), at.J)):
-        return at, np.zeros(len(values))
-    J = context.functions.kept_jacobian(x)
+    updated = context.tangents.at(x)
+    if context.tangents.at(at.x).reaches(updated, P):
+        return at, np.zeros(len(at.values))
+    offset, J = updated.x - at.x, updated.jacobian()
     moved = ~(cosines(reference_covariance(context, at.scales), at.J, J) > _NEAR)
     variance = linearization_variance(P, at.J, J, offset) * np.where(moved, 1.0, UPDATE_FRACTION)
     if not count(moved):
         return at, variance
-    values = np.where(moved, values - J.dot(offset), at.values)
+    values = np.where(moved, updated.values - J.dot(offset), at.values)
     J = np.where(moved[:, None], J, at.J)
-    return _linearization(context, at.x, values, J, at.scales)._replace(moved=(x, moved)), variance
+    rows = independent_rows(context, J, at.scales)
+    own = context.functions.equalities(at.x, values, J, rows)
+    every = join(context.system.equalities, own)
+    return Linearization(at.x, values, J, at.scales, rows, own, every, (updated.x, moved)), variance
 
 
 def is_curved(context: Context, at: Linearization) -> Array:

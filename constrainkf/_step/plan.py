@@ -12,6 +12,7 @@ from .._constraints.evaluation import NonlinearRows
 from .._constraints.jacobians import JacobianHook
 from .._constraints.linear import Bounds
 from .._constraints.system import System
+from .._constraints.tangents import Tangents
 from .._errors import ConstraintError, ConvergenceError, InfeasibleError, warn
 from .._linalg.arrays import Array
 from .._linalg.roots import IndefiniteError, deviations, drop_rounding
@@ -115,6 +116,10 @@ class Plan:
         """Its nonlinear constraints, which it must have, near x and for these deviations."""
         return NonlinearRows(self.system, x, sigma, self.choices.hooks.jacobian, Budget(len(x)))
 
+    def tangents(self, x: Array, P: Array) -> Tangents | None:
+        """For a step near x that leads to this P, if it has nonlinear constraints."""
+        return Tangents(self.functions(x, deviations(P))) if self.system.nonlinear else None
+
     def run(
         self,
         x: Array,
@@ -122,11 +127,11 @@ class Plan:
         update: Update | None = None,
         history: History = NO_HISTORY,
         feedback: bool = False,
-        functions: NonlinearRows | None = None,
+        tangents: Tangents | None = None,
     ) -> Result:
         """The result holds the same x and P if nothing had to change.
 
-        It goes on with the ``functions`` that a gate has evaluated, if they are its system's.
+        It goes on with the ``tangents`` that a gate has taken, if they are its system's.
         """
         system, choices = self.system, self.choices
         if self._keeps_feasible and system.contains(x):
@@ -135,9 +140,9 @@ class Plan:
         try:
             if system.nonlinear:
                 with np.errstate(all="ignore"):  # searches call the functions far from x
-                    if functions is None or functions.system is not system:
-                        functions = self.functions(x, deviations(P))
-                    context = Context(system, choices, P, update, history, feedback, functions)
+                    if tangents is None or tangents.functions.system is not system:
+                        tangents = self.tangents(x, P)
+                    context = Context(system, choices, P, update, history, feedback, tangents)
                     found = self._pipeline(context, x, P)
             else:
                 context = Context(system, choices, P, update, history, feedback)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._constraints.evaluation import NonlinearRows
+from .._constraints.tangents import Tangents
 from .._linalg.arrays import Array, Estimate
 from .context import Result
 from .following import Tracks, follow
@@ -21,7 +21,7 @@ def advance(
     update: Update,
     history: History,
     feedback: bool,
-    functions: NonlinearRows | None,
+    tangents: Tangents | None,
 ) -> tuple[Result, Estimate, History]:
     """What the plan finds, the estimate for the recursion to go on from, and the next history."""
     if history.anchor is None:
@@ -31,7 +31,7 @@ def advance(
     known = cuts and not update.measured(P) and repeats(plan.system, history.cut)
     given = history._replace(cut=None) if history.cut and not known else history
 
-    found = fed_back = plan.run(x, P, update, given, feedback, functions)
+    found = fed_back = plan.run(x, P, update, given, feedback, tangents)
     if known and found.truncated:  # so cutting again shapes only the output
         fed_back = plan.untruncated().run(x, P, update, given, feedback)
 

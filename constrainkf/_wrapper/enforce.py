@@ -5,12 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._adapters.angles import unwrapped
-from .._constraints.base import Constraint
 from .._diagnostics.record import Record
 from .._errors import ConstraintError
 from .._gating.constraints import contradicted
 from .._gating.measurements import screen
-from .._gating.rows import functions_of
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.output import Output
 from .._step.plan import Plan
@@ -27,21 +25,21 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
     state, feedback, gate = driver.state, driver.settings.feedback, driver.settings.gate
     counted, prior = state.counted, update.prior(P)
     anchor, tracks = state.history.anchor, state.history.tracks
-    functions = screen(plan, update, P, anchor if feedback else None, gate) if gate else None
+    held = anchor if feedback else None  # where P was last flattened
+    tangents = screen(plan, update, P, held, gate) if gate else None
     if plan.only_polyhedron and anchor and not tracks and plan.system.contains(x):
         record = Record(plan, prior, same := frozen(x, P), same, update.traces)
         return x, P, state.enforced(record, update.is_prediction, None, state.history, counted)
 
     counts_once = plan.soft and feedback and not update.steady  # for each prediction
     stated = plan.without(counted) if counts_once else plan
-    left_out: tuple[Constraint, ...] = ()
-    if stated.gated:
-        functions = functions or functions_of(stated, x, P)
-        left_out = contradicted(stated, x, P, counted, prior, tracks, functions)
+    if left_out := stated.gated:
+        tangents = tangents or stated.tangents(x, P)
+        left_out = contradicted(stated, x, P, tangents, counted, prior, tracks, held)
     plan = stated.decided(left_out) if left_out else stated
     if counts_once:
         counted += tuple(c for c in plan.soft if c not in plan.system.muted)
-    found, internal, history = advance(plan, x, P, update, state.history, feedback, functions)
+    found, internal, history = advance(plan, x, P, update, state.history, feedback, tangents)
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
 
@@ -58,7 +56,7 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
 
     record = Record(
         source, prior, frozen(x, P), frozen(found.x, found.P), update.traces, edge,
-        anchor if feedback else None, left_out, found.iterations, found.enforced, found.implied,
+        held, left_out, found.iterations, found.enforced, found.implied,
     )  # fmt: skip
     differs = internal[0] is not found.x or internal[1] is not found.P
     hidden = (internal[0].copy(), internal[1].copy()) if differs else None
