@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from numpy import ndarray
 
 from .._linalg.arrays import Array
 from .._step.update import Measurement, Update
@@ -123,7 +124,7 @@ def run_override(
         known.run(x, P)
         known.overridden = known.disturbed = True
         return known
-    if type(call.kf.R) is not np.ndarray:
+    if type(call.kf.R) is not ndarray:
         tidy(call.kf, "R")
     opaque = _Override(adapter, call, x, P)
     opaque.run(call.function, seen)

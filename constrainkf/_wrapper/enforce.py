@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._adapters.angles import unwrapped
+from .._constraints.base import Constraint
 from .._diagnostics.record import Record
 from .._errors import ConstraintError
 from .._gating.constraints import contradicted
@@ -23,40 +24,39 @@ Enforced = tuple[Array, Array, State]
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
     """The output for a flat x and its P, which are the same arrays if nothing had to change."""
     state, feedback, gate = driver.state, driver.settings.feedback, driver.settings.gate
-    counted, prior = state.counted, update.prior(P)
-    anchor, tracks = state.history.anchor, state.history.tracks
-    held = anchor if feedback else None  # where P was last flattened
-    tangents = screen(plan, update, P, held, gate) if gate else None
-    if plan.only_polyhedron and anchor and not tracks and plan.system.contains(x):
+    counted, history, prior = state.counted, state.history, update.prior(P)
+    anchor = history.anchor if feedback else None  # where P was last flattened
+    tangents = screen(plan, update, P, anchor, gate) if gate else None
+    if plan.only_polyhedron and history.anchor and not history.tracks and plan.system.contains(x):
         record = Record(plan, prior, same := frozen(x, P), same, update.traces)
-        return x, P, state.enforced(record, update.is_prediction, None, state.history, counted)
+        return x, P, state.enforced(record, update.is_prediction, None, history, counted)
 
     counts_once = plan.soft and feedback and not update.steady  # for each prediction
-    stated = plan.without(counted) if counts_once else plan
-    if left_out := stated.gated:
+    plan = stated = plan.without(counted) if counts_once else plan
+    left_out: tuple[Constraint, ...] = ()
+    if stated.gated:
         tangents = tangents or stated.tangents(x, P)
-        left_out = contradicted(stated, x, P, tangents, counted, prior, tracks, held)
-    plan = stated.decided(left_out) if left_out else stated
+        left_out = contradicted(stated, x, P, tangents, counted, prior, history.tracks, anchor)
+        plan = stated.decided(left_out) if left_out else stated
     if counts_once:
         counted += tuple(c for c in plan.soft if c not in plan.system.muted)
-    found, internal, history = advance(plan, x, P, update, state.history, feedback, tangents)
+    found, internal, history = advance(plan, x, P, update, history, feedback, tangents)
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
 
-    source: Plan | Output = stated
-    edge = None
+    output = edge = None
     if stated.shapes_output:
-        previous = np.frombuffer(state.previous) if state.previous and plan.system.changes else None
-        previous = None if previous is None else unwrapped(driver.kf, previous, found.x)
-        source = Output(stated, previous, state.age)
-        output = Output(plan, previous, state.age) if left_out else source
-        found, history, edge = shaped(output, (x, P), update, found, internal, history)
-    elif tracks:
+        last = state.previous if plan.system.changes else None
+        previous = unwrapped(driver.kf, np.frombuffer(last), found.x) if last else None
+        output = Output(stated, previous, state.age)
+        passed = Output(plan, previous, state.age) if left_out else output
+        found, history, edge = shaped(passed, (x, P), update, found, internal, history)
+    elif history.tracks:
         history = history._replace(tracks=())
 
     record = Record(
-        source, prior, frozen(x, P), frozen(found.x, found.P), update.traces, edge,
-        held, left_out, found.iterations, found.enforced, found.implied,
+        output or stated, prior, frozen(x, P), frozen(found.x, found.P), update.traces, edge,
+        anchor, left_out, found.iterations, found.enforced, found.implied,
     )  # fmt: skip
     differs = internal[0] is not found.x or internal[1] is not found.P
     hidden = (internal[0].copy(), internal[1].copy()) if differs else None
