@@ -38,14 +38,16 @@ class NumberWatch:
     def __init__(self) -> None:
         self.warned = ""
         self._Q = self._R = None  # as they were at the last look
-        self._names: Iterable[str] = ""
+
+    def look_again(self, kf: object, n: int) -> None:
+        """At both, if either has been replaced."""
+        Q, R = kf.__dict__.get("Q"), kf.__dict__.get("R")
+        if Q is not self._Q or R is not self._R:
+            self._Q, self._R = Q, R
+            self.look(kf, "QR", n)
 
     def look(self, kf: object, names: Iterable[str], n: int) -> None:
         attributes = kf.__dict__
-        Q, R = attributes.get("Q"), attributes.get("R")
-        if Q is self._Q and R is self._R and names is self._names:
-            return
-        self._Q, self._R, self._names = Q, R, names
         for name in names:
             value = attributes.get(name)
             if (type(value) is ndarray and value.size > 1) or name in self.warned:

@@ -49,7 +49,7 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     if plan is None:
         return call.run()
     step = driver.state.step
-    driver.numbers.look(driver.kf, "QR", plan.system.n)
+    driver.numbers.look_again(driver.kf, plan.system.n)
     x, P = driver.resume(plan, updating=True)
     if driver.state.step > step or driver.state.history.coasted:
         x, P = _prior(driver, call, plan, x, P, by_hand=driver.state.step > step)

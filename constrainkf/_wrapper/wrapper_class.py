@@ -43,7 +43,8 @@ def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) 
     """All or nothing, for code that may edit the filter's arrays or replace its ``__dict__``."""
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
-        driver = self._constrainkf.used()
+        driver = self._constrainkf
+        driver.claim.clear()
         kf, state, saved = driver.kf, driver.state, Saved(driver.kf)
         target = self if on_wrapper else kf
         try:
