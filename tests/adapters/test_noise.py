@@ -37,6 +37,13 @@ def test_a_number_for_a_matrix_warns_once(run, name, size, kind):
     assert f"kf.{name} = 5 * np.eye({size})" in message
 
 
+def test_and_when_it_is_assigned_halfway():
+    kf = ck.constrain(MODEL.build(), ck.Bounds(-50))
+    assert not of_numbers(RUNS["loop"], kf)
+    kf.R = 5
+    assert len(of_numbers(RUNS["loop"], kf)) == 1
+
+
 def test_numbers_that_mean_one_thing_do_not():
     kf = ck.constrain(random_model(0, 2, 1)[0].build(), ck.Bounds(-50))
     kf.R, kf.Q = 5, 0

@@ -10,7 +10,7 @@ from scipy import stats
 import constrainkf as ck
 import families
 from models import constant_velocity, simulate, walk
-from support import METHODS, agree, close, every_kind, loop
+from support import METHODS, Counted, agree, close, every_kind, loop
 
 GATE = 1e-4
 
@@ -109,6 +109,47 @@ def test_a_curve_is_not_left_out_for_its_curvature():
         kf.predict(F=turn, Q=1e-4 * np.outer(tangent, tangent))
         kf.update([1, 0])
         assert not kf.constraint_report.gated
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.parametrize(("on_z", "on_curve"), [(1e-9, None), (None, 1e-9), (1e-9, 1e-9)])
+def test_gates_that_drop_nothing_share_the_steps_jacobians(on_z, on_curve, feedback):
+    rng = np.random.default_rng(0)
+    angles = np.cumsum(0.05 * rng.normal(size=40))
+    zs = rng.normal(np.column_stack([np.cos(angles), np.sin(angles), np.cos(angles) ** 2]), 0.05)
+
+    def run(on_z, on_curve):
+        jacobian = Counted(lambda x: 2 * x * [1, 1, 0])
+        circle = ck.NonlinearEquality(lambda x: x[:2] @ x[:2], 1, jacobian, gate=on_curve)
+        other = ck.NonlinearEquality(lambda x: x[0] ** 2 - x[2], 0, noise=0.1)
+        kf = walk([1, 0, 1], 0.01, 0.05**2, 0.05**2).build()
+        kf = ck.constrain(kf, circle, other, gate=on_z, feedback=feedback)
+        loop(kf, zs[:1])
+        jacobian.calls, xs = 0, []
+        for z in zs[1:]:  # reading a report would take Jacobians too
+            kf.predict()
+            kf.update(z)
+            xs.append(kf.x)
+        return xs, jacobian.calls
+
+    (xs, calls), (expected, usual) = run(on_z, on_curve), run(None, None)
+    close(xs, expected, 0)
+    # Without feedback a step linearizes at the update, and the gate on z must not go by that.
+    assert calls == usual + (0 if feedback or on_curve or not on_z else len(xs))
+
+
+def test_of_two_curves_only_the_false_one_is_left_out():
+    true = ck.unit_norm([0, 1], name="true", gate=GATE)
+    false = ck.NonlinearEquality(lambda x: x[2] ** 2, 9, name="false", gate=GATE)
+    certain = ck.NonlinearEquality(lambda x: x[3] ** 3, 1)
+    model = walk([1, 0, 1, 1], 0.01, 1e-3, 0.01)
+    zs = np.random.default_rng(0).normal(model.x, 0.1, (20, 4))
+    zs[10, 3] += 5
+    xs, _, reports = loop(ck.constrain(model.build(), false, true, certain, gate=GATE), zs)
+    assert [set(report.gated) - {"false"} for report in reports[9:12]] == [set(), {"z[3]"}, set()]
+    assert all("false" in report.gated for report in reports)
+    zs[10, 3] = np.nan
+    close(xs, loop(ck.constrain(model.build(), ck.unit_norm([0, 1]), certain), zs)[0])
 
 
 @pytest.mark.parametrize("family", families.FAMILIES)

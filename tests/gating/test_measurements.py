@@ -300,6 +300,14 @@ def test_a_vague_prior_on_a_curve_gates_no_point_of_it(z):
     close(xs[0], z, 0.01)
 
 
+def test_a_first_prior_at_which_a_function_is_undefined():
+    curve = ck.NonlinearEquality(lambda x: np.log(x).sum(), 0)
+    model, zs = walk([-1, -1], 100, 0.01, 0.01), [[2, 0.5], [2.1, 0.5]]
+    with np.errstate(invalid="ignore"):
+        found = loop(ck.constrain(model.build(), curve, gate=GATE), zs)[0]
+    close(found, loop(ck.constrain(model.build(), curve), zs)[0], 0)
+
+
 def flipped_quaternions():
     rng, turn = np.random.default_rng(0), right_product([0.004, 0.003, 0, (1 - 0.005**2) ** 0.5])
     qs = [np.full(4, 0.5)]

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 import constrainkf as ck
 import oracles
@@ -24,6 +26,28 @@ def test_matches_reduced_coordinates(kind, method, n, m, q):
         x, P = oracles.on_plane(x, P, A, b, oracles.weight_of(method, n))
         agree(kf, (x, P))
         assert np.array_equal(kf.x_post, kf.x) and np.array_equal(kf.P_post, kf.P)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0, 2, 8]), st.sampled_from([0, 1e6]), st.booleans())
+def test_in_any_units_and_about_any_origin(seed, decades, far, sparse):
+    """Elimination picks its free states by the size of the rows' entries, which must not show."""
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 10)
+    q = rng.integers(1, n)
+    x, P, b = rng.normal(size=n), covariance(rng, n), rng.normal(size=q)
+    A = rng.normal(size=(q, n)) * (rng.random((q, n)) < (0.3 if sparse else 1))
+    A[range(q), rng.permutation(n)[:q]] += 4
+    assume(np.linalg.cond(A) < 100)
+    units, origin = 10 ** rng.uniform(-decades, decades, n), far * rng.normal(size=n)
+    rows = 10 ** rng.uniform(-6, 6, q)
+    B, c, square = rows[:, None] * A / units, rows * (b + A @ origin), np.outer(units, units)
+    kf = ck.constrain(still((x + origin) * units, P * square).build(), ck.LinearEquality(B, c))
+    kf.update(None)
+    expected = oracles.on_plane(x, P, A, b)
+    close(kf.x / units - origin, expected[0], 1e-9 + 1e-12 * far)
+    close(kf.P / square, expected[1], 1e-9)
+    assert (np.abs(B @ kf.x - c) <= 1e-13 * (np.abs(B) @ np.abs(kf.x) + np.abs(c))).all()
+    assert np.array_equal(kf.P, kf.P.T) and is_covariance(kf.P / square)
 
 
 @every_kind
