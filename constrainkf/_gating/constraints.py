@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._constraints.base import Constraint
 from .._constraints.route import Route
-from .._constraints.tangents import Point, Tangents
+from .._constraints.tangents import Tangents
 from .._following.track import surprise
 from .._linalg.arrays import Array, Estimate
 from .._linalg.dense import diagonal, squared_distance
@@ -22,6 +22,9 @@ from .rows import (
     p_value,
     tested_rows,
 )
+
+# Rows from the prediction spare a Jacobian, but are rough. They pass below this share of the limit.
+_CLEARLY = 0.4
 
 
 def contradicted(
@@ -43,12 +46,8 @@ def contradicted(
         if isinstance(c, Route):
             passes = _is_near(plan, c, c._gate, (x, P), prior, tracks)
         else:
-            own = plan.alone(c)
-            rows = own.system.equalities
-            if tangents and own.system.nonlinear:
-                point = _linearized_at(plan, tangents, x, P, prior, anchor)
-                rows = linearized(own.system, point, tangents.functions.rows.gated[c])
-            passes = _holds(own, rows, c._gate, x, P)
+            start = prior[0] if prior and _starts_at_prediction(plan, anchor) else None
+            passes = _holds(plan.alone(c), c._gate, x, P, tangents, start)
         if not passes:
             failed += (c,)
     return failed
@@ -71,34 +70,36 @@ def _is_near(
     return statistic <= critical_value(gate, dof)
 
 
-def _linearized_at(
-    plan: Plan,
-    tangents: Tangents,
-    x: Array,
-    P: Array,
-    prior: Estimate | None,
-    anchor: Anchor | None,
-) -> Point:
-    """Where the step is going to take a Jacobian that serves at x, so that the test needs none."""
-    updated = tangents.at(x)
-    if prior and anchor and anchor.x is not None and plan.choices.linearization != "iterated":
-        predicted = tangents.at(prior[0].ravel())
-        return predicted if predicted.reaches(updated, P) else updated
-    return updated
+def _starts_at_prediction(plan: Plan, anchor: Anchor | None) -> bool:
+    """Whether the step linearizes there, and not at the update."""
+    return anchor is not None and anchor.x is not None and plan.choices.linearization != "iterated"
 
 
-def _holds(own: Plan, rows: Equalities | None, gate: float, x: Array, P: Array) -> bool:
-    """Whether one constraint passes, given its ``own`` plan and its linearized rows."""
-    if rows is None or _statistic(x, P, rows) <= critical_value(gate):
-        return True  # however few degrees of freedom the rows have
+def _holds(
+    own: Plan, gate: float, x: Array, P: Array, tangents: Tangents | None, start: Array | None
+) -> bool:
+    """Whether the one constraint of this plan passes. The cheaper ways to tell come first."""
+    system, limit = own.system, critical_value(gate)  # however few degrees of freedom it has
     functions = None
-    if own.system.nonlinear:  # an error along a curved surface shows as one across its tangent
+    if tangents and system.nonlinear:
+        rows, updated = tangents.functions.rows.gated[system.nonlinear[0]], tangents.at(x)
+        predicted = None if start is None else tangents.at(start.ravel())
+        rough = predicted and predicted.reaches(updated, P) and linearized(system, predicted, rows)
+        if rough and _statistic(x, P, rough) <= _CLEARLY * limit:
+            return True
+        if _statistic(x, P, linearized(system, updated, rows)) <= limit:
+            return True
+        # An error along a curved surface shows as one across its tangent.
         functions, P = own.functions(x, deviations(P)), widened(own, x, P, Anchor(None))
-    return p_value(*chi_square(x, P, tested_rows(own.system, functions, x, P))) >= gate
+    elif _statistic(x, P, system.equalities) <= limit:
+        return True
+    return p_value(*chi_square(x, P, tested_rows(system, functions, x, P))) >= gate
 
 
-def _statistic(x: Array, P: Array, rows: Equalities) -> float:
+def _statistic(x: Array, P: Array, rows: Equalities | None) -> float:
     """That of ``chi_square`` by one solve, or infinity if that fails."""
+    if rows is None:
+        return 0.0
     A, b, noise, _ = rows
     gram = A.dot(regularized(P)).dot(A.T)
     return squared_distance(b - A.dot(x), gram if noise is None else gram + diagonal(noise))
