@@ -17,8 +17,8 @@ def cases(problem):
     plane, sphere = partial(ck.LinearEquality, problem.A, 0), range(problem.m)
     curve = partial(ck.NonlinearEquality, problem.square, 1, problem.jacobian)
 
-    def on_z(constraint):
-        return lambda gate, kf: ck.constrain(kf, constraint, gate=gate)
+    def on_z(constraint, **options):
+        return lambda gate, kf: ck.constrain(kf, constraint, gate=gate, **options)
 
     def on(make):
         return lambda gate, kf: ck.constrain(kf, make(gate=gate))
@@ -27,6 +27,7 @@ def cases(problem):
         yield f"On z, {kind}, equality", kind, on_z(plane())
     yield "On z, KF, inactive bounds", "KF", on_z(ck.Bounds(-1e9, 1e9))
     yield "On z, KF, `unit_norm`", "KF", on_z(ck.unit_norm(sphere))
+    yield "The same without feedback", "KF", on_z(ck.unit_norm(sphere), feedback=False)
     yield "On z, KF, own function", "KF", on_z(curve())
     yield "On z, KF, own function alone", "KF", on_z(ck.NonlinearEquality(problem.square, 1))
     yield "On an equality", "KF", on(plane)
@@ -57,7 +58,7 @@ def steps():
                 kf.update(z)
                 assert not kf.constraint_report.gated
             # Two filters that are alike differ by some percent, which is much of a bare step.
-            median = np.median([added(problem, kind, wrap) for _ in range(7)])
+            median = np.median([added(problem, kind, wrap) for _ in range(15)])
             rows.setdefault(title, []).append(f"{median:.2f}")
     header = "Gate", "Bare steps added, 4 states", "12 states"
     table("A gate", header, [(title, *figures) for title, figures in rows.items()])
