@@ -49,7 +49,6 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     if plan is None:
         return call.run()
     step = driver.state.step
-    driver.numbers.look_again(driver.kf, plan.system.n)
     x, P = driver.resume(plan, updating=True)
     if driver.state.step > step or driver.state.history.coasted:
         x, P = _prior(driver, call, plan, x, P, by_hand=driver.state.step > step)
@@ -112,6 +111,7 @@ def _prior(driver: Driver, call: Call, plan: Plan, x: Array, P: Array, by_hand: 
 
 def _constrain(driver: Driver, plan: Plan, x: Array, P: Array, done: Update) -> None:
     """Enforce the plan on the filter's x, flat or a column, and its P, and keep the result."""
+    driver.numbers.look_again(driver.kf, plan.system.n)
     flat = x if x.ndim == 1 else x.ravel()
     x_new, P_new, state = (enforce_steady if done.steady else enforce)(driver, plan, flat, P, done)
     if x_new is flat and P_new is P and not done.disturbed:
@@ -133,7 +133,7 @@ def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Est
         return None
     done = Prediction(x, P)
     done.steady, done.disturbed = call.name == "predict_steadystate", not driver.is_filterpys(call)
-    return _conclude(driver, plan, start, x, P, done)
+    return _conclude(driver, call, plan, start, done)
 
 
 def _end_update(
@@ -144,23 +144,23 @@ def _end_update(
     predicts = call.name in driver.adapter.predictions
     if state.step == start.step and (predicts or driver.kf.__dict__.get("P_prior") is not P_prior):
         driver.keep(state.predicted(state.left))
-    x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
-    return _conclude(driver, plan, start, x, P, done)
+    return _conclude(driver, call, plan, start, done)
 
 
 def _conclude(
-    driver: Driver, plan: Plan, start: State, x: Array, P: Array, done: Update
+    driver: Driver, call: Call, plan: Plan, start: State, done: Update
 ) -> Estimate | None:
     """Enforce the constraints, unless an inner step has, and its result still stands."""
-    inner = driver.state
-    if inner.record is start.record or inner.record is None:
-        _constrain(driver, plan, x, P, done)
-        return x, P
-    edited = noticed(inner, driver.kf, x, P, plan, may_predict=False, may_restart=False)
-    if edited is inner:
-        return None
-    driver.keep(edited)
-    if inner.earlier and edited.left == inner.earlier[0]:  # the inner step was undone
+    inner = edited = driver.state
+    if inner.record is not start.record:
+        x, P = driver.adapter.read(driver.kf)
+        edited = noticed(inner, driver.kf, x, P, plan, may_predict=False, may_restart=False)
+        if edited is inner:
+            return None
+        driver.keep(edited)
+    x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
+    undone = inner.earlier and edited.left == inner.earlier[0]
+    if edited is inner or undone or inner.record is None:
         _constrain(driver, plan, x, P, done)
         return x, P
     # Truncation and soft constraints must not count twice, so a later edit is only projected.
