@@ -57,7 +57,7 @@ class OpaqueUpdate(Update):
         self.call = call
         self.x_prior = x
         self.P_prior = P
-        self._gain = getattr(call.kf, "K", None)
+        self.earlier_gain = getattr(call.kf, "K", None)
 
     def run(self, function: Function, seen: Seen | None, lay_out: bool = False) -> None:
         """``seen`` is the measurement among the arguments, if there is one.
@@ -104,7 +104,7 @@ class OpaqueUpdate(Update):
     def measurement(self) -> Measurement | None:
         found = self.adapter.innovation(self.call.kf)
         # The update may have skipped its measurement, or keep no gain.
-        if found is None or found[2] is self._gain:
+        if found is None or found[2] is self.earlier_gain:
             return None
         y, S, K = found
         m = np.size(y)

@@ -5,11 +5,15 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import lru_cache
+from math import isfinite
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from .._linalg.arrays import Array
+from .._inputs import FLOAT
+from .._linalg.arrays import Array, Frozen, thawed
+from .._linalg.dense import absolute_sum
 from .._step.update import Measurement, Update
 from .adapter import Adapter
 from .call import Call, Function
@@ -102,6 +106,32 @@ def _bound(
         return bind(call.kf, original if call.stacks else call.function, *call.args, **call.kwargs)
     except TypeError:
         return None
+
+
+def runs_as_given(call: Call, stock: Any, x: Array) -> bool:
+    """Whether it is an override of ``update`` that needs no help with its z, its R or any rows."""
+    z = call.args[0] if call.args else None
+    return (
+        type(z) is ndarray
+        and z.dtype is FLOAT
+        and z.ndim == x.ndim
+        and z.size > 0
+        and isfinite(absolute_sum(z))
+        and type(call.kf.R) is ndarray
+        and call.name == "update"
+        and call.function is not stock.update
+        and not call.stacks
+    )
+
+
+def after_override(
+    adapter: Adapter, call: Call, prior: Frozen | None, gain: object, result: object
+) -> Update:
+    """The update that such a call has made, from this prior, when the filter had this K."""
+    assert prior is not None
+    done = _Override(adapter, call, *thawed(prior))
+    done.earlier_gain, done.result = gain, result
+    return done
 
 
 def run_override(

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from .._adapters.call import Call, FilterCall, Function
 from .._adapters.opaque import OpaqueUpdate, peek
+from .._adapters.results import constrained_result
 from .._linalg.arrays import Array, Estimate
 from .._step.update import Update
 from .driver import Driver
-from .results import constrained_result
 
 # What ``FilterCall.enforce`` does, given the prior if the adapter knows it.
 Enforce = Callable[[Estimate | None], bool]
@@ -36,7 +36,7 @@ def predict(driver: Driver, call: Call, end: Callable[[], Estimate | None]) -> o
         return driver.settings.constrain_prediction
 
     result = through_adapter(driver, call, enforce)(call.kf, *call.args, **call.kwargs)
-    return constrained_result(driver, result, before)
+    return constrained_result(driver.adapter, driver.kf, result, before)
 
 
 def update(
@@ -56,7 +56,7 @@ def update(
 
     function = through_adapter(driver, call, enforce)
     done.run(function, peek(call), lay_out=adapter.base is not None)
-    done.result = constrained_result(driver, done.result, before)
+    done.result = constrained_result(driver.adapter, driver.kf, done.result, before)
     if adapter.members is not None:  # the measurement went to them, and the bank only mixes
         done.x_prior = adapter.read(driver.kf)[0]
     return done

@@ -15,7 +15,8 @@ from functools import partial
 from .._adapters.attributes import Saved, estimate_after
 from .._adapters.call import Call
 from .._adapters.opaque import is_gap
-from .._adapters.overrides import OverrideDiffers
+from .._adapters.overrides import OverrideDiffers, after_override, runs_as_given
+from .._adapters.results import constrained_result
 from .._adapters.screening import Screening
 from .._gating.measurements import NO_VERDICT, Rejected
 from .._linalg.arrays import Array, Estimate, frozen, thawed
@@ -26,7 +27,6 @@ from . import adapted
 from .driver import Driver
 from .edits import noticed
 from .enforce import enforce, enforce_steady
-from .results import constrained_result
 from .state import State
 
 
@@ -41,7 +41,9 @@ def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
     else:
         result = adapted.predict(driver, call, partial(_end_prediction, driver, call, plan, start))
     unconstrained = _end_prediction(driver, call, plan, start)
-    return result if result is None else constrained_result(driver, result, unconstrained)
+    if result is None:
+        return None
+    return constrained_result(driver.adapter, driver.kf, result, unconstrained)
 
 
 def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
@@ -83,15 +85,27 @@ def _measure(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> obje
         _constrain(driver, plan, x, P, done)
         return done.result
     start, P_prior = driver.state, driver.kf.__dict__.get("P_prior")
-    if driver.stock:
-        done = driver.known._update(call, plan, x, P)
-    else:
+    if not driver.stock:
         end = partial(_end_update, driver, call, plan, start, P_prior)
         done = adapted.update(driver, call, x, P, end)
+    elif runs_as_given(call, driver.stock, x):
+        gain, result = getattr(driver.kf, "K", None), call.run()
+        if driver.kf.__dict__.get("P_prior") is P_prior and _inner_step_stands(driver, plan, start):
+            return result  # as after most overrides, which only pass z on to super()
+        done = after_override(driver.adapter, call, start.left, gain, result)
+    else:
+        done = driver.known._update(call, plan, x, P)
     unconstrained = _end_update(driver, call, plan, start, P_prior, done)
     if done.owed:
         raise OverrideDiffers
-    return None if done.result is None else constrained_result(driver, done.result, unconstrained)
+    return constrained_result(driver.adapter, driver.kf, done.result, unconstrained)
+
+
+def _inner_step_stands(driver: Driver, plan: Plan, start: State) -> bool:
+    if (state := driver.state).record is start.record:
+        return False
+    x, P = driver.adapter.read(driver.kf)
+    return noticed(state, driver.kf, x, P, plan, may_predict=False, may_restart=False) is state
 
 
 def _prior(driver: Driver, call: Call, plan: Plan, x: Array, P: Array, by_hand: bool) -> Estimate:
@@ -133,7 +147,7 @@ def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Est
         return None
     done = Prediction(x, P)
     done.steady, done.disturbed = call.name == "predict_steadystate", not driver.is_filterpys(call)
-    return _conclude(driver, call, plan, start, done)
+    return _conclude(driver, plan, start, x, P, done)
 
 
 def _end_update(
@@ -144,23 +158,23 @@ def _end_update(
     predicts = call.name in driver.adapter.predictions
     if state.step == start.step and (predicts or driver.kf.__dict__.get("P_prior") is not P_prior):
         driver.keep(state.predicted(state.left))
-    return _conclude(driver, call, plan, start, done)
+    x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
+    return _conclude(driver, plan, start, x, P, done)
 
 
 def _conclude(
-    driver: Driver, call: Call, plan: Plan, start: State, done: Update
+    driver: Driver, plan: Plan, start: State, x: Array, P: Array, done: Update
 ) -> Estimate | None:
     """Enforce the constraints, unless an inner step has, and its result still stands."""
-    inner = edited = driver.state
-    if inner.record is not start.record:
-        x, P = driver.adapter.read(driver.kf)
-        edited = noticed(inner, driver.kf, x, P, plan, may_predict=False, may_restart=False)
-        if edited is inner:
-            return None
-        driver.keep(edited)
-    x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
-    undone = inner.earlier and edited.left == inner.earlier[0]
-    if edited is inner or undone or inner.record is None:
+    inner = driver.state
+    if inner.record is start.record or inner.record is None:
+        _constrain(driver, plan, x, P, done)
+        return x, P
+    edited = noticed(inner, driver.kf, x, P, plan, may_predict=False, may_restart=False)
+    if edited is inner:
+        return None
+    driver.keep(edited)
+    if inner.earlier and edited.left == inner.earlier[0]:  # the inner step was undone
         _constrain(driver, plan, x, P, done)
         return x, P
     # Truncation and soft constraints must not count twice, so a later edit is only projected.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._linalg.arrays import Array, Estimate
-from .driver import Driver
+from .adapter import Adapter
 
 
 def _like(result: Array, old: Array, new: Array) -> Array | None:
@@ -35,8 +35,10 @@ def _replaced(result: Any, old: Estimate, new: Estimate) -> Any:
     return result
 
 
-def constrained_result(driver: Driver, result: object, before: Estimate | None) -> object:
+def constrained_result(
+    adapter: Adapter, kf: object, result: object, before: Estimate | None
+) -> object:
     """What a method returned, given the estimate that the constraints were enforced on after it."""
     if result is None or before is None:
         return result
-    return _replaced(result, before, driver.adapter.read(driver.kf))
+    return _replaced(result, before, adapter.read(kf))
