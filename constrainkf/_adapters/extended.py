@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +18,14 @@ from .filterpy_base import FilterpyAdapter
 from .filterpy_update import KnownUpdate, below, swapped
 from .measurements import blind, read_matrix, require_size, tidy
 from .protocols import Extended
+
+
+@lru_cache(maxsize=16)
+def _no_input(shape: tuple[int, ...]) -> Array:
+    """The same as filterpy's u = 0, whose product with B takes NumPy longer."""
+    u = np.zeros(shape)
+    u.setflags(write=False)
+    return u
 
 
 class _Earlier:
@@ -134,8 +143,7 @@ class ExtendedAdapter(FilterpyAdapter[Extended]):
         if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or not no_B:
             tidy(kf, "FQB")
         if no_B and not (call.args or call.kwargs or call.foreign):
-            # The same as filterpy's u = 0, whose product with B takes NumPy longer.
-            return call.function(kf, np.zeros(kf.x.shape))
+            return call.function(kf, _no_input(kf.x.shape))
         return call.run()
 
     def _halves(
