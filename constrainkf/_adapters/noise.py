@@ -41,7 +41,8 @@ class NumberWatch:
 
     def look_again(self, kf: object, n: int) -> None:
         """At both, if either has been replaced."""
-        Q, R = kf.__dict__.get("Q"), kf.__dict__.get("R")
+        attributes = kf.__dict__
+        Q, R = attributes.get("Q"), attributes.get("R")
         if Q is not self._Q or R is not self._R:
             self._Q, self._R = Q, R
             self.look(kf, "QR", n)

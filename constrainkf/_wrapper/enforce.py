@@ -28,7 +28,7 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
     anchor = history.anchor if feedback else None  # where P was last flattened
     tangents = screen(plan, update, P, anchor, gate) if gate else None
     if plan.only_polyhedron and history.anchor and not history.tracks and plan.system.contains(x):
-        record = Record(plan, prior, same := frozen(x, P), same, update.traces)
+        record = Record(plan, prior, same := (x.tobytes(), P.tobytes()), same, update.traces)
         return x, P, state.enforced(record, update.is_prediction, None, history, counted)
 
     counts_once = plan.soft and feedback and not update.steady  # for each prediction

@@ -52,8 +52,8 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
         return call.run()
     step = driver.state.step
     x, P = driver.resume(plan, updating=True)
-    if driver.state.step > step or driver.state.history.coasted:
-        x, P = _prior(driver, call, plan, x, P, by_hand=driver.state.step > step)
+    if (by_hand := driver.state.step > step) or driver.state.history.coasted:
+        x, P = _prior(driver, call, plan, x, P, by_hand)
     return (_measure_gated if driver.settings.gate else _measure)(driver, plan, call, x, P)
 
 
@@ -139,10 +139,11 @@ def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Est
     """Returns the estimate that constraints were enforced on here, if they were."""
     x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
     state, early = driver.state, driver.settings.constrain_prediction
+    left = x.tobytes(), P.tobytes()
     if state.step == start.step:  # no inner step has counted it
-        driver.keep(state.predicted(frozen(x, P)))
+        driver.keep(state.predicted(left))
     elif not early:
-        driver.keep(state.but(left=frozen(x, P)))
+        driver.keep(state.but(left=left))
     if not early:
         return None
     done = Prediction(x, P)
