@@ -95,6 +95,39 @@ def test_an_update_that_changes_its_measurement(method, change):
 
 
 @every_method
+@pytest.mark.parametrize("column", [False, True])
+@pytest.mark.parametrize("style", ["passes", "skips", "edits first", "edits after", "predicts"])
+@pytest.mark.parametrize("bypasses", [False, True])
+def test_an_override_gives_the_same_for_an_array_and_a_list(method, column, style, bypasses):
+    """An array needs no help on its way to the override, and so takes a shorter one."""
+
+    class Own(KalmanFilter):
+        def update(self, z):
+            if style == "edits first":
+                self.x += 0.1
+                self.P *= 2
+            if style == "predicts":
+                KalmanFilter.predict(self)
+            if style != "skips":
+                (partial(KalmanFilter.update, self) if bypasses else super().update)(z)
+            if style == "edits after":
+                self.x[0] += 0.1
+            return self.x
+
+    found = []
+    for form in (np.array, np.ndarray.tolist):
+        kf = ck.constrain(MODEL.build(cls=Own), PLANE, method=method)
+        kf.x, z = (kf.x[:, None], Z[:, None]) if column else (kf.x, Z)
+        for _ in range(3):
+            kf.predict()
+            close(kf.update(form(z)), kf.x, 0)
+        close(kf.x.sum(), 1)
+        found.append((kf.x, kf.P, kf.K, kf.constraint_report.statistic))
+    for short, long in zip(*found, strict=True):
+        close(short, long, 1e-12)
+
+
+@every_method
 def test_methods_of_its_own_and_slots(method):
     class Tracker(KalmanFilter):
         __slots__ = ("fixes",)
