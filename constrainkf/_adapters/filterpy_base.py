@@ -68,7 +68,7 @@ class FilterpyAdapter(Adapter, Generic[Filter]):
     known: ClassVar[dict[str, Callable[..., KnownUpdate]]]  # by the name of filterpy's method
     others: ClassVar[dict[str, str]]  # its other methods, each with the key of its handler
     needs: ClassVar[tuple[str, ...]]  # the attributes that it reads, which a copy may have dropped
-    has_sigma_points = False
+    has_sigma_points = False  # which it prepares for every update, an override's too
     self_contained = False  # the filter's own methods call nothing that a subclass may override
 
     def check_settings(self, kf: object, settings: Mapping[str, object]) -> None:

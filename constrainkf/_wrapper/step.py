@@ -88,7 +88,7 @@ def _measure(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> obje
     if not driver.stock:
         end = partial(_end_update, driver, call, plan, start, P_prior)
         done = adapted.update(driver, call, x, P, end)
-    elif runs_as_given(call, driver.stock, x):
+    elif not driver.known.has_sigma_points and runs_as_given(call, driver.stock, x):
         gain, result = getattr(driver.kf, "K", None), call.run()
         if driver.kf.__dict__.get("P_prior") is P_prior and _inner_step_stands(driver, plan, start):
             return result  # as after most overrides, which only pass z on to super()

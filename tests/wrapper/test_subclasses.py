@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
+from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter, UnscentedKalmanFilter
 
 import constrainkf as ck
 import oracles
@@ -125,6 +125,21 @@ def test_an_override_gives_the_same_for_an_array_and_a_list(method, column, styl
         found.append((kf.x, kf.P, kf.K, kf.constraint_report.statistic))
     for short, long in zip(*found, strict=True):
         close(short, long, 1e-12)
+
+
+@pytest.mark.parametrize("z", [Z, Z.tolist()])
+def test_an_override_that_bypasses_super_still_gets_its_sigma_points_prepared(z):
+    class Own(UnscentedKalmanFilter):
+        def update(self, z):
+            UnscentedKalmanFilter.update(self, z)
+
+    kf, plain = (
+        ck.constrain(MODEL.build("UKF", cls=cls), PLANE, constrain_prediction=True)
+        for cls in (Own, None)
+    )
+    for f in 3 * (kf, plain):
+        MODEL.step(f, z)
+    agree(kf, plain)
 
 
 @every_method
