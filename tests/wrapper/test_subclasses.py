@@ -131,6 +131,7 @@ def test_an_override_gives_the_same_for_an_array_and_a_list(method, column, styl
 def test_an_override_that_bypasses_super_still_gets_its_sigma_points_prepared(z):
     class Own(UnscentedKalmanFilter):
         def update(self, z):
+            self.sigmas_f = self.points_fn.sigma_points(self.x, self.P)  # of a singular P
             UnscentedKalmanFilter.update(self, z)
 
     kf, plain = (
