@@ -30,8 +30,7 @@ class Saved:
     def __init__(self, kf: object, in_place: bool = True) -> None:
         self.namespace = every = kf.__dict__
         self.attributes = every.copy()
-        self.slots = None
-        self.contents = []
+        self.slots = self.contents = None
         if not in_place:
             return
         if names := slot_names(type(kf)):  # type: ignore[arg-type]
@@ -43,11 +42,13 @@ class Saved:
         if kf.__dict__ is not self.namespace:
             object.__setattr__(kf, "__dict__", self.namespace)
         restore(self.namespace, self.attributes)
+        if self.contents is None:
+            return
         slots = self.slots or {}
         for name, value in slots.items():
             object.__setattr__(kf, name, value)
         arrays = [v for v in (self.attributes | slots).values() if isinstance(v, np.ndarray)]
-        for array, content in zip(arrays, self.contents, strict=False):
+        for array, content in zip(arrays, self.contents, strict=True):
             if _bytes(array) != content and not array.dtype.hasobject:
                 np.asarray(array)[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
 

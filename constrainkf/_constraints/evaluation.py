@@ -42,7 +42,7 @@ def _sort(system: System, x: Array) -> RowKinds:
     masks = {c: np.array([owner is c for owner in owners]) for c in system.gated if c in nonlinear}
     gated: dict[Constraint, Rows] = {c: chosen(mask & (hard | soft)) for c, mask in masks.items()}
     kinds = selections(hard, soft, inequality)
-    certain = chosen(hard & ~np.any([*masks.values()], axis=0)) if masks else kinds[3]
+    certain = chosen(hard & ~np.any([*masks.values()], axis=0))
     return RowKinds(own, spans, owners, lower, upper, noise, gated, certain, *kinds)
 
 

@@ -12,7 +12,7 @@ from .nonlinear import Nonlinear
 
 # Some of the rows: a slice where they are all of them, since that copies nothing.
 Rows = Array | slice
-ALL: Rows = slice(None)
+ALL: Rows = slice(None)  # one object, as selections are compared by identity
 NONE: Rows = np.zeros(0, int)
 
 

@@ -33,7 +33,7 @@ class Point:
         return self._equalities[1]
 
     def reaches(self, other: Point, P: Array) -> bool:
-        """Whether this linearization still serves at the update, which has the covariance P."""
+        """Whether its Taylor remainder at the other point is negligible, under the covariance P."""
         if self._reach is None or self._reach[0] is not other.x:
             J = self.jacobian()
             remainder = other.values - self.values - J.dot(other.x - self.x)

@@ -23,7 +23,8 @@ from .rows import (
     tested_rows,
 )
 
-# Rows from the prediction spare a Jacobian, but are rough. They pass below this share of the limit.
+# Rows from the prediction spare a Jacobian, but can about halve the statistic where the curve is
+# tight beside P. So they pass a constraint only below this share of the limit.
 _CLEARLY = 0.4
 
 
@@ -79,8 +80,8 @@ def _holds(
     own: Plan, gate: float, x: Array, P: Array, tangents: Tangents | None, start: Array | None
 ) -> bool:
     """Whether the one constraint of this plan passes. The cheaper ways to tell come first."""
-    system, limit = own.system, critical_value(gate)  # however few degrees of freedom it has
-    functions = None
+    # The critical value for one degree of freedom is the lowest, so a statistic below it passes.
+    system, limit, functions = own.system, critical_value(gate), None
     if tangents and system.nonlinear:
         rows, updated = tangents.functions.rows.gated[system.nonlinear[0]], tangents.at(x)
         predicted = None if start is None else tangents.at(start.ravel())

@@ -58,11 +58,15 @@ def preview_update(driver: Driver, call: Call) -> object:
     with driver.trial():
         if driver.is_filterpys(call):
             plan = driver.take_plan(call)
-            z = (lambda z=None: z)(*call.args, **call.kwargs)  # bound as ``get_update`` binds it
+            z = _only_z(*call.args, **call.kwargs)
             step.update(driver, driver.known._call(call.kf, "update", z), plan)
         else:
             nested.update(driver, _assigning(call))
         return driver.kf.x.copy(), driver.kf.P.copy()
+
+
+def _only_z(z: object = None) -> object:
+    return z
 
 
 def predict_update(driver: Driver, call: Call) -> object:
