@@ -88,9 +88,10 @@ def read_gate(gate: Any, what: str) -> float:
     return float(gate)
 
 
-def square_matrix(value: Any, n: int, what: str) -> Array:
-    """A finite (n, n) matrix. A number or a vector stands for a diagonal."""
-    array = require_finite(numbers(value, what), what)
+def square_matrix(value: Any, n: int, what: str, finite: bool = True) -> Array:
+    """An (n, n) matrix. A number or a vector stands for a diagonal."""
+    array = numbers(value, what)
+    array = require_finite(array, what) if finite else array
     if array.shape == (n, n):
         return array
     if array.size == 1 or (array.size == n and n in array.shape):

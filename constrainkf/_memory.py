@@ -18,10 +18,10 @@ from ._errors import TooLargeError
 _SMALL = 2**28
 _PROC, _GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # For versions 2 and 1 of Linux's control groups, by controller: the files with the limit and with
-# what is in use, and the entry for the cached files among that, which can be dropped.
+# what is in use, and the prefix of the entries for cached files among that, which can be dropped.
 _CONTROLLERS = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
 _KILOBYTE = 1024
 
@@ -49,11 +49,12 @@ def _left_in_machine() -> Iterator[int]:
 def _left_in_groups() -> Iterator[int]:
     """In this process's control group, and in each that it is nested in."""
     own = dict(re.findall(r"(?m)^\d+:(\w*):/(.*)", _text(_PROC / "self" / "cgroup")))
-    for controller, (limit, used, cached) in _CONTROLLERS.items():
+    for controller, (limit, used, prefix) in _CONTROLLERS.items():
         group = Path(own.get(controller, ""))
         for folder in (_GROUPS / controller / name for name in (group, *group.parents)):
             with suppress(ValueError):  # it has no limit
-                droppable = _figures(folder / "memory.stat").get(cached, 0)
+                figures = _figures(folder / "memory.stat")
+                droppable = sum(figures.get(f"{prefix}{k}active_file", 0) for k in ("", "in"))
                 yield int(_text(folder / limit)) - int(_text(folder / used) or 0) + droppable
 
 
@@ -82,5 +83,7 @@ def room_for(needed: float, what: str, remedy: str) -> Iterator[None]:
         raise error
     try:
         yield
+    except TooLargeError:  # a part of the work has said what it needs
+        raise
     except MemoryError as cause:
         raise error from cause

@@ -109,6 +109,8 @@ def test_the_measurement_stays_the_users(kind, method):
     z = rng.normal(size=2)
     model.step(kf, z)
     x, P = oracles.predicted(model, model.x, model.P)
+    root = np.eye(4) if method == "gain" else np.linalg.cholesky(P)
+    x = oracles.least_distance(x, root, np.vstack([np.eye(4), -np.eye(4)]), np.repeat([-0.5, -1], 4))
     y, S = z - model.H @ x, model.H @ P @ model.H.T + model.R
     close(kf.z, z, 0)
     close(kf.y, y)
@@ -329,11 +331,10 @@ def test_the_wrapper_is_the_filter(kind):
     assert vars(kf).keys() == vars(model.build(kind)).keys()
 
 
-def test_wrapping_again_replaces_the_settings():
+def test_wrapping_again_changes_the_settings_that_it_names():
     model, _ = random_model(15)
     original = model.build()
-    with pytest.warns(ck.ConstraintWarning, match=r"drops fixed_sum.*kf\.constraints"):
-        kf = ck.constrain(ck.constrain(original, ck.fixed_sum(9), method="gain"), PLANE)
+    kf = ck.constrain(ck.constrain(original, PLANE, method="gain"), PLANE, method="projection")
     model.step(kf, [1, 2])
     assert ck.unwrap(kf) is original and kf.constraints == (PLANE,)
     agree(

@@ -58,7 +58,7 @@ def test_contradictory_rows_are_named():
         (ck.Bounds(0, indices=[4]), {}, "from 0 to 3"),
         (ck.unit_norm([1, 1]), {}, "at most once"),
         (ck.fixed_distance([0, 1], [2], 1), {}, "as many indices"),
-        ([ck.Bounds(0), ck.fixed_sum(-1)], {}, "no state meets.*Bounds, fixed_sum"),
+        ([ck.Bounds(0), ck.fixed_sum(-1, [0, 1])], {}, "no state meets.*Bounds, fixed_sum"),
         ([ck.Bounds(0), ck.Bounds(upper=-1)], {}, "no state meets"),
         (np.eye(4), {}, "not a constraint"),
         ({"type": "eq"}, {}, "not a constraint"),
@@ -251,6 +251,6 @@ def test_an_exact_measurement_of_what_a_constraint_fixes(kind):
     kf = ck.constrain(model.build(kind), ck.LinearEquality([1, 0], 0))
     model.step(kf, None)
     with pytest.raises(ck.ConstraintError, match="S is singular"):
-        model.update(kf, [0, 1])
-    model.update(kf, [nan, 3])
+        model.update(kf, [0.5, 1])
+    model.update(kf, [0, 3])
     agree(kf, ([0, 2], np.diag([0, 0.5])))

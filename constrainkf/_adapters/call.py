@@ -50,7 +50,9 @@ class FilterCall:
         call: Call,
         plan_for: Callable[[object], Plan],
         enforce: Callable[[Estimate | None], bool],
+        without_equalities: bool = False,
     ) -> None:
+        self._without_equalities = without_equalities
         self.kf, self.name, self.args, self.kwargs = call.kf, call.name, call.args, call.kwargs
         self._function = call.function
         self._plan, self._plan_for, self._enforce = plan_for(None), plan_for, enforce
@@ -107,6 +109,7 @@ class FilterCall:
         """
         own = constraints is None or constraints == self.constraints
         plan = self._plan if own else self._plan_for(constraints)
+        plan = plan.inequalities if self._without_equalities else plan
         states, given = np.asarray(states, float), constraints is not None
 
         def projected(group: Array) -> Array:

@@ -62,12 +62,16 @@ class ExtendedUpdate(KnownUpdate):
 
     def _jacobian(self, x: Array, *args: object) -> Array:
         H: Array = self.HJacobian(x, *args) if args else self.HJacobian(x)
-        if type(H) is not ndarray or H.shape != self._shape:
+        if type(H) is not ndarray or H.shape != (self.z.size, len(x)):
             H = read_matrix(H, self.z, len(x), "HJacobian's result")
         if self.missing is not None:
             H = np.where(self.missing[:, None], 0.0, H)
         self.H = H
         return H
+
+    def _linearized(self) -> Array:
+        args = self.args if isinstance(self.args, tuple) else (self.args,)
+        return require_finite(self._jacobian(self.x_prior, *args), "HJacobian's result")
 
     def _difference(self, z: Array, expected: Array) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
@@ -85,12 +89,7 @@ class ExtendedUpdate(KnownUpdate):
     def _measure(self) -> None:
         kf = self.kf
         z = self.z
-        m = z.size
-        self._shape = m, len(self.x_prior)
-        R = kf.R if self.R is None else self.R
-        if type(R) is not ndarray or R.shape != (m, m) or self.missing is not None:
-            R = self._noise(m)
-        self.R = R
+        R = self.R
         try:
             self.result = self.function(
                 kf,

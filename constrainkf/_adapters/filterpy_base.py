@@ -10,7 +10,6 @@ import numpy as np
 from .._errors import ConstraintError
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
-from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import generalized_inverse
 from .._step.plan import Plan
 from .._step.update import Update
@@ -31,7 +30,7 @@ class Run(NamedTuple):
     Ps: Array
     us: Array | None  # us[k] led to step k
     frames: list[Array | None]  # for each step, a basis of what the pass may learn from it
-    polyhedra: list[Polyhedron | None]  # where the model may be called, if that is limited
+    plans: list[Plan]  # of each step, unless there are no constraints
 
 
 def inverse_within(frame: Array | None, inv: Function, P: Array) -> Array:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from .._errors import ConstraintError
-from .._linalg.arrays import Array
-from .._linalg.roots import full_rank_root
+from .._gaussian.redundancy import Redundancy, is_regular, noiseless
+from .._inputs import require_finite
+from .._linalg.arrays import Array, count
+from .._linalg.roots import square
 from .._step.update import Measurement, Update
 from .call import Function
 from .measurements import read_measurement, read_noise, uncouple
+from .noise import without_infinite
 from .opaque import from_gain
 from .protocols import Filterpy
 
@@ -63,51 +65,79 @@ class KnownUpdate(Update):
     H: Any = None
     missing: Array | None = None
     overridden = False  # the function is a subclass's, and only its arguments are known
-    _S: Array | None = None  # with the missing entries still in it
+    _redundancy: Redundancy | None = None
+    _S: Array | None = None  # as the filter computed it, with gaps and redundant entries hidden
     _measurement: Measurement | None = None  # once it has been asked for
 
     @property
     def replaceable(self) -> bool:
         # The user's own inverse may rely on a form of S that stacking does not keep.
         usual = getattr(self.kf, "inv", np.linalg.inv) is np.linalg.inv
-        return usual and not (self._S is None or self.R is None or self.steady or self.overridden)
+        return usual and not (self._S is None or self.steady or self.overridden)
 
     def run(self, x: Array, P: Array) -> None:
-        kf, z = self.kf, self.given
+        """Update from the prior x and P, with any gaps and redundant entries hidden."""
+        kf = self.kf
         self.x_prior = x
         self.P_prior = P
-        if z is None:
+        if self.given is None:
             self._skip()
             return
-        z, missing = read_measurement(z)
-        self.z = z
-        self.missing = missing
-        if missing is not None and missing.all():
+        self._read(self.given, kf.R if self.R is None else self.R)
+        if self.missing is not None and self.missing.all():
             self._skip()
-            kf.y, kf.z = self._laid_out(np.zeros(len(missing))), self._reported_z()
+            kf.y, kf.z = self._laid_out(np.zeros(self.z.size)), self._reported_z()
             return
         S = kf.S
-        try:
-            self._measure()
-        except np.linalg.LinAlgError as error:
-            if kf.S is S or full_rank_root(np.atleast_2d(kf.S)) is not None:  # it is the user's own
-                raise
-            raise ConstraintError(
-                "S is singular: a measurement without noise repeats what the filter or a "
-                "constraint already fixes. Give it a positive variance in R, or pass it as NaN."
-            ) from error
+        self._measure()
         self._S = kf.S
         if kf.S is not S:  # an override may skip the measurement
             self._traces = kf.y, kf.S, kf.K, self.H, 0
-        if missing is not None:
-            if not self.steady:
-                # Zero rows make filterpy's likelihood that of the entries that are there.
-                present = ~missing
-                both = present & present[:, None]
-                kf.S = np.where(both, kf.S, 0.0)
-                if kf.SI.shape == both.shape:
-                    kf.SI = np.where(both, kf.SI, 0.0)
+        if (self.missing is not None or self._redundancy) and kf.S is not S:
+            self._show_real_measurement()
+        if self.missing is not None:
             kf.z = self._reported_z()
+
+    def _read(self, z: object, R: Any) -> None:
+        """Set z, the mask of its gaps, and an R under which S can be inverted."""
+        self.z, self.missing = z, missing = read_measurement(z)
+        if self.steady or (missing is not None and missing.all()):  # R plays no part
+            return
+        if type(R) is not ndarray or R.shape != (z.size, z.size):
+            R = read_noise(R, z.size)
+        self.R = R
+        if missing is None and is_regular(R):
+            return
+        R, infinite = without_infinite(R)
+        if count(infinite):
+            self.z = np.where(infinite.reshape(z.shape), np.nan, z)
+            self.missing = missing = np.isnan(self.z).ravel()
+            if missing.all():
+                return
+        R = R if missing is None else uncouple(R, missing)
+        self.R = require_finite(R, "the measurement noise R")
+        if (V := noiseless(R)) is not None:
+            H = self._linearized() * (1.0 if missing is None else ~missing[:, None])
+            self._redundancy = found = Redundancy.of(V, H, self.P_prior, R)
+            self.R = R + found.noise if found else R
+
+    def _show_real_measurement(self) -> None:
+        """Take what hid the gaps and the redundant entries out of S, SI and the likelihood."""
+        kf, y = self.kf, self.kf.y.ravel()
+        there = np.ones(len(y), bool) if self.missing is None else ~self.missing
+        both, has_inverse = there & there[:, None], np.shape(kf.SI) == kf.S.shape
+        if found := self._redundancy:
+            S, own = kf.S - found.noise, np.ix_(there, there)
+            self.contradicts = found.is_contradicted(y, S, np.nan_to_num(self.z.ravel()))
+            found = Redundancy(found.V[there], found.noise[own])
+            kf._log_likelihood = found.log_likelihood(y[there], kf.S[own])
+            kf.S = S
+            if has_inverse:
+                kf.SI = kf.SI - square(self._redundancy.V)
+        # Zero rows make filterpy's likelihood that of the entries that are there.
+        kf.S = np.where(both, kf.S, 0.0)
+        if has_inverse:
+            kf.SI = np.where(both, kf.SI, 0.0)
 
     def _laid_out(self, v: Array) -> Array:
         """A vector, flat or a column as the state is."""
@@ -116,15 +146,9 @@ class KnownUpdate(Update):
     def _reported_z(self) -> object:
         return self.z.copy()
 
-    def _noise(self, size: int) -> Array | None:
-        """R for this call. None leaves it to filterpy, which adds a scalar kf.R to all of S."""
-        R = self.kf.R if self.R is None else self.R
-        if self.missing is not None:
-            R = uncouple(read_noise(R, size), self.missing)
-        elif type(R) is not ndarray or R.shape != (size, size):
-            R = None if self.R is None and size > 1 and np.ndim(R) == 0 else read_noise(R, size)
-        self.R = R
-        return R  # type: ignore[no-any-return]
+    def _linearized(self) -> Array:
+        """The measurement's Jacobian at the prior."""
+        raise NotImplementedError
 
     def _skip(self) -> None:
         raise NotImplementedError

@@ -8,7 +8,7 @@ import numpy as np
 from filterpy.kalman import KalmanFilter
 from numpy import ndarray
 
-from .._inputs import numbers
+from .._inputs import numbers, square_matrix
 from .._linalg.arrays import Array
 from .._step.plan import Plan
 from .._step.update import Traces
@@ -39,23 +39,18 @@ class KalmanUpdate(KnownUpdate):
     def _skip(self) -> None:
         self.result = self.function(self.kf, None)
 
+    def _linearized(self) -> Array:
+        return read_matrix(self.kf.H if self.H is None else self.H, self.z, len(self.x_prior), "H")
+
     def _measure(self) -> None:
-        kf, z = self.kf, self.z
-        m = z.size
-        H = kf.H if self.H is None else self.H
-        R = kf.R if self.R is None else self.R
-        if type(H) is not ndarray or H.shape != (m, len(self.x_prior)):
-            H = read_matrix(H, z, len(self.x_prior), "H")
+        z, H = self.z, self._linearized()
         if self.missing is not None:
             z, H = np.where(self.missing, 0.0, z.ravel()), np.where(self.missing[:, None], 0.0, H)
-        if type(R) is not ndarray or R.shape != (m, m) or z is not self.z:
-            R = self._noise(m)
         self._z = z
         self.H = H
-        self.R = R
-        self._call(self.function, z, R, H)
+        self._call(self.function, z, self.R, H)
 
-    def _call(self, function: Function, z: Array, R: Array | None, H: Array) -> None:
+    def _call(self, function: Function, z: Array, R: Array, H: Array) -> None:
         kf = self.kf
         if z.ndim + self.x_prior.ndim > 2:
             z = self._laid_out(z)
@@ -128,17 +123,17 @@ class SequentialUpdate(KalmanUpdate):
     def run(self, x: Array, P: Array) -> None:
         kf = self.kf
         self.x_prior, self.P_prior = x, P
-        self.z, missing = read_measurement(np.nan if self.given is None else self.given)
-        self.rows = rows = slice(self.start, self.start + self.z.size)
-        if missing is not None and missing.all():
+        z = read_measurement(np.nan if self.given is None else self.given)[0]
+        self.rows = rows = slice(self.start, self.start + z.size)
+        if self.given is not None:
+            tidy(kf, "H")
+            self.H = kf.H[rows] if self.H is None else self.H
+            self._read(z, read_noise(kf.R, kf.dim_z)[rows, rows] if self.R is None else self.R)
+        missing = self.missing
+        if self.given is None or (missing is not None and missing.all()):
             kf.x_post, kf.P_post = x.copy(), P.copy()
             return
-        self.missing = missing
-        tidy(kf, "H")
-        H = read_matrix(kf.H[rows] if self.H is None else self.H, self.z, len(x), "H")
-        if self.R is None:
-            self.R = read_noise(kf.R, kf.dim_z)[rows, rows]
-        z, R = self.z.ravel(), self._noise(len(H))
+        z, R, H = self.z.ravel(), self.R, self._linearized()
         if missing is not None:
             z, H = np.where(missing, 0.0, z), np.where(missing[:, None], 0.0, H)
         # filterpy edits these in place, and takes them for columns.
@@ -162,7 +157,9 @@ def _prediction_arguments(
     kf: Kalman, u: Any = None, B: Any = None, F: Any = None, Q: Any = None
 ) -> dict[str, object]:
     """The arguments that were given, as arrays, with u laid out like the state."""
-    given = {"B": as_array(B, "B"), "F": as_array(F, "F"), "Q": as_array(Q, "Q"), "u": u}
+    given = {"B": as_array(B, "B"), "F": as_array(F, "F"), "Q": Q, "u": u}
+    if Q is not None and (type(Q) is not ndarray or Q.shape != kf.P.shape):
+        given["Q"] = square_matrix(Q, len(kf.P), "Q")
     B = kf.B if B is None else given["B"]
     if u is not None and np.ndim(B) == 2:
         u = numbers(u, "u")
@@ -218,6 +215,7 @@ class KalmanAdapter(FilterpyAdapter[Kalman]):
             ]
             for name, given in (("F", Fs), ("Q", Qs))
         )
+        Qs = [Q if np.shape(Q) == Ps[0].shape else square_matrix(Q, len(Ps[0]), "Q") for Q in Qs]
         xs, Ps, gains, predicted = KalmanFilter.rts_smoother(
             kf, xs, Ps, Fs, Qs, lambda P: inverse_within(next(later), inv, P)
         )

@@ -51,6 +51,7 @@ def read_matrix(H: object, z: Array, n: int, what: str) -> Array:
 
 
 def read_noise(R: object, size: int) -> Array:
+    """R as a matrix. Its variances may be infinite."""
     if type(R) is np.ndarray and R.shape == (size, size):
         return R
     if type(R) is np.ndarray and R.ndim == 2 and 1 < len(R) == R.shape[1]:
@@ -58,7 +59,7 @@ def read_noise(R: object, size: int) -> Array:
             f"the measurement z has {size} entries, but the measurement noise R has shape "
             f"{R.shape}. Pass one entry (in a table, one column) per row of R, or an R that fits."
         )
-    return square_matrix(R, size, "the measurement noise R")
+    return square_matrix(R, size, "the measurement noise R", finite=False)
 
 
 def uncouple(R: Array, missing: Array) -> Array:

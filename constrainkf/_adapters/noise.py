@@ -1,14 +1,16 @@
-"""Mistakes in Q, R and P that a filter runs on with, as if nothing were wrong."""
+"""Reading a filter's Q and R: numbers and diagonals, infinite variances, and negative ones."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from numbers import Real
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 from numpy import ndarray
 
-from .._errors import ConstraintError, warn
+from .._errors import ConstraintError
+from .._inputs import numbers
+from .._linalg.arrays import Array
 
 # A variance that is negative by less than this fraction of the largest is a formula's rounding.
 _ROUNDING = 1e-12
@@ -25,40 +27,55 @@ def require_variances(kf: object, names: Iterable[str]) -> None:
         except (TypeError, ValueError):  # its reader says what is wrong
             continue
         variances = array.diagonal() if array.ndim == 2 else array.ravel()
-        if (negative := variances < -_ROUNDING * variances.max(initial=0.0)).any():
+        if (negative := variances < -_ROUNDING * variances.max(initial=0.0, where=variances < np.inf)).any():
             raise ConstraintError(
                 f"{name} has the negative variance {variances[negative][0]:g}, so {name} is not "
                 "symmetric and positive semi-definite. Pass a covariance."
             )
 
 
-class NumberWatch:
-    """Warns, once for each, if Q or R is one number where a matrix is needed."""
+def short_forms(kf: object, n: int, m: int = 0) -> dict[str, int]:
+    """Which of kf.Q and kf.R are a number or a diagonal, and the size of the matrix that is meant.
 
-    def __init__(self) -> None:
-        self.warned = ""
-        self._Q = self._R = None  # as they were at the last look
+    There are n states and m entries in z. With m left at zero, R is not looked at.
+    """
+    found = {}
+    for name, size in ("Q", n), ("R", m):
+        value = kf.__dict__.get(name)
+        if size > 1 and value is not None and np.size(value) in (1, size):
+            found[name] = size
+    return found
 
-    def look_again(self, kf: object, n: int) -> None:
-        """At both, if either has been replaced."""
-        attributes = kf.__dict__
-        Q, R = attributes.get("Q"), attributes.get("R")
-        if Q is not self._Q or R is not self._R:
-            self._Q, self._R = Q, R
-            self.look(kf, "QR", n)
 
-    def look(self, kf: object, names: Iterable[str], n: int) -> None:
-        attributes = kf.__dict__
-        for name in names:
-            value = attributes.get(name)
-            if (type(value) is ndarray and value.size > 1) or name in self.warned:
-                continue
-            size = n if name == "Q" else attributes.get("dim_z") or attributes.get("_dim_z") or 1
-            number = value.item() if isinstance(value, ndarray) and value.size == 1 else value
-            if size > 1 and isinstance(number, Real) and number:
-                self.warned += name
-                warn(
-                    f"kf.{name} is the number {number:g}. filterpy adds that to every entry of a "
-                    "covariance, as for perfectly correlated noise, except in batch_filter. For "
-                    f"independent noise, write kf.{name} = {number:g} * np.eye({size})."
-                )
+def measurement_size(kf: object) -> int:
+    """The number of entries that the filter declares for z, or zero if it does not say."""
+    return int(getattr(kf, "dim_z", None) or getattr(kf, "_dim_z", None) or 0)
+
+
+def write_out(kf: object, sizes: Mapping[str, int]) -> None:
+    """Replace each named attribute, a number or a diagonal, by the matrix that it stands for."""
+    for name, size in sizes.items():
+        entries = np.broadcast_to(numbers(kf.__dict__[name], name).ravel(), size)
+        kf.__dict__[name] = np.diag(entries)
+
+
+@contextmanager
+def written_out(kf: object, sizes: Mapping[str, int]) -> Iterator[None]:
+    """``write_out`` for the length of a call, since filterpy would add a number to every entry.
+
+    The short form comes back afterwards, unless the filter's own code has changed the matrix.
+    """
+    given = {name: kf.__dict__[name] for name in sizes}
+    write_out(kf, sizes)
+    matrices = {name: kf.__dict__[name].copy() for name in sizes}
+    yield  # an error puts all of kf back
+    for name, matrix in matrices.items():
+        if np.array_equal(kf.__dict__.get(name, ()), matrix):
+            kf.__dict__[name] = given[name]
+
+
+def without_infinite(R: Array) -> tuple[Array, Array]:
+    """R, or a stack of them, with unit noise in place of any infinite variance, and their mask."""
+    infinite = np.einsum("...ii->...i", R) == np.inf
+    crossed = infinite[..., None] | infinite[..., None, :]
+    return np.where(crossed, np.eye(R.shape[-1]), R), infinite

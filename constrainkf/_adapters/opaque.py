@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
+from contextlib import suppress
+from functools import lru_cache
 from math import isfinite
 
 import numpy as np
@@ -9,12 +12,12 @@ from numpy import ndarray
 
 from .._errors import ConstraintError
 from .._inputs import FLOAT, numbers
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, count
 from .._linalg.dense import absolute_sum
 from .._step.update import Measurement, Traces, Update
 from .adapter import Adapter
 from .call import Call, Function
-from .measurements import read_measurement
+from .measurements import read_measurement, read_noise
 
 # A measurement, and the mask of its missing entries if it has any.
 Seen = tuple[Array, Array | None]
@@ -25,18 +28,40 @@ def from_gain(y: Array, S: Array, K: Array) -> Measurement:
     return Measurement(y.ravel(), S, K, np.zeros(K.T.shape), S, K.dot(S))
 
 
+@lru_cache(maxsize=256)
+def _place_of_R(function: Function) -> int | None:
+    """The position of a method's parameter R among the arguments that follow ``self``."""
+    names = list(inspect.signature(function).parameters)[1:]
+    return names.index("R") if "R" in names else None
+
+
+def _infinite_variances(call: Call, size: int) -> Array | None:
+    """A mask of the entries of z to which the call's R, or else the filter's, gives no weight."""
+    R, place = call.kwargs.get("R"), _place_of_R(call.function) if len(call.args) > 1 else None
+    R = call.args[place] if place is not None and place < len(call.args) else R
+    R = call.kf.__dict__.get("R") if R is None else R
+    if R is None or (type(R) is ndarray and R.dtype is FLOAT and isfinite(absolute_sum(R.T))):
+        return None
+    with suppress(ConstraintError):  # it may be no covariance of z at all
+        if count(infinite := read_noise(R, size).diagonal() == np.inf):
+            return infinite
+    return None
+
+
 def peek(call: Call) -> Seen | None:
-    """``read_measurement`` of its first argument, or None if that is no plain measurement."""
+    """The call's first argument and its gaps, or None if that is no plain measurement."""
     z = call.args[0] if call.args else call.kwargs.get("z")
-    if type(z) is ndarray and z.dtype is FLOAT and z.ndim == 1 and len(z):
-        return (z, None) if isfinite(absolute_sum(z)) else read_measurement(z)
-    try:
-        array = None if z is None else numbers(z, "z")
-    except ConstraintError:
+    if type(z) is not ndarray or z.dtype is not FLOAT:
+        try:
+            z = None if z is None else numbers(z, "z")
+        except ConstraintError:
+            return None
+    if z is None or (z.ndim > 1 and z.size not in z.shape) or not z.size:
         return None
-    if array is None or (array.ndim > 1 and array.size not in array.shape) or not array.size:
-        return None
-    return read_measurement(array)
+    z, missing = read_measurement(z)
+    if (infinite := _infinite_variances(call, z.size)) is not None:
+        return read_measurement(np.where(infinite.reshape(z.shape), np.nan, z))
+    return z, missing
 
 
 def is_gap(call: Call) -> bool:

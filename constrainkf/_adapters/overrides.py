@@ -118,6 +118,7 @@ def runs_as_given(call: Call, stock: Any, x: Array) -> bool:
         and z.size > 0
         and isfinite(absolute_sum(z))
         and type(call.kf.R) is ndarray
+        and isfinite(absolute_sum(call.kf.R.T))
         and call.name == "update"
         and call.function is not stock.update
         and not call.stacks

@@ -26,6 +26,7 @@ class Filterpy(Protocol):
     S: Array
     SI: Array
     K: Array
+    _log_likelihood: float | None  # until it is asked for
     inv: Callable[[Array], Array]  # the EKF has none
 
 

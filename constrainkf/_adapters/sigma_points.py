@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky
 
 from .._inputs import all_finite, require_finite
 from .._linalg import dense
-from .._linalg.arrays import EPS, Array
+from .._linalg.arrays import EPS, Array, count
 from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import CERTAIN, deviations, semidefinite_cholesky, spectrum
+from .._step.plan import Plan
+from .angles import turned_to, unwrapped
 from .call import Function
 from .extension import Extension
 from .protocols import SigmaPoints, Unscented
@@ -54,34 +57,74 @@ def tolerant_points(points: SigmaPoints, often_singular: bool = False) -> SigmaP
     return twin
 
 
-def _tightened(polyhedron: Polyhedron, magnitude: Array) -> Polyhedron:
-    """With a margin, since the model's own sum over a row may round otherwise than ours."""
-    margin = 16 * EPS * polyhedron.size(magnitude)
+class Drawn:
+    """Sigma points that were drawn for x and P already, and need not be drawn again."""
+
+    def __init__(self, points: SigmaPoints, x: Array, P: Array) -> None:
+        self.points, self.x, self.P, self.sigmas = points, x, P, points.sigma_points(x, P)
+
+    def sigma_points(self, x: Array, P: Array) -> Array:
+        return self.sigmas if x is self.x and P is self.P else self.points.sigma_points(x, P)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.points, name)
+
+
+def _tightened(polyhedron: Polyhedron, sigmas: Array) -> Polyhedron:
+    """The polyhedron with a margin, since a model's sum over a row may round otherwise than ours."""
+    if not len(polyhedron.G):
+        return polyhedron
+    margin = 16 * EPS * polyhedron.size(np.abs(sigmas).max(axis=0))
     margin[: len(polyhedron.states)] = 0.0
     return polyhedron.shrunk(margin)
 
 
-def confine(
-    kf: Unscented, model: Function, minus: Function, sigmas: Array, polyhedron: Polyhedron
-) -> Function:
-    """``model``, made to give a value at each of ``sigmas`` from calls within the polyhedron."""
+def is_crossed(plan: Plan, sigmas: Array) -> bool:
+    """Whether any sigma point lies outside the plan's bounds or linear inequalities."""
+    polyhedron = _tightened(plan.system.polyhedron, sigmas)
+    values = polyhedron.of(sigmas.T).T
+    return bool(count(values < polyhedron.lower) or count(values > polyhedron.upper))
+
+
+def _confinements(plan: Plan) -> Iterator[Polyhedron]:
+    """The sets within which a model may be called. The first that has an interior is used.
+
+    Without an interior there is no derivative to continue the model by. Limits that meet are an
+    equality, so by default they are left out, and a linear model keeps its answer.
+    """
+    whole = plan.system.polyhedron
+    if plan.choices.feasible_sigma_points:
+        yield whole
+        return
+    apart = whole.floor < whole.ceiling
+    box = Polyhedron.box(np.where(apart, whole.floor, -np.inf), np.where(apart, whole.ceiling, np.inf))
+    general = slice(len(whole.states), None)
+    yield box.plus(whole.G, whole.lower[general], whole.upper[general])
+    yield box
+
+
+def confine(kf: Unscented, model: Function, minus: Function, sigmas: Array, plan: Plan) -> Function:
+    """``model``, made to give a value at each sigma point from calls within the inequalities."""
     if hasattr(model, "_confined"):  # an override's call to super() comes through here again
         return model
-    polyhedron = _tightened(polyhedron, np.abs(sigmas).max(axis=0))
-    if all(map(polyhedron.contains, sigmas)):
+    first = sigmas[0].copy()
+    sigmas = np.array([unwrapped(kf, point, first) for point in sigmas])
+    if not is_crossed(plan := turned_to(kf, first, plan), sigmas):
         return model
     # Points with a heavy weight lie close to the centre, which is then the first of them.
     reach = float(np.sqrt(0.5 / np.max(kf.Wm[1:])))
-    centre = sigmas[0].copy() if reach < 1 else sigmas.mean(axis=0)
-    offsets = np.array([kf.residual_x(point, centre) for point in sigmas])
-    extension = Extension(polyhedron, centre, np.sqrt(np.abs(kf.Wm).dot(offsets**2)), reach)
+    centre = first if reach < 1 else sigmas.mean(axis=0)
+    sigma = np.sqrt(np.abs(kf.Wm).dot((sigmas - centre) ** 2))
+    for polyhedron in _confinements(plan):
+        extension = Extension(_tightened(polyhedron, sigmas), centre, sigma, reach)
+        if extension.anchor is not None:
+            break
 
     def confined(point: Array, /, *args: object, **kwargs: object) -> Array:
         def call(x: Array) -> Array:
             return np.array(model(x.copy(), *args, **kwargs), dtype=float, ndmin=1)
 
-        offset = kf.residual_x(point, centre) if reach < 1 else point - centre
-        return extension.evaluate(call, minus, offset)
+        return extension.evaluate(call, minus, unwrapped(kf, point, first) - centre)
 
     confined._confined = True  # type: ignore[attr-defined]
     return confined

@@ -12,19 +12,21 @@ import numpy as np
 from filterpy.kalman import UnscentedKalmanFilter
 
 from .._gaussian.conditioning import drop_unresolved
-from .._inputs import numbers
+from .._inputs import numbers, square_matrix
 from .._linalg.arrays import Array, count
-from .._linalg.polyhedron import Polyhedron
-from .._linalg.roots import drop_rounding
+from .._linalg.roots import deviations, drop_rounding
 from .._step.plan import Plan
 from .._step.update import Update
 from .angles import unwrapped
 from .call import Call, Function
 from .filterpy_base import FilterpyAdapter, Run, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped
-from .measurements import as_array, blind, require_size, tidy
+from .measurements import blind, require_size, tidy
 from .protocols import Unscented
-from .sigma_points import confine, tolerant_points
+from .sigma_points import Drawn, confine, is_crossed, tolerant_points
+
+# hx is differentiated over this fraction of a deviation, only to tell which entries are redundant.
+_NUDGE = 1e-2
 
 
 class UnscentedUpdate(KnownUpdate):
@@ -42,7 +44,7 @@ class UnscentedUpdate(KnownUpdate):
         **hx_args: Any,
     ) -> None:
         self.kf, self.function, self.given, self.R = kf, function, z, R
-        self.UT, self.hx, self.hx_args = UT, hx, hx_args
+        self.UT, self.hx, self.hx_args = UT, kf.hx if hx is None else hx, hx_args
 
     @property
     def replaceable(self) -> bool:
@@ -60,19 +62,26 @@ class UnscentedUpdate(KnownUpdate):
 
     def _expected(self, x: Array, /, **hx_args: object) -> Array:
         value = self.hx(x, **hx_args) if hx_args else self.hx(x)
-        if type(value) is not np.ndarray or value.shape != self._shape:
+        if type(value) is not np.ndarray or value.shape != (self.z.size,):
             value = np.ravel(value)
             require_size(self.z, value.size)
         return value
 
+    def _linearized(self) -> Array:
+        x, steps = self.x_prior.ravel(), _NUDGE * deviations(self.P_prior)
+        at_x = self._expected(x.copy(), **self.hx_args)
+        moved = [self._expected(x + move, **self.hx_args) for move in np.diag(steps)]
+        changes = np.array([self.kf.residual_z(value, at_x) for value in moved])
+        H: Array = changes.T / np.where(steps > 0, steps, np.inf)
+        return H
+
     def _measure(self) -> None:
-        kf, R, self._shape = self.kf, self._noise(self.z.size), (self.z.size,)
-        self.hx, self._residual = kf.hx if self.hx is None else self.hx, kf.residual_z
+        kf, self._residual = self.kf, self.kf.residual_z
         if self.missing is not None:
             self._residual = blind(kf.residual_z, self.missing)
         own, kf.residual_z = kf.residual_z, self._residual  # an error puts all of kf back
         self.result = self.function(
-            kf, self.z.ravel(), R=R, UT=self.UT, hx=self._expected, **self.hx_args
+            kf, self.z.ravel(), R=self.R, UT=self.UT, hx=self._expected, **self.hx_args
         )
         kf.residual_z = own
         kf.z = self._reported_z()
@@ -113,8 +122,9 @@ class _Prepared(swapped):
 
     def __init__(self, kf: Unscented, plan: Plan) -> None:
         super().__init__(kf, points_fn=tolerant_points(kf.points_fn, plan.system.has_equality))
-        if (polyhedron := _confinement(plan)) is not None:
-            process = partial(_process_within, kf, kf.compute_process_sigmas, polyhedron)
+        self.crossings: list[bool] = []  # for each time that fx was run on the sigma points
+        if plan.confines_sigma_points:
+            process = partial(_process_within, kf, kf.compute_process_sigmas, plan, self.crossings)
             self.values["compute_process_sigmas"] = process
         self.shape = kf.x.shape
         kf.x, kf.sigmas_f = kf.x.ravel(), kf.sigmas_f.copy()  # filterpy fills the points in place
@@ -131,38 +141,36 @@ class _Prepared(swapped):
 def _process_within(
     kf: Unscented,
     process: Function,
-    polyhedron: Polyhedron,
+    plan: Plan,
+    crossings: list[bool],
     /,
     dt: object,
     fx: Function | None = None,
     **fx_args: object,
 ) -> object:
-    """``compute_process_sigmas``, with fx called only within the polyhedron."""
-    sigmas = kf.points_fn.sigma_points(kf.x, kf.P)
-    fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, sigmas, polyhedron)
-    return process(dt, fx, **fx_args)
+    """``compute_process_sigmas``, with fx called only within the plan's linear inequalities."""
+    points = kf.points_fn
+    kf.points_fn = drawn = Drawn(points, kf.x, kf.P)  # an error puts all of kf back
+    crossings.append(is_crossed(plan, drawn.sigmas))
+    if crossings[-1]:
+        fx = confine(kf, kf.fx if fx is None else fx, kf.residual_x, drawn.sigmas, plan)
+    result = process(dt, fx, **fx_args)
+    kf.points_fn = points
+    return result
 
 
 @contextmanager
-def _confined(call: Call, polyhedron: Polyhedron) -> Iterator[Call]:
-    """The update, with hx called only within the polyhedron, whichever way it is given."""
+def _confined(call: Call, plan: Plan) -> Iterator[Call]:
+    """The update, with hx called only within the linear inequalities, whichever way it is given."""
     kf = call.kf
 
     def confined(hx: object) -> object:
-        return confine(kf, hx, kf.residual_z, kf.sigmas_f, polyhedron) if callable(hx) else hx
+        return confine(kf, hx, kf.residual_z, kf.sigmas_f, plan) if callable(hx) else hx
 
     args = (*call.args[:3], *map(confined, call.args[3:]))
     kwargs = {key: confined(value) if key == "hx" else value for key, value in call.kwargs.items()}
     with swapped(kf, hx=confined(kf.hx)):
         yield replace(call, args=args, kwargs=kwargs)
-
-
-def _confinement(plan: Plan) -> Polyhedron | None:
-    return (
-        plan.system.polyhedron
-        if plan.choices.feasible_sigma_points and plan.system.linear_inequalities
-        else None
-    )
 
 
 @lru_cache(maxsize=8)
@@ -192,9 +200,9 @@ class UnscentedAdapter(FilterpyAdapter[Unscented]):
     def _predict(self, call: Call, plan: Plan) -> object:
         kf = call.kf
         tidy(kf, "Q")
-        with _Prepared(kf, plan):
+        with (prepared := _Prepared(kf, plan)):
             result = call.run()
-            if plan.system.hard is not None:
+            if plan.system.hard is not None or any(prepared.crossings):
                 x, P = self.read(kf)
                 cleared = drop_unresolved(x, P, plan.system.hard, kf.Wm, kf.sigmas_f)
                 if cleared[1] is not P:
@@ -202,25 +210,25 @@ class UnscentedAdapter(FilterpyAdapter[Unscented]):
         return result
 
     def _update(self, call: Call, plan: Plan, x: Array, P: Array) -> Update:
-        kf, polyhedron, x = call.kf, _confinement(plan), x.ravel()
+        kf, x, confines = call.kf, x.ravel(), plan.confines_sigma_points
         stock = type(kf) is self.stock
         drawn = stock and _redraws(self.stock) and kf.sigmas_f[0].tobytes() == x.tobytes()
-        redraws = (plan.system.has_equality and not drawn) or _stale(kf)
-        if stock and not (redraws or polyhedron) and kf.x.ndim == 1:
+        redraws = (plan.system.has_equality and not drawn) or (_stale(kf) and not plan.is_bare)
+        crossed = confines and not redraws and is_crossed(plan, kf.sigmas_f)
+        if stock and not (redraws or crossed) and kf.x.ndim == 1:
             update = super()._update(call, plan, x, P)
         else:
             with _Prepared(kf, plan):
                 if redraws:
                     kf.sigmas_f = kf.points_fn.sigma_points(kf.x, kf.P)
-                with (
-                    nullcontext(call) if polyhedron is None else _confined(call, polyhedron) as own
-                ):
+                    crossed = confines and is_crossed(plan, kf.sigmas_f)
+                with _confined(call, plan) if crossed else nullcontext(call) as own:
                     update = super()._update(own, plan, x, P)
         if kf.residual_x is not np.subtract:  # the update may have wrapped an angle
             update.x_prior = unwrapped(kf, update.x_prior, kf.x)
         # filterpy subtracts K S Kᵀ, which can leave a variance just below zero.
         P = drop_rounding(kf.P, update.P_prior)
-        if P is not kf.P:
+        if P is not kf.P and not plan.is_bare:
             super().write(kf, kf.x, P, "post")
         return update
 
@@ -239,18 +247,19 @@ class UnscentedAdapter(FilterpyAdapter[Unscented]):
         dts: Any = None,
         UT: Any = None,
     ) -> tuple[Array, ...]:
-        xs, Ps, us, frames, polyhedra = run
+        xs, Ps, us, frames, plans = run
         gains = np.zeros(Ps.shape)
         flat = xs.reshape(len(xs), -1)
         points = tolerant_points(kf.points_fn)
         for k in reversed(range(len(xs) - 1)):
             dt = kf._dt if dts is None else dts if np.isscalar(dts) else dts[k]
-            Q, fx = as_array(kf.Q if Qs is None else Qs[k], "Q"), kf.fx
+            Q, fx = square_matrix(kf.Q if Qs is None else Qs[k], flat.shape[1], "Q"), kf.fx
             if us is not None:
                 fx = partial(fx, u=us[k + 1])
-            if (polyhedron := polyhedra[k]) is not None:
+            if plans and plans[k].confines_sigma_points:
                 sigmas = points.sigma_points(flat[k], Ps[k])
-                fx = confine(kf, fx, kf.residual_x, sigmas, polyhedron)
+                if is_crossed(plans[k], sigmas):
+                    fx = confine(kf, fx, kf.residual_x, sigmas, plans[k])
             inv = partial(inverse_within, frames[k + 1], kf.inv)
             # filterpy's smoother ignores its Qs, and reads kf.Q.
             with swapped(kf, points_fn=points, inv=inv, Q=Q, fx=fx):

@@ -52,22 +52,22 @@ def _hand_over(
     return x, P
 
 
-def _project(memory: Memory, kf: Filter, systems: list[ir.Value]) -> None:
-    """Onto the inequalities, in the lanes that break one."""
+def _project(memory: Memory, kf: Filter, systems: list[ir.Value], rows: str, metric: str) -> None:
+    """Onto the inequalities, in the lanes that break one. ``rows`` and ``metric`` name arguments."""
     machine, n = memory.machine, kf.x.rows
     inequalities, broken = (
-        memory.entries("inequalities", systems, 2, n + 3),
+        memory.entries(rows, systems, 2, n + 3),
         machine.block(0).kept(),
     )
-    for i in machine.each(memory.length("inequalities", 1)):
+    for i in machine.each(memory.length(rows, 1)):
         row = inequalities[i].T
         value = Block(machine, 1, n, inequalities[i].entry) @ kf.x
         broken.set(broken | (value < row[n]) | (value > row[n + 1]))
     with machine.if_any(broken):
         memory.in_lanes(FLAG, 1, 1).set(broken)
-        x, _ = _hand_over(memory, kf, systems, projector(n), "lanes workspace inequalities metric")
+        x, _ = _hand_over(memory, kf, systems, projector(n), f"lanes workspace {rows} {metric}")
         b = machine.builder
-        with b.if_then(b.icmp_signed(">", memory.length("metric", 1), machine.index(0))):
+        with b.if_then(b.icmp_signed(">", memory.length(metric, 1), machine.index(0))):
             # Under another weight, stepping watches whether such moves mean divergence.
             move, variances = x - kf.x, kf.P.diagonal()
             suspect = (move * move >= variances * SUSPECT_MOVE**2) & (variances > 0)
@@ -118,6 +118,9 @@ def _emit(memory: Memory, n: int, m: int, q: int, inequalities: int, has_gate: i
         for k in machine.each(given.controls):
             # Two stands for a length that is only known at run time, and does not broadcast.
             kf.x.set(kf.x + shared("B", n, 2).T[k].T * memory.given_at("us", t, 2)[k])
+        if inequalities:
+            with b.if_then(given.confines):
+                _project(memory, kf, systems, "confining", "free_metric")
         # One copy of the constraints' code serves both the prediction and the update.
         for stage in machine.each(2, b.select(given.early, index(0), index(1))):
             updates = b.icmp_signed("==", stage, index(1))
@@ -132,7 +135,7 @@ def _emit(memory: Memory, n: int, m: int, q: int, inequalities: int, has_gate: i
             if q:
                 kf.project(rows, b.select(b.and_(given.early, updates), given.rows_once, index(0)))
             if inequalities == PROJECTED:
-                _project(memory, kf, systems)
+                _project(memory, kf, systems, "inequalities", "metric")
             output = _truncate(memory, kf, systems) if cuts else (kf.x, kf.P)
             memory.own("xs", t, n, 1).set(output[0])
             with b.if_then(b.and_(given.keep_P, updates)):

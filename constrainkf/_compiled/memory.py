@@ -38,15 +38,17 @@ class Arguments(NamedTuple):
     order: Any = INTEGERS  # the longest series first, so that lanes end together
     fading: Any = MATRIX
     limit: Any = MATRIX  # of w², if there is a gate
-    systems: Any = INTEGERS  # each step's place in the next nine, which have an entry for each
+    systems: Any = INTEGERS  # each step's place in the next eleven, which have an entry for each
     A: Any = STACK  # these six are the fields of Rows
     b: Any = STACK
     noise: Any = STACK
     gains: Any = STACK
     constant: Any = STACK
     fixed: Any = STACK
-    inequalities: Any = STACK  # these six are the arguments in ``inequalities.py``
+    inequalities: Any = STACK  # from here, the arguments in ``inequalities.py``
     metric: Any = STACK
+    confining: Any = STACK  # the same two for the prediction, which is free of the equalities
+    free_metric: Any = STACK
     sources: Any = MATRIX
     lanes: Any = MATRIX
     workspace: Any = MATRIX
@@ -70,6 +72,7 @@ class Arguments(NamedTuple):
     innovations: Any = types.boolean  # whether to fill ``expected`` and ``Ss``
     feedback: Any = types.boolean
     early: Any = types.boolean  # the constraints also apply to the prediction
+    confines: Any = types.boolean  # or only the inequalities do, by projection
     blends: Any = types.boolean  # truncation is the adaptive method's
 
 

@@ -15,9 +15,10 @@ from .._inputs import flat, numbers, read_gate, require_finite, require_symmetri
 from .._linalg.arrays import Array, count
 from .._linalg.roots import deviations, spectrum
 
-FORMAT = 4  # of pickled constraints and filters
+FORMAT = 5  # of pickled constraints and filters
 Indices: TypeAlias = "ArrayLike | slice | None"
 Init = TypeVar("Init", bound=Callable[..., None])
+_CACHES = "_cache", "_system"  # what a constraint keeps only to save time
 _SCIPYS_NAMES = {"lb": "lower", "ub": "upper", "jac": "jacobian"}
 
 
@@ -66,6 +67,7 @@ class Constraint:
     """Base of the constraint classes. A constraint cannot be changed once it is made."""
 
     _fields: ClassVar[tuple[str, ...]] = ()
+    _is_equality: ClassVar[bool] = False
     name: str | None
     _gate: float | None = None
 
@@ -104,6 +106,30 @@ class Constraint:
         """The constraint as it applies to a state of n entries."""
         return self
 
+    def _without_equalities(self) -> Constraint | None:
+        """The part of the constraint that is no equality, or None if there is none."""
+        if self._is_equality:
+            return None
+        if "lower" not in self._fields:
+            return self
+        lower, upper = self.__dict__["lower"], self.__dict__["upper"]
+        equal = lower == upper
+        if not count(equal):
+            return self
+        opened = np.where(equal, -np.inf, lower), np.where(equal, np.inf, upper)
+        return None if equal.all() else self._with_limits(*opened)
+
+    def _with_limits(self, lower: Array, upper: Array) -> Constraint:
+        """A copy of an inequality, with other limits that need no check."""
+        other = object.__new__(type(self))
+        own = {key: value for key, value in self.__dict__.items() if key not in _CACHES}
+        other._store(**own | {"lower": lower, "upper": upper})
+        return other
+
+    def _turned(self, turns: Array) -> Constraint:
+        """The constraint with its bounds on single states moved by ``turns``, one for each state."""
+        return self
+
     def _arguments(self) -> dict[str, Any]:
         return {field: getattr(self, field) for field in self._fields}
 
@@ -126,7 +152,7 @@ class Constraint:
         self.__dict__[field] = value
 
     def __getstate__(self) -> dict[str, object]:
-        own = (*self._fields, "name", "_cache", "_system")
+        own = (*self._fields, "name", *_CACHES)
         extra = {key: value for key, value in self.__dict__.items() if key not in own}
         return {"format": FORMAT, "arguments": self._arguments(), "name": self.name, "extra": extra}
 

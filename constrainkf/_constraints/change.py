@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import Array
+from .base import Constraint
 from .linear import Bounds, Interval
 
 
@@ -23,6 +24,9 @@ class ChangeBounds(Interval):
     name : str, optional
         Used in errors and reports.
     """
+
+    def _without_equalities(self) -> Constraint:
+        return self  # limits that meet fix a change, but make no equality on one step's state
 
     def _after(self, earlier: Array | None, steps: int) -> Bounds:
         """The bounds that it sets, so many steps after an estimate."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from .._errors import ConstraintError
+from .._inputs import numbers
 from .base import Constraint
 from .change import ChangeBounds
 from .geometric import Geometric
@@ -53,3 +54,12 @@ def convert(given: Any) -> Constraint:
         f"{given!r} is not a constraint. Pass one of ours, such as Bounds, LinearEquality "
         "or NonlinearInequality, or one of SciPy's three constraint classes."
     )
+
+
+def contents(given: Any) -> object:
+    """What one of SciPy's constraints says now, in a form that == compares."""
+    parts = (getattr(given, name, None) for name in ("lb", "ub", "A", "fun", "jac"))
+    return [
+        part if part is None or callable(part) or isinstance(part, str) else numbers(part, "it").tobytes()
+        for part in parts
+    ]

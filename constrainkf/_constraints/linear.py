@@ -97,6 +97,7 @@ class LinearEquality(Linear):
     """
 
     _fields = ("A", "b", "noise")
+    _is_equality = True
     b: Array
     noise: Array | None
 
@@ -152,6 +153,10 @@ class LinearInequality(Linear):
 
     def _layout(self, size: int) -> Layout:
         return interval_layout(self.lower, self.upper, size, self._label)
+
+    def _turned(self, turns: Array) -> Constraint:
+        shift = self.A.dot(turns) * ((self.A != 0).sum(axis=1) == 1)
+        return self._with_limits(self.lower + shift, self.upper + shift)
 
     def _polyhedron(self, n: int) -> Polyhedron:
         A, lower, upper = self._matrix(n), self.lower, self.upper
@@ -218,6 +223,10 @@ class Bounds(Interval, Linear):
     def _values(self, x: Array) -> Array:
         values: Array = x[self._states(len(x))]
         return values
+
+    def _turned(self, turns: Array) -> Constraint:
+        shift = self._values(turns)
+        return self._with_limits(self.lower + shift, self.upper + shift)
 
     def _polyhedron(self, n: int) -> Polyhedron:
         if self.indices is None and len(self.lower) == n:

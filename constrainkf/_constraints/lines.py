@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ConstraintError, warn
+from .._errors import ConstraintError
 from .._linalg.arrays import Array
+from .base import FORMAT
 from .geojson import closed, members, parsed, parts_of, usable
 
 # Shapely's codes for a missing geometry, a LineString and a MultiLineString.
@@ -31,7 +32,7 @@ class Lines(NamedTuple):
 
     def stored(self) -> dict[str, object]:
         """As plain data that reads the same again."""
-        return {"type": "Edges", **self._asdict()}
+        return {"type": "Edges", "format": FORMAT, **self._asdict()}
 
     def cut(self, size: int) -> Lines:
         """To so many coordinates, without the edges that then have no length."""
@@ -65,7 +66,7 @@ def _in_bulk(given: list[Any]) -> Lines | None:
     return None
 
 
-def _one_by_one(given: list[Any], is_collection: bool, label: str, has_indices: bool) -> Lines:
+def _one_by_one(given: list[Any], is_collection: bool, label: str) -> Lines:
     own = [list(parts_of(member, label)) for member in given]
     if not is_collection:
         own = [[part] for part in own[0]]  # a geometry by itself has its parts for lines
@@ -79,22 +80,13 @@ def _one_by_one(given: list[Any], is_collection: bool, label: str, has_indices: 
         for ring in rings
     ]
     sizes = {line.shape[1] for _, line in numbered}
-    if len(sizes) > 1 and not has_indices:
-        raise ConstraintError(
-            f"{label}: only some parts have heights. Pass two indices, or give all."
-        )
-    if sizes == {3} and not has_indices and any(part.kind for part in every):
-        warn(
-            f"{label}: the route has altitudes, so the third state is taken for a height. Pass "
-            "indices=[0, 1] if it is something else, or indices=[0, 1, 2] if that is meant."
-        )
     lines = [line[:, : min(sizes)] for _, line in numbered]
     polylines = np.arange(len(lines)).repeat([len(line) for line in lines])
     vertices = np.concatenate(lines) if lines else np.zeros((0, 2))
     return _joining(vertices, polylines, np.array([n for n, _ in numbered], int), len(own))
 
 
-def read_lines(given: Any, label: str, has_indices: bool) -> Lines:
+def read_lines(given: Any, label: str) -> Lines:
     """With heights if they all have them. A polygon stands for its outline."""
     if isinstance(given, Mapping) and given.get("type") == "Edges":
         lines = Lines(*(given[field] for field in Lines._fields))
@@ -103,7 +95,7 @@ def read_lines(given: Any, label: str, has_indices: bool) -> Lines:
         found = list(members(np.nan if given is None else given, label))
         is_collection = len(found) != 1 or found[0] is not given
         bulk = _in_bulk(found) if is_collection else None
-        lines = bulk or _one_by_one(found, is_collection, label, has_indices)
+        lines = bulk or _one_by_one(found, is_collection, label)
     if not len(lines.numbers):
         raise ConstraintError(f"{label}: the route is empty. Pass at least two different vertices.")
     return lines

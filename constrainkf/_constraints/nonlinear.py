@@ -98,6 +98,7 @@ class NonlinearEquality(Nonlinear):
     """
 
     _fields: ClassVar[tuple[str, ...]] = ("fun", "b", "jacobian", "noise")
+    _is_equality = True
     b: Array
     noise: Array | None
 

@@ -40,7 +40,8 @@ def on_path(
     points : (k, 2) or (k, 3) array, Shapely line, GeoDataFrame, GeoJSON, or a list of them
         Coordinates are planar, not degrees. Lines join where they share a vertex.
     indices : integers, a slice or a mask, optional
-        The states that are the position. By default, the leading ones.
+        The states that are the position. By default, the first two. Altitudes count only if three
+        are named.
     within : float
         How far from a line the position may be.
     name : str, optional
@@ -57,6 +58,11 @@ def on_path(
         for that, and ``smooth`` does not.
     """
     return Route(points, indices, within, name, gate, velocity, one_way)
+
+
+def _with_altitudes(indices: Array | slice | None, vertices: Array) -> Array | slice | None:
+    """Up to format 4, a route without indices used all three coordinates if it had them."""
+    return np.arange(3) if indices is None and vertices.shape[1] == 3 else indices
 
 
 class Route(Geometric):
@@ -79,7 +85,9 @@ class Route(Geometric):
         radius = vector(within, f"{label}: within")
         if len(radius) != 1 or radius[0] < 0:
             raise ConstraintError(f"{label}: within is {within!r}. Pass one distance, or 0.")
-        self._lines = lines = read_lines(points, label, indices is not None)
+        self._lines = lines = read_lines(points, label)
+        if isinstance(points, dict) and points.get("type") == "Edges" and "format" not in points:
+            indices = _with_altitudes(indices, lines.starts)  # a pickle of format 4
         flags = read_one_way(one_way, points, lines.total, f"{label}: one_way")
         self._is_one_way = flags[lines.numbers]  # of each edge
         self._moving: dict[int, Array] = {}  # by the number of states
@@ -91,13 +99,21 @@ class Route(Geometric):
         )
 
     def _for_states(self, n: int) -> Constraint:
-        """Without its heights, if the indices name two states. A slice's length depends on n."""
-        is_high = len(self.edges.starts) == 3 and self.indices is not None
-        if is_high and len(positions(self.indices, n, f"{self._label}: indices")) == 2:
+        """Without its altitudes, unless three states are named. A slice's length depends on n."""
+        named = self.velocity if self.indices is None else self.indices
+        what = f"{self._label}: {'velocity' if self.indices is None else 'indices'}"
+        if len(self.edges.starts) == 3 and (named is None or len(positions(named, n, what)) == 2):
             return self._planar._for_states(n)
         if self.velocity is not None:
             self._moving_states(n)
         return self
+
+    def _migrated(self) -> Constraint:
+        """The route that this one was in a filter that was pickled in format 4 or earlier."""
+        indices = _with_altitudes(self.indices, self._lines.starts)
+        if indices is self.indices:
+            return self
+        return on_path(self.shape, **self._arguments() | {"indices": indices}, **self._keywords())
 
     @cached_property
     def _planar(self) -> Constraint:

@@ -26,6 +26,7 @@ def _number(value: Any, what: str) -> float:
 
 class _FixedSum(Linear):
     _fields = ("total", "indices", "noise")
+    _is_equality = True
     _kind = "fixed_sum"
     total: float
     indices: Array | slice | None

@@ -80,9 +80,8 @@ class Record:
         edge = -1 if self.edge is None else self.edge
         return int(routes[0]._lines_at(position[None], np.array([edge]))[0])
 
-    def report(self, has_gate: bool, constrain_prediction: bool) -> ConstraintReport | None:
-        """None for a step with neither constraints nor a gate."""
-        if self._report is None and (plan := self.plan) and (plan.system.constraints or has_gate):
+    def report(self, constrain_prediction: bool) -> ConstraintReport | None:
+        if self._report is None and (plan := self.plan):
             bounds = (self.source if isinstance(self.source, Output) else plan.system).polyhedron
             copies = bounds.floor.copy(), bounds.ceiling.copy()
             self._report = replace(

@@ -41,11 +41,16 @@ def derived_column(batch: Batch, run: Run, names: Sequence[Hashable] | None) -> 
     mean, sd = rows.mean(axis=0), rows.std(axis=0)
     if not (relations := _null_space((rows - mean)[:, varied] / sd[varied])).size:
         return None
-    probe = batch.until(_PROBED + len(mean))._replace(innovations=True)
+    probe = batch.until(_PROBED + len(mean))._replace(innovations=True).rewrapped(on_failure="warn")
     noise = np.random.default_rng(0).normal(size=probe.zs.shape)
     with suppress(ValueError, ArithmeticError), silenced():
-        expected = run(probe._replace(zs=mean + sd * noise))._expected
-        assert expected is not None
+        found = run(probe._replace(zs=mean + sd * noise))
+        expected, S = found._expected, found.S
+        assert expected is not None and S is not None
+        # A relation to which R gives no noise is known to be exact, and is left out of S.
+        S = np.nanmean(S, axis=(0, 1))[np.ix_(varied, varied)] / np.outer(sd[varied], sd[varied])
+        variances, axes = np.linalg.eigh(relations.T.dot(S).dot(relations))
+        relations = relations.dot(axes[:, variances > _EXACT**2 * S.trace()])
         expected = (expected[np.isfinite(expected).all(axis=2)] - mean)[:, varied] / sd[varied]
         if (kept := relations.dot(_null_space(expected.dot(relations)))).size:
             involved = varied[np.abs(kept[:, 0]) > _EXACT**0.5].tolist()

@@ -11,7 +11,7 @@ from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._runs.arguments import read_batch, read_measurements, template_of
 from .._runs.batch import Batch
-from .._runs.matrices import covariance_of, read_stack
+from .._runs.matrices import covariance_of, read_stack, weightless
 from .._solvers.likelihood import Box
 from .._wrapper.constrain import unwrap
 
@@ -29,9 +29,7 @@ class Noise(NamedTuple):
                 f"The matrix to start from is kf.{name}."
             )
         start = covariance_of(kf, name)
-        # filterpy adds a plain number to every entry.
-        given = start if start.ndim else np.full((size, size), start)
-        (matrix,) = read_stack([given], (size, size), name)
+        (matrix,) = read_stack([start], (size, size), name)
         if not matrix.any():
             raise ConstraintError(
                 f"{name} is zero, which no factor can change. Set kf.{name} to a rough guess, or "
@@ -39,7 +37,9 @@ class Noise(NamedTuple):
             )
         if how == "scale":
             return cls(name, start, None)
-        return cls(name, matrix, np.flatnonzero(matrix.diagonal()))
+        infinite = weightless(start, size)
+        matrix = matrix + np.diag(np.where(infinite, np.inf, 0.0))
+        return cls(name, matrix, np.flatnonzero((matrix.diagonal() > 0) & ~infinite))
 
     @property
     def labels(self) -> list[str]:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
 from .._constraints.route import Route
-from .._linalg.arrays import TINY_ROOT, Array, Estimate
+from .._linalg.arrays import TINY_ROOT, Array, Estimate, Frozen, frozen
 from . import free
 from .estimate import OnRoad, on_road
 from .pieces import pieces_of, truncated, updated
@@ -21,7 +21,8 @@ _KEPT, _NEGLIGIBLE = 16, 1e-6
 _SEEDS, _SEED_EDGES = 8, 1024
 
 
-class Track(NamedTuple):
+@dataclass(eq=False)
+class Track:
     """The terms' weights sum to less than one, by the share of those that were dropped.
 
     A term's place is a lane's code and a distance along that, which a pickle can keep.
@@ -33,6 +34,19 @@ class Track(NamedTuple):
     log_weight: Array
     m: Array
     C: Array
+    # A prediction and its update both ask for the terms at the same prior.
+    _offered: tuple[Frozen, Terms] | None = field(default=None, init=False)
+
+    def stored(self) -> dict[str, object]:
+        """The track as plain data, for a pickle."""
+        return {own.name: getattr(self, own.name) for own in fields(self) if own.init}
+
+    def offered(self, prior: Estimate) -> Terms:
+        """The terms after the prediction that led to ``prior``, on every link within reach."""
+        key, known = frozen(*prior), self._offered
+        if known is None or known[0] != key:
+            known = self._offered = key, spread(self.route._lanes, self.terms(prior))
+        return known[1]
 
     @classmethod
     def of(cls, route: Route, estimate: Estimate, terms: Terms) -> Track:
@@ -52,7 +66,7 @@ class Track(NamedTuple):
     def shifted(self, move: Array) -> Track:
         """By the part of a move of (p, v) that lies along each term's lane."""
         lanes = self.route._lanes
-        return self._replace(m=self.m + move.dot(frames(lanes.units[lanes.of_code[self.codes]])))
+        return replace(self, m=self.m + move.dot(frames(lanes.units[lanes.of_code[self.codes]])))
 
 
 def _nearest_lanes(route: Route, p: Array, reach: float) -> Array:
@@ -85,15 +99,11 @@ def _seeds(route: Route, prior: Estimate, posterior: Estimate, share: float) -> 
     return weighed(Terms(lanes.link[near], -0.5 * (costs - costs.min()), m, along(B, P)), share)
 
 
-def _offered(track: Track, prior: Estimate) -> Terms:
-    return spread(track.route._lanes, track.terms(prior))
-
-
 def surprise(track: Track, prior: Estimate, posterior: Estimate) -> tuple[float, int]:
     """The least normalized innovation squared of any term, and its degrees of freedom."""
     if (seen := free.measurement(prior, posterior)) is None:
         return 0.0, 1
-    pieces = pieces_of(track.route._lanes, _offered(track, prior))
+    pieces = pieces_of(track.route._lanes, track.offered(prior))
     pieces, nis = updated(pieces, seen, track.route.within)
     s = pieces.terms.m[:, 0]
     beyond = np.maximum(np.maximum(pieces.lower - s, s - pieces.upper), 0.0) / pieces.terms.sigma
@@ -108,7 +118,7 @@ def followed(
     if track is None:
         terms, total = _seeds(route, prior, posterior, 1.0), 1.0
     else:
-        terms, total = _offered(track, prior), min(float(np.exp(track.log_weight).sum()), 1.0)
+        terms, total = track.offered(prior), min(float(np.exp(track.log_weight).sum()), 1.0)
         if seen is not None:  # new terms let a wrong turn be left
             terms, total = terms.plus(_seeds(route, prior, posterior, 1 - total + _LOST)), 1.0
     pieces = pieces_of(lanes, terms)

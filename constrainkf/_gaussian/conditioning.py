@@ -116,7 +116,7 @@ def polish(
 
 
 def drop_unresolved(
-    x: Array, P: Array, rows: Equalities, weights: Array, points: Array
+    x: Array, P: Array, rows: Equalities | None, weights: Array, points: Array
 ) -> tuple[Array, Array]:
     """Clear the variance and violation of the rows that the rounding of a weighted mean explains.
 
@@ -129,6 +129,8 @@ def drop_unresolved(
     resolved = P.diagonal() > resolution**2
     if count(resolved) < len(x):
         P = P * resolved * resolved[:, None]
+    if rows is None:
+        return x, P
     rounding = np.abs(rows.A).dot(resolution * resolved)
     matters = rounding * rounding > _NEGLIGIBLE * (rows.A * rows.A).dot(P.diagonal())
     if not count(matters):

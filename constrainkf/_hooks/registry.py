@@ -69,6 +69,7 @@ class Registry:
                         f"which {first.name!r} already provides. Rename the method.",
                         stacklevel=2,
                     )
+        self.options = frozenset(name for _, m in self._offers.values() for name in m.options)
         self._hooks: dict[str, Hooks] = {}
         self._adapters: dict[type, Adapter] = {}
         self.wrapper_classes: dict[type, tuple[type, frozenset[str]]] = {}

@@ -15,23 +15,24 @@ from .._tables.panel import Panel, read_panel
 from . import engines, gates
 from .arguments import read_batch, read_measurements, template_of
 from .batch import Batch
-from .innovations import conditioned
+from .innovations import add_likelihood, conditioned
 from .result import ManyResult
 
 
-def _filtered(
-    batch: Batch, run: gates.Run, innovations: bool, unknown: dict[str, Array]
-) -> ManyResult:
-    found = run(batch)
-    if innovations:
-        with silenced():
-            seen = conditioned(gates.as_decided(batch, found)._replace(innovations=True), run)[1]
-        found.y, found.S, found._expected = seen.y, seen.S, seen._expected
-        found._given = batch.stored()
-        for name, mask in unknown.items():  # nothing can be predicted without a row of H or R
-            assert seen.S is not None and seen._expected is not None
-            np.copyto(seen.S, np.nan, where=mask[..., None] | mask[..., None, :])
-            np.copyto(seen._expected, np.nan, where=mask & (name == "Hs"))
+def _filtered(batch: Batch, run: gates.Run, unknown: dict[str, Array], quietly: gates.Run, may_wait: bool) -> ManyResult:
+    """Filter the batch, and give the result the likelihood and any innovations that ``fit`` has."""
+    found = run(batch._replace(innovations=False))
+    if not batch.innovations:
+        add_likelihood(batch, found, quietly, may_wait)
+        return found
+    with silenced():
+        seen = conditioned(gates.as_decided(batch, found), run)[1]
+    found.y, found.S, found._expected = seen.y, seen.S, seen._expected
+    found.log_likelihood, found._given = seen.log_likelihood, batch._replace(innovations=False).stored()
+    for name, mask in unknown.items():  # nothing can be predicted without a row of H or R
+        assert seen.S is not None and seen._expected is not None
+        np.copyto(seen.S, np.nan, where=mask[..., None] | mask[..., None, :])
+        np.copyto(seen._expected, np.nan, where=mask & (name == "Hs"))
     return found
 
 
@@ -114,11 +115,13 @@ def filter_many(
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
     options |= {"constraints": constraints, "keep_P": keep_P, **update_kwargs}
     panel = read_measurements(template := template_of(kf), zs, options)
-    batch, unknown = read_batch(template, panel, options, lenient=True)
-    engines.check(batch, False, engine)
+    batch, unknown = read_batch(template, panel, options)
+    engines.check(batch := batch._replace(innovations=innovations), False, engine)
     with engines.progress_bar(progress, batch.steps * (2 if innovations else 1)) as advance:
         run = partial(engines.run, engine=engine, advance=advance, executor=executor)
-        return _as_given(_filtered(batch, run, innovations, unknown), panel)
+        quietly = partial(engines.run, engine=engine, advance=None, executor=executor)
+        found = _filtered(batch, run, unknown, quietly, executor is None)
+        return _as_given(found, panel)
 
 
 def smooth(

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._adapters.noise import require_variances
-from .._constraints.convert import gather
-from .._errors import ArgumentError, ConstraintError, warn
+from .._errors import ArgumentError, ConstraintError
 from .._inputs import estimate
 from .._linalg.arrays import Array
 from .._memory import room_for
@@ -24,7 +23,7 @@ from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver, driver_of
 from .._wrapper.state import State
 from .batch import Batch, Stepped
-from .matrices import MATRICES, read_matrices
+from .matrices import MATRICES, read_matrices, weightless
 
 # For arguments of filterpy's ``batch_filter`` that the runs do not have.
 _INSTEAD = {
@@ -174,22 +173,15 @@ def _check_update_arguments(kf: Any, names: set[str]) -> None:
         )
 
 
-def _read_constraints(given: Any, labels: Labels, lenient: bool) -> Steps | None:
-    """None if they are ``lenient``ly taken for one set, which holds at every step."""
+def _read_constraints(given: Any, labels: Labels) -> Steps:
     entries, starts = placed(given, labels, "constraints=")
-    if starts is not None:
-        return Steps(list(entries), starts)
-    if not lenient or (isinstance(entries, Sized) and len(entries) == labels.longest):
-        return Steps(list(one_per_step(entries, labels.longest, "constraints=")))
-    warn(
-        f"constraints= needs one entry for each of the {labels.longest} steps. These are all "
-        "applied at every step, for which they belong in constrain(kf, ...)."
-    )
-    return None
+    if starts is None:
+        entries = one_per_step(entries, labels.longest, "constraints=")
+    return Steps(list(entries), starts)
 
 
 def read_batch(
-    template: Stepped, panel: Panel, options: Mapping[str, Any], lenient: bool = False
+    template: Stepped, panel: Panel, options: Mapping[str, Any]
 ) -> tuple[Batch, dict[str, Array]]:
     """With it, for Hs and Rs, the entries of z that they had NaN for."""
     driver, (zs, labels, _), others = template._constrainkf, panel, dict(options)
@@ -209,7 +201,6 @@ def read_batch(
 
     unchanged = [name for name in "QR" if not {name, f"{name}s"} & {*given, *others}]
     require_variances(driver.kf, unchanged)
-    driver.numbers.look(driver.kf, unchanged, len(x))
 
     us = _read_inputs(template, given["us"], labels) if "us" in given else None
     x0 = _per_series(given.get("x0", x), labels, x.shape, "x0")
@@ -220,11 +211,13 @@ def read_batch(
     for name in filter(given.__contains__, MATRICES):
         each[name], mask = read_matrices(driver.kf, name, given[name], zs, labels, len(x))
         unknown |= {} if mask is None else {name: mask}
+    R = getattr(driver.kf, "R", None) if others.get("R") is None else others["R"]
+    if "Rs" not in given and R is not None and (infinite := weightless(R, zs.shape[2])).any():
+        unknown["Rs"] = infinite[None, None]
+    if "Rs" in unknown:
+        zs = np.where(unknown["Rs"], np.nan, zs)
     if "constraints" in given:
-        if (steps := _read_constraints(given["constraints"], labels, lenient)) is None:
-            others["constraints"] = gather(given["constraints"])
-        else:
-            each["constraints"] = steps
+        each["constraints"] = _read_constraints(given["constraints"], labels)
     keep_P = bool(options.get("keep_P", True))
     return Batch(
         template, labels.keys, labels.lengths, zs, x0, P0, us, each, others, keep_P

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._adapters.noise import short_forms, write_out
 from .._constraints.base import Constraint
 from .._constraints.convert import gather
 from .._constraints.route import Route
@@ -21,6 +23,14 @@ from .result import ManyResult
 
 # Told how many steps have just been done.
 Advance = Callable[[int], object]
+
+
+def room_for_result(steps: float, n: int, m: int, keep_P: bool) -> AbstractContextManager[None]:
+    """For so many steps of n states, each with an innovation of m entries if m is not zero."""
+    least = 8 * steps * (n + m * (2 + m))
+    without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * keep_P
+    needed = least + 8 * steps * n * n * keep_P
+    return room_for(needed, "the result", f"Pass {without}fewer series at a time.")
 
 
 class Stepped(Wrapper, Protocol):
@@ -66,7 +76,7 @@ class Series(NamedTuple):
         """A copy of the template, at the start."""
         kf = copy.deepcopy(self.template)
         driver = kf._constrainkf
-        driver.numbers.warned = "QR"  # by the reader of the run
+        write_out(driver.kf, short_forms(driver.kf, len(self.x0), self.zs.shape[1]))
         x = self.x0.reshape(driver.adapter.read(driver.kf)[0].shape)
         driver.adapter.write(driver.kf, x.copy(), self.P0.copy(), None)
         return kf
@@ -118,10 +128,10 @@ class Batch(NamedTuple):
 
     def stated(self) -> Iterator[object]:
         """The constraints of all the steps."""
-        own = self.template._constrainkf.plans.constraints, self.update_kwargs.get("constraints")
+        own = self.template._constrainkf.plans.constraints
         each = self.each["constraints"].entries if "constraints" in self.each else ()
         entries = dict(zip(map(id, each), each, strict=True)).values()  # most are repeated
-        return (c for entry in (*own, *entries) for c in gather(entry))
+        return (c for entry in (own, *entries) for c in gather(entry))
 
     def rewrapped(self, **changes: Any) -> Batch:
         """With other settings for the same filter and constraints."""
@@ -134,8 +144,7 @@ class Batch(NamedTuple):
     def plans(self) -> Schedule:
         plans = self.template._constrainkf.plans
         if (each := self.each.get("constraints")) is None:
-            only = plans.get(self.update_kwargs.get("constraints"))
-            return Schedule([only], Steps(np.zeros(self.zs.shape[1], np.intp)))
+            return Schedule([plans.get()], Steps(np.zeros(self.zs.shape[1], np.intp)))
         distinct, places = plans.distinct(each.entries, len(each.entries))
         return Schedule(distinct, each._replace(entries=places))
 
@@ -171,6 +180,13 @@ class Batch(NamedTuple):
         us, lengths = None if self.us is None else self.us[:, :stop], self.lengths.clip(0, stop)
         return self._replace(zs=self.zs[:, :stop], us=us, lengths=lengths, decisions=decisions)
 
+    def detached(self) -> Batch:
+        """With its own copy of every input, so that the user's later edits cannot reach it."""
+        each = {name: s._replace(entries=copy.copy(s.entries)) for name, s in self.each.items()}
+        own: Any = {k: v.copy() if v.strides[0] else v[:1].copy() for k, v in self._per_series().items()}
+        others = copy.deepcopy(self.update_kwargs)
+        return self._replace(zs=self.zs.copy(), each=each, update_kwargs=others, **own).unpacked()
+
     def stored(self) -> dict[str, Any]:
         """As data that a pickle can keep, with its own copy of the measurements."""
         each = {name: tuple(steps) for name, steps in self.each.items()}
@@ -179,7 +195,10 @@ class Batch(NamedTuple):
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Batch:
         each = {name: Steps(*steps) for name, steps in stored["each"].items()}
-        return cls(**stored)._replace(each=each)
+        others = dict(stored["update_kwargs"])
+        if "constraints" in others:  # format 4 could hold one set for all the steps there
+            each["constraints"] = Steps([others.pop("constraints")] * stored["zs"].shape[1])
+        return cls(**stored)._replace(each=each, update_kwargs=others)
 
     def _per_series(self) -> dict[str, Array]:
         arrays = {"x0": self.x0, "P0": self.P0, "us": self.us}
@@ -199,13 +218,15 @@ class Batch(NamedTuple):
         whole: Any = {k: np.broadcast_to(v, (len(self.zs), *v.shape[1:])) for k, v in own.items()}
         return self._replace(**whole)
 
+    def room_for_result(self) -> AbstractContextManager[None]:
+        """Refuses at once a run whose result cannot fit in memory."""
+        (series, steps, m), n = self.zs.shape, self.x0.shape[1]
+        return room_for_result(series * steps, n, m * self.innovations, self.keep_P)
+
     def empty_result(self, engine: str) -> ManyResult:
-        shape = series, steps, n = (*self.zs.shape[:2], self.x0.shape[1])
+        shape = series, _, n = (*self.zs.shape[:2], self.x0.shape[1])
         m = self.zs.shape[2]
-        least = 8 * series * steps * (n + m * (1 + m) * self.innovations)
-        needed = least + 8 * series * steps * n * n * self.keep_P
-        without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * self.keep_P
-        with room_for(needed, "the result", f"Pass {without}fewer series at a time."):
+        with self.room_for_result():
             P = np.empty((*shape, n)) if self.keep_P else None
             result = ManyResult(np.empty(shape), P, np.zeros(series), engine)
             if self.gate:

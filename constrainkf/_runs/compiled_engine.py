@@ -122,7 +122,7 @@ class Engine:
             return "Numba cannot be imported; install the extra constrainkf[fast]"
         weight = None if self.smooths else plans[0].choices.weight
         assert not callable(weight)  # that is an obstacle
-        rows, self.soft = stacked([plan.system for plan in plans], weight, self.cuts)
+        rows, self.soft = stacked(plans, weight, self.cuts)
         self.given = model | rows | {"systems": self.plans.places.entries}
         _, q, n = rows["A"].shape
         inequalities = bool(rows["inequalities"].size) + self.cuts  # none, projected or truncated
@@ -175,6 +175,7 @@ class Engine:
             keep_P=bool(batch.keep_P or smooths),
             feedback=feedback,
             blends=blends,
+            confines=bool(settings.constrain_prediction is None and feedback),
             # Without feedback, a constrained prediction changes only the count of violations.
             early=bool(settings.constrain_prediction and (feedback or blends) and not smooths),
         )

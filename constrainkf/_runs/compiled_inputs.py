@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._adapters.kalman import KalmanAdapter
+from .._adapters.noise import without_infinite
 from .._inputs import all_finite, numbers
 from .._linalg.arrays import Array
 from .._linalg.equalities import direct_gain
@@ -29,7 +30,10 @@ def model(batch: Batch) -> dict[str, Array] | None:
             value = batch.each[f"{name}s"].entries
         else:
             own = numbers(getattr(batch.template, name), name) if shape[1] else np.zeros(shape)
+            if name in "QR" and own.size in (1, shape[0]):
+                own = np.diag(np.broadcast_to(own.ravel(), shape[0]))
             value = np.atleast_2d(own)[None]
+            value = without_infinite(value)[0] if name == "R" and own.shape == shape else value
         if value.shape[1:] != shape or not all_finite(value.reshape(-1)):
             return None
         found[name] = np.require(value[0] if name == "B" else value, float, ["C", "W"])
@@ -51,7 +55,7 @@ def obstacle(batch: Batch, plans: Sequence[Plan], smooths: bool) -> str | None:
     """Why the compiled engine might not give the general one's answer, or None."""
     driver = batch.template._constrainkf
     hooks, weight, cls = plans[0].choices.hooks, plans[0].choices.weight, type(driver.kf)
-    if not isinstance(driver.adapter, KalmanAdapter) or set(batch.update_kwargs) - {"constraints"}:
+    if not isinstance(driver.adapter, KalmanAdapter) or batch.update_kwargs:
         return "it serves a linear KalmanFilter only, with no arguments to update"
     if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"

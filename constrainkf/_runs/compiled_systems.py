@@ -13,6 +13,7 @@ from .._linalg.arrays import Array, norms
 from .._linalg.equalities import Equalities, direct_gain, project_onto
 from .._linalg.roots import square
 from .._linalg.scaling import balance
+from .._step.plan import Plan
 
 
 def _condensed(soft: Equalities | None) -> Equalities | None:
@@ -89,10 +90,16 @@ def _sources(systems: Sequence[System]) -> Array:
     return np.array([[*own, *[-1] * (width - len(own))] for own in each], float)
 
 
-def stacked(
-    systems: Sequence[System], weight: Array | None, cuts: bool
-) -> tuple[dict[str, Array], int]:
+def stacked(plans: Sequence[Plan], weight: Array | None, cuts: bool) -> tuple[dict[str, Array], int]:
     """The loop's arguments, and how many rows are soft. ``weight`` is a root of W⁻¹, or None."""
+    systems = [plan.system for plan in plans]
     found, soft = _equalities(systems, weight)
-    sources = _sources(systems) if cuts else np.zeros((0, 0))
-    return found | {"inequalities": _inequalities(systems), "sources": sources}, soft
+    found["sources"] = _sources(systems) if cuts else np.zeros((0, 0))
+    found["inequalities"] = found["confining"] = rows = _inequalities(systems)
+    n = systems[0].n
+    if (rows[..., n] == rows[..., n + 1]).any():  # bounds that meet are an equality
+        found["confining"] = _inequalities([plan.inequalities.system for plan in plans])
+    found["free_metric"] = np.zeros(found["metric"].shape)
+    if weight is not None:
+        found["free_metric"][:] = square(weight)
+    return found, soft

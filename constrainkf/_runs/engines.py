@@ -9,6 +9,7 @@ from threading import Lock
 
 import numpy as np
 
+from .._adapters.angles import may_wrap, turns_to
 from .._errors import ConstraintError, warn
 from .._linalg.arrays import Array
 from . import compiled_engine as compiled
@@ -129,6 +130,8 @@ def check(batch: Batch, smooths: bool, engine: str, runs: int = 1) -> None:
     """Before so many runs of a batch."""
     if engine not in ENGINES:
         raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
+    with batch.room_for_result():  # before the first of several passes
+        pass
     if engine == "auto" and batch.zs.size:
         compiled.warn_if_not_installed(batch, smooths, runs)
 
@@ -149,4 +152,9 @@ def run(
         result = _distribute(batch, smooths, engine, advance, executor)
     if not batch.likelihood_only:
         result._bounds = _bounds(batch, plans)
+        if may_wrap(kf := batch.template._constrainkf.kf):
+            x, floor, ceiling = np.broadcast_arrays(result.x, *result._bounds)
+            each = zip(*(a.reshape(-1, x.shape[-1]) for a in (x, floor, ceiling)), strict=True)
+            turns = np.reshape([turns_to(kf, *step) for step in each], x.shape)
+            result._bounds = floor + turns, ceiling + turns
     return result

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from filterpy.kalman import KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
-from .._errors import ConstraintError
+from .._constraints.base import Constraint
+from .._constraints.convert import convert
+from .._constraints.linear import Linear
+from .._constraints.nonlinear import Nonlinear
+from .._errors import ConstraintError, silenced
+from .._linalg.arrays import Array
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver
 from .batch import Batch
-from .gates import Run
+from .gates import Run, as_decided
 from .matrices import covariance_of
 from .result import ManyResult
 
@@ -26,6 +32,46 @@ def conditioned(batch: Batch, run: Run) -> tuple[Callable[[Batch], Batch], ManyR
     if np.isnan(found.log_likelihood).any():
         return _on_twin, run(_on_twin(batch))
     return _on_own, found
+
+
+def add_likelihood(batch: Batch, found: ManyResult, run: Run, may_wait: bool) -> None:
+    """Give a run's result the likelihood that ``fit`` maximizes, if that is not its filter's own.
+
+    That takes a second pass. If nothing in the model can change meanwhile, as the user's functions
+    can, and the pass ``may_wait``, then it is made only when the likelihood is first read.
+    """
+    driver = batch.template._constrainkf
+    stated = [convert(c) for c in batch.stated()]
+    if _is_conditioned(driver, stated) and not np.isnan(found.log_likelihood).any():
+        return
+    decided = ManyResult(np.zeros(0), None, np.zeros(0), "", copy.copy(found.gated))
+    decided._decisions = found._decisions  # and none of the arrays, which the user may change
+
+    def likelihood() -> Array:
+        try:
+            with silenced():
+                return conditioned(as_decided(batch, decided), run)[1].log_likelihood
+        except Exception:  # fit has no likelihood for this filter either
+            return np.full(len(batch.zs), np.nan)
+
+    is_plain = type(driver.kf) is KalmanFilter and not driver.settings.plugins
+    if may_wait and is_plain and not any(isinstance(c, Nonlinear) for c in stated):
+        batch = batch.detached()
+        vars(found)["log_likelihood"] = likelihood
+    else:
+        found.log_likelihood = likelihood()
+
+
+def _is_conditioned(driver: Driver, constraints: list[Constraint]) -> bool:
+    """Whether the filter's own predictions are those that ``fit`` goes by."""
+    settings = driver.settings
+    fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
+    if not fed_back:
+        return True
+    has_equality = any(c._without_equalities() is not c for c in fed_back)
+    early = settings.constrain_prediction or (settings.constrain_prediction is None and not has_equality)
+    by_default = settings.method == "projection" and not settings.options
+    return bool(early and by_default and settings.feedback and settings.linearization == "auto")
 
 
 def _on_own(batch: Batch) -> Batch:

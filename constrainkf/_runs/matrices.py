@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._adapters.measurements import read_noise
+from .._adapters.noise import without_infinite
 from .._errors import ConstraintError
 from .._inputs import all_finite, numbers
 from .._linalg.arrays import Array, ranks
@@ -31,8 +34,8 @@ def covariance_of(kf: object, name: str) -> Array:
 
 
 def _fits(shape: tuple[int, int], letter: str, given: tuple[int, ...]) -> bool:
-    """A number may stand for Q or R, and a vector for R's diagonal, as ``update`` reads them."""
-    if (not given and letter in "QR") or (letter == "R" and given == shape[:1]):
+    """For Q or R, a number stands for that multiple of the identity and a vector for a diagonal."""
+    if letter in "QR" and given in ((), shape[:1]):
         return True
     return (1, 1, *given)[-2:] == shape and len(given) <= 2
 
@@ -72,8 +75,16 @@ def _check(Ms: Array, letter: str, name: Callable[[int], str]) -> Array:
 
 
 def read_stack(given: Any, shape: tuple[int, int], what: str) -> Array:
-    """Checked matrices, from a list of them."""
-    return _check(_stacked(given, shape, what), what[0], lambda i: what)
+    """Checked matrices, from a list of them. An infinite variance in R gives way to a finite one."""
+    Ms = _stacked(given, shape, what)
+    return _check(without_infinite(Ms)[0] if what == "R" else Ms, what[0], lambda i: what)
+
+
+def weightless(R: Any, m: int) -> Array:
+    """A mask of the m entries of z that a single R gives an infinite variance."""
+    with suppress(ConstraintError):  # the filter's update says what is wrong with it
+        return read_noise(R, m).diagonal() == np.inf  # type: ignore[no-any-return]
+    return np.zeros(m, bool)
 
 
 def _without_gaps(Ms: Array, letter: str, missing: Array) -> tuple[Array, Array]:
@@ -81,14 +92,18 @@ def _without_gaps(Ms: Array, letter: str, missing: Array) -> tuple[Array, Array]
     if letter == "H":
         unknown = missing & np.isnan(Ms).any(axis=2)
         return np.where(unknown[..., None], 0.0, Ms), unknown
-    unknown = missing & np.isnan(np.einsum("kii->ki", Ms))
+    variances = np.einsum("kii->ki", Ms)
+    unknown = (missing & np.isnan(variances)) | (variances == np.inf)
     return np.where(unknown[..., None] | unknown[:, None], np.eye(Ms.shape[1]), Ms), unknown
 
 
 def read_matrices(
     kf: object, name: str, given: Any, zs: Array, labels: Labels, n: int
 ) -> tuple[Steps, Array | None]:
-    """One of ``MATRICES``, and by series and step any entries of z that it had no row for."""
+    """One of ``MATRICES``, and by series and step any entries of z that it had no row for.
+
+    An infinite variance counts as no row.
+    """
     letter, m, unknown = name[0], zs.shape[2], None
     if not hasattr(kf, letter) or (letter == "H" and hasattr(kf, "predict_x")):
         kept = f"{letter}_inv" if hasattr(kf, f"{letter}_inv") else "a function"

@@ -66,6 +66,18 @@ class _Estimates(NamedTuple):
         return cls(*np.array(steps).transpose(1, 0, 2)[:, None])
 
 
+def _plain(text: object) -> str:
+    """Users' text as Matplotlib must be given it, to draw it as typed and not as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
+    """A legend of all the entries. Matplotlib would leave out those that begin with an underscore."""
+    legend = ax.legend(entries.values(), ["entry"] * len(entries), **options)
+    for text, label in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(_plain(label))
+
+
 def _read_values(given: Any, labels: Labels, entry: tuple[int, ...], what: str) -> Array:
     """For each series and step, from what has an ``entry`` of that shape for each step."""
     size, shape = int(np.prod(entry)), (len(labels.lengths), labels.longest, *entry)
@@ -110,7 +122,7 @@ def _time_axis(ax: Axes, labels: Labels) -> list[Array]:
     from matplotlib import dates, ticker
 
     times, places = labels.times(), ranks(labels.lengths)[1]
-    ax.set_xlabel("step" if times is None else str(times.name or ""))
+    ax.set_xlabel("step" if times is None else _plain(times.name or ""))
     if times is not None:
         times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
         is_dated = times.inferred_type in ("datetime64", "datetime", "date")
@@ -127,7 +139,7 @@ def _time_axis(ax: Axes, labels: Labels) -> list[Array]:
             places, names = (codes, names) if len(labels.lengths) > 1 else (places, times)
             ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
             ax.xaxis.set_major_formatter(
-                lambda k, _: str(names[int(k)]) if 0 <= k < len(names) else ""
+                lambda k, _: _plain(names[int(k)]) if 0 <= k < len(names) else ""
             )
     return np.split(places, labels.starts[1:])
 
@@ -167,12 +179,13 @@ def _draw_state(
 
 
 def _draw_violations(ax: Axes, reports: list[ConstraintReport]) -> None:
-    names = dict.fromkeys(name for report in reports for name in report.violation_before)
-    for name in names:
-        ax.plot([r.violation_before.get(name, np.nan) for r in reports], linewidth=1, label=name)
+    lines: dict[str, Artist] = {}
+    for name in dict.fromkeys(name for report in reports for name in report.violation_before):
+        values = [report.violation_before.get(name, np.nan) for report in reports]
+        (lines[name],) = ax.plot(values, linewidth=1, label=name)
     ax.set_ylabel("violation before")
-    if len(names) <= _MOST_LABELS:
-        ax.legend(fontsize="small", ncols=4)
+    if len(lines) <= _MOST_LABELS:
+        _legend(ax, lines, fontsize="small", ncols=4)
 
 
 def _draw_test(ax: Axes, reports: list[ConstraintReport]) -> None:
@@ -204,7 +217,7 @@ def _draw_gated(ax: Axes, times: list[Any], gated: dict[str, list[tuple[int, int
         ax.plot(
             t[steps], rows, "x", color=CONSTRAINT if len(times) == 1 else f"C{i}", label="gated"
         )
-    ax.set_yticks(range(len(gated)), gated, fontsize="small")
+    ax.set_yticks(range(len(gated)), map(_plain, gated), fontsize="small")
     ax.set(ylabel="gated", ylim=(len(gated) - 0.5, -0.5))
 
 
@@ -257,12 +270,11 @@ def plot_run(
     legend: dict[str, Artist] = {}
     for ax, state in zip(axes, plotted, strict=False):
         _draw_state(ax, dict(zip(names, times, strict=True)), run, state, truth, seen.get(state))
-        ax.set_ylabel(getattr(given.get(state), "name", None) or f"x[{state}]")
-        handles, entries = ax.get_legend_handles_labels()
-        legend.update(zip(entries, handles, strict=True))
-    axes[0].legend(
-        legend.values(), legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, frameon=False
-    )
+        ax.set_ylabel(_plain(getattr(given.get(state), "name", None) or f"x[{state}]"))
+        for artist in (*ax.lines, *ax.collections):
+            if not (label := str(artist.get_label())).startswith("_child"):  # which has no label
+                legend[label] = artist
+    _legend(axes[0], legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, frameon=False)
     for ax, draw in zip(axes[len(plotted) :], panels, strict=False):
         draw(ax, cast("list[ConstraintReport]", reports))
     if gated:

@@ -111,8 +111,6 @@ def _matrices(series: Series, name: str, shape: tuple[int, int]) -> Array:
     value = series.update_kwargs.get(name)
     if value is None:
         value = getattr(series.template, name)
-        if name in "QR" and np.ndim(value) == 0:  # filterpy adds such a number to every entry
-            value = np.full(shape, value)
     return read_stack([value], shape, name)
 
 

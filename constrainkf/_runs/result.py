@@ -49,6 +49,23 @@ def _read_names(names: Iterable[Hashable] | None, n: int, what: str) -> list[Has
     return found
 
 
+class _Deferred:
+    """A field that may hold a function, which is called for the value when that is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: ManyResult | None, owner: type | None = None) -> Any:
+        if result is None:
+            raise AttributeError(self.name)  # which tells ``dataclass`` that there is no default
+        if callable(find := vars(result)[self.name]):
+            vars(result)[self.name] = find() if np.ndim(result._skipped) else find()[0]
+        return vars(result)[self.name]
+
+    def __set__(self, result: ManyResult, value: object) -> None:
+        vars(result)[self.name] = value
+
+
 @public
 @dataclass(eq=False)
 class ManyResult:
@@ -63,7 +80,8 @@ class ManyResult:
     P : (series, steps, n, n) array, or None if it was not kept
         Their covariances.
     log_likelihood : (series,) array
-        Of the measurements that were there, summed over the steps. ``smooth`` leaves it NaN.
+        Of the measurements that were there, given predictions that meet the constraints, and
+        summed over the steps. It is what ``fit`` maximizes. ``smooth`` leaves it NaN.
     engine : str
         "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
     gated : array of booleans, or None if the filter has no gate
@@ -78,6 +96,8 @@ class ManyResult:
     x: Array
     P: Array | None
     log_likelihood: Array
+    if not TYPE_CHECKING:
+        log_likelihood = _Deferred()
     engine: str
     gated: Array | None = None
     y: Array | None = None
@@ -86,20 +106,19 @@ class ManyResult:
 
     def __post_init__(self) -> None:
         self._labelled: dict[str, Any] | None = None  # the fields of its ``Labels``
-        self._skipped = np.zeros(
-            np.shape(self.log_likelihood), int
-        )  # entries of z that went unused
+        self._skipped = np.zeros(np.shape(self.x)[:-2], int)  # entries of z that went unused
         self._bounds: Sequence[Array | float] = -np.inf, np.inf  # for each state, or step and state
         self._expected: Array | None = None  # the predicted measurements
         self._decisions: dict[tuple[int, int], Decided] = {}  # by series and step
         self._given: dict[str, Any] | None = None  # the fields of its batch, for a summary
 
     def __getstate__(self) -> dict[str, object]:
+        state = vars(self) | {"log_likelihood": self.log_likelihood}
         try:
             pickle.dumps(self._given)
         except (pickle.PicklingError, AttributeError, TypeError):  # the model has a lambda, say
-            return vars(self) | {"_given": None}
-        return vars(self)
+            state["_given"] = None
+        return state
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -110,7 +129,8 @@ class ManyResult:
 
     def _arrays(self) -> dict[str, Array]:
         """Those whose first axis is the series."""
-        return {name: found for name in _PER_SERIES if (found := getattr(self, name)) is not None}
+        fields = ((name, vars(self).get(name)) for name in _PER_SERIES)
+        return {name: found for name, found in fields if isinstance(found, np.ndarray)}
 
     def _pad(self, lengths: Array, done: tuple[str, ...]) -> None:
         """Blank what comes after the end of each series, in all arrays but those."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._adapters.angles import may_wrap
 from .._errors import ConstraintError
 from .._memory import room_for
 from .._smoothing.constraints import RunConstraints
@@ -55,7 +56,7 @@ def _solve_each(
     constraints = None
     for i in which:
         series = batch.series(i, plans)
-        if constraints is None or constraints.plans != series.plans:
+        if constraints is None or constraints.plans != series.plans or may_wrap(series.template):
             constraints = RunConstraints(series.plans)
         progress = _Progress(advance, len(series.zs))
         with located(series.name):

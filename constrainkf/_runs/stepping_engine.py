@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from math import log, pi
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._diagnostics.report import ConstraintReport
 from .._errors import ConstraintError, silenced
 from .._linalg.arrays import Array, count
 from .._linalg.dense import solve_positive
+from .._step.plan import Plan
 from . import gates
 from .batch import Advance, Batch, Schedule, Series, Stepped
 from .result import ManyResult
@@ -25,7 +27,7 @@ def _log_likelihood(kf: Any, y: Array, S: Array) -> tuple[float, int]:
     if not there.all():
         y, S = y[there], S[np.ix_(there, there)]
     factor, solved, failed = solve_positive(S, y)
-    if failed:
+    if failed or getattr(kf, "_log_likelihood", None) is not None:  # as where S is singular
         return float(kf.log_likelihood), len(y)
     half_log_det = sum(map(log, factor.diagonal().tolist()))
     return float(-0.5 * (y.dot(solved) + len(y) * log(2 * pi)) - half_log_det), len(y)
@@ -94,9 +96,10 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
     assert result.y is not None and result.S is not None and result._expected is not None
     driver, z = kf._constrainkf, series.zs[at[1]]
     filled = np.where(np.isnan(z), 0.0, z)
-    options = {name: v for name, v in series.update_kwargs.items() if name != "constraints"}
-    with driver.trial(), driver.plans.following(driver.plans.get(())):
-        y, S = _update(kf, filled, options) or (np.nan, np.nan)
+    free = driver.plans.get(())
+    free = Plan(free.system, replace(free.choices, on_failure="warn"))  # a filler may be impossible
+    with driver.trial(), driver.plans.following(free), silenced():
+        y, S = _update(kf, filled, series.update_kwargs) or (np.nan, np.nan)
         result.y[at], result.S[at] = np.ravel(y) + 0 * z, S
         result._expected[at] = filled - np.ravel(y)
 

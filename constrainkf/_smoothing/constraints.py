@@ -103,6 +103,7 @@ class RunConstraints:
         # The bounds on each state's change since the step before.
         self.least, self.most = self.floor.copy(), self.ceiling.copy()
         self.wraps = np.zeros(self.floor.shape)  # by how much angles wrap in that change
+        self._turns = np.zeros(self.floor.shape)  # by how much the bounds on angles were moved
         self._single: list[Rows] = []
         self._planes: list[Rows] = []  # the hard equalities
         self._separated = self._planes
@@ -131,7 +132,14 @@ class RunConstraints:
             rows._replace(b=rows.b + applied(rows.C, self.wraps[rows.steps]))
             for rows in self._changes
         ]
-        return self._separated + self._single + changes
+        return self._separated + [*map(self._turned, self._single)] + changes
+
+    def _turned(self, rows: Rows) -> Rows:
+        """The rows, with any bound on an angle moved to the turn that the trajectory is in."""
+        if not (rows.is_inequality and count(self._turns)):
+            return rows
+        is_bound = np.count_nonzero(rows.C[0], axis=1) == 1
+        return rows._replace(b=rows.b + is_bound * applied(rows.C, self._turns[rows.steps]))
 
     def separate_rows(self, sigma: Array) -> None:
         """Restate nearly parallel equalities by their differences, for states of that scale."""
@@ -141,6 +149,12 @@ class RunConstraints:
         """Measure changes along this trajectory as the filter does."""
         for k in range(2, len(X)) if self._changes else ():
             self.wraps[k] = unwrapped(X[k - 1], X[k]) - X[k - 1]
+
+    def turn_bounds(self, X: Array, turns_to: Callable[[Array, Array, Array], Array]) -> None:
+        """Move the bounds on angles by whole turns, to where this trajectory is."""
+        turns = np.array([turns_to(*step) for step in zip(X, self.floor, self.ceiling, strict=True)])
+        for array in (self._turns, self.floor, self.ceiling):
+            array += turns
 
     def clip(self, X: Array) -> Array:
         return np.minimum(np.maximum(X, self.floor), self.ceiling)  # type: ignore[no-any-return]

@@ -8,7 +8,7 @@ from typing import Any, Generic
 import numpy as np
 
 from .._adapters import protocols
-from .._adapters.angles import unwrapped
+from .._adapters.angles import turns_to, unwrapped
 from .._adapters.attributes import restore
 from .._adapters.call import Function
 from .._adapters.filterpy_base import Filter
@@ -40,6 +40,9 @@ class _Functions(Generic[Filter]):
     ) -> None:
         self.kf, self.zs, self.prediction, self.states = kf, zs, prediction, states
         self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
+
+    def turns_to(self, x: Array, floor: Array, ceiling: Array) -> Array:
+        return turns_to(self.kf, x, floor, ceiling)
 
     def _compared(self, k: int, expected: Any) -> Array:
         expected = np.array(expected, float, ndmin=1)

@@ -50,6 +50,7 @@ class _Run:
         if isinstance(model, Linear):
             self.own = model.rows()
         else:
+            constraints.turn_bounds(model.start, model.functions.turns_to)
             # The filter's loop never calls the model outside the bounds, apart from at the prior.
             constraints.floor[0] = np.minimum(constraints.floor[1], model.x)
             constraints.ceiling[0] = np.maximum(constraints.ceiling[1], model.x)
@@ -97,6 +98,7 @@ class _Run:
         if isinstance(model, Nonlinear):
             X = np.array([model.functions.wrapped(x) for x in descent.X])
             descent = descent._replace(X=X)
+            constraints.turn_bounds(X, model.functions.turns_to)
             constraints.note_wraps(X, model.functions.unwrapped)
         X, self.every = search.restore(descent)
         return X

@@ -46,7 +46,7 @@ class Choices:
     weight: Weight
     linearization: str
     on_failure: str = "raise"
-    feasible_sigma_points: bool = False
+    feasible_sigma_points: bool | None = False
     can_follow: bool = True  # a route with a velocity
 
 

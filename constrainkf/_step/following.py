@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,7 @@ def after_edit(
         shown, given = (moving(route, estimate) for estimate in output)
         old, new = (moving(route, internal[i] or output[i]) for i in range(2))
         if is_prediction:
-            kept.append(Track.of(route, new, track._replace(free=shown).terms(given)))
+            kept.append(Track.of(route, new, replace(track, free=shown).terms(given)))
         elif not count(np.abs(given[0] - shown[0]) > deviations(old[1])):
             # The next step takes a change of P for noise, and so widens the terms too.
             moved = Track.of(route, (new[0], old[1]), track.terms(old))

@@ -48,7 +48,7 @@ class History(NamedTuple):
             "memory": dict(self.memory),
             "anchor": anchor and {"P": anchor.P, "x": anchor.x},
             "cut": cut and cut._asdict(),
-            "tracks": [track._asdict() for track in self.tracks],
+            "tracks": [track.stored() for track in self.tracks],
         }
 
     @classmethod

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _SELECTIONS = 64
 class Plan:
     """A pipeline of stages, and what happens if it fails."""
 
+    is_bare = False  # it is that of a filter which has never had a constraint or a gate
+
     def __init__(self, system: System, choices: Choices, decided: bool = False) -> None:
         self.system, self.choices = system, choices
         self.gated = () if decided else system.gated  # the constraints that are yet to be tested
@@ -52,6 +55,9 @@ class Plan:
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
         self._keeps_feasible = linear and not (system.equalities or hooks.inequalities)
         self.only_polyhedron = self._keeps_feasible and not self.shapes_output
+        confines = choices.feasible_sigma_points in (None, True)
+        self.confines_sigma_points = confines and system.linear_inequalities
+        self.is_linear = linear and not self.shapes_output
         self.cuts = hooks.inequalities and system.has_inequality  # the method enforces them itself
         self._muted: Plan | None = None
         self._certain: Plan | None = None
@@ -110,6 +116,23 @@ class Plan:
         """Likewise, onto the hard constraints alone, and onto a route's nearest point."""
         plan = self._projecting(self.system.without(self.soft), "auto")
         plan.follows = []
+        return plan
+
+    @cached_property
+    def inequalities(self) -> Plan:
+        """The plan that projects onto every constraint but the equalities, as a prediction is."""
+        system = self.system
+        kept = tuple(filter(None, (c._without_equalities() for c in system.constraints)))
+        if system.conflict or kept != system.constraints:  # the update answers for a conflict
+            system = System(() if system.conflict else kept, system.n, ())
+        return self._projecting(system, "auto")
+
+    def turned(self, turns: Array) -> Plan:
+        """The plan with the bounds on each state moved by its entry of ``turns``."""
+        old = self.system
+        system = System(tuple(c._turned(turns) for c in old.constraints), old.n, old.muted)
+        plan = Plan(system, self.choices, decided=not self.gated)
+        plan.follows = self.follows
         return plan
 
     def functions(self, x: Array, sigma: Array) -> NonlinearRows:

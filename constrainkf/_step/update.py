@@ -47,6 +47,7 @@ class Update:
     disturbed = False  # the filter's copies of the estimate may differ from it
     steady = False  # a steady-state update, which leaves P alone
     is_prediction = False
+    contradicts = False  # a part of z that has no noise differs from what the filter is certain of
     _traces: Traces | None = None
     x_prior: Array
     P_prior: Array

@@ -20,8 +20,11 @@ def through_adapter(driver: Driver, call: Call, enforce: Enforce = lambda prior:
     adapter = driver.adapter
     if adapter.base is not None and call.function is not getattr(adapter.base, call.name, None):
         return call.function
+    # By default, a prediction is free of the equalities.
+    is_free = call.name not in (*adapter.updates, *adapter.batches)
+    is_free &= driver.settings.constrain_prediction is None
     return lambda kf, /, *args, **kwargs: adapter.around(
-        FilterCall(Call(kf, call.function, call.name, args, kwargs), driver.plans.get, enforce)
+        FilterCall(Call(kf, call.function, call.name, args, kwargs), driver.plans.get, enforce, is_free)
     )
 
 
@@ -33,7 +36,7 @@ def predict(driver: Driver, call: Call, end: Callable[[], Estimate | None]) -> o
         nonlocal before
         found = end()
         before = before or found
-        return driver.settings.constrain_prediction
+        return driver.settings.constrain_prediction is not False
 
     result = through_adapter(driver, call, enforce)(call.kf, *call.args, **call.kwargs)
     return constrained_result(driver.adapter, driver.kf, result, before)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any, Literal, TypeVar, cast
 
@@ -23,6 +23,7 @@ from .settings import Settings
 from .wrapper_class import class_for
 
 Filter = TypeVar("Filter")
+Signature = TypeVar("Signature", bound=Callable[..., object])
 
 
 class _Constraints:
@@ -30,7 +31,7 @@ class _Constraints:
 
     # Not a property: Saver would record it, and fail in to_array once their number changed.
     def __get__(self, wrapper: Wrapper | None, owner: type | None = None) -> object:
-        return self if wrapper is None else misuse.as_given(wrapper._constrainkf)
+        return self if wrapper is None else wrapper._constrainkf.plans.given
 
     def __set__(self, wrapper: Wrapper, constraints: object) -> None:
         driver = wrapper._constrainkf
@@ -48,6 +49,9 @@ class _Members:
     def constraint_report(self) -> ConstraintReport | None:
         """What the constraints did in the last step, or None before the first."""
         return self._constrainkf.report()
+
+    def _reconfigure(self, **settings: Any) -> None:
+        constrain(self, **settings)
 
     def __del__(self) -> None:
         # A subclass's own finalizer runs on the original, whose state it is.
@@ -72,7 +76,6 @@ class _Members:
         state = copy.deepcopy(pickling.state_of(driver), memo)
         revived = pickling.revive(kf, driver.settings.plugins, state, attach)
         revived.keep(revived.state.but(record=driver.state.record))
-        revived.numbers = copy.copy(driver.numbers)
         return attach(revived, twin)
 
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
@@ -99,14 +102,49 @@ def attach(driver: Driver, wrapper: object = None) -> Wrapper:
     return cast(Wrapper, wrapper)
 
 
+def _keeping_settings(function: Signature) -> Signature:
+    """Have ``constrain`` take a wrapper's own settings for its defaults."""
+
+    @functools.wraps(function)
+    def call(filter: object, *constraints: object, **given: Any) -> object:
+        if (old := driver_of(filter)) is not None:
+            kept = old.settings
+            plugins = _plugins(given.get("plugins", ()))
+            given["plugins"] = (*plugins, *(p for p in kept.plugins if p not in plugins))
+            method, _ = registry(given["plugins"]).method(given.get("method", kept.method))
+            options = {name: v for name, v in kept.options.items() if name in method.options}
+            given = kept._replace(options=options).arguments() | given
+        return function(filter, *constraints, **given)
+
+    return cast(Signature, call)
+
+
+def _plugins(given: object) -> tuple[object, ...]:
+    return tuple(given) if isinstance(given, Iterable) else (given,) * (given is not None)
+
+
+def _accepted(driver: Driver, constraints: tuple[object, ...]) -> Settings:
+    """The settings, with the default left out that the filter's adapter would refuse."""
+    settings = driver.settings
+    arguments = settings.arguments() | {"constraints": constraints}
+    driver.adapter.check_settings(driver.kf, arguments)
+    if settings.constrain_prediction is None:
+        try:
+            driver.adapter.check_settings(driver.kf, arguments | {"constrain_prediction": True})
+        except ConstraintError:
+            return settings._replace(constrain_prediction=False)
+    return settings
+
+
+@_keeping_settings
 def constrain(
     filter: Filter,
     *constraints: Constraints,
     method: str = "projection",
     feedback: bool = True,
-    constrain_prediction: bool = False,
+    constrain_prediction: bool | None = None,
     linearization: Literal["auto", "prediction", "iterated"] = "auto",
-    feasible_sigma_points: bool = False,
+    feasible_sigma_points: bool | None = None,
     on_failure: Literal["raise", "warn"] = "raise",
     plugins: Iterable[object] | object = (),
     gate: float | None = None,
@@ -117,8 +155,8 @@ def constrain(
     Parameters
     ----------
     filter : any of filterpy's Kalman filters, or a bank of them
-        If it is wrapped already, its constraints and settings are replaced, and the same wrapper
-        is returned.
+        If it is wrapped already, the same wrapper is returned. It keeps its constraints and
+        settings, and gets the new ones too.
     *constraints
         This package's constraints, SciPy's, or lists of them.
     method : str
@@ -126,12 +164,14 @@ def constrain(
     feedback : bool
         If False, ``x`` and ``P`` show the constrained estimate, but the recursion goes on from
         the unconstrained one.
-    constrain_prediction : bool
-        Whether the constraints also hold after ``predict``.
+    constrain_prediction : bool, optional
+        By default, every constraint but the equalities holds after ``predict`` too, by projection.
+        True enforces all of them there, by the method. False leaves the prediction as it is.
     linearization : {"auto", "prediction", "iterated"}
         Where nonlinear constraints are linearized. "prediction" does not end on the surface.
-    feasible_sigma_points : bool
-        For a UKF: never call ``fx`` or ``hx`` outside the bounds and linear inequalities.
+    feasible_sigma_points : bool, optional
+        By default a UKF never calls ``fx`` or ``hx`` outside the bounds and linear inequalities.
+        False lets it.
     on_failure : {"raise", "warn"}
         With "warn", a step whose constraints cannot be enforced keeps the filter's own result,
         within the linear constraints if they can be met, and gives a ``ConstraintWarning``.
@@ -151,9 +191,7 @@ def constrain(
     """
     old = driver_of(filter)
     kf = filter if old is None else old.kf
-    plugins = (
-        tuple(plugins) if isinstance(plugins, Iterable) else (plugins,) * (plugins is not None)
-    )
+    plugins = _plugins(plugins)
     # Copied, so that later edits to a weight cannot reach a copy of the filter alone.
     options = {
         k: copy.deepcopy(v) if isinstance(v, ndarray | list) else v
@@ -171,9 +209,13 @@ def constrain(
             "constraints. Override the method in a subclass instead."
         )
     given = gather(constraints)
+    if old is not None:
+        had = old.used().plans
+        new = (c for c in given if not had.has(c))
+        given = (*had.given, *new)
     if driver.stock is None or driver.stock is not driver.adapter.base:
-        driver.adapter.check_settings(kf, settings.arguments() | {"constraints": given})
-    if driver.adapter.members and constraints:
+        driver = Driver(kf, _accepted(driver, given), attach)
+    if driver.adapter.members and given:
         driver.wrap_members()
     # A P that earlier constraints have made singular still needs care.
     if given or gate or (old and old.plans.current):
@@ -183,8 +225,10 @@ def constrain(
         driver.claim.append(misuse.Claim(kf))
         return cast(Filter, attach(driver))
     internal = None if feedback and not old.settings.feedback else old.state.internal
-    driver.keep(old.state.but(internal=internal, history=NO_HISTORY, record=None, earlier=None))
-    misuse.warn_of_lost_constraints(old, driver)
+    history = old.state.history
+    if method != old.settings.method:  # what one method has learnt means nothing to another
+        history = history._replace(memory=NO_HISTORY.memory, cut=None)
+    driver.keep(old.state.but(internal=internal, history=history, earlier=None))
     attach(driver, filter)
     return filter
 

@@ -12,7 +12,6 @@ from .._adapters.adapter import Adapter
 from .._adapters.call import Call
 from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import FilterpyAdapter
-from .._constraints.convert import gather
 from .._errors import ConstraintError
 from .._tables.batch_filter import read_call
 from . import adapted, nested, step
@@ -41,8 +40,6 @@ def _assigning(call: Call) -> Call:
 
 
 def preview_prediction(driver: Driver, call: Call) -> object:
-    if driver.plans.current is None:
-        return call.run()
     with driver.trial():
         if driver.is_filterpys(call):
             step.predict(driver, driver.known._call(call.kf, "predict", *call.args, **call.kwargs))
@@ -52,9 +49,6 @@ def preview_prediction(driver: Driver, call: Call) -> object:
 
 
 def preview_update(driver: Driver, call: Call) -> object:
-    if driver.plans.current is None and not gather(call.kwargs.get("constraints")):
-        call.kwargs.pop("constraints", None)
-        return call.run()
     with driver.trial():
         if driver.is_filterpys(call):
             plan = driver.take_plan(call)
@@ -72,15 +66,13 @@ def _only_z(z: object = None) -> object:
 def predict_update(driver: Driver, call: Call) -> object:
     if not driver.is_filterpys(call):
         return nested.update(driver, call)
-    kf, plan = driver.kf, driver.take_plan(call)
-    if plan is None:
-        return replace(call, kf=kf).run()
+    kf, plan = driver.kf, driver.take_plan(call) or driver.bare_plan()
     x, P = driver.resume(plan)
     prediction, update = cast(ExtendedAdapter, driver.known)._halves(kf, *call.args, **call.kwargs)
     step.predict(driver, prediction, plan)
     step.update(driver, update, plan)
     # filterpy leaves the previous estimate there. Only x = x_prior + K y overrules that.
-    if not plan.choices.hooks.sets_gain and not driver.settings.constrain_prediction:
+    if plan.is_bare or not (plan.choices.hooks.sets_gain or driver.settings.constrain_prediction):
         kf.x_prior, kf.P_prior = x.copy(), P.copy()
     return None
 
@@ -91,8 +83,8 @@ def batch(driver: Driver, call: Call) -> object:
     args, kwargs = call.args, call.kwargs
     if call.function is getattr(driver.adapter.base, call.name, call.function):  # no override
         args, kwargs, constraints = read_call(call.function, args, kwargs, constraints)
-    if (driver.plans.current is None and constraints is None) or not (args or "zs" in kwargs):
-        return call.function(driver.kf, *args, **kwargs)
+    if (driver.upcoming_plan() is None and constraints is None) or not (args or "zs" in kwargs):
+        return call.function(call.kf, *args, **kwargs)
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
     # A subclass's batch_filter comes back here through super(), with its steps still queued.
     queued = driver.plans.queue[::-1] if constraints is None else []

@@ -10,8 +10,8 @@ from typing import Any, Protocol, cast
 from .._adapters.attributes import Saved, check_state, checked_estimate
 from .._adapters.call import Call
 from .._adapters.filterpy_base import FilterpyAdapter
-from .._adapters.noise import NumberWatch
 from .._constraints.convert import gather
+from .._constraints.system import build
 from .._diagnostics.report import ConstraintReport
 from .._hooks.registry import registry
 from .._linalg.arrays import Estimate, frozen
@@ -53,8 +53,9 @@ class Driver:
         self.plans, self.state = Plans(), State()
         self.members = list(members)  # if it is a bank
         self.in_bank = False
-        # These three only give warnings, once, and so are never undone.
-        self.divergence, self.numbers = DivergenceWatch(), NumberWatch()
+        self._bare: Plan | None = None
+        # These two only give warnings, once, and so are never undone.
+        self.divergence = DivergenceWatch()
         self.claim: list[Callable[[], object]] = []  # on the filter, until the wrapper is used
 
     def __copy__(self) -> Driver:
@@ -68,11 +69,12 @@ class Driver:
     def used(self) -> Driver:
         """Itself, noted as not forgotten."""
         self.claim.clear()
+        self.upcoming_plan()  # a copy keeps SciPy's constraints as they are now
         return self
 
     def report(self) -> ConstraintReport | None:
-        record, own = self.state.record, self.settings
-        return record.report(bool(own.gate), own.constrain_prediction) if record else None
+        record = self.state.record
+        return record.report(bool(self.settings.constrain_prediction)) if record else None
 
     def is_filterpys(self, call: Call) -> bool:
         """Whether the call is to filterpy's own code, and not to a subclass's."""
@@ -92,9 +94,26 @@ class Driver:
             self.assign(())
         return self.plans
 
-    def take_plan(self, call: Call) -> Plan | None:
-        """The plan for this update, or None if the filter is to run bare."""
+    def bare_plan(self) -> Plan:
+        """The plan of a filter that has never had constraints, and may change its size at will."""
+        n = len(self.adapter.read(self.kf)[0])
+        if self._bare is None or self._bare.system.n != n:
+            self._bare = Plan(build((), n), self.settings.choices(self.plugins, self.adapter, n))
+            self._bare.is_bare = True
+        return self._bare
+
+    def upcoming_plan(self) -> Plan | None:
+        """The plan for the next step, or None if the filter has never had constraints."""
         plans = self.plans
+        if plans.editable and plans.were_edited():
+            self.assign(plans.given)
+        return plans.queue[-1] if plans.queue else plans.current
+
+    def take_plan(self, call: Call) -> Plan | None:
+        """The plan for this update, or None if the filter has never had constraints."""
+        plans = self.plans
+        if plans.editable and plans.were_edited():
+            self.assign(plans.given)
         if not (call.kwargs or plans.queue):
             return plans.current
         queued = plans.queue.pop() if plans.queue else None

@@ -35,8 +35,9 @@ def noticed(
         return State(now, record=state.record, step=state.step)
     if state.earlier and now == state.earlier[0]:  # the last enforcement was undone
         _, counted, history = state.earlier
-        return state.but(left=now, internal=None, counted=counted, history=history)
+        return state.but(left=now, internal=None, counted=counted, history=history, confined=None)
 
+    state = state.but(confined=None, unconfined=None)
     x, output = x.ravel(), thawed(state.left)
     may_predict = may_predict and not state.awaits_update
     if may_predict and (F := _own_transition(kf, output[1], P)) is not None:

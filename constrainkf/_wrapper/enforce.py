@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._adapters.angles import unwrapped
+from .._adapters.angles import turned_to, unwrapped
 from .._constraints.base import Constraint
 from .._diagnostics.record import Record
-from .._errors import ConstraintError
+from .._errors import ConstraintError, warn
 from .._gating.constraints import contradicted
 from .._gating.measurements import screen
 from .._linalg.arrays import Array, frozen, thawed
@@ -16,9 +16,13 @@ from .._step.plan import Plan
 from .._step.recursion import advance, shaped
 from .._step.update import Update
 from .driver import Driver
-from .state import State
+from .state import State, Unconfined
 
 Enforced = tuple[Array, Array, State]
+_CONTRADICTION = (
+    "S is singular, and z contradicts it: a measurement without noise differs from what the filter "
+    "or a constraint already fixes. Give it a positive variance in R, or pass it as NaN."
+)
 
 
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
@@ -27,10 +31,15 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
     counted, history, prior = state.counted, state.history, update.prior(P)
     anchor = history.anchor if feedback else None  # where P was last flattened
     tangents = screen(plan, update, P, anchor, gate) if gate else None
+    if update.contradicts:
+        if plan.choices.on_failure == "raise":
+            raise ConstraintError(_CONTRADICTION)
+        warn(_CONTRADICTION)
     if plan.only_polyhedron and history.anchor and not history.tracks and plan.system.contains(x):
         record = Record(plan, prior, same := (x.tobytes(), P.tobytes()), same, update.traces)
         return x, P, state.enforced(record, update.is_prediction, None, history, counted)
 
+    plan = turned_to(driver.kf, x, plan)
     counts_once = plan.soft and feedback and not update.steady  # for each prediction
     plan = stated = plan.without(counted) if counts_once else plan
     left_out: tuple[Constraint, ...] = ()
@@ -63,6 +72,22 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
     return found.x, found.P, state.enforced(record, update.is_prediction, hidden, history, counted)
 
 
+def confine(driver: Driver, plan: Plan, x: Array, P: Array, prediction: Update) -> Enforced:
+    """The output for a prediction under every constraint but the equalities, by projection.
+
+    The report stays that of the last update.
+    """
+    last = driver.state
+    if plan.is_linear and plan.system.contains(x):
+        return x, P, last.but(confined=plan)
+    own = enforce_steady if prediction.steady else enforce
+    x_new, P_new, state = own(driver, plan.inequalities, x, P, prediction)
+    latest = state.latest if plan.system.changes else last.latest
+    before = last.unconfined or Unconfined((x.copy(), P.copy()), last.history.tracks)
+    state = state.but(record=last.record, latest=latest, confined=plan, unconfined=before)
+    return x_new, P_new, state
+
+
 def enforce_steady(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
     """A steady-state step leaves P as the constraints made it, which cannot say how to correct x.
 
@@ -75,7 +100,7 @@ def enforce_steady(driver: Driver, plan: Plan, x: Array, P: Array, update: Updat
         x, _, state = enforce(driver, plan.without(plan.soft), x, free, update)
         internal = state.internal and (state.internal[0], P.copy())
         return x, P, last.but(left=frozen(x, P), internal=internal, history=state.history)
-    if plan.choices.hooks.sets_gain:
+    if plan.choices.hooks.sets_gain and not plan.is_bare:
         raise ConstraintError(
             f"method {driver.settings.method!r} replaces K at every step, so it cannot serve "
             "update_steadystate. Use method='projection' with weight='identity'."

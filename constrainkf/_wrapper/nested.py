@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from .._adapters.attributes import Saved
 from .._adapters.call import Call
+from .._adapters.noise import measurement_size, short_forms, written_out
+from .._adapters.opaque import peek
 from .._adapters.overrides import OverrideDiffers
 from .._step.plan import Plan
 from . import step
@@ -17,12 +21,28 @@ Step = Callable[[Driver, Call, Plan], object]
 
 
 def predict(driver: Driver, call: Call) -> object:
-    return _under(driver, call, driver.plans.upcoming(), step.predict)
+    plan = driver.upcoming_plan()
+    if plan is None and short_forms(driver.kf, np.size(getattr(driver.kf, "x", ()))):
+        plan = driver.bare_plan()
+    return _under(driver, call, plan, step.predict)
 
 
 def update(driver: Driver, call: Call) -> object:
+    kf = driver.kf
+    Q, R = kf.__dict__.get("Q"), kf.__dict__.get("R")
+    if type(Q) is not np.ndarray or type(R) is not np.ndarray or Q.ndim + R.ndim < 4:
+        # An override may pass on a z of another size than the filter declares.
+        seen, m = peek(call), measurement_size(kf)
+        m *= seen is None or seen[0].size == m
+        if short := short_forms(kf, np.size(getattr(kf, "x", ())), m):
+            with written_out(kf, short):
+                return update(driver, call)
     plans, plan = driver.plans, driver.take_plan(call)
-    if plan and plan.stacks and not driver.settings.gate and _may_stack(driver, call, plan):
+    if plan is None:
+        seen = peek(call)
+        has_gaps = seen is not None and seen[1] is not None
+        return _under(driver, call, driver.bare_plan() if has_gaps else None, step.update)
+    if plan.stacks and not driver.settings.gate and _may_stack(driver, call, plan):
         return _under(driver, call, plan, _stacked_if_possible)
     if plan is plans.current and driver.stock and not plans.queue:  # inner steps follow it anyway
         return step.update(driver, call, plan)

@@ -15,14 +15,16 @@ import numpy as np
 
 from .._constraints.base import FORMAT, check_format
 from .._constraints.convert import convert
+from .._constraints.route import Route
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
+from .._following.track import Track
 from .._gating.lockout import Watch
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.history import History
 from .driver import Driver, Wrapper
 from .settings import Settings
-from .state import State
+from .state import State, Unconfined
 
 
 class _Module:
@@ -63,6 +65,9 @@ def state_of(driver: Driver) -> dict[str, object]:
         },
         **state.history.stored(),
         "watch": state.watch.stored(),
+        "is_confined": state.confined is not None and state.confined is plan,
+        "unconfined": state.unconfined
+        and (state.unconfined.estimate, [track.stored() for track in state.unconfined.tracks]),
     }
 
 
@@ -84,6 +89,8 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
             "by_hand": past["earlier"] is None,
             "awaits_update": past["latest"] is None,
         }
+        given = stored["constraints"]  # from format 4 on, a route migrates itself
+        stored["constraints"] = [c._migrated() if isinstance(c, Route) else c for c in given]
     return stored
 
 
@@ -104,7 +111,7 @@ def revive(
     if n is not None:
         given = tuple(map(convert, stored["constraints"]))
         driver.plans.start(given, n, settings.choices(driver.plugins, driver.adapter, n))
-    past, report = stored["past"], stored.get("report")
+    past, report, before = stored["past"], stored.get("report"), stored.get("unconfined")
     driver.keep(
         State(
             left=stored["output"] and frozen(*stored["output"]),
@@ -114,6 +121,8 @@ def revive(
             latest=_bytes(past["latest"]),
             previous=_bytes(past["earlier"]),
             age=past["steps"],
+            confined=driver.plans.current if stored.get("is_confined") else None,
+            unconfined=before and Unconfined(before[0], tuple(Track(**t) for t in before[1])),
             **{key: stored[key] for key in ("internal", "by_hand", "awaits_update", "counted")},
         )
     )

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.convert import convert, gather
+from .._constraints.convert import contents, convert, gather
 from .._constraints.system import build
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
@@ -26,15 +26,23 @@ class Plans:
         self.constraints: tuple[Constraint, ...] = ()  # as they were read
         self.current: Plan | None = None  # theirs, unless a call has lent it another
         self.queue: list[Plan] = []  # of a batch, the next step last
+        self.editable: list[object] = []  # SciPy's, among those given
+        self._contents: list[object] = []  # of those, when they were read
         self._recent: dict[tuple[Constraint, ...], Plan] = {}
 
     def start(self, given: tuple[object, ...], n: int, choices: Choices) -> None:
         self.current = plan = Plan(build(given, n), choices)
         self.given, self.constraints, self._recent = given, plan.system.constraints, {}
+        self.editable = [c for c in given if not isinstance(c, Constraint)]
+        self._contents = list(map(contents, self.editable))
 
-    def upcoming(self) -> Plan | None:
-        """The next update's, which its prediction follows too. None if the filter runs bare."""
-        return self.queue[-1] if self.queue else self.current
+    def has(self, given: object) -> bool:
+        """Whether one of the filter's own constraints says the same as this one."""
+        return any(map(convert(given)._same, (*self.constraints, *map(convert, self.given))))
+
+    def were_edited(self) -> bool:
+        """Whether one of SciPy's constraints has been edited since it was read."""
+        return list(map(contents, self.editable)) != self._contents
 
     def get(self, constraints: object = None) -> Plan:
         """The plan for one call's ``constraints=``. None stands for the filter's own."""

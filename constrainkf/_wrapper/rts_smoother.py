@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._adapters.angles import unwrapped
+from .._adapters.angles import turned_to, unwrapped
 from .._adapters.call import Call
 from .._adapters.filterpy_base import Run
+from .._adapters.noise import short_forms, written_out
 from .._errors import ConstraintError
 from .._gating.constraints import passing
 from .._inputs import numbers, require_finite
@@ -49,7 +50,8 @@ def smooth(driver: Driver, call: Call) -> object:
     us = call.kwargs.pop("us", None) if plain else None
     bare = driver.plans.current is None and constraints is None
     if bare and us is None:
-        return call.run()
+        with written_out(driver.kf, short_forms(driver.kf, np.size(driver.kf.x))):
+            return call.run()
     # A subclass's own smoother runs as it is, and only its results are made feasible.
     result: Any = () if plain else call.run()
     Xs, Ps, args, kwargs = _split(*call.args, **call.kwargs) if plain else _split(*result)
@@ -57,6 +59,7 @@ def smooth(driver: Driver, call: Call) -> object:
     xs, Ps = _read_run(Xs, Ps, own.system.n if own else np.size(driver.kf.x))
     plans = [] if bare else driver.planned().per_step(constraints, len(xs))
     plans = [passing(plan, x.ravel(), P) for plan, x, P in zip(plans, xs, Ps, strict=False)]
+    plans = [turned_to(driver.kf, x.ravel(), plan) for plan, x in zip(plans, xs, strict=False)]
     from .._smoothing.feasible import Feasible  # a filter's loop never needs it
 
     feasible = Feasible(plans)
@@ -64,14 +67,9 @@ def smooth(driver: Driver, call: Call) -> object:
     feasible.each_step(xs.reshape(Ps.shape[:2]), Ps)
     sigma = all_deviations(Ps)
     if plain:
-        confined = driver.settings.feasible_sigma_points
-        polyhedra = [
-            p.system.polyhedron if confined and p.system.linear_inequalities else None
-            for p in plans
-        ]
         us = None if us is None else _read_inputs(us, len(xs))
         frames = feasible.frames(xs.reshape(Ps.shape[:2]), Ps)
-        run = Run(xs, Ps, us, frames, polyhedra or [None] * len(xs))
+        run = Run(xs, Ps, us, frames, plans)
         xs, Ps, *args = driver.known._smooth(driver.kf, run, *args, **kwargs)
         if not np.isfinite(Ps).all() or not np.isfinite(xs).all():
             raise ConstraintError("smoothing gave NaN or infinity. Check the model and its noise.")

@@ -14,14 +14,19 @@ from .._step.context import Choices
 from .._step.weight import read_weight
 
 _ALLOWED = {"linearization": ("auto", "prediction", "iterated"), "on_failure": ("raise", "warn")}
+_FLAGS = {
+    "feedback": (True, False),
+    "constrain_prediction": (None, True, False),
+    "feasible_sigma_points": (None, True, False),
+}
 
 
 class Settings(NamedTuple):
     method: str
     feedback: bool
-    constrain_prediction: bool
+    constrain_prediction: bool | None  # None is for every constraint but the equalities
     linearization: str
-    feasible_sigma_points: bool
+    feasible_sigma_points: bool | None
     on_failure: str
     plugins: tuple[object, ...]
     options: Mapping[str, object]
@@ -40,9 +45,10 @@ class Settings(NamedTuple):
             value = getattr(self, name)
             if not isinstance(value, str) or value not in allowed:
                 raise ConstraintError(f"unknown {name} {value!r}. Use one of {', '.join(allowed)}.")
-        for name in ("feedback", "constrain_prediction", "feasible_sigma_points"):
-            if getattr(self, name) not in (True, False):
-                raise ConstraintError(f"{name} is {getattr(self, name)!r}. Pass True or False.")
+        for name, choices in _FLAGS.items():
+            if (value := getattr(self, name)) not in choices:
+                listed = ", ".join(map(str, choices[:-1]))
+                raise ConstraintError(f"{name} is {value!r}. Pass {listed} or {choices[-1]}.")
         if unknown := self.options.keys() - method.options.keys():
             raise ConstraintError(
                 f"unknown option {', '.join(sorted(unknown))}. Method {self.method!r} takes "

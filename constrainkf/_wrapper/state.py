@@ -4,15 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._constraints.base import Constraint
 from .._diagnostics.record import Record
 from .._gating.lockout import ALL_WELL, Watch
 from .._linalg.arrays import Estimate, Frozen, thawed
+from .._step.following import Tracks
 from .._step.history import NO_HISTORY, History
+from .._step.plan import Plan
 
 Earlier = tuple[Frozen | None, tuple[Constraint, ...], History]  # left, counted and history
+
+
+class Unconfined(NamedTuple):
+    """A prediction, and the tracks along routes, before the inequalities were enforced on it."""
+
+    estimate: Estimate
+    tracks: Tracks
 
 
 @dataclass(slots=True, eq=False)  # not frozen, which would slow every step
@@ -36,6 +45,8 @@ class State:
     latest: bytes | None = None  # the output x, once there is one
     counted: tuple[Constraint, ...] = ()  # the soft constraints that were applied
     earlier: Earlier | None = None  # before the last enforcement, in case that is undone
+    confined: Plan | None = None  # whose inequalities the prediction is known to meet
+    unconfined: Unconfined | None = None  # the prediction before they did anything to it
 
     def but(self, **changes: Any) -> State:
         """As ``dataclasses.replace``, which is too slow to call at every step."""
@@ -44,14 +55,14 @@ class State:
             setattr(other, name, value)
         return other
 
-    def predicted(self, left: Frozen | None, by_hand: bool = False) -> State:
+    def predicted(self, left: Frozen | None, by_hand: bool = False, confined: Plan | None = None) -> State:
         """At the start of the next step."""
         previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
         internal, history, step = self.internal, self.history, self.step + 1
         if history.anchor is None and self.left is not None:
             history = history.begun(thawed(self.left)[1])
         record, watch = self.record, self.watch
-        return State(left, internal, history, record, watch, step, by_hand, previous, age + 1, True)
+        return State(left, internal, history, record, watch, step, by_hand, previous, age + 1, True, confined=confined)
 
     def enforced(
         self,

@@ -12,8 +12,12 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+from numpy import ndarray
+
+from .._adapters.angles import turned_to
 from .._adapters.attributes import Saved, estimate_after
 from .._adapters.call import Call
+from .._adapters.noise import short_forms, written_out
 from .._adapters.opaque import is_gap
 from .._adapters.overrides import OverrideDiffers, after_override, runs_as_given
 from .._adapters.results import constrained_result
@@ -26,15 +30,17 @@ from .._step.update import NoUpdate, Prediction, Update
 from . import adapted
 from .driver import Driver
 from .edits import noticed
-from .enforce import enforce, enforce_steady
+from .enforce import confine, enforce, enforce_steady
 from .state import State
 
 
 def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
-    plan = plan or driver.plans.upcoming()
-    if plan is None:
-        return call.run()
-    driver.resume(plan)
+    plan = plan or driver.upcoming_plan() or driver.bare_plan()
+    _, P = driver.resume(plan)
+    Q = driver.kf.__dict__.get("Q")
+    if (type(Q) is not ndarray or Q.shape != P.shape) and (short := short_forms(driver.kf, len(P))):
+        with written_out(driver.kf, short):
+            return predict(driver, call, plan)
     start = driver.state
     if driver.stock:
         result = driver.known._predict(call, plan)
@@ -47,14 +53,35 @@ def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
 
 
 def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
-    plan = plan or driver.take_plan(call)
-    if plan is None:
-        return call.run()
+    plan = plan or driver.take_plan(call) or driver.bare_plan()
     step = driver.state.step
     x, P = driver.resume(plan, updating=True)
-    if (by_hand := driver.state.step > step) or driver.state.history.coasted:
+    state = driver.state
+    if state.awaits_update and (state.confined is not plan or state.unconfined):
+        x, P = _confined_prior(driver, plan, x, P)
+    if (by_hand := state.step > step) or state.history.coasted:
         x, P = _prior(driver, call, plan, x, P, by_hand)
     return (_measure_gated if driver.settings.gate else _measure)(driver, plan, call, x, P)
+
+
+def _confined_prior(driver: Driver, plan: Plan, x: Array, P: Array) -> Estimate:
+    """The prediction within this update's own inequalities, which ``predict`` may not have known."""
+    state, settings = driver.state, driver.settings
+    if settings.constrain_prediction is not None:
+        return x, P
+    prior = x.ravel()
+    if before := state.unconfined:
+        state = state.but(history=state.history._replace(tracks=before.tracks))
+        prior = before.estimate[0] if state.confined is not plan and settings.feedback else prior
+    if state.confined is not plan and settings.feedback and not plan.system.conflict:
+        if plan.system.nonlinear_inequalities or not plan.system.contains(prior):
+            prior = turned_to(driver.kf, prior, plan.inequalities).run(prior, P).x
+    if prior.tobytes() == x.tobytes():
+        driver.keep(state)
+        return x, P
+    x = prior.reshape(x.shape).copy()
+    driver.keep(state.but(left=frozen(x, P)), (x, P), "prior")
+    return x, P
 
 
 def _measure_gated(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> object:
@@ -110,7 +137,7 @@ def _inner_step_stands(driver: Driver, plan: Plan, start: State) -> bool:
 
 def _prior(driver: Driver, call: Call, plan: Plan, x: Array, P: Array, by_hand: bool) -> Estimate:
     """What an update starts from after a prediction by hand, or after a gap."""
-    early = driver.settings.constrain_prediction
+    early = bool(driver.settings.constrain_prediction)
     if early and by_hand:
         _constrain(driver, plan, x, P, Prediction(x, P))
         x, P = driver.resume(plan)
@@ -125,9 +152,11 @@ def _prior(driver: Driver, call: Call, plan: Plan, x: Array, P: Array, by_hand: 
 
 def _constrain(driver: Driver, plan: Plan, x: Array, P: Array, done: Update) -> None:
     """Enforce the plan on the filter's x, flat or a column, and its P, and keep the result."""
-    driver.numbers.look_again(driver.kf, plan.system.n)
     flat = x if x.ndim == 1 else x.ravel()
-    x_new, P_new, state = (enforce_steady if done.steady else enforce)(driver, plan, flat, P, done)
+    how = enforce_steady if done.steady else enforce
+    if done.is_prediction and driver.settings.constrain_prediction is None:
+        how = confine
+    x_new, P_new, state = how(driver, plan, flat, P, done)
     if x_new is flat and P_new is P and not done.disturbed:
         driver.keep(state)
     else:
@@ -141,14 +170,19 @@ def _end_prediction(driver: Driver, call: Call, plan: Plan, start: State) -> Est
     state, early = driver.state, driver.settings.constrain_prediction
     left = x.tobytes(), P.tobytes()
     if state.step == start.step:  # no inner step has counted it
-        driver.keep(state.predicted(left))
+        is_met = early is None and plan.is_linear and plan.system.contains(x.ravel())
+        driver.keep(state := state.predicted(left, confined=plan if is_met else None))
     elif not early:
-        driver.keep(state.but(left=left))
-    if not early:
+        driver.keep(state := noticed(state, driver.kf, x, P, plan, False, False))
+    if early is False or state.confined is plan:
         return None
     done = Prediction(x, P)
     done.steady, done.disturbed = call.name == "predict_steadystate", not driver.is_filterpys(call)
-    return _conclude(driver, plan, start, x, P, done)
+    if early:
+        return _conclude(driver, plan, start, x, P, done)
+    done.disturbed = False
+    _constrain(driver, plan, *driver.resume(plan), done)
+    return x, P
 
 
 def _end_update(

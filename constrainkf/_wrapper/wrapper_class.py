@@ -17,7 +17,8 @@ from .._adapters.attributes import Saved, restore, slot_names
 from .._adapters.call import Call, Function
 from .._inputs import all_finite, estimate, numbers
 from .._linalg.roots import well_conditioned_cholesky
-from . import misuse, rts_smoother
+from . import rts_smoother
+from .assignment import attributes_for
 from .dispatch import FOREIGN_HANDLERS, HANDLERS, Handler, kinds
 from .driver import SLOT, Driver, Wrapper
 
@@ -67,6 +68,7 @@ class _Design(NamedTuple):
     stock: type | None
     kinds: tuple[tuple[str, str], ...]
     self_contained: bool
+    options: frozenset[str]  # of all the known methods
 
     def methods(self, owner: type) -> dict[str, Function]:
         return {
@@ -132,12 +134,10 @@ def _set_covariance(
 
 
 @functools.lru_cache(maxsize=256)
-def _build(cls: type, design: _Design, common: type) -> type:
+def _build(cls: type, design: _Design, common: Any) -> type:
     members = {k: v for k, v in vars(common).items() if callable(v) or not k.startswith("_")}
     members.update({name: _Forwarded(name) for name in slot_names(cls)})
-    for name in misuse.SETTINGS + misuse.MISSPELLINGS:
-        if not hasattr(cls, name):
-            members[name] = misuse.Setting(name)
+    members.update(attributes_for(cls, design.options, common._reconfigure))
     if isinstance(P := getattr(cls, "P", None), property) and P.fset and design.stock is None:
         members["P"] = P.setter(functools.partial(_set_covariance, P.fset))
     members.update(
@@ -162,7 +162,7 @@ def class_for(driver: Driver, common: type) -> tuple[type, frozenset[str]]:
     if found is None:
         adapter, stock, methods = driver.adapter, driver.stock, kinds(driver.adapter)
         contained = stock is not None and driver.known.self_contained
-        design = _Design(adapter.base, stock, tuple(methods.items()), contained)
+        design = _Design(adapter.base, stock, tuple(methods.items()), contained, driver.plugins.options)
         found = _build(cls, design, common), frozenset(methods)
         driver.plugins.wrapper_classes[cls] = found
     return found

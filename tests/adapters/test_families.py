@@ -381,8 +381,7 @@ def test_many_series(family):
         for f in (build(family), TANKS.build())
     )
     close(found.x, expected.x, 1e-6)
-    unknown = family is families.information or (family is families.square_root and not FILTERPY_2)
-    close(found.log_likelihood, expected.log_likelihood * (np.nan if unknown else 1), 1e-6)
+    close(found.log_likelihood, expected.log_likelihood, 1e-6)
 
 
 def test_filterpys_own_faults_are_as_the_manual_says():

@@ -1,55 +1,111 @@
-"""Mistakes in Q, R and P, and whose fault an error is."""
-
-import warnings
+"""Q and R as users type them, mistakes in them, and whose fault an error is."""
 
 import numpy as np
 import pytest
+from filterpy.kalman import KalmanFilter
 
 import constrainkf as ck
-from models import random_model
-from support import every_kind
+import families
+from models import random_model, still
+from support import KINDS, agree, close, every_kind
 
 MODEL, _ = random_model(0)
 ZS = np.random.default_rng(0).normal(size=(30, 2))
 RUNS = {
-    "loop": lambda kf: [MODEL.step(kf, z) for z in ZS],
-    "batch_filter": lambda kf: kf.batch_filter(ZS),
-    "filter_many": lambda kf: ck.filter_many(kf, [ZS, ZS], innovations=True),
-    "smooth": lambda kf: ck.smooth(kf, [ZS, ZS]),
-    "fit": lambda kf: ck.fit(kf, ZS),
+    "loop": lambda kf: [(MODEL.step(kf, z), kf.x.copy())[1] for z in ZS],
+    "batch_filter": lambda kf: kf.batch_filter(ZS)[0],
+    "rts_smoother": lambda kf: kf.rts_smoother(*kf.batch_filter(ZS)[:2])[0],
+    "filter_many": lambda kf: ck.filter_many(kf, [ZS, ZS], innovations=True).S,
+    "smooth": lambda kf: ck.smooth(kf, [ZS, ZS]).x,
+    "fit": lambda kf: ck.fit(kf, ZS[:12], Q=None).fit_report.log_likelihood,
 }
 
 
-def of_numbers(run, kf):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        run(kf)
-    return [str(w.message) for w in caught if "np.eye" in str(w.message)]
-
-
 @pytest.mark.parametrize("run", RUNS)
-@pytest.mark.parametrize(("name", "size"), [("R", 2), ("Q", 4)])
+@pytest.mark.parametrize("rules", [[], ck.Bounds(-0.5)])
 @pytest.mark.parametrize("kind", ["KF", "UKF"])
-def test_a_number_for_a_matrix_warns_once(run, name, size, kind):
-    kf = ck.constrain(MODEL.build(kind), ck.Bounds(-50))
-    setattr(kf, name, 5)
-    (message,) = of_numbers(RUNS[run], kf)
-    assert f"kf.{name} = 5 * np.eye({size})" in message
+def test_a_number_is_that_multiple_of_the_identity(run, rules, kind):
+    kf, full = (ck.constrain(MODEL.build(kind), rules) for _ in range(2))
+    kf.Q, kf.R, full.Q, full.R = 2, 5, 2 * np.eye(4), 5 * np.eye(2)
+    close(RUNS[run](kf), RUNS[run](full), 1e-6)
+    assert (kf.Q, kf.R) == (2, 5)
 
 
-def test_and_when_it_is_assigned_halfway():
-    kf = ck.constrain(MODEL.build(), ck.Bounds(-50))
-    assert not of_numbers(RUNS["loop"], kf)
-    kf.R = 5
-    assert len(of_numbers(RUNS["loop"], kf)) == 1
+class Direct(KalmanFilter):
+    def predict(self):
+        KalmanFilter.predict(self)
+
+    def update(self, z):
+        KalmanFilter.update(self, z)
 
 
-def test_numbers_that_mean_one_thing_do_not():
-    kf = ck.constrain(random_model(0, 2, 1)[0].build(), ck.Bounds(-50))
-    kf.R, kf.Q = 5, 0
-    assert not of_numbers(lambda kf: kf.batch_filter(ZS[:, 0]), kf)
-    kf.Q = 5
-    assert not of_numbers(lambda kf: ck.filter_many(kf, ZS[:, 0], Qs=[np.eye(2)] * 30), kf)
+@pytest.mark.parametrize("rules", [[], ck.Bounds(-50)])
+@pytest.mark.parametrize("Q", [1, np.ones(2), [[1.0]]])
+@pytest.mark.parametrize("kind", ["KF", "EKF", "UKF", "subclass", "fading", "cubature"])
+def test_and_so_it_is_for_every_class(kind, Q, rules):
+    model = still([0, 0], np.zeros((2, 2)) + 1e-12 * np.eye(2))
+    if kind in KINDS or kind == "subclass":
+        kf = model.build(kind) if kind in KINDS else model.build(cls=Direct)
+    else:
+        kf = getattr(families, kind)(**vars(model))
+    # Without an equality, these keep points that lack Q.
+    rules = ck.LinearEquality([1, 1], 0, 1e30) if kind in ("UKF", "cubature") else rules
+    kf = ck.constrain(kf, rules)
+    kf.Q, kf.R = Q, 5
+    model.step(kf, np.reshape([1.0, -1.0], np.shape(kf.x)))
+    close(np.ravel(kf.x), [1 / 6, -1 / 6])
+
+
+@pytest.mark.parametrize("run", [ck.filter_many, ck.smooth])
+def test_numbers_run_compiled(run):
+    pytest.importorskip("numba")
+    kf, full = (ck.constrain(MODEL.build(), ck.fixed_sum(1)) for _ in range(2))
+    kf.Q, kf.R, full.Q, full.R = 2, 5, 2 * np.eye(4), 5 * np.eye(2)
+    close(run(kf, ZS, engine="compiled").x, run(full, ZS, engine="stepping").x)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "subclass"])
+@pytest.mark.parametrize("rules", [[], ck.Bounds(-50)])
+@pytest.mark.parametrize("how", ["NaN", "kf.R", "R="])
+def test_a_gap_by_nan_or_by_an_infinite_variance(kind, rules, how):
+    class Passing(KalmanFilter):
+        def update(self, z, R=None, H=None):
+            KalmanFilter.update(self, z, R, H)
+
+    model, R = still([0, 0, 0], np.eye(3)), np.diag([1, 1, np.inf])
+    kf = ck.constrain(model.build(kind) if kind in KINDS else model.build(cls=Passing), rules)
+    kf.R = R if how == "kf.R" else kf.R
+    model.step(kf, np.array([1, 1, np.nan if how == "NaN" else 7]), **{"R": R} if how == "R=" else {})
+    agree(kf, ([0.5, 0.5, 0], np.diag([0.5, 0.5, 1])))
+    assert ck.summarize([kf.constraint_report]).steps == 1
+
+
+@pytest.mark.parametrize("engine", ["stepping", "compiled"])
+@pytest.mark.parametrize("run", [ck.filter_many, ck.smooth])
+def test_an_infinite_variance_in_a_run(run, engine):
+    if engine == "compiled":
+        pytest.importorskip("numba")
+    kf, gappy = ck.constrain(MODEL.build(), ck.fixed_sum(1)), ZS.copy()
+    Rs = np.repeat(MODEL.R[None], len(ZS), 0)
+    Rs[::3, 1, 1], gappy[::3, 1] = np.inf, np.nan
+    close(run(kf, ZS, Rs=Rs, engine=engine).x, run(kf, gappy).x)
+    gappy[:, 1] = np.nan
+    expected, kf.R = run(kf, gappy).x, Rs[0]
+    close(run(kf, ZS, engine=engine).x, expected)
+
+
+@pytest.mark.parametrize("how", ["scale", "diagonal"])
+def test_a_fit_leaves_an_infinite_variance_alone(how):
+    kf = ck.constrain(MODEL.but(R=np.diag([1, np.inf])).build(), ck.fixed_sum(1))
+    one = ck.constrain(MODEL.but(R=np.eye(1), H=MODEL.H[:1]).build(), ck.fixed_sum(1))
+    close(ck.fit(kf, 3 * ZS, None, how).R, np.diag([ck.fit(one, 3 * ZS[:, 0], None).R.item(), np.inf]), 1e-4)
+
+
+def test_a_run_without_constraints_can_be_summarized():
+    zs = np.random.default_rng(0).normal(size=(200, 3)) + np.array([0, 3, 0])
+    model = still([0.0], [[1.0]]).but(H=np.ones((3, 1)), R=np.eye(3))
+    result = ck.filter_many(ck.constrain(model.build()), zs, innovations=True)
+    assert ck.summarize(result).sensors == (1,)
 
 
 @every_kind

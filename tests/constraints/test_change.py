@@ -134,7 +134,7 @@ def test_for_one_call_and_after_wrapping_again():
 
 def test_the_report_and_a_contradiction():
     rules = ck.ChangeBounds(1, name="rise"), ck.Bounds(upper=6.5)
-    kf, lenient = level(*rules), level(*rules, on_failure="warn")
+    kf, lenient = level(*rules, constrain_prediction=False), level(*rules, on_failure="warn")
     for f in (kf, lenient):
         run(f, 5, 0)
     assert kf.constraint_report.active == ("rise",)

@@ -110,7 +110,7 @@ def test_corridors_and_routes_in_space(seed):
     rng, size, within = np.random.default_rng(seed), 2 + seed % 2, (0, 0.4, 1.5)[seed % 3]
     route, (x, P) = 3 * rng.normal(size=(5, size)), estimate(rng)
     x, W = 2 * x, np.linalg.inv(P[:size, :size])
-    rules = [ck.on_path(route, within=within)] + [ck.Bounds(-1e3)] * (seed > 29)
+    rules = [ck.on_path(route, range(size), within)] + [ck.Bounds(-1e3)] * (seed > 29)
     found, _ = ck.project(x, P, rules)
 
     def cost(v, start, end):

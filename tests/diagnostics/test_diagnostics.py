@@ -43,7 +43,8 @@ def test_it_means_the_same_under_every_method(kind, method, feedback):
         ck.LinearEquality(2 * A[0], 2 * b[0]),
         ck.Bounds([8, -99], indices=[1, 3]),
     )
-    kf = ck.constrain(model.build(kind), constraints, method=method, feedback=feedback)
+    settings = {"method": method, "feedback": feedback, "constrain_prediction": False}
+    kf = ck.constrain(model.build(kind), constraints, **settings)
     (report,) = reports_of(kf, model, [z])
     x, P = oracles.unconstrained_step(model, model.x, model.P, z)
     r, C = A @ x - b, A @ P @ A.T + np.diag([0, 0.5])

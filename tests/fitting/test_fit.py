@@ -49,7 +49,7 @@ BEST = most_likely(SHORT)
 def test_the_likelihood_leaves_out_the_noise_that_the_constraint_forbids():
     kf = ck.constrain(weights([1.0, 1.0], [1.0], 1).build(), SUM)
     close(ck.fit(kf, [0.5], None, None).fit_report.log_likelihood, -1.1217, 1e-4)
-    close(ck.filter_many(kf, [0.5]).log_likelihood, -1.2655, 1e-4)
+    close(ck.filter_many(kf, [0.5]).log_likelihood, -1.1217, 1e-4)
 
 
 @pytest.mark.parametrize(

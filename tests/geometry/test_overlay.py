@@ -42,10 +42,9 @@ def assert_same_area(given, expected, points):
         close(moves, allowed.distance(shapely.points(points)), 1e-9)
 
 
-@pytest.mark.parametrize("route", [HIGH, shapely.geometry.shape(HIGH)])
-def test_altitudes_with_no_indices_give_a_warning(route):
-    with pytest.warns(ck.ConstraintWarning, match=r"indices=\[0, 1\]"):
-        ck.on_path(route)
+@pytest.mark.parametrize("route", [HIGH, shapely.geometry.shape(HIGH), HIGH["coordinates"]])
+def test_altitudes_count_only_if_three_states_are_named(route):
+    close(ck.project(CAR, 1, ck.on_path(route))[0], [100, 30, *CAR[2:]])
     close(ck.project(CAR, 1, ck.on_path(route, [0, 1, 2]))[0], [100, 30, 35, 5])
 
 

@@ -46,10 +46,15 @@ def test_equals_a_loop_and_leaves_the_template_alone(kind, constraint):
     for series, rows in enumerate(zs):
         twin = ck.constrain(MODEL.build(kind), constraint or ck.Bounds(-1e9), feedback=False)
         MODEL.step(twin, [1, 2])
+        early = ck.constrain(
+            MODEL.build(kind), constraint or ck.Bounds(-1e9), constrain_prediction=True
+        )
+        early.x, early.P = twin.constraint_report.x_unconstrained, twin.constraint_report.P_unconstrained
         total = 0.0
         for step, z in enumerate(rows):
             MODEL.step(twin, z)
-            total += 0 if np.isnan(z).all() else twin.log_likelihood
+            MODEL.step(early, z)
+            total += 0 if np.isnan(z).all() else early.log_likelihood
             close(result.x[series, step], twin.x)
             close(result.P[series, step], twin.P)
         close(result.log_likelihood[series], total)

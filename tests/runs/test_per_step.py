@@ -57,9 +57,9 @@ def test_each_series_takes_the_constraints_of_each_step():
 
 
 @pytest.mark.parametrize("given", [ck.Bounds(3), [ck.Bounds(1), ck.Bounds(3)]])
-def test_filter_many_still_takes_constraints_for_all_steps(given):
-    with pytest.warns(ck.ConstraintWarning, match="each of the 3 steps"):
-        close(many(WALK.build(), np.zeros((1, 3, 1)), constraints=given), 3)
+def test_constraints_for_all_steps_belong_in_constrain(given):
+    with pytest.raises(ck.ConstraintError, match="each of the 3 steps"):
+        many(WALK.build(), np.zeros((1, 3, 1)), constraints=given)
 
 
 @every_function

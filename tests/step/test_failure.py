@@ -105,9 +105,8 @@ def test_a_yes_or_no_function_is_refused(x, kind):
 def test_a_loop_goes_on_within_the_linear_constraints(kind, method, feedback):
     model, _ = random_model(1)
     linear = [ck.fixed_sum(1), ck.Bounds(0)]
-    kf = ck.constrain(
-        model.build(kind), NOTHING, linear, method=method, feedback=feedback, on_failure="warn"
-    )
+    settings = {"method": method, "feedback": feedback, "constrain_prediction": False}
+    kf = ck.constrain(model.build(kind), NOTHING, linear, on_failure="warn", **settings)
     with pytest.warns(ck.ConstraintWarning, match="'nothing'.*filter's own result") as caught:
         model.step(kf, [1, 2])
     assert len(caught) == 1 and caught[0].filename.endswith("models.py")

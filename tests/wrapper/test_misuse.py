@@ -95,28 +95,64 @@ def test_a_wrapper_that_another_replaced_is_not_forgotten():
         kf.predict()
 
 
-def test_wrapping_again_warns_only_of_constraints_that_are_lost():
-    kf = ck.constrain(MODEL.build(), TOTAL)
+def test_wrapping_again_keeps_what_the_wrapper_had():
+    kf = ck.constrain(still([0, 0], np.eye(2)).build(), ck.Bounds(0), on_failure="warn")
     with warned(0):
-        kf = ck.constrain(kf, kf.constraints, ck.Bounds(0), method="gain")
-        kf = ck.constrain(kf, ck.fixed_sum(3), ck.Bounds(0))
-    with warned(1, "kf.constraints"):
-        assert ck.constrain(kf, ck.Bounds(0)) is kf
-    assert len(kf.constraints) == 1
+        assert ck.constrain(kf, ck.fixed_sum(1)) is kf
+    kf.predict()
+    kf.update([-4, 4])
+    close(kf.x, [0, 1])
+    assert kf.on_failure == "warn"
+
+
+def test_a_soft_constraint_that_is_given_again_counts_once():
+    kf = ck.constrain(still([0.0], [[1.0]]).build(), ck.fixed_sum(2, noise=1), weight="identity")
+    kf = ck.constrain(kf, kf.constraints, ck.fixed_sum(2, noise=1), method="fusion")
+    kf.update(None)
+    close([kf.x.item(), kf.P.item(), len(kf.constraints)], [1, 0.5, 1])
 
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("constrain_prediction", True), ("method", "gain"), ("weight", "identity"), ("feedback", 0)],
+    [
+        ("constrain_prediction", True),
+        ("method", "gain"),
+        ("weight", "identity"),
+        ("feedback", False),
+        ("gate", 1e-4),
+    ],
 )
-def test_assigning_a_setting(name, value):
-    kf = ck.constrain(MODEL.build(), TOTAL)
-    assert not hasattr(kf, name)
-    with warned(1, f"constrain(kf, kf.constraints, {name}=...)"):
+def test_assigning_a_setting_takes_effect(name, value):
+    model = MODEL.but(Q=np.diag([1.0, 2, 3]))
+    kf, plain = (ck.constrain(model.build(), TOTAL) for _ in range(2))
+    expected = ck.constrain(model.build(), TOTAL, **{name: value})
+    with warned(0):
         setattr(kf, name, value)
-    assert getattr(kf, name) == getattr(ck.unwrap(kf), name) == value
-    delattr(kf, name)
-    assert not hasattr(kf, name)
+    for f in (kf, plain, expected):
+        model.step(f, [1, 2])
+        model.step(f, [50, 1])
+        f.predict()
+    close(kf.P, expected.P, 0)
+    assert getattr(kf, name) == value and not np.allclose(kf.P, plain.P)
+    assert getattr(pickle.loads(pickle.dumps(kf)), name) == value
+
+
+def test_a_bad_setting_is_refused_at_the_assignment():
+    kf = ck.constrain(MODEL.build(), TOTAL, gate=1e-3)
+    with pytest.raises(ck.ConstraintError, match="probability"):
+        kf.gate = 9.21
+    assert kf.gate == 1e-3
+
+
+def test_a_name_that_the_users_class_uses_stays_the_users():
+    class Tracked(KalmanFilter):
+        def tighten(self):
+            self.gate = 9.21
+
+    kf = ck.constrain(MODEL.build(cls=Tracked), TOTAL)
+    kf.tighten()
+    MODEL.step(kf, [50, 1])
+    assert ck.unwrap(kf).gate == 9.21 and not kf.constraint_report.gated
 
 
 def test_attributes_of_ones_own_with_such_names():
@@ -136,11 +172,9 @@ def test_scipys_bounds_edited_after_wrapping():
     kf = ck.constrain(still([9, 1], np.eye(2)).build(), bounds)
     assert kf.constraints[0] is bounds
     bounds.ub = np.array([1.0, 2.0])
-    with warned(1, "Assign it"):
-        (shown,) = kf.constraints
-    kf.update(None)
-    assert kf.x[0] == shown.upper[0] == 2
-    kf.constraints = bounds
+    twin = copy.deepcopy(kf)
+    twin.update(None)
+    assert twin.x[0] == 1
     kf.update(None)
     assert kf.x[0] == 1 and kf.constraints[0] is bounds
 
@@ -185,8 +219,10 @@ def test_another_thread_always_finds_the_state(kind):
 
 def test_a_misspelt_attribute():
     kf = ck.constrain(MODEL.build())
-    with warned(1, "kf.constraints = "):
+    with pytest.raises(ck.ConstraintError, match=r"kf\.constraints = "):
         kf.constraint = TOTAL
+    kf.constraint = "a note of the user's"
+    assert kf.constraint == "a note of the user's"
 
 
 @pytest.mark.parametrize(
