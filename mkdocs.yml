@@ -53,3 +53,4 @@ nav:
   - api.md
   - reference.md
   - architecture.md
+  - CHANGELOG.md

@@ -25,7 +25,7 @@ def tracker():
 
 
 # A tracker matches detections to its predictions, so those must be valid boxes too.
-bounded = ck.constrain(tracker(), ck.Bounds(lower=1, indices=[0]), constrain_prediction=True)
+bounded = ck.constrain(tracker(), ck.Bounds(lower=1, indices=[0]))
 
 figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
 for name, kf in (("bare", tracker()), ("bounded", bounded)):

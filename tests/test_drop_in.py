@@ -110,7 +110,9 @@ def test_the_measurement_stays_the_users(kind, method):
     model.step(kf, z)
     x, P = oracles.predicted(model, model.x, model.P)
     root = np.eye(4) if method == "gain" else np.linalg.cholesky(P)
-    x = oracles.least_distance(x, root, np.vstack([np.eye(4), -np.eye(4)]), np.repeat([-0.5, -1], 4))
+    x = oracles.least_distance(
+        x, root, np.vstack([np.eye(4), -np.eye(4)]), np.repeat([-0.5, -1], 4)
+    )
     y, S = z - model.H @ x, model.H @ P @ model.H.T + model.R
     close(kf.z, z, 0)
     close(kf.y, y)

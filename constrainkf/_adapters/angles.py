@@ -35,8 +35,8 @@ def turns_to(kf: object, x: Array, floor: Array, ceiling: Array) -> Array:
     if not (count(outside) and may_wrap(kf)):
         return np.zeros(len(x))
     nearest = np.clip(x, floor, ceiling)
-    ends = (np.where(outside & np.isfinite(end), end, nearest) for end in (floor, ceiling))
-    middle = 0.5 * sum(ends)
+    low, high = (np.where(outside & np.isfinite(end), end, nearest) for end in (floor, ceiling))
+    middle = 0.5 * (low + high)
     turns: Array = (unwrapped(kf, middle, x) - middle) * outside
     return turns
 

@@ -27,7 +27,10 @@ def require_variances(kf: object, names: Iterable[str]) -> None:
         except (TypeError, ValueError):  # its reader says what is wrong
             continue
         variances = array.diagonal() if array.ndim == 2 else array.ravel()
-        if (negative := variances < -_ROUNDING * variances.max(initial=0.0, where=variances < np.inf)).any():
+        if (
+            negative := variances
+            < -_ROUNDING * variances.max(initial=0.0, where=variances < np.inf)
+        ).any():
             raise ConstraintError(
                 f"{name} has the negative variance {variances[negative][0]:g}, so {name} is not "
                 "symmetric and positive semi-definite. Pass a covariance."

@@ -43,8 +43,8 @@ def _infinite_variances(call: Call, size: int) -> Array | None:
     if R is None or (type(R) is ndarray and R.dtype is FLOAT and isfinite(absolute_sum(R.T))):
         return None
     with suppress(ConstraintError):  # it may be no covariance of z at all
-        if count(infinite := read_noise(R, size).diagonal() == np.inf):
-            return infinite
+        infinite: Array = read_noise(R, size).diagonal() == np.inf
+        return infinite if count(infinite) else None
     return None
 
 

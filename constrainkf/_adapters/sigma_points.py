@@ -71,7 +71,7 @@ class Drawn:
 
 
 def _tightened(polyhedron: Polyhedron, sigmas: Array) -> Polyhedron:
-    """The polyhedron with a margin, since a model's sum over a row may round otherwise than ours."""
+    """The polyhedron with a margin, as a model's sum over a row may round unlike ours."""
     if not len(polyhedron.G):
         return polyhedron
     margin = 16 * EPS * polyhedron.size(np.abs(sigmas).max(axis=0))
@@ -97,7 +97,9 @@ def _confinements(plan: Plan) -> Iterator[Polyhedron]:
         yield whole
         return
     apart = whole.floor < whole.ceiling
-    box = Polyhedron.box(np.where(apart, whole.floor, -np.inf), np.where(apart, whole.ceiling, np.inf))
+    box = Polyhedron.box(
+        np.where(apart, whole.floor, -np.inf), np.where(apart, whole.ceiling, np.inf)
+    )
     general = slice(len(whole.states), None)
     yield box.plus(whole.G, whole.lower[general], whole.upper[general])
     yield box

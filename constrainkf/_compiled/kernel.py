@@ -53,7 +53,7 @@ def _hand_over(
 
 
 def _project(memory: Memory, kf: Filter, systems: list[ir.Value], rows: str, metric: str) -> None:
-    """Onto the inequalities, in the lanes that break one. ``rows`` and ``metric`` name arguments."""
+    """Project the lanes that break an inequality. ``rows`` and ``metric`` name arguments."""
     machine, n = memory.machine, kf.x.rows
     inequalities, broken = (
         memory.entries(rows, systems, 2, n + 3),

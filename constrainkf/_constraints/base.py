@@ -127,7 +127,7 @@ class Constraint:
         return other
 
     def _turned(self, turns: Array) -> Constraint:
-        """The constraint with its bounds on single states moved by ``turns``, one for each state."""
+        """The constraint with the bounds on each state moved by its entry of ``turns``."""
         return self
 
     def _arguments(self) -> dict[str, Any]:

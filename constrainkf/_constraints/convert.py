@@ -60,6 +60,8 @@ def contents(given: Any) -> object:
     """What one of SciPy's constraints says now, in a form that == compares."""
     parts = (getattr(given, name, None) for name in ("lb", "ub", "A", "fun", "jac"))
     return [
-        part if part is None or callable(part) or isinstance(part, str) else numbers(part, "it").tobytes()
+        part
+        if part is None or callable(part) or isinstance(part, str)
+        else numbers(part, "it").tobytes()
         for part in parts
     ]

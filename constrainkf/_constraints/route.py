@@ -113,7 +113,8 @@ class Route(Geometric):
         indices = _with_altitudes(self.indices, self._lines.starts)
         if indices is self.indices:
             return self
-        return on_path(self.shape, **self._arguments() | {"indices": indices}, **self._keywords())
+        arguments: dict[str, Any] = self._arguments() | self._keywords() | {"indices": indices}
+        return on_path(self.shape, **arguments)
 
     @cached_property
     def _planar(self) -> Constraint:

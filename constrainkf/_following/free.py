@@ -57,6 +57,8 @@ def measurement(prior: Estimate, posterior: Estimate) -> Measurement | None:
     Where the prior's covariance is I and the posterior's is diagonal, each axis has its own gain k.
     Its move over k is then an innovation, whose noise has the variance 1 / k − 1.
     """
+    if prior[1].tobytes() == posterior[1].tobytes():
+        return None
     (x, P), sigma = prior, deviations(prior[1])
     values, vectors = spectrum(P, sigma)
     uncertain = values > _RESOLVED

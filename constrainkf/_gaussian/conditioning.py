@@ -26,6 +26,8 @@ from .._linalg.roots import CERTAIN, deviations, root, square, thin_root
 
 # A variance below this fraction of the states' own is certain beyond doubt.
 _NEGLIGIBLE = 0.01 * CERTAIN
+# Where P is singular, a row needs this fraction of its states' variances to outweigh rounding.
+_SLIGHT = 1e-5
 # The error of a weighted sum, as a fraction of the size of its terms.
 _SUM_ROUNDING = 8 * EPS
 
@@ -57,6 +59,12 @@ def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
 def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
     """The rows, made uncorrelated. Entries past the state's belong to the soft rows' noise."""
     return project_in_turn(*harden(x, root(P), rows), None)[3]
+
+
+def has_slight_variance(x: Array, L: Array, rows: Equalities) -> bool:
+    """Whether some row, given the others, keeps a variance that an inverse could not resolve."""
+    found = project_in_turn(*harden(x, L, rows), None)[3]
+    return any(0 < row.variance < _SLIGHT * row.scale for row in found)
 
 
 def informative(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Array, Array | None]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import Array, Estimate, count
-from .._linalg.roots import deviations, spectrum
+from .._linalg.roots import deviations
+from .._linalg.stacks import least_variances
 
 # A change of less than this many deviations is a touch-up, such as rounding, and sets nothing.
 _TOUCH_UP = 1e-4
@@ -40,7 +41,7 @@ def with_edit(
     x = np.where(new_mean, new[0], internal[0] + (new[0] - old[0]))
     given = new_covariance | new_covariance[:, None]
     P = np.where(given, new[1], internal[1] + (new[1] - old[1]))
-    if count(given) and spectrum(P, deviations(P))[0][0] < _INDEFINITE:
+    if count(given) and least_variances(P[None], 1.0)[0] < _INDEFINITE:
         return x, new[1].copy()  # the given correlations do not fit the others
     return x, P
 

@@ -62,7 +62,11 @@ class Redundancy(NamedTuple):
         G = V.T.dot(H)
         variances, axes = eigh(G.dot(P).dot(G.T))
         V = V.dot(axes[:, variances <= CERTAIN])
-        return cls(V, square(scale[:, None] * V)) if V.size else None
+        if not V.size:
+            return None
+        # Where data miss a combination, its entries share the blame as they share the noise.
+        shares = np.where(R.diagonal() > 0, R.diagonal(), scale)[:, None] * V
+        return cls(V, square(np.linalg.solve(V.T.dot(shares), shares.T).T))
 
     def is_contradicted(self, y: Array, S: Array, z: Array) -> bool:
         """Whether the innovation y of z is far from zero along them. S is without the noise."""

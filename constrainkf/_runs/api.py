@@ -19,7 +19,9 @@ from .innovations import add_likelihood, conditioned
 from .result import ManyResult
 
 
-def _filtered(batch: Batch, run: gates.Run, unknown: dict[str, Array], quietly: gates.Run, may_wait: bool) -> ManyResult:
+def _filtered(
+    batch: Batch, run: gates.Run, unknown: dict[str, Array], quietly: gates.Run, may_wait: bool
+) -> ManyResult:
     """Filter the batch, and give the result the likelihood and any innovations that ``fit`` has."""
     found = run(batch._replace(innovations=False))
     if not batch.innovations:
@@ -28,7 +30,10 @@ def _filtered(batch: Batch, run: gates.Run, unknown: dict[str, Array], quietly: 
     with silenced():
         seen = conditioned(gates.as_decided(batch, found), run)[1]
     found.y, found.S, found._expected = seen.y, seen.S, seen._expected
-    found.log_likelihood, found._given = seen.log_likelihood, batch._replace(innovations=False).stored()
+    found.log_likelihood, found._given = (
+        seen.log_likelihood,
+        batch._replace(innovations=False).stored(),
+    )
     for name, mask in unknown.items():  # nothing can be predicted without a row of H or R
         assert seen.S is not None and seen._expected is not None
         np.copyto(seen.S, np.nan, where=mask[..., None] | mask[..., None, :])

@@ -183,7 +183,9 @@ class Batch(NamedTuple):
     def detached(self) -> Batch:
         """With its own copy of every input, so that the user's later edits cannot reach it."""
         each = {name: s._replace(entries=copy.copy(s.entries)) for name, s in self.each.items()}
-        own: Any = {k: v.copy() if v.strides[0] else v[:1].copy() for k, v in self._per_series().items()}
+        own: Any = {
+            k: v.copy() if v.strides[0] else v[:1].copy() for k, v in self._per_series().items()
+        }
         others = copy.deepcopy(self.update_kwargs)
         return self._replace(zs=self.zs.copy(), each=each, update_kwargs=others, **own).unpacked()
 

@@ -90,7 +90,9 @@ def _sources(systems: Sequence[System]) -> Array:
     return np.array([[*own, *[-1] * (width - len(own))] for own in each], float)
 
 
-def stacked(plans: Sequence[Plan], weight: Array | None, cuts: bool) -> tuple[dict[str, Array], int]:
+def stacked(
+    plans: Sequence[Plan], weight: Array | None, cuts: bool
+) -> tuple[dict[str, Array], int]:
     """The loop's arguments, and how many rows are soft. ``weight`` is a root of W⁻¹, or None."""
     systems = [plan.system for plan in plans]
     found, soft = _equalities(systems, weight)

@@ -69,7 +69,9 @@ def _is_conditioned(driver: Driver, constraints: list[Constraint]) -> bool:
     if not fed_back:
         return True
     has_equality = any(c._without_equalities() is not c for c in fed_back)
-    early = settings.constrain_prediction or (settings.constrain_prediction is None and not has_equality)
+    early = settings.constrain_prediction or (
+        settings.constrain_prediction is None and not has_equality
+    )
     by_default = settings.method == "projection" and not settings.options
     return bool(early and by_default and settings.feedback and settings.linearization == "auto")
 

@@ -75,7 +75,7 @@ def _check(Ms: Array, letter: str, name: Callable[[int], str]) -> Array:
 
 
 def read_stack(given: Any, shape: tuple[int, int], what: str) -> Array:
-    """Checked matrices, from a list of them. An infinite variance in R gives way to a finite one."""
+    """Checked matrices, from a list of them. An infinite variance in R becomes one."""
     Ms = _stacked(given, shape, what)
     return _check(without_infinite(Ms)[0] if what == "R" else Ms, what[0], lambda i: what)
 

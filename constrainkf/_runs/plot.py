@@ -72,7 +72,7 @@ def _plain(text: object) -> str:
 
 
 def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
-    """A legend of all the entries. Matplotlib would leave out those that begin with an underscore."""
+    """A legend of all the entries. Matplotlib would leave out those that begin with "_"."""
     legend = ax.legend(entries.values(), ["entry"] * len(entries), **options)
     for text, label in zip(legend.get_texts(), entries, strict=True):
         text.set_text(_plain(label))

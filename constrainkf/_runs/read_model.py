@@ -54,7 +54,7 @@ def check(driver: Driver, arguments: dict[str, Any]) -> None:
 
 
 def _filtered(
-    series: Series, plans: list[Plan], methods: dict[str, Function]
+    series: Series, plans: list[Plan], methods: dict[str, Function], method: str = "truncation"
 ) -> tuple[Any, Array, list[dict[str, object]]]:
     """A copy of the filter with these methods, its estimates, and its attributes at each step.
 
@@ -66,7 +66,7 @@ def _filtered(
         kf.__class__ = type(type(kf).__name__, (type(kf),), {**methods, "__slots__": ()})
     wrapper = constrain(
         kf,
-        method="truncation",
+        method=method,
         constrain_prediction=settings.constrain_prediction,
         feasible_sigma_points=settings.feasible_sigma_points,
         plugins=settings.plugins,
@@ -132,5 +132,10 @@ def read_model(series: Series) -> Linear | Nonlinear:
     _require_plain(series, plans, driver)
     kf, start, states = _filtered(series, plans, {})
     kind = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
-    functions = kind(kf, zs, series.prediction, states).bind(**series.update_kwargs)
-    return Nonlinear(x, P, zs, _matrices(series, "R", (m, m)), functions, start)
+    functions = kind(kf, zs, series.prediction, states, plans).bind(**series.update_kwargs)
+
+    def projected() -> tuple[Array, Array]:
+        _, xs, own = _filtered(series, plans, {}, "projection")
+        return xs, np.array([state["P"] for state in own], float)
+
+    return Nonlinear(x, P, zs, _matrices(series, "R", (m, m)), functions, start, projected)

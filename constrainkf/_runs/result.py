@@ -33,7 +33,8 @@ def interval(
 ) -> tuple[Array, Array]:
     """So many deviations to each side of the mean, cut at the bounds."""
     (floor, ceiling), width = bounds, deviations * sd
-    return np.clip(mean - width, floor, ceiling), np.clip(mean + width, floor, ceiling)
+    lower, upper = (np.clip(mean + side, floor, ceiling) for side in (-width, width))
+    return lower.reshape(mean.shape), upper.reshape(mean.shape)
 
 
 def _read_names(names: Iterable[Hashable] | None, n: int, what: str) -> list[Hashable]:

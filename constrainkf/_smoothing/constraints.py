@@ -132,7 +132,7 @@ class RunConstraints:
             rows._replace(b=rows.b + applied(rows.C, self.wraps[rows.steps]))
             for rows in self._changes
         ]
-        return self._separated + [*map(self._turned, self._single)] + changes
+        return [*self._separated, *map(self._turned, self._single), *changes]
 
     def _turned(self, rows: Rows) -> Rows:
         """The rows, with any bound on an angle moved to the turn that the trajectory is in."""
@@ -152,7 +152,9 @@ class RunConstraints:
 
     def turn_bounds(self, X: Array, turns_to: Callable[[Array, Array, Array], Array]) -> None:
         """Move the bounds on angles by whole turns, to where this trajectory is."""
-        turns = np.array([turns_to(*step) for step in zip(X, self.floor, self.ceiling, strict=True)])
+        turns = np.array(
+            [turns_to(*step) for step in zip(X, self.floor, self.ceiling, strict=True)]
+        )
         for array in (self._turns, self.floor, self.ceiling):
             array += turns
 

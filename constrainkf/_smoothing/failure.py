@@ -27,6 +27,10 @@ class Unsmoothed(Exception):
         self.error, self.X = error, X
 
 
+class Unsettled(Unsmoothed):
+    """The search did not converge, though the constraints can be met."""
+
+
 def _guilty(multipliers: Array) -> Array:
     found: Array = np.abs(multipliers) > _GUILTY * np.abs(multipliers).max()
     return found
@@ -37,14 +41,14 @@ def _first_fault(assembly: Assembly, found: Solution) -> tuple[int, Array]:
     program = assembly.program
     guilty = _guilty(found.multipliers)
     good, bad, stride = 0, int(program.steps.max()), 1
-    step = int(program.steps[guilty].max())  # the search spreads out from this guess
+    step = int(program.steps[guilty].max(initial=0))  # the search spreads out from this guess
     while bad - good > 1:
         step = step if good < step < bad else (good + bad) // 2
         part = minimize(program.until(step), np.zeros((step + 1) * program.n))
         if part.status is not Status.SOLVED:
             guilty = program.steps <= step
             guilty[guilty] = _guilty(part.multipliers)
-            bad, step = step, min(step - stride, int(program.steps[guilty].max()))
+            bad, step = step, min(step - stride, int(program.steps[guilty].max(initial=0)))
         else:
             good, step = step, step + stride
         stride *= 2

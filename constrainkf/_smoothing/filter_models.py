@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -11,10 +12,12 @@ from .._adapters import protocols
 from .._adapters.angles import turns_to, unwrapped
 from .._adapters.attributes import restore
 from .._adapters.call import Function
-from .._adapters.filterpy_base import Filter
+from .._adapters.filterpy_base import Filter, Run
 from .._adapters.measurements import blind, read_matrix, require_size
+from .._adapters.unscented import UnscentedAdapter
 from .._linalg.arrays import Array, count
-from .._linalg.roots import deviations
+from .._linalg.roots import deviations, generalized_inverse
+from .._step.plan import Plan
 from .model import Surroundings
 from .periods import periods
 
@@ -37,7 +40,9 @@ class _Functions(Generic[Filter]):
         zs: Array,
         prediction: Callable[[int, tuple[int, ...]], dict[str, object]],
         states: list[dict[str, object]],
+        plans: list[Plan],
     ) -> None:
+        self.plans = plans
         self.kf, self.zs, self.prediction, self.states = kf, zs, prediction, states
         self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
 
@@ -73,6 +78,12 @@ class Extended(_Functions[protocols.Extended]):
         kf.predict(**self.prediction(k, self.shape))
         F = np.array(kf.F, float) if np.shape(kf.F) == (n, n) else None
         return np.array(kf.x, float).ravel(), F, np.array(kf.P, float)
+
+    def revised(self, k: int, x: Array, P: Array, later: Array) -> Array:
+        moved, F, Q = self.move(k, x)
+        F = np.eye(len(x)) if F is None else F
+        gain = P.dot(F.T).dot(generalized_inverse(F.dot(P).dot(F.T) + Q))
+        return x + gain.dot(self.minus(later, moved))  # type: ignore[no-any-return]
 
     def measure(self, k: int, x: Array) -> Array:
         return self._compared(k, self.Hx(self._after(k, x), *self.hx_args))
@@ -118,6 +129,14 @@ class Unscented(_Functions[protocols.Unscented]):
         dt = fx_args.pop("dt", kf._dt)
         moved = np.array(kf.fx(x.copy(), dt, **fx_args), float).ravel()
         return moved, None, np.zeros((len(x), len(x))) + kf.Q
+
+    def revised(self, k: int, x: Array, P: Array, later: Array) -> Array:
+        kf = self.kf
+        restore(vars(kf), self.states[k])
+        fx_args = self.prediction(k, self.shape)
+        dt, kf.fx = fx_args.pop("dt", kf._dt), partial(kf.fx, **fx_args)
+        pair = Run(np.array([x, later]), np.array([P, P]), None, [None] * 2, [self.plans[k]] * 2)
+        return UnscentedAdapter()._smooth(kf, pair, dts=dt)[0][0]  # type: ignore[no-any-return]
 
     def measure(self, k: int, x: Array) -> Array:
         restore(vars(self.kf), self.states[k + 1])

@@ -36,6 +36,9 @@ _SLOW, _NEGLIGIBLE = 0.5, 2e-3
 _FIRST_REGULARIZATION, _LEAST_REGULARIZATION, _FALL = 1e-2, 1e-10, 0.3
 # Armijo's rule: a step must gain this fraction of the predicted decrease.
 _ARMIJO = 0.1
+# A step that gains less than this fraction of it has met a kink or a jump. The search then ends
+# once so many iterations have lowered the cost by less than a tenth of a deviation's worth.
+_BLOCKED, _PATIENCE, _LEAST_PROGRESS = 1e-2, 15, 0.01
 # A row's penalty weight is at least this many times its multiplier.
 _PENALTY = 10.0
 # Anderson acceleration mixes so many earlier moves, less those that are dependent to this fraction.
@@ -66,6 +69,14 @@ class Descent(NamedTuple):
     noises: Array  # that the last iteration gave the dynamics
     error: ConstraintError | None  # if the search did not converge
     only_errors: bool = False  # what it misses them by is numerical, and no fault of the model
+
+
+class Candidate(NamedTuple):
+    """A trajectory, with minus twice the log of its density, and the rows linearized along it."""
+
+    cost: float
+    X: Array
+    rows: list[Rows]
 
 
 def _states(x: Array, sigma: Array) -> Array:
@@ -110,6 +121,22 @@ class _Tangents:
             return np.full(len(self.residual), np.nan)
         return self.assembly.flat(found)
 
+    def weighted(self, residual: Array) -> Array:
+        """N⁻¹ times a residual of the rows, in which an inequality that holds counts as zero."""
+        residual = residual.copy()
+        residual[self.inequalities] = np.maximum(residual[self.inequalities], 0.0)
+        N = self.program.N + _LEAST_REGULARIZATION * sparse.identity(len(residual))
+        return splu(N.tocsc()).solve(residual)  # type: ignore[no-any-return]
+
+    def cost(self, x: Array) -> float:
+        """Minus twice the log of the density where it is tangent. A broken hard row costs much."""
+        residual = self.program.A @ x - self.program.b
+        return float(self.weighted(residual).dot(residual))
+
+    def noises(self) -> Array:
+        """The part of each row's residual that its noise can explain."""
+        return self.program.N @ self.weighted(self.residual)  # type: ignore[no-any-return]
+
     def violations(self) -> Array:
         """Of the hard rows, as fractions of their sizes."""
         violations: Array = np.abs(self.residual) * (self.program.N.diagonal() == 0) / self.sizes()
@@ -142,17 +169,23 @@ class _Merit:
         then = self._shifted(residual)
         return float(0.5 * (then - self.now).dot(self.weigh(then + self.now)))
 
-    def best(self, accelerated: Array | None) -> Array:
-        """The end of a backtracking line search, or the accelerated point if that is better."""
+    def best(self, accelerated: Array | None) -> tuple[Array, float]:
+        """The end of a backtracking line search, or the accelerated point if that is better.
+
+        With it comes what it gains.
+        """
         x, least = self.here.x, 0.0
         for step_length in 0.5 ** np.arange(HALVINGS):
             change = self._of(self.here.residuals(x + step_length * self.move))
             if change <= _ARMIJO * step_length * self.predicted + self.rounding:
                 x, least = x + step_length * self.move, change
                 break
-        if accelerated is not None and self._of(self.here.residuals(accelerated)) < least:
-            return accelerated
-        return x
+        if (
+            accelerated is not None
+            and (change := self._of(self.here.residuals(accelerated))) < least
+        ):
+            return accelerated, -change
+        return x, -least
 
 
 def _anderson(xs: list[Array], moves: list[Array]) -> Array:
@@ -187,6 +220,20 @@ class GaussNewton:
         self.linearized, self.constraints = linearized, constraints
         self.sigma, self.tick = sigma, tick
         self.memory = Memory(sigma)
+        self.is_smooth = True  # no iteration has gained far less than its tangents promised
+        self.least = Candidate(
+            np.inf, np.zeros(0), []
+        )  # the best iterate, if the model is nonlinear
+
+    def _tangents(self, X: Array) -> _Tangents:
+        return _Tangents(self.linearized(X), self.constraints, self.sigma, (X / self.sigma).ravel())
+
+    def made_feasible(self, X: Array) -> Candidate:
+        """X, which is within the bounds, with the least change that meets the other hard rows."""
+        here = self._tangents(X)
+        if here.violations().max() <= EXACT:
+            return Candidate(here.cost(here.x), X, here.assembly.every)
+        return self.restore(Descent(X, here.noises()[: X.size], None))
 
     def _iteration(self, x: Array, regularization: float) -> tuple[_Merit, Array]:
         """The move from x with its merit function, and the noise that it gives each row."""
@@ -194,6 +241,8 @@ class GaussNewton:
         every = self.linearized(X)
         nonlinear = [rows for rows in every if rows.function]
         here = _Tangents(every + self.memory.recall(nonlinear, X), self.constraints, self.sigma, x)
+        if every[1].function and (cost := here.cost((X / self.sigma).ravel())) < self.least.cost:
+            self.least = Candidate(cost, X, every)
         N = here.program.N + sparse.diags(regularization * here.assembly.of_constraints())
         found = minimize(here.program._replace(N=N), x, self.tick)
         if found.status is not SOLVED:
@@ -217,6 +266,7 @@ class GaussNewton:
         xs: list[Array] = []
         moves: list[Array] = []
         least, waited, last_gain, stop = np.inf, 0, np.inf, Stop.ITERATION_LIMIT
+        costs: list[float] = []
         for done in range(1, ITERATIONS + 1):  # noqa: B007
             merit, noises = self._iteration(x, regularization)
             size, gain = float(np.abs(merit.move).max()), -merit.predicted
@@ -229,7 +279,14 @@ class GaussNewton:
                 stop = reason
                 break
             xs, moves = [*xs[-_REMEMBERED:], x], [*moves[-_REMEMBERED:], merit.move]
-            x, last_gain = merit.best(_anderson(xs, moves) if len(xs) > 1 else None), gain
+            x, gained = merit.best(_anderson(xs, moves) if len(xs) > 1 else None)
+            last_gain = gain
+            self.is_smooth &= gained >= _BLOCKED * gain or size < _ENOUGH[3]
+            costs.append(self.least.cost)
+            stalled = len(costs) > _PATIENCE and costs[-_PATIENCE] - costs[-1] < _LEAST_PROGRESS
+            if stalled and not self.is_smooth:
+                stop = Stop.NO_DESCENT
+                break
             smaller = _FALL * min(regularization, _FIRST_REGULARIZATION * size**2)
             regularization = max(0.0 if flat else smaller, _LEAST_REGULARIZATION)
         if stop not in (Stop.NO_DESCENT, Stop.ITERATION_LIMIT):
@@ -237,12 +294,11 @@ class GaussNewton:
             only_errors = not count(np.abs(noises[hard]) > _ERROR)
             return Descent(_states(x + merit.move, self.sigma), noises[: len(x)], None, only_errors)
         step = int(np.abs(merit.move).argmax()) // len(self.sigma)
-        return Descent(
-            _states(x, self.sigma), noises[: len(x)], failure.unsettled(step, size, done)
-        )
+        error = failure.unsettled(step, size, done)
+        return Descent(_states(x, self.sigma), noises[: len(x)], error)
 
-    def restore(self, descent: Descent) -> tuple[Array, list[Rows]]:
-        """Newton's method from there onto the constraints, and the rows at its end."""
+    def restore(self, descent: Descent) -> Candidate:
+        """Newton's method from the end of a descent onto the constraints."""
         X, noises, error, only_errors = descent
         x, last, found = (X / self.sigma).ravel(), np.inf, None
         for _ in range(_RESTORATIONS):
@@ -258,8 +314,8 @@ class GaussNewton:
                 and not EXACT < worst < _QUADRATIC * last
             ):
                 if error:
-                    raise failure.Unsmoothed(error, X)
-                return _states(x, self.sigma), every
+                    raise failure.Unsettled(error, X)
+                return Candidate(here.cost(x), _states(x, self.sigma), every)
             if found and found.status is not SOLVED:
                 break
             # Each row keeps the noise that it has, so only what is broken moves x.

@@ -10,12 +10,15 @@ import numpy as np
 from .._errors import ConstraintError
 from .._inputs import all_finite, brief
 from .._linalg.arrays import EPS, Array, arbitrary
+from .._linalg.roots import generalized_inverse
 from .._linalg.stacks import applied
 from .problem import Rows
 
 # A claimed Jacobian is tried on this fraction of the differences' step, and must predict the change
 # to the second fraction.
 _NUDGE, _AGREES = 0.1, 1e-5
+# The noise that a run is given to follow a trajectory, in deviations for each state.
+_PLAUSIBLE = 2.0
 
 
 class Linear(NamedTuple):
@@ -50,6 +53,9 @@ class Functions(Protocol):
 
     def measure(self, k: int, x: Array, /) -> Array:
         """The expected measurement less the real one, with zero in the gaps."""
+
+    def revised(self, k: int, x: Array, P: Array, later: Array, /) -> Array:
+        """The filtered estimate x with its P before step k, given the smoothed state after it."""
 
     def measurement_jacobian(self, k: int, x: Array, /) -> Array | None: ...
     def minus(self, a: Array, b: Array, /) -> Array: ...
@@ -99,6 +105,28 @@ class Nonlinear(NamedTuple):
     R: Array
     functions: Functions
     start: Array  # a first trajectory, step 0 included
+    filtered: Callable[[], tuple[Array, Array]]  # the filter's own means and covariances, likewise
+
+    def smoothed(self, around: Surroundings) -> Array:
+        """The filter's estimates after its own Rauch–Tung–Striebel pass, within the bounds."""
+        X, Ps = self.filtered()
+        for k in reversed(range(len(self.z))):
+            X[k] = self.functions.revised(k, X[k], Ps[k], X[k + 1])
+        return np.clip(X, around.floor, around.ceiling)
+
+    def following(self, X: Array, around: Surroundings) -> Array:
+        """The run of the model that keeps nearest to X, with no more than plausible noise.
+
+        Where the model jumps, X may lie between its branches. This run takes one of them.
+        """
+        f, found = self.functions, X.copy()
+        for k in range(len(self.z)):
+            moved, _, Q = f.move(k, found[k])
+            weighted = generalized_inverse(Q).dot(wanted := f.minus(X[k + 1], moved))
+            size = np.sqrt(max(wanted.dot(weighted), 0.0) / len(Q))
+            noise = Q.dot(weighted) / max(size / _PLAUSIBLE, 1.0)
+            found[k + 1] = np.clip(moved + noise, around.floor[k + 1], around.ceiling[k + 1])
+        return found
 
     def _unexplained(self, X: Array) -> Array:
         f = self.functions

@@ -17,7 +17,7 @@ from .problem import Rows
 _SAMPLES = 12
 # A deviation that falls to this fraction is only rounding, and no scale.
 _CERTAIN = 1e-12
-# A state with no deviation gets this fraction of the scale of those that share its rows.
+# A state with little or no deviation gets this fraction of the scale of those that share its rows.
 _STIFFNESS = 1e-3
 
 
@@ -32,7 +32,10 @@ def _given(L: Array, C: Array, noise: Array) -> Array:
     rows = np.hstack((C.dot(L), noise)) / size[:, None]
     _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
     seen, L = axes[lengths > _CERTAIN], np.hstack((L, np.zeros((len(L), len(C)))))
-    return qr_triangle((L - L.dot(seen.T).dot(seen)).T).T
+    left = L - L.dot(seen.T).dot(seen)
+    # The rounding in a state that is now certain would pass for variance in the next rows.
+    left[norms(left) <= _CERTAIN * norms(L)] = 0.0
+    return qr_triangle(left.T).T
 
 
 def state_scales(every: Sequence[Rows], planes: Sequence[Equalities | None]) -> Array:
@@ -55,5 +58,9 @@ def state_scales(every: Sequence[Rows], planes: Sequence[Equalities | None]) -> 
             sigma = np.where(now > _CERTAIN * sigma, now, sigma)
         for A, b, noise, _ in present[:: len(present) // _SAMPLES + 1]:
             L = _given(L, A, np.diag(0 * b if noise is None else np.sqrt(noise)))
+    # A state that the equalities pin down must still count in its own row of the dynamics.
+    drives = np.abs(F) * (1 - np.eye(n))
+    for _ in range(n):
+        sigma = np.maximum(sigma, _STIFFNESS * drives.dot(sigma))
     A = np.concatenate([np.abs(F) + np.eye(n), H, *(rows.C[0] for rows in others)])
     return spread(sigma, A, np.abs(A).dot(np.abs(prior.b[0])), _STIFFNESS)

@@ -6,19 +6,23 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
+from scipy import sparse
+from scipy.special import chdtri
 
 from .._errors import warn
-from .._linalg.arrays import TINY_ROOT, Array
+from .._linalg.arrays import TINY_ROOT, Array, count
 from .._linalg.stacks import all_deviations
+from .._solvers.banded import Program
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
 from . import failure
 from .constraints import RunConstraints
-from .gauss_newton import GaussNewton
+from .gauss_newton import Candidate, GaussNewton
 from .model import Linear, Nonlinear, Surroundings
 from .normal_noise import normal_noise
 from .on_route import Match, lines_of, routes_of, with_other_constraints
 from .problem import Assembly, Rows, covariances
+from .redundant import with_redundant_noise
 from .scales import state_scales
 
 Tick = Callable[[], object]
@@ -27,6 +31,26 @@ _LEAST_SPREAD = 1e-3
 # A certain state gets this fraction of its largest deviation in the run, which counts as at least
 # the second fraction of its size.
 _REGULARIZATION, _LEAST_DEVIATION = 1e-4, 1e-6
+# An optimum is suspect if the data would fit the model so badly in only this share of runs.
+_RARE = 1e-3
+# At so many times that cost, a search that has not converged has found nothing worth returning.
+_HOPELESS = 5.0
+# The end of a descent has crossed a jump if it costs this much more than the best iterate.
+_WORSE = 1.0
+# In deviations: a noise that the solver resolves, and the most by which it may move a state.
+_SLIGHT, _MOST_SLIGHT = 3e-6, 1e-4
+
+
+def _with_slight_noise(program: Program) -> Array | None:
+    """The answer if the model has slight noise in every direction, unless it needs more than that.
+
+    Noise that reaches a constraint only through several steps of F can be too small to resolve.
+    """
+    unknowns = program.A.shape[1]
+    slight = _SLIGHT**2 * (np.arange(len(program.b)) < unknowns)  # on the prior and the dynamics
+    found = minimize(program._replace(N=program.N + sparse.diags(slight)), np.zeros(unknowns))
+    is_slight = np.abs(slight * found.multipliers).max() <= _MOST_SLIGHT
+    return found.x if found.status is SOLVED and is_slight else None
 
 
 def _exactly(
@@ -35,6 +59,8 @@ def _exactly(
     assembly = Assembly([*own, *constraints.linear, *more], sigma)
     start = np.zeros(assembly.program.A.shape[1])
     found = minimize(assembly.program, start, tick)
+    if found.status is not SOLVED and (near := _with_slight_noise(assembly.program)) is not None:
+        return near.reshape(-1, len(sigma)) * sigma
     if found.status is not SOLVED:
         error = failure.of_program(assembly, constraints, found, exact=not more)
         free = minimize(Assembly(own, sigma).program, start).x
@@ -47,6 +73,7 @@ class _Run:
 
     def __init__(self, model: Linear | Nonlinear, constraints: RunConstraints, tick: Tick) -> None:
         self.model, self.constraints, self.tick = model, constraints, tick
+        self._unsettled: list[failure.Unsettled] = []  # of the descents that did not converge
         if isinstance(model, Linear):
             self.own = model.rows()
         else:
@@ -63,12 +90,15 @@ class _Run:
         planes = [plan.system.equalities for plan, _ in constraints.groups]
         self.sigma = state_scales([*self.own, *constraints.linear], planes)
         constraints.separate_rows(self.sigma)
+        R = with_redundant_noise(self.own[2], constraints, self.sigma)
+        self.model, self.own[2] = model._replace(R=R), self.own[2]._replace(N=R)
         self.every = [*self.own, *constraints.linear]
 
-    def solve(self, more: list[Rows], X: Array | None = None) -> Array:
-        """With more rows, from a start if there is one."""
+    def _search(self, more: list[Rows], X: Array) -> GaussNewton:
+        """The search under the constraints and some more rows, for trajectories near X."""
         model, constraints, sigma = self.model, self.constraints, self.sigma
         around = Surroundings(constraints.floor, constraints.ceiling, sigma)
+        added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
 
         def linearized(X: Array) -> list[Rows]:
             prior, dynamics, measured = (
@@ -76,32 +106,74 @@ class _Run:
             )
             if added is not None:
                 dynamics = dynamics._replace(N=dynamics.N + added)
-            return [
-                prior,
-                dynamics,
-                measured,
-                *constraints.linear,
-                *more,
-                *constraints.tangents(X, sigma),
-            ]
+            own = prior, dynamics, measured
+            return [*own, *constraints.linear, *more, *constraints.tangents(X, sigma)]
 
-        if isinstance(model, Nonlinear):
-            X = model.start if X is None else X
-        elif X is None or not constraints.nonlinear:
-            X = _exactly(self.own, constraints, more, sigma, self.tick)
+        return GaussNewton(linearized, constraints, sigma, self.tick)
+
+    def _descend(self, search: GaussNewton, X: Array) -> Candidate:
+        descent = search.descend(X)
+        return search.restore(descent._replace(X=self._wrapped(descent.X)))
+
+    def _wrapped(self, X: Array) -> Array:
+        """X with its angles as the filter keeps them, and the constraints moved to match."""
+        if not isinstance(model := self.model, Nonlinear):
+            return X
+        X = np.array([model.functions.wrapped(x) for x in X])
+        self.constraints.turn_bounds(X, model.functions.turns_to)
+        self.constraints.note_wraps(X, model.functions.unwrapped)
+        return X
+
+    def solve(self, more: list[Rows], X: Array | None = None) -> Array:
+        """The most probable trajectory with some more rows, from a start if there is one."""
+        model, constraints = self.model, self.constraints
+        if isinstance(model, Nonlinear) and X is None:
+            _, X, self.every = self._best_optimum(model)
+            return X
+        if isinstance(model, Linear) and (X is None or not constraints.nonlinear):
+            X = _exactly(self.own, constraints, more, self.sigma, self.tick)
             self.every = [*self.own, *constraints.linear, *more]
             if not constraints.nonlinear:
                 return X
-        added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
-        search = GaussNewton(linearized, constraints, sigma, self.tick)
-        descent = search.descend(X)
-        if isinstance(model, Nonlinear):
-            X = np.array([model.functions.wrapped(x) for x in descent.X])
-            descent = descent._replace(X=X)
-            constraints.turn_bounds(X, model.functions.turns_to)
-            constraints.note_wraps(X, model.functions.unwrapped)
-        X, self.every = search.restore(descent)
+        assert X is not None
+        _, X, self.every = self._descend(self._search(more, X), X)
         return X
+
+    def _candidates(self, start: Array) -> tuple[list[Candidate], GaussNewton]:
+        """The end of the descent from ``start``, and the best trajectory on its way if that wins.
+
+        At a kink or a jump of the model it may not converge, or its last move may cross the jump.
+        """
+        search, found = self._search([], start), []
+        try:
+            found.append(self._descend(search, start))
+        except failure.Unsettled as unsettled:
+            if self.constraints.nonlinear and search.is_smooth:
+                raise
+            self._unsettled.append(unsettled)
+        if not found or found[0].cost > search.least.cost + _WORSE:
+            search.is_smooth = False
+            found.append(search.made_feasible(self._wrapped(search.least.X)))
+        return found, search
+
+    def _best_optimum(self, model: Nonlinear) -> Candidate:
+        """The optimum next to the first start, unless there are signs of a better one.
+
+        A kink or a jump in the model makes many, so the filter's own smoother is a second start.
+        """
+        found, search = self._candidates(model.start)
+        plausible = chdtri(max(count(~np.isnan(model.z)), 1), _RARE)
+        if search.is_smooth and found[0].cost < plausible:
+            return found[0]
+        around = Surroundings(self.constraints.floor, self.constraints.ceiling, self.sigma)
+        with suppress(failure.Unsmoothed, ValueError):  # the model may fail at a sigma point
+            own = model.smoothed(around)
+            found += self._candidates(self._wrapped(model.following(own, around)))[0]
+            found.append(search.made_feasible(self._wrapped(own)))
+        best = min(found, key=lambda candidate: candidate.cost)
+        if len(self._unsettled) > 1 and best.cost > _HOPELESS * plausible:
+            raise self._unsettled[0]
+        return best._replace(X=self._wrapped(best.X))
 
     def covariances(self) -> Array:
         return covariances(self.every, self.constraints.least == self.constraints.most, self.sigma)

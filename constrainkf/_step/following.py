@@ -40,6 +40,10 @@ def track_of(route: Route, tracks: Tracks) -> Track | None:
 
 def _with(estimate: Estimate, states: Array, own: Estimate) -> Estimate:
     """Given a new estimate of some states, the others by regression on them."""
+    if len(states) == len(estimate[0]):  # there are no others
+        order = states.argsort()
+        P = own[1].take(order, 0).take(order, 1)
+        return own[0].take(order), 0.5 * (P + P.T)
     (x, P), rows = estimate, estimate[1].take(states, 0)
     block = rows.take(states, 1)
     inverse = generalized_inverse(block) if (U := whitening(block)) is None else U.T.dot(U)
@@ -91,7 +95,8 @@ def after_edit(
         if is_prediction:
             kept.append(Track.of(route, new, replace(track, free=shown).terms(given)))
         elif not count(np.abs(given[0] - shown[0]) > deviations(old[1])):
-            # The next step takes a change of P for noise, and so widens the terms too.
-            moved = Track.of(route, (new[0], old[1]), track.terms(old))
+            # The next step takes the user's change of P for noise, and so widens the terms too.
+            unwidened = new[0], new[1] - (given[1] - shown[1])
+            moved = Track.of(route, unwidened, track.terms(old))
             kept.append(moved.shifted(given[0] - shown[0]))
     return tuple(kept)

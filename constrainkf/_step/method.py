@@ -12,7 +12,7 @@ A method that enforces inequalities too does so in ``project``, which is then al
 
 from __future__ import annotations
 
-from .._gaussian.conditioning import condition, informative
+from .._gaussian.conditioning import condition, has_slight_variance, informative
 from .._gaussian.rounding import above_rounding
 from .._linalg.arrays import Array, count, row_dots
 from .._linalg.equalities import Equalities
@@ -69,9 +69,10 @@ def _in_place_of_update(hooks: Hooks, step: Step, rows: Equalities) -> Result | 
     update, n = step._update, len(step.x)
     if (L := well_conditioned_cholesky(step.P, update.P_prior)) is None:
         P, nothing_new = above_rounding(step.P, update.P_prior, rows)
-        if nothing_new:
+        L = root(P)
+        if nothing_new or has_slight_variance(step.x, L, rows):
             return Result(*step.project())
-        step.P, L = P, root(P)
+        step.P = P
     A, b, noise, shift = informative(step.x, L, rows)  # the other rows only shift x
     found = None if len(b) else (step.x, step.P)
     step._matrices = A, b, noise

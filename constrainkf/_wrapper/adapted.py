@@ -24,7 +24,9 @@ def through_adapter(driver: Driver, call: Call, enforce: Enforce = lambda prior:
     is_free = call.name not in (*adapter.updates, *adapter.batches)
     is_free &= driver.settings.constrain_prediction is None
     return lambda kf, /, *args, **kwargs: adapter.around(
-        FilterCall(Call(kf, call.function, call.name, args, kwargs), driver.plans.get, enforce, is_free)
+        FilterCall(
+            Call(kf, call.function, call.name, args, kwargs), driver.plans.get, enforce, is_free
+        )
     )
 
 

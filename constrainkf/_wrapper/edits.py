@@ -37,8 +37,8 @@ def noticed(
         _, counted, history = state.earlier
         return state.but(left=now, internal=None, counted=counted, history=history, confined=None)
 
-    state = state.but(confined=None, unconfined=None)
     x, output = x.ravel(), thawed(state.left)
+    state = state.but(confined=None, unconfined=None)
     may_predict = may_predict and not state.awaits_update
     if may_predict and (F := _own_transition(kf, output[1], P)) is not None:
         internal = state.internal and carried(state.internal, output, (x, P), F)

@@ -72,7 +72,7 @@ def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> E
     return found.x, found.P, state.enforced(record, update.is_prediction, hidden, history, counted)
 
 
-def confine(driver: Driver, plan: Plan, x: Array, P: Array, prediction: Update) -> Enforced:
+def confine(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
     """The output for a prediction under every constraint but the equalities, by projection.
 
     The report stays that of the last update.
@@ -80,8 +80,8 @@ def confine(driver: Driver, plan: Plan, x: Array, P: Array, prediction: Update) 
     last = driver.state
     if plan.is_linear and plan.system.contains(x):
         return x, P, last.but(confined=plan)
-    own = enforce_steady if prediction.steady else enforce
-    x_new, P_new, state = own(driver, plan.inequalities, x, P, prediction)
+    own = enforce_steady if update.steady else enforce
+    x_new, P_new, state = own(driver, plan.inequalities, x, P, update)
     latest = state.latest if plan.system.changes else last.latest
     before = last.unconfined or Unconfined((x.copy(), P.copy()), last.history.tracks)
     state = state.but(record=last.record, latest=latest, confined=plan, unconfined=before)

@@ -55,14 +55,28 @@ class State:
             setattr(other, name, value)
         return other
 
-    def predicted(self, left: Frozen | None, by_hand: bool = False, confined: Plan | None = None) -> State:
+    def predicted(
+        self, left: Frozen | None, by_hand: bool = False, confined: Plan | None = None
+    ) -> State:
         """At the start of the next step."""
         previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
         internal, history, step = self.internal, self.history, self.step + 1
         if history.anchor is None and self.left is not None:
             history = history.begun(thawed(self.left)[1])
         record, watch = self.record, self.watch
-        return State(left, internal, history, record, watch, step, by_hand, previous, age + 1, True, confined=confined)
+        return State(
+            left,
+            internal,
+            history,
+            record,
+            watch,
+            step,
+            by_hand,
+            previous,
+            age + 1,
+            True,
+            confined=confined,
+        )
 
     def enforced(
         self,

@@ -65,7 +65,7 @@ def update(driver: Driver, call: Call, plan: Plan | None = None) -> object:
 
 
 def _confined_prior(driver: Driver, plan: Plan, x: Array, P: Array) -> Estimate:
-    """The prediction within this update's own inequalities, which ``predict`` may not have known."""
+    """The prediction within this update's own inequalities, which may be new since ``predict``."""
     state, settings = driver.state, driver.settings
     if settings.constrain_prediction is not None:
         return x, P
@@ -73,9 +73,9 @@ def _confined_prior(driver: Driver, plan: Plan, x: Array, P: Array) -> Estimate:
     if before := state.unconfined:
         state = state.but(history=state.history._replace(tracks=before.tracks))
         prior = before.estimate[0] if state.confined is not plan and settings.feedback else prior
-    if state.confined is not plan and settings.feedback and not plan.system.conflict:
-        if plan.system.nonlinear_inequalities or not plan.system.contains(prior):
-            prior = turned_to(driver.kf, prior, plan.inequalities).run(prior, P).x
+    is_new = state.confined is not plan and settings.feedback
+    if is_new and (plan.system.nonlinear_inequalities or not plan.system.contains(prior)):
+        prior = turned_to(driver.kf, prior, plan.inequalities).run(prior, P).x
     if prior.tobytes() == x.tobytes():
         driver.keep(state)
         return x, P

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -162,7 +162,9 @@ def class_for(driver: Driver, common: type) -> tuple[type, frozenset[str]]:
     if found is None:
         adapter, stock, methods = driver.adapter, driver.stock, kinds(driver.adapter)
         contained = stock is not None and driver.known.self_contained
-        design = _Design(adapter.base, stock, tuple(methods.items()), contained, driver.plugins.options)
+        design = _Design(
+            adapter.base, stock, tuple(methods.items()), contained, driver.plugins.options
+        )
         found = _build(cls, design, common), frozenset(methods)
         driver.plugins.wrapper_classes[cls] = found
     return found

@@ -15,7 +15,7 @@ import constrainkf
 import constrainkf.testing
 
 TOOLS = Path(__file__).resolve().parent
-README = TOOLS.parents[1] / "README.md"
+README, CHANGELOG = (TOOLS.parents[1] / name for name in ("README.md", "CHANGELOG.md"))
 TASKS = {
     "Constrain a filter": "constrain unwrap treat_as",
     "State a constraint": """Bounds fixed_sum LinearEquality LinearInequality unit_norm
@@ -40,11 +40,17 @@ def entry(name):
 
 
 def on_files(files, config):
-    home = README.read_text("utf-8").replace("](docs/", "](")
+    home, changes = (
+        path.read_text("utf-8").replace("](docs/", "](") for path in (README, CHANGELOG)
+    )
     reference = "# Reference\n" + "".join(
         f"\n## {task}\n" + "".join(map(entry, names.split())) for task, names in TASKS.items()
     )
-    for name, content in (("index.md", home), ("reference.md", reference)):
+    for name, content in (
+        ("index.md", home),
+        ("reference.md", reference),
+        ("CHANGELOG.md", changes),
+    ):
         files.append(File.generated(config, name, content=content))
     return files
 

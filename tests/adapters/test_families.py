@@ -17,7 +17,7 @@ import oracles
 from constrainkf.testing import check_adapter
 from families import EXACT, FAMILIES, estimates, step
 from models import constant_velocity, random_model, still, tanks
-from support import FILTERPY_2, Counted, agree, close, frozen, is_covariance, with_truncation
+from support import Counted, agree, close, frozen, is_covariance, with_truncation
 
 every_family = pytest.mark.parametrize("family", FAMILIES)
 banks = pytest.mark.parametrize("family", [families.imm, families.mmae])

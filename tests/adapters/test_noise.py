@@ -75,7 +75,9 @@ def test_a_gap_by_nan_or_by_an_infinite_variance(kind, rules, how):
     model, R = still([0, 0, 0], np.eye(3)), np.diag([1, 1, np.inf])
     kf = ck.constrain(model.build(kind) if kind in KINDS else model.build(cls=Passing), rules)
     kf.R = R if how == "kf.R" else kf.R
-    model.step(kf, np.array([1, 1, np.nan if how == "NaN" else 7]), **{"R": R} if how == "R=" else {})
+    model.step(
+        kf, np.array([1, 1, np.nan if how == "NaN" else 7]), **{"R": R} if how == "R=" else {}
+    )
     agree(kf, ([0.5, 0.5, 0], np.diag([0.5, 0.5, 1])))
     assert ck.summarize([kf.constraint_report]).steps == 1
 
@@ -98,7 +100,11 @@ def test_an_infinite_variance_in_a_run(run, engine):
 def test_a_fit_leaves_an_infinite_variance_alone(how):
     kf = ck.constrain(MODEL.but(R=np.diag([1, np.inf])).build(), ck.fixed_sum(1))
     one = ck.constrain(MODEL.but(R=np.eye(1), H=MODEL.H[:1]).build(), ck.fixed_sum(1))
-    close(ck.fit(kf, 3 * ZS, None, how).R, np.diag([ck.fit(one, 3 * ZS[:, 0], None).R.item(), np.inf]), 1e-4)
+    close(
+        ck.fit(kf, 3 * ZS, None, how).R,
+        np.diag([ck.fit(one, 3 * ZS[:, 0], None).R.item(), np.inf]),
+        1e-4,
+    )
 
 
 def test_a_run_without_constraints_can_be_summarized():

@@ -49,7 +49,10 @@ def test_equals_a_loop_and_leaves_the_template_alone(kind, constraint):
         early = ck.constrain(
             MODEL.build(kind), constraint or ck.Bounds(-1e9), constrain_prediction=True
         )
-        early.x, early.P = twin.constraint_report.x_unconstrained, twin.constraint_report.P_unconstrained
+        early.x, early.P = (
+            twin.constraint_report.x_unconstrained,
+            twin.constraint_report.P_unconstrained,
+        )
         total = 0.0
         for step, z in enumerate(rows):
             MODEL.step(twin, z)

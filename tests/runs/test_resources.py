@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 import constrainkf as ck
 from constrainkf import _memory
-from constrainkf._runs import compiled_engine
+from constrainkf._runs import compiled_engine, engines
 from models import complaining, random_model
 
 MODEL, _ = random_model(0)
@@ -82,6 +83,12 @@ TIGHT = {
         "groups/a/memory.current": 8 * GB,
         "groups/a/memory.stat": f"anon 5\ninactive_file {100 * 2**20}",
     },
+    "files that are cached": {
+        "proc/self/cgroup": "0::/",
+        "groups/memory.max": 4 * GB,
+        "groups/memory.current": 4 * GB,
+        "groups/memory.stat": f"active_file {90 * 2**20}\ninactive_file {10 * 2**20}",
+    },
     "version 1": {
         "proc/self/cgroup": "5:cpu,cpuacct:/\n4:memory:/a",
         "groups/memory/a/memory.limit_in_bytes": GB,
@@ -96,6 +103,22 @@ def test_memory_that_is_left(system, case):
     assert _memory._available() == 100 * 2**20
     with pytest.raises(MemoryError, match="keep_P=False"):
         ck.filter_many(MODEL.build(), np.zeros((1000, 2000, 2)))
+
+
+@pytest.mark.parametrize(
+    "run", [ck.smooth, partial(ck.filter_many, innovations=True, keep_P=False)]
+)
+def test_a_run_of_several_passes_is_refused_before_the_first(system, monkeypatch, run):
+    system({"proc/meminfo": "MemAvailable: 300000 kB"})
+    monkeypatch.setattr(engines, "run", None)
+    with pytest.raises(MemoryError, match=r"about 0\.(48|8) GB"):
+        run(ck.constrain(MODEL.build(), gate=1e-4), np.broadcast_to(0.0, (2000, 2500, 2)))
+
+
+def test_a_ragged_panel_is_refused_with_its_true_size(system):
+    system({"proc/meminfo": "MemAvailable: 300000 kB"})
+    with pytest.raises(MemoryError, match=r"about 1\.6 GB"):
+        ck.filter_many(MODEL.build(), [np.zeros((100_000, 2))] + [np.zeros((1, 2))] * 999)
 
 
 def test_a_table_that_cannot_fit(system, monkeypatch):

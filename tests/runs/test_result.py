@@ -7,12 +7,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from filterpy.kalman import KalmanFilter
 from matplotlib import dates, pyplot
 from scipy.stats import norm
 
 import constrainkf as ck
 from models import simulate, still, weights
-from support import close, gappy
+from support import close, gappy, loop
 
 MODEL = weights([0.4, 0.5, 0.8], [1.0, 0.2, 3.0])
 HOURS = pd.date_range("2021-03-28", periods=6, freq="60min", tz="Europe/Rome", name="hour")
@@ -212,3 +213,20 @@ def test_bad_measurements_in_a_picture(measurements, message):
     with pytest.raises(ck.ConstraintError, match=message):
         ck.plot_run(ck.filter_many(wrapped(), ZS), measurements=measurements)
     assert not pyplot.get_fignums()
+
+
+@pytest.mark.parametrize("name", ["cost_$ / rev_$", "US$ per A$", "_floor"])
+def test_names_are_drawn_as_they_were_typed(name):
+    kf = KalmanFilter(1, 1)
+    kf.H = np.eye(1)
+    kf, zs = ck.constrain(kf, ck.Bounds(0, name=name)), pd.Series([1.0, -2, 3], name=name)
+    panel = ck.filter_many(kf, {name: zs, "other": zs})
+    figures = (
+        ck.plot_run(ck.filter_many(kf, zs), measurements={0: zs}),
+        ck.plot_run(panel),
+        ck.plot_run(loop(kf, zs)[2]),
+    )
+    for figure in figures:
+        figure.canvas.draw()
+        texts = [text.get_text() for text in figure.findobj(lambda a: hasattr(a, "get_text"))]
+        assert name.replace("$", r"\$") in texts

@@ -160,6 +160,19 @@ def test_pickles_from_every_release_still_open(path):
             agree(kf, expected, 1e-6)
 
 
+def test_old_pickles_keep_the_defaults_of_their_time():
+    for path in FIXTURES.glob("format-[1-4].pickle"):
+        for kf, *_ in pickle.loads(path.read_bytes()):
+            assert kf.constrain_prediction is not None and kf.feasible_sigma_points is not None
+
+
+@pytest.mark.parametrize("number", [3, 4])
+def test_a_route_that_was_stored_with_heights_keeps_them(number):
+    kf = pickle.loads((FIXTURES / "routes" / f"format-{number}.pickle").read_bytes())
+    kf.update(None)
+    close(kf.x, [20, 7, 120, 0])
+
+
 def test_the_choice_on_failure_is_stored_from_format_2_on():
     old, new = (pickle.loads((FIXTURES / f"format-{n}.pickle").read_bytes())[-1][0] for n in (1, 2))
     assert old.constraint_report.enforced and not new.constraint_report.enforced
