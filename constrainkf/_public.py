@@ -39,10 +39,18 @@ class _New:
 
 def _reduce(instance: Any) -> Any:
     cls = type(instance)
-    make, args, *rest = instance.__reduce_ex__(2)
-    return _New(cls), args if make is cls else args[1:], *rest
+    _, args, *rest = instance.__reduce_ex__(2)
+    return _New(cls), args[1:], *rest
 
 
 def public(cls: Class) -> Class:
-    copyreg.pickle(cls, _reduce)
+    if not issubclass(cls, BaseException):
+        copyreg.pickle(cls, _reduce)
+    else:  # tblib, which Dask loads, takes over every exception's entry in copyreg
+
+        def reduce(error: BaseException) -> Any:
+            make, *rest = BaseException.__reduce__(error)
+            return _New(cls) if make is cls else make, *rest
+
+        cls.__reduce__ = reduce  # type: ignore[assignment, method-assign]
     return cls

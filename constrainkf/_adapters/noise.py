@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -37,22 +37,20 @@ def require_variances(kf: object, names: Iterable[str]) -> None:
             )
 
 
-def short_forms(kf: object, n: int, m: int = 0) -> dict[str, int]:
+def short_forms(kf: object, size_of_z: Callable[[], int] | None = None) -> dict[str, int]:
     """Which of kf.Q and kf.R are a number or a diagonal, and the size of the matrix that is meant.
 
-    There are n states and m entries in z. With m left at zero, R is not looked at.
+    R is looked at only if there is a function that gives the size of z, or zero if that is unknown.
     """
-    found = {}
-    for name, size in ("Q", n), ("R", m):
-        value = kf.__dict__.get(name)
-        if size > 1 and value is not None and np.size(value) in (1, size):
+    found, attributes = {}, kf.__dict__
+    for name in "QR" if size_of_z else "Q":
+        value = attributes.get(name)
+        if (type(value) is ndarray and value.ndim == 2 and len(value) > 1) or value is None:
+            continue
+        size = size_of_z() if size_of_z and name == "R" else np.size(attributes.get("x", ()))
+        if size > 1 and np.size(value) in (1, size):
             found[name] = size
     return found
-
-
-def measurement_size(kf: object) -> int:
-    """The number of entries that the filter declares for z, or zero if it does not say."""
-    return int(getattr(kf, "dim_z", None) or getattr(kf, "_dim_z", None) or 0)
 
 
 def write_out(kf: object, sizes: Mapping[str, int]) -> None:

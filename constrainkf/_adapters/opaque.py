@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from contextlib import suppress
 from functools import lru_cache
 from math import isfinite
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -29,16 +31,16 @@ def from_gain(y: Array, S: Array, K: Array) -> Measurement:
 
 
 @lru_cache(maxsize=256)
-def _place_of_R(function: Function) -> int | None:
-    """The position of a method's parameter R among the arguments that follow ``self``."""
+def _place_of_R(function: Function) -> int:
+    """The position of a method's parameter R after ``self``, or one past any that it may have."""
     names = list(inspect.signature(function).parameters)[1:]
-    return names.index("R") if "R" in names else None
+    return names.index("R") if "R" in names else sys.maxsize
 
 
 def _infinite_variances(call: Call, size: int) -> Array | None:
     """A mask of the entries of z to which the call's R, or else the filter's, gives no weight."""
-    R, place = call.kwargs.get("R"), _place_of_R(call.function) if len(call.args) > 1 else None
-    R = call.args[place] if place is not None and place < len(call.args) else R
+    by_position = call.args[_place_of_R(call.function) :] if len(call.args) > 1 else ()
+    R = by_position[0] if by_position else call.kwargs.get("R")
     R = call.kf.__dict__.get("R") if R is None else R
     if R is None or (type(R) is ndarray and R.dtype is FLOAT and isfinite(absolute_sum(R.T))):
         return None
@@ -48,9 +50,13 @@ def _infinite_variances(call: Call, size: int) -> Array | None:
     return None
 
 
+def _z_of(call: Call) -> Any:
+    return call.args[0] if call.args else call.kwargs.get("z")
+
+
 def peek(call: Call) -> Seen | None:
     """The call's first argument and its gaps, or None if that is no plain measurement."""
-    z = call.args[0] if call.args else call.kwargs.get("z")
+    z = _z_of(call)
     if type(z) is not ndarray or z.dtype is not FLOAT:
         try:
             z = None if z is None else numbers(z, "z")
@@ -58,18 +64,28 @@ def peek(call: Call) -> Seen | None:
             return None
     if z is None or (z.ndim > 1 and z.size not in z.shape) or not z.size:
         return None
-    z, missing = read_measurement(z)
-    if (infinite := _infinite_variances(call, z.size)) is not None:
-        return read_measurement(np.where(infinite.reshape(z.shape), np.nan, z))
-    return z, missing
+    infinite = _infinite_variances(call, z.size)
+    return read_measurement(
+        z if infinite is None else np.where(infinite.reshape(z.shape), np.nan, z)
+    )
+
+
+def has_gaps(call: Call) -> bool:
+    """Whether an update is given a z with some or all of its entries missing."""
+    return (seen := peek(call)) is not None and seen[1] is not None
 
 
 def is_gap(call: Call) -> bool:
     """Whether an update is plainly given no measurement."""
-    if (call.args[0] if call.args else call.kwargs.get("z")) is None:
-        return True
     seen = peek(call)
-    return seen is not None and seen[1] is not None and bool(seen[1].all())
+    return _z_of(call) is None or (seen is not None and seen[1] is not None and bool(seen[1].all()))
+
+
+def size_of_R(call: Call) -> int:
+    """The size that the filter declares for z, or zero if this call's z may not be of that size."""
+    kf = call.kf.__dict__
+    size: int = kf.get("dim_z") or kf.get("_dim_z") or 0
+    return size if (seen := peek(call)) is None or seen[0].size == size else 0
 
 
 class OpaqueUpdate(Update):

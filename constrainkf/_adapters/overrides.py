@@ -5,15 +5,10 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import lru_cache
-from math import isfinite
-from typing import Any
 
 import numpy as np
-from numpy import ndarray
 
-from .._inputs import FLOAT
-from .._linalg.arrays import Array, Frozen, thawed
-from .._linalg.dense import absolute_sum
+from .._linalg.arrays import Array
 from .._step.update import Measurement, Update
 from .adapter import Adapter
 from .call import Call, Function
@@ -108,33 +103,6 @@ def _bound(
         return None
 
 
-def runs_as_given(call: Call, stock: Any, x: Array) -> bool:
-    """Whether it is an override of ``update`` that needs no help with its z, its R or any rows."""
-    z = call.args[0] if call.args else None
-    return (
-        type(z) is ndarray
-        and z.dtype is FLOAT
-        and z.ndim == x.ndim
-        and z.size > 0
-        and isfinite(absolute_sum(z))
-        and type(call.kf.R) is ndarray
-        and isfinite(absolute_sum(call.kf.R.T))
-        and call.name == "update"
-        and call.function is not stock.update
-        and not call.stacks
-    )
-
-
-def after_override(
-    adapter: Adapter, call: Call, prior: Frozen | None, gain: object, result: object
-) -> Update:
-    """The update that such a call has made, from this prior, when the filter had this K."""
-    assert prior is not None
-    done = _Override(adapter, call, *thawed(prior))
-    done.earlier_gain, done.result = gain, result
-    return done
-
-
 def run_override(
     adapter: Adapter,
     bind: Callable[..., KnownUpdate],
@@ -143,7 +111,7 @@ def run_override(
     x: Array,
     P: Array,
 ) -> Update:
-    """As it was called, unless there are gaps to hide or rows to stack. x and P are the prior."""
+    """Run an override from the prior x and P, with any gaps hidden and any rows stacked."""
     # The first argument of update_sequential is no measurement.
     seen = None if call.name == "update_sequential" else peek(call)
     x, P = x.copy(), P.copy()  # it may edit them
@@ -155,7 +123,7 @@ def run_override(
         known.run(x, P)
         known.overridden = known.disturbed = True
         return known
-    if type(call.kf.R) is not ndarray:
+    if type(call.kf.R) is not np.ndarray:
         tidy(call.kf, "R")
     opaque = _Override(adapter, call, x, P)
     opaque.run(call.function, seen)

@@ -36,9 +36,9 @@ def _replaced(result: Any, old: Estimate, new: Estimate) -> Any:
 
 
 def constrained_result(
-    adapter: Adapter, kf: object, result: object, before: Estimate | None
+    adapter: Adapter, kf: object, result: object, unconstrained: list[Estimate | None]
 ) -> object:
-    """What a method returned, given the estimate that the constraints were enforced on after it."""
-    if result is None or before is None:
-        return result
-    return _replaced(result, before, adapter.read(kf))
+    """What a method returned, with the filter's estimate in place of any that was constrained."""
+    for before in filter(None, unconstrained):
+        result = _replaced(result, before, adapter.read(kf))
+    return result

@@ -15,7 +15,7 @@ from .cache import inner
 
 # A row's variance given the active ones, as a fraction of what its states have: below the first it
 # follows from them, and below the second it has lost too many digits.
-_DEPENDENT, _WELL_CONDITIONED = 1e-12, 1e-5
+_DEPENDENT, _FEW_DIGITS_LEFT = 1e-12, 1e-5
 _ROUNDING = 1e-14  # of a row's terms: a smaller violation is none
 # Rows enter or leave at most so many times for each state, and once more.
 _CHANGES = 20
@@ -91,7 +91,7 @@ def solver(n: int) -> Callable[[Array, Array], bool]:
                     return k
             left = direction(w, rows, row, side, k)
             free = left > _DEPENDENT
-            if (free and not (left > _WELL_CONDITIONED and k < n)) or left != left:
+            if (free and not (left > _FEW_DIGITS_LEFT and k < n)) or left != left:
                 return _GAVE_UP
             step, leaving = violation / w[PIVOT, k] if free else np.inf, -1
             for a in range(k):

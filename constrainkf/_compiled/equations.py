@@ -27,7 +27,7 @@ _KNOWN, _HARMLESS = 1e-2, 1e-10
 _MET, _FIXED = 1e-13, 1e-28
 
 
-class Rows(NamedTuple):
+class EqualityBlocks(NamedTuple):
     """Linear equalities, the soft ones first. ``b``, ``noise`` and ``fixed`` are columns."""
 
     A: Block
@@ -103,7 +103,7 @@ class Filter:
         sure = abs(score + (self.x + self.P.diagonal()).sum()) < float("inf")
         return (sure & ~self.doubt).where(score, float("nan"))
 
-    def project(self, rows: Rows, first: Index) -> None:
+    def project(self, rows: EqualityBlocks, first: Index) -> None:
         """Apply the rows from ``first`` on, one by one."""
         x, P, machine = self.x, self.P, self.machine
         D = (P.diagonal() > 0).where(P.diagonal(), 0).kept()

@@ -7,7 +7,7 @@ from math import inf, nan
 from .._linalg.arrays import EPS
 from .._linalg.roots import CERTAIN
 from .blocks import Block
-from .equations import Expected, Filter, Rows
+from .equations import EqualityBlocks, Expected, Filter
 
 # A row with less than this fraction of its states' variances has too few digits to condition on.
 _SLIGHT = 1e-8
@@ -17,7 +17,7 @@ _MET = 1e-12
 _CLOSE, _ROUNDINGS = 1e-6, 1e3
 
 
-def _condition(kf: Filter, rows: Rows, C: Block, y: Block, S: Block) -> None:
+def _condition(kf: Filter, rows: EqualityBlocks, C: Block, y: Block, S: Block) -> None:
     """Make y and S those of a prediction that meets the hard rows, by eliminating each in turn."""
     A = rows.A
     gram, cross, residual = A @ kf.P @ A.T, A @ C, (rows.b - A @ kf.x).kept()
@@ -57,7 +57,9 @@ def _greatest(column: Block) -> Block:
     return found
 
 
-def improbable(kf: Filter, z: Block, expected: Expected, rows: Rows, limit: Block) -> Block:
+def improbable(
+    kf: Filter, z: Block, expected: Expected, rows: EqualityBlocks, limit: Block
+) -> Block:
     """Which entries to drop, for this ``limit`` on w². A close call raises ``doubt``."""
     machine, y, S = kf.machine, (z - expected.z).kept(), expected.S.kept()
     if rows.A.rows:

@@ -1,6 +1,6 @@
 """The compiled engine's stage for inequalities. It hands each lane to ordinary Numba in turn.
 
-They meet in the matrix ``lanes``, which has a column for each lane and the rows of ``Layout``.
+They meet in the matrix ``lanes``, which has a column for each lane and the rows of ``LaneRows``.
 ``table`` has the rows of each system: G, its two ends, and the state that it bounds or −1.
 """
 
@@ -20,7 +20,7 @@ FLAG, SYSTEM, MEASURED = range(3)
 _OF_SIZE, _OF_DEVIATION = 1e-12, 1e-10  # as in the plugin ``adaptive``
 
 
-class Layout(NamedTuple):
+class LaneRows(NamedTuple):
     """Where the rest begins. An estimate is x and then P."""
 
     estimate: int  # for the recursion
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     end: int
 
     @classmethod
-    def of(cls, n: int) -> Layout:
+    def of(cls, n: int) -> LaneRows:
         first, size = MEASURED + 1, n + n * n
         kept = first + 2 * size
         return cls(first, first + size, kept, kept + 1, kept + 2, kept + 2 + size)
@@ -50,7 +50,7 @@ def _loader(n: int) -> Callable[[Array, Array, int, int], None]:
 
 def projector(n: int) -> Callable[..., None]:
     """For n states, which as a constant lets the loops be unrolled."""
-    load, nearest, at = _loader(n), solver(n), Layout.of(n).estimate
+    load, nearest, at = _loader(n), solver(n), LaneRows.of(n).estimate
 
     def project(lanes: Array, w: Array, table: Array, metrics: Array) -> None:
         for lane in range(lanes.shape[1]):
@@ -70,7 +70,7 @@ def projector(n: int) -> Callable[..., None]:
 def truncator(n: int) -> Callable[..., None]:
     """Truncation, or the adaptive method that ``blends``. Gaps are as in ``_step/recursion.py``."""
     load, nearest, cut, tails = _loader(n), solver(n), cutter(n), tails_of(n)
-    ESTIMATE, OUTPUT, VIOLATIONS, CUT_SYSTEM, CUT, _ = Layout.of(n)
+    ESTIMATE, OUTPUT, VIOLATIONS, CUT_SYSTEM, CUT, _ = LaneRows.of(n)
 
     @inner
     def is_violated(w: Array, rows: Array) -> bool:

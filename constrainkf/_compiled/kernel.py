@@ -16,9 +16,9 @@ from .._step.divergence import SUSPECT_MOVE
 from . import active_set, propagation
 from .blocks import Block, Index, Machine
 from .cache import built
-from .equations import Filter, Rows
+from .equations import EqualityBlocks, Filter
 from .gate import improbable
-from .inequalities import FLAG, MEASURED, SYSTEM, Layout, projector, truncator
+from .inequalities import FLAG, MEASURED, SYSTEM, LaneRows, projector, truncator
 from .memory import INTEGERS, MATRIX, OUT, STACK, STARTS, Arguments, Memory
 from .rts import backward
 
@@ -41,7 +41,7 @@ def _hand_over(
     machine, n = memory.machine, kf.x.rows
     numbers = machine.gather([machine.builder.sitofp(s, ir.DoubleType()) for s in systems])
     memory.in_lanes(SYSTEM, 1, 1).set(Block(machine, 1, 1, lambda i, j: numbers))
-    x, P = _estimate(memory, Layout.of(n).estimate, n)
+    x, P = _estimate(memory, LaneRows.of(n).estimate, n)
     x.set(kf.x)
     P.set(kf.P)
     kinds, values = (
@@ -82,10 +82,12 @@ def _truncate(memory: Memory, kf: Filter, systems: list[ir.Value]) -> tuple[Bloc
     x, P = _hand_over(memory, kf, systems, truncator(n), names)
     kf.x.set(x)
     kf.P.set(P)
-    return _estimate(memory, Layout.of(n).output, n)
+    return _estimate(memory, LaneRows.of(n).output, n)
 
 
-def _measure(memory: Memory, kf: Filter, rows: Rows, t: Index, m: int, has_gate: int) -> None:
+def _measure(
+    memory: Memory, kf: Filter, rows: EqualityBlocks, t: Index, m: int, has_gate: int
+) -> None:
     machine, z = memory.machine, memory.given_at("zs", t, m).kept()
     H, R = memory.matrix("H", m, kf.x.rows, t), memory.matrix("R", m, m, t)
     expected = kf.expect(H, R)
@@ -103,17 +105,21 @@ def _measure(memory: Memory, kf: Filter, rows: Rows, t: Index, m: int, has_gate:
 def _emit(memory: Memory, n: int, m: int, q: int, inequalities: int, has_gate: int) -> None:
     machine, given, shared = memory.machine, memory.given, memory.shared
     b, index = machine.builder, machine.index
-    shapes = dict(zip(Rows._fields, ((q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)), strict=True))
+    shapes = dict(
+        zip(EqualityBlocks._fields, ((q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)), strict=True)
+    )
     x, P, score = memory.own("x", 0, n, 1), memory.own("P", 0, n, n), memory.own("scores", 0, 1, 1)
     kf = Filter(machine, x, P)
     internal = machine.variable(n, 1), machine.variable(n, n)
-    cuts, layout = inequalities == TRUNCATED, Layout.of(n)
+    cuts, layout = inequalities == TRUNCATED, LaneRows.of(n)
     size = (layout.end - layout.violations) * cuts
     kept = memory.in_lanes(layout.violations, size, 1)
     kept.set(memory.own("kept", 0, size, 1))
     for t in machine.each(memory.stop, given.start):
         systems = memory.systems(t)
-        rows = Rows(*(memory.entries(name, systems, *shape) for name, shape in shapes.items()))
+        rows = EqualityBlocks(
+            *(memory.entries(name, systems, *shape) for name, shape in shapes.items())
+        )
         kf.predict(memory.matrix("F", n, n, t), memory.matrix("Q", n, n, t), shared("fading", 1, 1))
         for k in machine.each(given.controls):
             # Two stands for a length that is only known at run time, and does not broadcast.
@@ -199,7 +205,7 @@ def filter_loop(
 
     def call(given: Arguments) -> None:
         given = given._replace(
-            lanes=np.empty((Layout.of(n).end, lanes)),
+            lanes=np.empty((LaneRows.of(n).end, lanes)),
             workspace=np.zeros((active_set.room(n), n)),
             sites=np.empty((given.inequalities.shape[1], len(propagation.COLUMNS))),
         )

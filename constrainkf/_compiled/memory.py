@@ -39,7 +39,7 @@ class Arguments(NamedTuple):
     fading: Any = MATRIX
     limit: Any = MATRIX  # of w², if there is a gate
     systems: Any = INTEGERS  # each step's place in the next eleven, which have an entry for each
-    A: Any = STACK  # these six are the fields of Rows
+    A: Any = STACK  # these six are the fields of EqualityBlocks
     b: Any = STACK
     noise: Any = STACK
     gains: Any = STACK

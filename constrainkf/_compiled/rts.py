@@ -13,7 +13,7 @@ from .._linalg.arrays import Array
 from .._linalg.roots import CERTAIN
 
 # Less than this fraction of a variance is left with too few digits.
-_WELL_CONDITIONED = 1e-6
+_FEW_DIGITS = 1e-6
 # A change of a certain state by this fraction of its terms is rounding.
 _ROUNDING = 1e-12
 
@@ -69,7 +69,7 @@ def backward(n: int) -> Callable[..., None]:
                     part[0, i] = W[i, 3 * n]
                 for j in range(n):
                     pivot, inverse = W[j, j], 0.0
-                    if pivot > _WELL_CONDITIONED * whole[j]:
+                    if pivot > _FEW_DIGITS * whole[j]:
                         inverse = 1 / pivot
                     else:  # the prediction is certain of this state, and must be right about it
                         sure &= abs(pivot) <= 0.1 * CERTAIN * whole[j]
@@ -99,7 +99,7 @@ def backward(n: int) -> Callable[..., None]:
                         for k in range(n):
                             total += part[i, k] * W[k, n + j]
                         Ps[s, t - 1, i, j] = Ps[s, t - 1, j, i] = total
-                    sure &= Ps[s, t - 1, i, i] >= _WELL_CONDITIONED * P[i, i]
+                    sure &= Ps[s, t - 1, i, i] >= _FEW_DIGITS * P[i, i]
             if not sure:
                 scores[s] = np.nan
 

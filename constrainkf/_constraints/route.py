@@ -11,7 +11,7 @@ from .._errors import ConstraintError
 from .._geometry.edges import Edges
 from .._geometry.index import EdgeIndex
 from .._geometry.lanes import Lanes
-from .._geometry.network import Network
+from .._geometry.network import Network, junctions
 from .._inputs import vector
 from .._linalg.arrays import Array, norms, row_dots
 from .base import Constraint, Indices, positions, read_indices
@@ -137,12 +137,16 @@ class Route(Geometric):
         return EdgeIndex(self.edges)
 
     @cached_property
+    def _graph(self) -> Array:
+        return junctions(self.edges, COINCIDE * self.rounding)
+
+    @cached_property
     def _lanes(self) -> Lanes:
-        return Lanes(self.edges, self._is_one_way, COINCIDE * self.rounding)
+        return Lanes(self.edges, self._is_one_way, self._graph)
 
     @cached_property
     def _network(self) -> Network:
-        return Network(self.edges, self._is_one_way, COINCIDE * self.rounding)
+        return Network(self.edges, self._is_one_way, self._graph)
 
     def _candidates(self, p: Array, U: Array | None) -> Array | None:
         few = len(self._is_one_way) <= _FEW

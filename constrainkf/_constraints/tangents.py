@@ -18,7 +18,6 @@ class Point:
         self.functions, self.x, self.values = functions, x, functions.values(x)
         self._J: Array | None = None
         self._equalities: tuple[Rows, Equalities] | None = None
-        self._reach: tuple[Array, bool] | None = None
 
     def jacobian(self) -> Array:
         if self._J is None:
@@ -34,12 +33,9 @@ class Point:
 
     def reaches(self, other: Point, P: Array) -> bool:
         """Whether its Taylor remainder at the other point is negligible, under the covariance P."""
-        if self._reach is None or self._reach[0] is not other.x:
-            J = self.jacobian()
-            remainder = other.values - self.values - J.dot(other.x - self.x)
-            variances = row_dots(J.dot(P), J)
-            self._reach = other.x, not count(remainder**2 >= _NEGLIGIBLE**2 * variances)
-        return self._reach[1]
+        J = self.jacobian()
+        remainder = other.values - self.values - J.dot(other.x - self.x)
+        return not count(remainder**2 >= _NEGLIGIBLE**2 * row_dots(J.dot(P), J))
 
 
 class Tangents:

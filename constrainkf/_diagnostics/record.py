@@ -30,9 +30,9 @@ _ASSUMED = 1e-3
 @dataclass(slots=True, eq=False)
 class Record:
     source: Plan | Output | None  # a pickle loses it
-    prior: Estimate | None  # None if there was no measurement
     before: Frozen  # the constraints
     after: Frozen
+    prior: Estimate | None = None  # if there was a measurement
     traces: Traces | None = None  # of the measurement
     edge: int | None = None  # of the first route, if that was followed
     anchor: Anchor | None = None  # before the step
@@ -46,7 +46,7 @@ class Record:
     @classmethod
     def of(cls, report: ConstraintReport) -> Record:
         before = frozen(report.x_unconstrained, report.P_unconstrained)
-        return cls(None, None, before, frozen(report.x, report.P), _report=report)
+        return cls(source=None, before=before, after=frozen(report.x, report.P), _report=report)
 
     @property
     def plan(self) -> Plan | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from functools import partial
 from math import inf, isfinite
 from typing import Any, Literal, TypeVar, overload
 
@@ -194,9 +193,13 @@ def fit(
         batch = model.batch(model.box.start)
     if np.isnan(batch.zs).all():
         raise ConstraintError("zs has no measurement to fit: it is empty, or all are missing.")
-    engines.check(batch, False, engine, _RUNS * len(model.names))
+    runs = max(_RUNS * len(model.names), 1)
+    engines.check(batch._replace(runs=runs), False, engine)
     with engines.progress_bar(progress, None) as advance:
-        run = partial(engines.run, engine=engine, advance=advance, executor=executor)
+
+        def run(batch: Batch) -> ManyResult:
+            return engines.run(batch._replace(runs=runs), engine, advance, executor)
+
         found = _fitted(model, run, has_gates(batch))
     fitted = model.filter(found.values)
     fitted.fit_report = report_of(found, model.names, model.units)

@@ -25,7 +25,7 @@ class OnRoad(NamedTuple):
 
 
 def _covariance(pieces: Pieces, weights: Array, x: Array, unit: Array) -> tuple[Array, Array]:
-    """About x: of the distance and speed along ``unit``, and the variance of each across it."""
+    """The covariance about x of distance and speed along ``unit``, and the variances across."""
     away = (pieces.means() - x).reshape(len(weights), 2, -1)
     ahead, cosines = away.dot(unit), pieces.unit.dot(unit)
     along = pieces.terms.C.T.dot(weights * cosines**2) + (weights * ahead.T).dot(ahead)

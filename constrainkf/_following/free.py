@@ -31,7 +31,7 @@ class Motion(NamedTuple):
 
 
 def motion(before: Estimate, after: Estimate) -> Motion:
-    """By the trapezoidal rule on dp = v dt, which holds for the means and for cov(p, v) alike."""
+    """The motion between two estimates, by the trapezoidal rule on dp = v dt and on cov(p, v)."""
     (x0, P0), (x1, P1), d = before, after, len(before[0]) // 2
     v0, v1, v = x0[d:], x1[d:], 0.5 * (x0[d:] + x1[d:])
     moved = (x1[:d] - x0[:d]).dot(v) + _AT_REST**2 * (P1 - P0).diagonal(d).sum()
@@ -42,7 +42,7 @@ def motion(before: Estimate, after: Estimate) -> Motion:
     return Motion(dt, float(speed_up), P1 - F.dot(P0).dot(F.T))
 
 
-class Measurement(NamedTuple):
+class Sighting(NamedTuple):
     """y = H ((p, v) − x) + noise, whose entries are independent with variances r."""
 
     x: Array
@@ -51,8 +51,8 @@ class Measurement(NamedTuple):
     r: Array
 
 
-def measurement(prior: Estimate, posterior: Estimate) -> Measurement | None:
-    """The one that leads from a prior to a posterior, or None if nothing was learnt.
+def measurement(prior: Estimate, posterior: Estimate) -> Sighting | None:
+    """The measurement that leads from a prior to a posterior, or None if nothing was learnt.
 
     Where the prior's covariance is I and the posterior's is diagonal, each axis has its own gain k.
     Its move over k is then an innovation, whose noise has the variance 1 / k − 1.
@@ -70,4 +70,4 @@ def measurement(prior: Estimate, posterior: Estimate) -> Measurement | None:
     if not count(seen):
         return None
     H, gain = axes.T[seen].dot(whiten), 1 - left[seen]
-    return Measurement(x, H.dot(posterior[0] - x) / gain, H, np.maximum(left[seen], _EXACT) / gain)
+    return Sighting(x, H.dot(posterior[0] - x) / gain, H, np.maximum(left[seen], _EXACT) / gain)

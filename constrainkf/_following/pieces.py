@@ -11,7 +11,7 @@ from .._geometry.lanes import Lanes
 from .._linalg.arrays import TINY, Array, norms, ranks, row_dots
 from .._linalg.dense import diagonal, identity
 from .._linalg.roots import CERTAIN
-from .free import Measurement
+from .free import Sighting
 from .terms import REACH, Terms, frames
 
 # With more lanes than this in reach, a piece is a chord over several.
@@ -21,7 +21,7 @@ HEADING = 0.1
 
 
 class Pieces(NamedTuple):
-    """Each has a term, whose arc length from ``lower`` to ``upper`` is on a straight line."""
+    """Straight stretches of lanes, each with the term whose arc length runs along it."""
 
     terms: Terms
     lower: Array
@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
         return self.start + (s - self.lower)[:, None] * self.slope  # type: ignore[no-any-return]
 
     def means(self) -> Array:
-        """Of (p, v)."""
+        """Each piece's mean position and rates."""
         m = self.terms.m
         return np.concatenate((self.points(m[:, 0]), m[:, 1:] * self.unit), axis=1)
 
@@ -58,8 +58,8 @@ def pieces_of(lanes: Lanes, terms: Terms) -> Pieces:
     return Pieces(terms.of(term), lower, upper, start, slope, unit, ends)
 
 
-def updated(pieces: Pieces, seen: Measurement, within: float) -> tuple[Pieces, Array]:
-    """By Kalman's equations. With them, each one's normalized innovation squared."""
+def updated(pieces: Pieces, seen: Sighting, within: float) -> tuple[Pieces, Array]:
+    """The pieces after a Kalman update, and each one's normalized innovation squared."""
     (link, log_weight, m, C), d = pieces.terms, pieces.unit.shape[1]
     y = seen.y - (pieces.means() - seen.x).dot(seen.H.T)
     H = seen.H @ frames(pieces.slope)
@@ -80,7 +80,7 @@ def updated(pieces: Pieces, seen: Measurement, within: float) -> tuple[Pieces, A
 
 
 def truncated(pieces: Pieces, in_gap: bool) -> Pieces:
-    """Each with only the part of its term that lies on it.
+    """The pieces, each with only the part of its term that lies on it.
 
     In a gap, what is past a dead end stays, since nothing says that the vehicle has not got there.
     """

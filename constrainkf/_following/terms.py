@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
     @property
     def sigma(self) -> Array:
-        """Of the arc length."""
+        """The deviation of each term's arc length."""
         return np.sqrt(np.abs(self.C[:, 0, 0])) + TINY_ROOT
 
 
@@ -60,7 +60,7 @@ def along(B: Array, P: Array) -> Array:
 
 
 def predicted(lanes: Lanes, terms: Terms, motion: Motion) -> Terms:
-    """They may then lie past the ends of their links."""
+    """The terms after a motion, which may take them past the ends of their links."""
     (link, log_weight, m, C), (dt, speed_up, Q) = terms, motion
     F, B = np.array([[1.0, dt], [0.0, 1.0]]), frames(lanes.units[lanes.at(link, m[:, 0])])
     m = m.dot(F.T) + np.array([0.5 * dt * speed_up, speed_up])
@@ -68,7 +68,7 @@ def predicted(lanes: Lanes, terms: Terms, motion: Motion) -> Terms:
 
 
 def spread(lanes: Lanes, terms: Terms) -> Terms:
-    """Each term on its own link, and on every other that is within its reach."""
+    """The terms, each on its own link and on every other that is within its reach."""
     found: list[float] = []  # for each: the term, the link, its chance, and the mean there
     columns = terms.link, terms.m[:, 0], REACH * terms.sigma, *lanes.extents[:, terms.link]
     each = zip(*[column.tolist() for column in columns], strict=True)
@@ -104,7 +104,7 @@ def merged(terms: Terms) -> tuple[Terms, Array]:
 
 
 def weighed(terms: Terms, total: float) -> Terms:
-    """With weights that add up to that. One that runs backwards is less likely than one at rest."""
+    """The terms with weights that add up to ``total``, and less for those that run backwards."""
     link, log_weight, m, C = terms
     ahead = m[:, 1] / (np.sqrt(np.abs(C[:, 1, 1])) + TINY_ROOT)
     log_weight = log_weight + log_ndtr(np.maximum(np.minimum(ahead, 0.0), -REACH))

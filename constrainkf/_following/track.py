@@ -23,7 +23,7 @@ _SEEDS, _SEED_EDGES = 8, 1024
 
 @dataclass(eq=False)
 class Track:
-    """The terms' weights sum to less than one, by the share of those that were dropped.
+    """One vehicle's terms. Their weights fall short of one by the share of those that were dropped.
 
     A term's place is a lane's code and a distance along that, which a pickle can keep.
     """
@@ -56,7 +56,7 @@ class Track:
         return cls(route, estimate, lanes.code[own], terms.log_weight, m, terms.C)
 
     def terms(self, now: Estimate) -> Terms:
-        """After a prediction that has led the user's filter to this estimate."""
+        """The terms after the prediction that has led the user's filter to this estimate."""
         lanes, m = self.route._lanes, self.m.copy()
         own = lanes.of_code[self.codes]
         m[:, 0] += lanes.marks[own]
@@ -64,13 +64,13 @@ class Track:
         return predicted(lanes, terms, free.motion(self.free, now))
 
     def shifted(self, move: Array) -> Track:
-        """By the part of a move of (p, v) that lies along each term's lane."""
+        """The track, with each term moved by the part of a move of (p, v) along its lane."""
         lanes = self.route._lanes
         return replace(self, m=self.m + move.dot(frames(lanes.units[lanes.of_code[self.codes]])))
 
 
 def _nearest_lanes(route: Route, p: Array, reach: float) -> Array:
-    """The nearest to p of each run of lanes within reach."""
+    """For each run of lanes within reach of the point p, the lane that is nearest to it."""
     lanes, edges = route._lanes, route._index.around(p, reach, _SEED_EDGES)
     near = lanes.of_code.reshape(-1, 2).take(edges, 0)
     near = np.sort(near[near >= 0])
@@ -84,7 +84,7 @@ def _nearest_lanes(route: Route, p: Array, reach: float) -> Array:
 
 
 def _seeds(route: Route, prior: Estimate, posterior: Estimate, share: float) -> Terms:
-    """Terms with that share of the weight: the prior, along the links near the posterior."""
+    """New terms with this share of the weight: the prior, along the links near the posterior."""
     lanes, (x, P), d = route._lanes, prior, len(prior[0]) // 2
     reach = REACH * np.sqrt(max(posterior[1].diagonal()[:d].max(), 0.0)) + route.within
     near = _nearest_lanes(route, posterior[0][:d], reach)

@@ -15,17 +15,7 @@ from .._step.gaps import widened
 from .._step.history import Anchor
 from .._step.off_map import distance_squared
 from .._step.plan import Plan
-from .rows import (
-    chi_square,
-    critical_value,
-    linearized,
-    p_value,
-    tested_rows,
-)
-
-# Rows from the prediction spare a Jacobian, but can about halve the statistic where the curve is
-# tight beside P. So they pass a constraint only below this share of the limit.
-_CLEARLY = 0.4
+from .rows import chi_square, critical_value, linearized, p_value, tested_rows
 
 
 def contradicted(
@@ -36,7 +26,6 @@ def contradicted(
     counted: tuple[Constraint, ...] = (),
     prior: Estimate | None = None,
     tracks: Tracks = (),
-    anchor: Anchor | None = None,
 ) -> tuple[Constraint, ...]:
     """The gated constraints that fail their test. Those that were ``counted`` have passed it."""
     failed: tuple[Constraint, ...] = ()
@@ -47,15 +36,14 @@ def contradicted(
         if isinstance(c, Route):
             passes = _is_near(plan, c, c._gate, (x, P), prior, tracks)
         else:
-            start = prior[0] if prior and _starts_at_prediction(plan, anchor) else None
-            passes = _holds(plan.alone(c), c._gate, x, P, tangents, start)
+            passes = _holds(plan.alone(c), c._gate, x, P, tangents)
         if not passes:
             failed += (c,)
     return failed
 
 
 def passing(plan: Plan, x: Array, P: Array) -> Plan:
-    """The plan without them."""
+    """The plan without the gated constraints that the estimate x and P contradicts."""
     return plan.decided(contradicted(plan, x, P, plan.tangents(x, P))) if plan.gated else plan
 
 
@@ -71,34 +59,23 @@ def _is_near(
     return statistic <= critical_value(gate, dof)
 
 
-def _starts_at_prediction(plan: Plan, anchor: Anchor | None) -> bool:
-    """Whether the step linearizes there, and not at the update."""
-    return anchor is not None and anchor.x is not None and plan.choices.linearization != "iterated"
-
-
-def _holds(
-    own: Plan, gate: float, x: Array, P: Array, tangents: Tangents | None, start: Array | None
-) -> bool:
-    """Whether the one constraint of this plan passes. The cheaper ways to tell come first."""
-    # The critical value for one degree of freedom is the lowest, so a statistic below it passes.
-    system, limit, functions = own.system, critical_value(gate), None
+def _holds(own: Plan, gate: float, x: Array, P: Array, tangents: Tangents | None) -> bool:
+    """Whether the estimate passes the chi-square test of the one equality in this plan."""
+    system, rows, functions = own.system, own.system.equalities, None
     if tangents and system.nonlinear:
-        rows, updated = tangents.functions.rows.gated[system.nonlinear[0]], tangents.at(x)
-        predicted = None if start is None else tangents.at(start.ravel())
-        rough = predicted and predicted.reaches(updated, P) and linearized(system, predicted, rows)
-        if rough and _statistic(x, P, rough) <= _CLEARLY * limit:
-            return True
-        if _statistic(x, P, linearized(system, updated, rows)) <= limit:
-            return True
-        # An error along a curved surface shows as one across its tangent.
-        functions, P = own.functions(x, deviations(P)), widened(own, x, P, Anchor(None))
-    elif _statistic(x, P, system.equalities) <= limit:
+        rows = linearized(
+            system, tangents.at(x), tangents.functions.rows.gated[system.nonlinear[0]]
+        )
+    # The critical value for one degree of freedom is the lowest, so a statistic below it passes.
+    if _statistic(x, P, rows) <= critical_value(gate):
         return True
+    if system.nonlinear:  # an error along a curved surface shows as one across its tangent
+        functions, P = own.functions(x, deviations(P)), widened(own, x, P, Anchor(None))
     return p_value(*chi_square(x, P, tested_rows(system, functions, x, P))) >= gate
 
 
 def _statistic(x: Array, P: Array, rows: Equalities | None) -> float:
-    """That of ``chi_square`` by one solve, or infinity if that fails."""
+    """The chi-square statistic of the rows by one solve, or infinity if that fails."""
     if rows is None:
         return 0.0
     A, b, noise, _ = rows

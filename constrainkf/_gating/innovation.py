@@ -37,7 +37,7 @@ class Innovation(NamedTuple):
 
 
 def _constrained(plan: Plan, x: Array, P: Array, anchor: Anchor | None) -> Estimate:
-    """A curved surface leaves variance across its tangent."""
+    """The prediction under the hard equalities, with the variance across a curved one's tangent."""
     if plan.system.nonlinear_equalities:
         with suppress(ConstraintError):  # the step itself says so, if that matters
             found = plan.run(x, P, Prediction(x, P), History(anchor=anchor), anchor is not None)
@@ -46,7 +46,7 @@ def _constrained(plan: Plan, x: Array, P: Array, anchor: Anchor | None) -> Estim
 
 
 def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | None) -> Innovation:
-    """A filter that has no H gets the regression of its measurement on its state."""
+    """An update's innovation. Without an H, the regression of z on the state stands for one."""
     (y, S, K, H, _), x, P = traces, prior[0].ravel(), prior[1]
     if H is None:
         H = generalized_inverse(P).dot(K.dot(S)).T
@@ -59,7 +59,7 @@ def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | Non
 def first_order(
     rows: Equalities | None, traces: Traces, x: Array, P: Array
 ) -> tuple[Array, Array] | None:
-    """Its y and S in a few products, given the equalities as linear rows. None if that fails."""
+    """An update's y and S given linear equalities, in a few products, or None if that fails."""
     y, S, K, H, _ = traces
     if rows is None:
         return y.ravel(), S

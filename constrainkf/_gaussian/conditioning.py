@@ -15,9 +15,8 @@ from .._linalg.dense import (
     solve_positive,
 )
 from .._linalg.equalities import (
-    WELL_CONDITIONED,
     Equalities,
-    Innovation,
+    RowInnovation,
     direct_gain,
     project_in_turn,
     project_onto,
@@ -56,7 +55,7 @@ def condition(x: Array, P: Array, rows: Equalities) -> tuple[Array, Array]:
     return x, square(L)
 
 
-def innovations(x: Array, P: Array, rows: Equalities) -> list[Innovation]:
+def innovations(x: Array, P: Array, rows: Equalities) -> list[RowInnovation]:
     """The rows, made uncorrelated. Entries past the state's belong to the soft rows' noise."""
     return project_in_turn(*harden(x, root(P), rows), None)[3]
 
@@ -89,18 +88,14 @@ def informative(x: Array, L: Array, rows: Equalities) -> tuple[Array, Array, Arr
 def refactored(x: Array, P: Array, rows: Equalities, P_before: Array) -> Estimate | None:
     """``polish`` for W = P⁻¹, unless P is singular or indefinite even within the plane."""
     # Variance that is put back across the plane comes off again, and lets P be factored.
-    A, b, _, may_fix = rows
-    across = A.dot(P_before)
-    factor, solved, singular = solve_positive(across.dot(A.T), across)
+    across = rows.A.dot(P_before)
+    _, solved, singular = solve_positive(across.dot(rows.A.T), across)
     before, after = P_before.diagonal().tolist(), P.diagonal().tolist()
     shrinkage = min(max(new / (old + TINY) for new, old in zip(after, before, strict=True)), 1.0)
     filled = None if singular else cholesky(P + shrinkage * across.T.dot(solved))
     if filled is None:
         return None
-    if may_fix or least_diagonal(factor) <= WELL_CONDITIONED * frobenius(A) * sum(before) ** 0.5:
-        x, L = project_onto(x, filled, rows)
-    else:  # the gain is at hand, and good to the last digits
-        x, L = x + (b - A.dot(x)).dot(solved), filled - solved.T.dot(A.dot(filled))
+    x, L = project_onto(x, filled, rows)
     return x, square(L)
 
 

@@ -46,15 +46,18 @@ def with_edit(
     return x, P
 
 
-def is_prediction(before: Array, P: Array, F: Array, Q: Array) -> bool:
-    """Whether P is F before Fᵀ + Q, to a small part of its change."""
+def own_transition(kf: object, before: Array, P: Array) -> Array | None:
+    """The filter's F, if P is F before Fᵀ + Q to a small part of its change, and otherwise None."""
+    F, Q = (np.asarray(getattr(kf, name, None)) for name in "FQ")
+    if F.shape != P.shape or Q.shape not in (P.shape, ()) or object in (F.dtype, Q.dtype):
+        return None
     sigma = deviations(P)
     unit = np.where(sigma > 0, sigma, np.inf)
     change, error = (
         np.abs((P - other) / unit / unit[:, None]).max()
         for other in (before, F.dot(before).dot(F.T) + Q)
     )
-    return bool(error < _UNEXPLAINED * change)
+    return F if error < _UNEXPLAINED * change else None
 
 
 def carried(internal: Estimate, old: Estimate, new: Estimate, F: Array) -> Estimate:

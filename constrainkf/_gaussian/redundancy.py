@@ -17,7 +17,7 @@ import numpy as np
 
 from .._linalg.arrays import TOLERANCE, Array
 from .._linalg.dense import eigh
-from .._linalg.roots import CERTAIN, deviations, full_rank_root, spectrum, square
+from .._linalg.roots import CERTAIN, deviations, spectrum, square, well_conditioned_cholesky
 
 # Data that miss a redundant combination by up to so many deviations of its entries, as rounded
 # percentages do, are moved onto it. Beyond that they contradict the filter.
@@ -25,14 +25,14 @@ _MISSED = 4.0
 
 
 def is_regular(R: Array) -> bool:
-    """Whether a covariance is finite and has noise in every direction."""
+    """Whether a covariance is finite and plainly has noise in every direction."""
     return _is_regular(R.tobytes() if R.dtype == float else R.astype(float).tobytes(), len(R))
 
 
 @lru_cache(maxsize=16)  # every update asks, and most filters have one R, or a few
 def _is_regular(content: bytes, m: int) -> bool:
     R = np.frombuffer(content).reshape(m, m)
-    return bool(np.isfinite(R).all()) and full_rank_root(R) is not None
+    return bool(np.isfinite(R).all()) and well_conditioned_cholesky(R, R) is not None
 
 
 def noiseless(R: Array) -> Array | None:

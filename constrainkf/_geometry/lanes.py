@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from .._linalg.arrays import Array, norms, row_dots
 from .edges import Edges
-from .network import components, junctions
+from .network import components
 
 # A link ends at a bend sharper than 30°, so that a Gaussian along it is nearly one in the plane.
 _STRAIGHT = np.cos(np.radians(30))
@@ -46,8 +46,7 @@ class Lanes:
     A lane's ``code`` is twice its edge's number, plus one if it runs against the edge.
     """
 
-    def __init__(self, edges: Edges, one_way: Array, rounding: float) -> None:
-        ends = junctions(edges, rounding)
+    def __init__(self, edges: Edges, one_way: Array, ends: Array) -> None:
         nodes, real = int(ends.max()) + 1, ends[0] != ends[1]
         codes = np.append(2 * np.flatnonzero(real), 2 * np.flatnonzero(real & ~one_way) + 1)
         tail, head = ends[codes % 2, codes // 2], ends[1 - codes % 2, codes // 2]

@@ -18,7 +18,7 @@ def components(pairs: Array, size: int) -> Array:
 
 
 def junctions(edges: Edges, rounding: float) -> Array:
-    """The number of the node at each edge's start, and under that the one at its end."""
+    """The graph of a route: the node at each edge's start, and under that the one at its end."""
     tips = np.concatenate((edges.starts.T, edges.ends.T))
     shared = KDTree(tips, balanced_tree=False).query_pairs(rounding, output_type="ndarray")
     return components(shared, len(tips)).astype(np.int64).reshape(2, -1)
@@ -30,11 +30,11 @@ class Network:
     The edges are laid end to end, so an edge and an arc length s say where a point is.
     """
 
-    def __init__(self, edges: Edges, one_way: Array, rounding: float) -> None:
+    def __init__(self, edges: Edges, one_way: Array, nodes: Array) -> None:
         self.starts, self.ends, self.spans = (part.T for part in edges)
         self.lengths = norms(self.spans)
         self.marks = np.append(0.0, self.lengths.cumsum())
-        tail, head = junctions(edges, rounding)
+        tail, head = nodes
         degrees = np.bincount(np.append(tail, head))
         begins = np.append(True, (tail[1:] != head[:-1]) | (degrees[tail[1:]] != 2))
         begins[1:] |= one_way[1:] != one_way[:-1]

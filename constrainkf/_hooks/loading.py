@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -102,10 +103,11 @@ _lock = RLock()
 
 
 def _is_being_imported(module: str) -> bool:
-    """It or a package above it, which may then have called ``constrain`` before it was whole."""
-    spec = getattr(sys.modules.get(module), "__spec__", None)
-    parent = module.rpartition(".")[0]
-    return getattr(spec, "_initializing", False) or bool(parent and _is_being_imported(parent))
+    """Whether a module, or a package above it, has called ``constrain`` before it was whole."""
+    running = (
+        frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "<module>"
+    )
+    return any(f"{module}.".startswith(f"{frame.f_globals.get('__name__')}.") for frame in running)
 
 
 @lru_cache(maxsize=16)
@@ -141,9 +143,8 @@ def installed(environment: Environment, group: str = PROJECT) -> tuple[Plugin, .
             plugin = Plugin(point.name, *((dist.name, dist.version) if dist else ()))
             if point.name in disabled:
                 found[key] = plugin._replace(problem=f"disabled by {DISABLE}")
-            elif point.module in dict(
-                environment.unfinished
-            ):  # it serves with the hooks that it has so far
+            elif point.module in dict(environment.unfinished):
+                # It serves with the hooks that it has so far.
                 found[key] = load(plugin, point.load, quiet=True)
             else:
                 found[key] = _loaded[key] = _loaded.get(key) or load(plugin, point.load)

@@ -5,7 +5,8 @@ T x = (A x, the free states) they fix the first q. With T P Tᵀ = Uᵀ U and U 
 
     x ← x + W₁ᵀ U₁₁⁻ᵀ (b − A x),    P ← W₂ᵀ W₂
 
-It is the projection of ``equalities.py`` with W = P⁻¹, for a P that is far from singular.
+It is the projection of ``equalities.py`` with W = P⁻¹, for a P that is far from singular. It is
+written again here because it takes a fifth off the time of a step under the usual fixed rows.
 """
 
 from __future__ import annotations

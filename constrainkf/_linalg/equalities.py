@@ -20,7 +20,7 @@ from .scaling import spread
 # A state of no variance moves this much less than the others in its row.
 _STIFFNESS = 2.0**-20
 # One solve is good to the last digits if the pivots of A W⁻¹Aᵀ are within this ratio of its size,
-WELL_CONDITIONED = 0.02
+_EXACT_PIVOTS = 0.02
 # and if the terms of A M have not cancelled to less than this fraction.
 _CANCELLED = 1e-4
 # It is of no use once a row keeps less than the first of these fractions of its variance given the
@@ -72,7 +72,7 @@ def join(*parts: Equalities | None) -> Equalities | None:
     )
 
 
-class Innovation(NamedTuple):
+class RowInnovation(NamedTuple):
     """What one row adds to those before it: ``row @ (truth - x) = residual``."""
 
     row: Array
@@ -103,8 +103,8 @@ def direct_gain(M: Array, A: Array) -> Gain:
     if failed:
         return None, B, False
     pivot = least_diagonal(factor)
-    exact = pivot > WELL_CONDITIONED * uncancelled or (
-        pivot > _CANCELLED * uncancelled and pivot > WELL_CONDITIONED * frobenius(B)
+    exact = pivot > _EXACT_PIVOTS * uncancelled or (
+        pivot > _CANCELLED * uncancelled and pivot > _EXACT_PIVOTS * frobenius(B)
     )
     if not exact:
         uncorrelated = (A * A).dot((M * M).sum(axis=1))
@@ -116,7 +116,7 @@ def direct_gain(M: Array, A: Array) -> Gain:
 
 def project_in_turn(
     x: Array, L: Array, rows: Equalities, M: Array | None
-) -> tuple[Array, Array, Array, list[Innovation]]:
+) -> tuple[Array, Array, Array, list[RowInnovation]]:
     """Apply hard rows one by one, each along W⁻¹ = M Mᵀ or, where that is certain, its diagonal.
 
     Returns x, L, Υ and the innovations.
@@ -137,7 +137,7 @@ def project_in_turn(
         else:
             variance, gain = 0.0, Z[:, k : k + n].dot(e / scale)
         AZ[-1] -= b[i]
-        innovations.append(Innovation(e / sigma, -AZ[-1], variance, scale, gain))
+        innovations.append(RowInnovation(e / sigma, -AZ[-1], variance, scale, gain))
         Z -= gain[:, None] * AZ
         whole_gain -= gain[:, None] * a.dot(whole_gain)
         whole_gain[:, i] = gain

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import silenced
 from .._linalg.arrays import Array
-from .._tables.panel import Panel, read_panel
+from .._tables.panel import Panel
 from . import engines, gates
 from .arguments import read_batch, read_measurements, template_of
 from .batch import Batch
@@ -53,7 +53,7 @@ def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> Many
 
 
 def _as_given(found: ManyResult, panel: Panel) -> ManyResult:
-    """With the axes and the labels of the measurements as they were given."""
+    """The result, with the axes and the labels that the measurements were given with."""
     if panel.labels.keys is None:
         vars(found).update({name: array[0] for name, array in found._arrays().items()})
     if found.gated is not None and panel.shape and found.gated.size == np.prod(panel.shape):
@@ -185,8 +185,6 @@ def smooth(
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
     options |= {"constraints": constraints, "keep_P": keep_P, **update_kwargs}
     panel = read_measurements(template := template_of(kf), zs, options)
-    if panel.shape and panel.shape[1:] == (1, 1) and np.ndim(template._constrainkf.kf.x) > 1:
-        panel = read_panel(panel.values[..., 0], 1)._replace(shape=panel.shape)  # of columns
     reading.check(template._constrainkf, update_kwargs)
     batch, _ = read_batch(template, panel, options)
     engines.check(batch, True, engine)

@@ -26,7 +26,7 @@ Advance = Callable[[int], object]
 
 
 def room_for_result(steps: float, n: int, m: int, keep_P: bool) -> AbstractContextManager[None]:
-    """For so many steps of n states, each with an innovation of m entries if m is not zero."""
+    """Refuses a result that cannot fit: so many steps of n states, and innovations of m entries."""
     least = 8 * steps * (n + m * (2 + m))
     without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * keep_P
     needed = least + 8 * steps * n * n * keep_P
@@ -73,10 +73,10 @@ class Series(NamedTuple):
     decisions: dict[int, Decision]
 
     def started(self) -> Stepped:
-        """A copy of the template, at the start."""
+        """A copy of the template that holds this series' first estimate."""
         kf = copy.deepcopy(self.template)
         driver = kf._constrainkf
-        write_out(driver.kf, short_forms(driver.kf, len(self.x0), self.zs.shape[1]))
+        write_out(driver.kf, short_forms(driver.kf, lambda: self.zs.shape[1]))
         x = self.x0.reshape(driver.adapter.read(driver.kf)[0].shape)
         driver.adapter.write(driver.kf, x.copy(), self.P0.copy(), None)
         return kf
@@ -116,10 +116,11 @@ class Batch(NamedTuple):
     likelihood_only: bool = False  # nobody will read the estimates
     innovations: bool = False  # the result is to have this filter's own
     decisions: list[dict[int, Decision]] | None = None  # by series and step, in place of any tests
+    runs: int = 1  # about how often the call runs it, which pays for loading the compiled engine
 
     @property
     def steps(self) -> int:
-        """Of all the series together."""
+        """The number of steps of all the series together."""
         return int(self.lengths.sum())
 
     @property
@@ -134,7 +135,7 @@ class Batch(NamedTuple):
         return (c for entry in (own, *entries) for c in gather(entry))
 
     def rewrapped(self, **changes: Any) -> Batch:
-        """With other settings for the same filter and constraints."""
+        """The batch with other settings for the same filter and constraints."""
         old = self.template._constrainkf
         settings: dict[str, Any] = old.settings._replace(**changes).arguments()
         template = constrain(old.kf, old.plans.constraints, **settings)
@@ -172,7 +173,7 @@ class Batch(NamedTuple):
         )
 
     def until(self, stop: int) -> Batch:
-        """Its first steps."""
+        """The batch cut off before step ``stop``."""
         decisions = self.decisions and [
             {step: decision for step, decision in own.items() if step < stop}
             for own in self.decisions
@@ -181,7 +182,7 @@ class Batch(NamedTuple):
         return self._replace(zs=self.zs[:, :stop], us=us, lengths=lengths, decisions=decisions)
 
     def detached(self) -> Batch:
-        """With its own copy of every input, so that the user's later edits cannot reach it."""
+        """The batch with its own copy of every input, which the user's edits cannot reach."""
         each = {name: s._replace(entries=copy.copy(s.entries)) for name, s in self.each.items()}
         own: Any = {
             k: v.copy() if v.strides[0] else v[:1].copy() for k, v in self._per_series().items()
@@ -190,7 +191,7 @@ class Batch(NamedTuple):
         return self._replace(zs=self.zs.copy(), each=each, update_kwargs=others, **own).unpacked()
 
     def stored(self) -> dict[str, Any]:
-        """As data that a pickle can keep, with its own copy of the measurements."""
+        """The batch as data that a pickle can keep, with its own copy of the measurements."""
         each = {name: tuple(steps) for name, steps in self.each.items()}
         return self._asdict() | {"zs": self.zs.copy(), "each": each}
 
@@ -241,7 +242,7 @@ class Batch(NamedTuple):
             return result
 
     def split(self, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
-        """At most so many ranges of series, all but the last a multiple of that many long."""
+        """Split the series into at most ``parts`` ranges, each some ``multiple`` long."""
         series = len(self.zs)
         size = max(-(-series // (parts * multiple)), 1) * multiple
         return [(start, min(start + size, series)) for start in range(0, series, size)]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
@@ -33,7 +32,6 @@ _SCRATCH = 2**22  # numbers of P that a thread keeps for smoothing, if the resul
 Loop = Callable[..., None]
 Variant = tuple[str, tuple[int, ...]]  # a function of ``kernel``, and its sizes
 _loops: dict[Variant, Loop | str] = {}  # or why there is none
-_forgone: defaultdict[Variant, float] = defaultdict(float)  # seconds that it would have saved
 _lock = Lock()
 
 
@@ -60,7 +58,7 @@ def _is_installed() -> bool:
 
 
 def _processors() -> int:
-    """No more than Numba's own variable allows."""
+    """The processors that this process may use, and no more than NUMBA_NUM_THREADS."""
     available = getattr(os, "sched_getaffinity", None)
     found = len(available(0)) if available else os.cpu_count() or 1
     limit = os.environ.get("NUMBA_NUM_THREADS", "").strip()
@@ -72,7 +70,7 @@ def _lanes(batch: Batch) -> int:
 
 
 def _saving(batch: Batch, smooths: bool, threads: int) -> float:
-    """Seconds, roughly, from measurements on one machine."""
+    """The seconds that the compiled engine saves on a batch, roughly, as timed on one machine."""
     (series, _, m), n, lanes = batch.zs.shape, batch.x0.shape[1], _lanes(batch)
     steps = batch.steps / series
     size, groups = n + m, -(-series // lanes)
@@ -84,11 +82,11 @@ def _saving(batch: Batch, smooths: bool, threads: int) -> float:
     return float(1e-6 * steps * (general * series - ours / min(threads, groups)))
 
 
-def warn_if_not_installed(batch: Batch, smooths: bool, runs: int) -> None:
-    """Where that alone makes so many runs of this batch take long."""
+def warn_if_not_installed(batch: Batch, smooths: bool) -> None:
+    """Warn if the lack of Numba is all that makes this batch slow."""
     if (
         not _is_installed()
-        and runs * _saving(batch, smooths, _processors()) > _LOADING
+        and batch.runs * _saving(batch, smooths, _processors()) > _LOADING
         and arguments.obstacle(batch, batch.plans().distinct, smooths) is None
         and arguments.model(batch) is not None
     ):
@@ -99,7 +97,7 @@ def warn_if_not_installed(batch: Batch, smooths: bool, runs: int) -> None:
 
 
 class Engine:
-    """For one batch. It leaves a log-likelihood of NaN where a series needs the general engine."""
+    """Runs one batch, and leaves a log-likelihood of NaN where a series must be stepped instead."""
 
     def __init__(self, batch: Batch, plans: Schedule, smooths: bool, threads: int | None) -> None:
         self.batch, self.plans, self.smooths = batch, plans, smooths
@@ -132,10 +130,8 @@ class Engine:
             ("smoother_loop", (n,)),
         ]
         variants = variants[: 1 + self.smooths]
-        if not demanded and (lacking := [v for v in variants if v not in _loops]):
-            _forgone[lacking[0]] += saving  # many small batches add up to a large one
-            if _forgone[lacking[0]] < _LOADING:
-                return "loading it would take longer"
+        if not demanded and batch.runs * saving < _LOADING and {*variants} - {*_loops}:
+            return "loading it would take longer"
         loops = []
         for variant in variants:
             if isinstance(loop := _load(variant, demanded), str):

@@ -26,7 +26,7 @@ def _condensed(soft: Equalities | None) -> Equalities | None:
 
 
 def _equalities(systems: Sequence[System], weight: Array | None) -> tuple[dict[str, Array], int]:
-    """With the number of soft rows, which come first. Padding is a soft row that says 0 = 0."""
+    """The systems' equalities as stacks, and how many rows are soft or padding, which lead."""
     softs, n = [_condensed(system.soft) for system in systems], systems[0].n
     first = max(len(soft.b) if soft else 0 for soft in softs)
     shape = len(systems), first + max(len(s.hard.b) if s.hard else 0 for s in systems)
@@ -62,7 +62,7 @@ def _fixed_states(rows: bytes, n: int) -> Array:
 
 
 def _inequalities(systems: Sequence[System]) -> Array:
-    """Each row holds G, its two ends, and the state that it bounds or −1. Padding has no ends."""
+    """The systems' inequalities. A row holds G, its two ends, and the state it bounds or −1."""
     n, boxes = systems[0].n, [system.polyhedron for system in systems]
     table = np.zeros((len(systems), max(len(box.lower) for box in boxes), n + 3))
     table[..., n:] = -np.inf, np.inf, -1
@@ -74,7 +74,7 @@ def _inequalities(systems: Sequence[System]) -> Array:
 
 
 def _statement(constraint: Constraint) -> tuple[object, ...]:
-    """It is the same for constraints that are ``_same``."""
+    """A key that is equal for constraints that say the same."""
     values = constraint._arguments().values()
     return type(constraint), *(v.tobytes() if isinstance(v, np.ndarray) else str(v) for v in values)
 

@@ -52,7 +52,7 @@ def _here(
     threads: int | None,
     around_stepping: AbstractContextManager[None] = _PLAINLY,
 ) -> ManyResult:
-    """The choice is made where the work is done, since a worker may lack Numba or have it."""
+    """Run a batch in this process, and choose the engine here, since only some may have Numba."""
     batch = batch.unpacked()
     plans = plans or batch.plans()
     quick, series = compiled.Engine(batch, plans, smooths, threads), range(len(batch.zs))
@@ -126,14 +126,14 @@ def _distribute(
     return result
 
 
-def check(batch: Batch, smooths: bool, engine: str, runs: int = 1) -> None:
-    """Before so many runs of a batch."""
+def check(batch: Batch, smooths: bool, engine: str) -> None:
+    """Raise or warn of anything that would stop or slow a batch, before its first run."""
     if engine not in ENGINES:
         raise ConstraintError(f"unknown engine {engine!r}. Use one of {', '.join(ENGINES)}.")
     with batch.room_for_result():  # before the first of several passes
         pass
     if engine == "auto" and batch.zs.size:
-        compiled.warn_if_not_installed(batch, smooths, runs)
+        compiled.warn_if_not_installed(batch, smooths)
 
 
 def run(

@@ -24,8 +24,9 @@ from .result import ManyResult
 
 
 def conditioned(batch: Batch, run: Run) -> tuple[Callable[[Batch], Batch], ManyResult]:
-    """How to put a batch of this kind on such a filter, and this one's result there.
+    """Run a batch on a filter whose predictions meet the constraints.
 
+    Returns how to put any batch of this kind on that filter, and the result.
     Its innovations leave out the noise that the constraints forbid.
     """
     found = run(_on_own(batch))

@@ -79,7 +79,7 @@ def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
 
 
 def _read_values(given: Any, labels: Labels, entry: tuple[int, ...], what: str) -> Array:
-    """For each series and step, from what has an ``entry`` of that shape for each step."""
+    """An array by series and step, from an input whose steps have the shape ``entry``."""
     size, shape = int(np.prod(entry)), (len(labels.lengths), labels.longest, *entry)
     labels = labels._replace(keys=labels.keys or range(1))
     steps = placed(given, labels, what, lambda own: bool(np.prod(own) == size))

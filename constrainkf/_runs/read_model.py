@@ -13,8 +13,8 @@ from .._adapters.kalman import KalmanAdapter
 from .._adapters.measurements import read_matrix
 from .._errors import ConstraintError, silenced
 from .._linalg.arrays import Array
-from .._smoothing.filter_models import Extended, Unscented
-from .._smoothing.model import Linear, Nonlinear
+from .._smoothing.filter_models import ExtendedFunctions, UnscentedFunctions
+from .._smoothing.model import LinearModel, NonlinearModel
 from .._step.plan import Plan
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver
@@ -88,7 +88,7 @@ def _filtered(
 
 
 def _require_plain(series: Series, plans: list[Plan], driver: Driver) -> None:
-    """An override is harmless if the filter does the same on this run without it."""
+    """Refuse a subclass, unless it gives the same estimates on this run without its overrides."""
     if methods := _overridden(driver):
         own = _filtered(series, plans, {})[1]
         try:
@@ -114,7 +114,7 @@ def _matrices(series: Series, name: str, shape: tuple[int, int]) -> Array:
     return read_stack([value], shape, name)
 
 
-def read_model(series: Series) -> Linear | Nonlinear:
+def read_model(series: Series) -> LinearModel | NonlinearModel:
     driver, plans = series.template._constrainkf, series.plans
     x, P, zs = series.x0, series.P0, series.zs
     n, m, us = len(x), zs.shape[1], series.us
@@ -128,14 +128,14 @@ def read_model(series: Series) -> Linear | Nonlinear:
         R = _matrices(series, "R", (m, m))
         _require_plain(series, [driver.plans.get(())] * len(zs), driver)
         u = np.zeros((len(zs), n)) if us is None else control_effects(driver.kf.B, us, n)
-        return Linear(x, P, F, u, Q, zs, H, R)
+        return LinearModel(x, P, F, u, Q, zs, H, R)
     _require_plain(series, plans, driver)
     kf, start, states = _filtered(series, plans, {})
-    kind = Extended if isinstance(driver.adapter, ExtendedAdapter) else Unscented
+    kind = ExtendedFunctions if isinstance(driver.adapter, ExtendedAdapter) else UnscentedFunctions
     functions = kind(kf, zs, series.prediction, states, plans).bind(**series.update_kwargs)
 
     def projected() -> tuple[Array, Array]:
         _, xs, own = _filtered(series, plans, {}, "projection")
         return xs, np.array([state["P"] for state in own], float)
 
-    return Nonlinear(x, P, zs, _matrices(series, "R", (m, m)), functions, start, projected)
+    return NonlinearModel(x, P, zs, _matrices(series, "R", (m, m)), functions, start, projected)

@@ -30,7 +30,7 @@ def ours(said: Said) -> Iterator[None]:
 
 @contextmanager
 def others(said: Said, caller: object) -> Iterator[None]:
-    """Add those of the user's own code, which in the ``caller``'s process need no help."""
+    """Add the warnings of the user's own code to the list, unless in the ``caller``'s process."""
     if caller == process():
         yield
         return

@@ -129,12 +129,12 @@ class ManyResult:
             self._labelled = self._labels()._replace(index=indexes[0].append(indexes[1:]))._asdict()
 
     def _arrays(self) -> dict[str, Array]:
-        """Those whose first axis is the series."""
+        """The result's arrays whose first axis is the series, by name."""
         fields = ((name, vars(self).get(name)) for name in _PER_SERIES)
         return {name: found for name, found in fields if isinstance(found, np.ndarray)}
 
     def _pad(self, lengths: Array, done: tuple[str, ...]) -> None:
-        """Blank what comes after the end of each series, in all arrays but those."""
+        """Blank what follows the end of each series, in all arrays that are not ``done``."""
         (short,) = (lengths < self.x.shape[1]).nonzero()
         for name, array in self._arrays().items():
             if array.ndim > 1 and name not in done:
@@ -152,7 +152,7 @@ class ManyResult:
         return None if self.P is None else all_deviations(self.P)
 
     def _estimates(self, of: object) -> tuple[Array, Array | None, Sequence[Array | float]]:
-        """Their means, deviations and bounds."""
+        """The means, deviations and bounds of the states, or of the measurements."""
         if of == "states":
             return self.x, self._sd(), self._bounds
         if of != "measurements":

@@ -29,7 +29,7 @@ class _Progress:
 
 
 def _bytes_needed(series: Series, keep_P: bool) -> float:
-    """A little less than the peaks that were measured, from 1 to 40 states."""
+    """The memory that smoothing a series takes: a little under the peaks with 1 to 40 states."""
     entries = 0  # of one step's matrices that are not zero, which sparse matrices hold many times
     for name in "FQHR":
         given = series.matrices.get(f"{name}s")

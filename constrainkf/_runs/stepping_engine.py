@@ -21,7 +21,7 @@ from .result import ManyResult
 
 
 def _log_likelihood(kf: Any, y: Array, S: Array) -> tuple[float, int]:
-    """With the number of entries in it. filterpy's is slow, and drops those of a small variance."""
+    """An innovation's log-likelihood and size. filterpy's is slow, and drops small variances."""
     y, S = np.ravel(y), np.atleast_2d(S)
     there = S.diagonal() != 0
     if not there.all():
@@ -59,7 +59,7 @@ def run(
     advance: Advance | None,
     reports: list[ConstraintReport | None] | None = None,
 ) -> None:
-    """Fill in the result for those series, and add each step's report to any list of them."""
+    """Fill in the result for some series, and add the steps' reports to any ``reports``."""
     warned = False
     for i in which:
         series = batch.series(i, plans)
@@ -84,7 +84,7 @@ def replayed(batch: Batch) -> list[ConstraintReport | None]:
 
 
 def _update(kf: Stepped, z: Array, options: dict[str, Any]) -> tuple[Array, Array] | None:
-    """Returns y and S, unless the update skipped z or the filter keeps none."""
+    """Update the filter, and return y and S unless it skipped z or keeps none."""
     driver, before = kf._constrainkf, getattr(kf, "S", None)
     kf.update(z.copy(), **options)
     found = driver.adapter.innovation(driver.kf)
@@ -92,7 +92,7 @@ def _update(kf: Stepped, z: Array, options: dict[str, Any]) -> tuple[Array, Arra
 
 
 def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[int, int]) -> None:
-    """From a trial without constraints, in which the gaps have some value, so that S is whole."""
+    """Put a step's y and S in the result, from a trial update with its gaps filled in."""
     assert result.y is not None and result.S is not None and result._expected is not None
     driver, z = kf._constrainkf, series.zs[at[1]]
     filled = np.where(np.isnan(z), 0.0, z)
@@ -105,7 +105,7 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
 
 
 def _steps(series: Series, kf: Stepped, result: ManyResult, i: int) -> Iterator[None]:
-    """Fills in place i of the result, and yields after each step."""
+    """Step one series, fill in place i of the result, and yield after each step."""
     driver, decisions = kf._constrainkf, series.decisions
     read, total, unused, step = driver.adapter.read, 0.0, count(~np.isnan(series.zs)), 0
     if result.gated is not None:

@@ -18,7 +18,7 @@ from .._adapters.unscented import UnscentedAdapter
 from .._linalg.arrays import Array, count
 from .._linalg.roots import deviations, generalized_inverse
 from .._step.plan import Plan
-from .model import Surroundings
+from .model import Probing
 from .periods import periods
 
 
@@ -56,7 +56,7 @@ class _Functions(Generic[Filter]):
         return -residual(self.zs[k].reshape(expected.shape).copy(), expected).ravel()
 
 
-class Extended(_Functions[protocols.Extended]):
+class ExtendedFunctions(_Functions[protocols.Extended]):
     def bind(
         self,
         HJacobian: Function,
@@ -65,7 +65,7 @@ class Extended(_Functions[protocols.Extended]):
         args: Any = (),
         hx_args: Any = (),
         residual: Function = np.subtract,
-    ) -> Extended:
+    ) -> ExtendedFunctions:
         self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
         self.args, self.hx_args = _tuple(args), _tuple(hx_args)
         return self
@@ -97,7 +97,7 @@ class Extended(_Functions[protocols.Extended]):
         restore(vars(self.kf), self.states[k + 1])
         return x.reshape(self.shape).copy()
 
-    def find_periods(self, X: Array, around: Surroundings) -> None:
+    def find_periods(self, X: Array, around: Probing) -> None:
         k, last = len(self.zs) - 1, np.asarray(self.states[-1]["P"], float)
         sigma = deviations(last) + deviations(self.move(k, X[k])[2])
         ends = around.floor[k], around.ceiling[k]
@@ -117,8 +117,10 @@ class Extended(_Functions[protocols.Extended]):
         return x
 
 
-class Unscented(_Functions[protocols.Unscented]):
-    def bind(self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any) -> Unscented:
+class UnscentedFunctions(_Functions[protocols.Unscented]):
+    def bind(
+        self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any
+    ) -> UnscentedFunctions:
         self.hx, self.hx_args, self.residual = hx or self.kf.hx, hx_args, self.kf.residual_z
         return self
 
@@ -145,7 +147,7 @@ class Unscented(_Functions[protocols.Unscented]):
     def measurement_jacobian(self, k: int, x: Array) -> Array | None:
         return None
 
-    def find_periods(self, X: Array, around: Surroundings) -> None:
+    def find_periods(self, X: Array, around: Probing) -> None:
         """Its ``residual_x`` knows them."""
 
     def unwrapped(self, earlier: Array, x: Array) -> Array:

@@ -23,7 +23,7 @@ from .._solvers.surface import UndefinedError
 from . import failure
 from .constraints import RunConstraints
 from .problem import Assembly, Rows
-from .secants import Memory
+from .secants import Secants
 
 ITERATIONS = 200
 # The move, in deviations, that ends the search once it has failed to halve for so many iterations.
@@ -219,7 +219,7 @@ class GaussNewton:
     ) -> None:
         self.linearized, self.constraints = linearized, constraints
         self.sigma, self.tick = sigma, tick
-        self.memory = Memory(sigma)
+        self.memory = Secants(sigma)
         self.is_smooth = True  # no iteration has gained far less than its tangents promised
         self.least = Candidate(
             np.inf, np.zeros(0), []

@@ -21,7 +21,7 @@ _NUDGE, _AGREES = 0.1, 1e-5
 _PLAUSIBLE = 2.0
 
 
-class Linear(NamedTuple):
+class LinearModel(NamedTuple):
     """x[k] = F x[k − 1] + u + noise Q, and z = H x[k] + noise R, from N(x, P) at step 0.
 
     The first axis of each matrix is the step, or has length one. Gaps in z are NaN.
@@ -60,12 +60,12 @@ class Functions(Protocol):
     def measurement_jacobian(self, k: int, x: Array, /) -> Array | None: ...
     def minus(self, a: Array, b: Array, /) -> Array: ...
     def wrapped(self, x: Array, /) -> Array: ...
-    def find_periods(self, X: Array, around: Surroundings, /) -> None: ...
+    def find_periods(self, X: Array, around: Probing, /) -> None: ...
     def unwrapped(self, earlier: Array, x: Array, /) -> Array: ...
     def turns_to(self, x: Array, floor: Array, ceiling: Array, /) -> Array: ...
 
 
-class Surroundings(NamedTuple):
+class Probing(NamedTuple):
     """The bounds within which each step's state may be probed, and the states' deviations."""
 
     floor: Array
@@ -98,7 +98,7 @@ class Surroundings(NamedTuple):
         return np.array(columns).T
 
 
-class Nonlinear(NamedTuple):
+class NonlinearModel(NamedTuple):
     x: Array
     P: Array
     z: Array
@@ -107,14 +107,14 @@ class Nonlinear(NamedTuple):
     start: Array  # a first trajectory, step 0 included
     filtered: Callable[[], tuple[Array, Array]]  # the filter's own means and covariances, likewise
 
-    def smoothed(self, around: Surroundings) -> Array:
+    def smoothed(self, around: Probing) -> Array:
         """The filter's estimates after its own Rauch–Tung–Striebel pass, within the bounds."""
         X, Ps = self.filtered()
         for k in reversed(range(len(self.z))):
             X[k] = self.functions.revised(k, X[k], Ps[k], X[k + 1])
         return np.clip(X, around.floor, around.ceiling)
 
-    def following(self, X: Array, around: Surroundings) -> Array:
+    def following(self, X: Array, around: Probing) -> Array:
         """The run of the model that keeps nearest to X, with no more than plausible noise.
 
         Where the model jumps, X may lie between its branches. This run takes one of them.
@@ -138,7 +138,7 @@ class Nonlinear(NamedTuple):
             found[k] = self.functions.measure(k, X[k + 1])
         return found
 
-    def _linearized(self, k: int, X: Array, around: Surroundings) -> tuple[Array, ...]:
+    def _linearized(self, k: int, X: Array, around: Probing) -> tuple[Array, ...]:
         f, x, after = self.functions, X[k], X[k + 1]
         moved, F, Q = f.move(k, x)
         F = around.jacobian(lambda s: f.minus(f.move(k, s)[0], moved), k, x, F)
@@ -156,14 +156,14 @@ class Nonlinear(NamedTuple):
             )
         return found
 
-    def rows(self, X: Array, around: Surroundings) -> list[Rows]:
+    def rows(self, X: Array, around: Probing) -> list[Rows]:
         """Its tangents along a trajectory."""
         each = (self._linearized(k, X, around) for k in range(len(self.z)))
         F, unexplained, Q, H, residual = map(np.array, zip(*each, strict=True))
         u = X[1:] - applied(F, X[:-1]) - unexplained
         z = applied(H, X[1:]) - residual + 0 * self.z
         x = self.functions.unwrapped(self.x, X[0])
-        prior, dynamics, measured = Linear(x, self.P, F, u, Q, z, H, self.R).rows()
+        prior, dynamics, measured = LinearModel(x, self.P, F, u, Q, z, H, self.R).rows()
         nonlinear = (
             dynamics._replace(function=self._unexplained),
             measured._replace(function=self._unseen),

@@ -74,7 +74,7 @@ def _still_true(old: _Taken, new: _Taken, sigma: Array) -> Array:
     return keep
 
 
-class Memory:
+class Secants:
     def __init__(self, sigma: Array) -> None:
         self.sigma = sigma
         self.last: list[_Taken] = []

@@ -18,7 +18,7 @@ from .._solvers.status import SOLVED
 from . import failure
 from .constraints import RunConstraints
 from .gauss_newton import Candidate, GaussNewton
-from .model import Linear, Nonlinear, Surroundings
+from .model import LinearModel, NonlinearModel, Probing
 from .normal_noise import normal_noise
 from .on_route import Match, lines_of, routes_of, with_other_constraints
 from .problem import Assembly, Rows, covariances
@@ -71,10 +71,12 @@ def _exactly(
 class _Run:
     """A model and its constraints. ``every`` holds the rows of the last solution."""
 
-    def __init__(self, model: Linear | Nonlinear, constraints: RunConstraints, tick: Tick) -> None:
+    def __init__(
+        self, model: LinearModel | NonlinearModel, constraints: RunConstraints, tick: Tick
+    ) -> None:
         self.model, self.constraints, self.tick = model, constraints, tick
         self._unsettled: list[failure.Unsettled] = []  # of the descents that did not converge
-        if isinstance(model, Linear):
+        if isinstance(model, LinearModel):
             self.own = model.rows()
         else:
             constraints.turn_bounds(model.start, model.functions.turns_to)
@@ -83,7 +85,7 @@ class _Run:
             constraints.ceiling[0] = np.maximum(constraints.ceiling[1], model.x)
             rough = model.start.std(axis=0) + _LEAST_SPREAD * np.abs(model.start).max(axis=0)
             rough = np.where(rough > 0, rough, np.sqrt(model.P.diagonal()) + TINY_ROOT)
-            around = Surroundings(constraints.floor, constraints.ceiling, rough)
+            around = Probing(constraints.floor, constraints.ceiling, rough)
             model.functions.find_periods(start := constraints.clip(model.start), around)
             self.own = model.rows(start, around)
             constraints.note_wraps(model.start, model.functions.unwrapped)
@@ -97,12 +99,12 @@ class _Run:
     def _search(self, more: list[Rows], X: Array) -> GaussNewton:
         """The search under the constraints and some more rows, for trajectories near X."""
         model, constraints, sigma = self.model, self.constraints, self.sigma
-        around = Surroundings(constraints.floor, constraints.ceiling, sigma)
+        around = Probing(constraints.floor, constraints.ceiling, sigma)
         added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
 
         def linearized(X: Array) -> list[Rows]:
             prior, dynamics, measured = (
-                self.own if isinstance(model, Linear) else model.rows(X, around)
+                self.own if isinstance(model, LinearModel) else model.rows(X, around)
             )
             if added is not None:
                 dynamics = dynamics._replace(N=dynamics.N + added)
@@ -117,7 +119,7 @@ class _Run:
 
     def _wrapped(self, X: Array) -> Array:
         """X with its angles as the filter keeps them, and the constraints moved to match."""
-        if not isinstance(model := self.model, Nonlinear):
+        if not isinstance(model := self.model, NonlinearModel):
             return X
         X = np.array([model.functions.wrapped(x) for x in X])
         self.constraints.turn_bounds(X, model.functions.turns_to)
@@ -127,10 +129,10 @@ class _Run:
     def solve(self, more: list[Rows], X: Array | None = None) -> Array:
         """The most probable trajectory with some more rows, from a start if there is one."""
         model, constraints = self.model, self.constraints
-        if isinstance(model, Nonlinear) and X is None:
+        if isinstance(model, NonlinearModel) and X is None:
             _, X, self.every = self._best_optimum(model)
             return X
-        if isinstance(model, Linear) and (X is None or not constraints.nonlinear):
+        if isinstance(model, LinearModel) and (X is None or not constraints.nonlinear):
             X = _exactly(self.own, constraints, more, self.sigma, self.tick)
             self.every = [*self.own, *constraints.linear, *more]
             if not constraints.nonlinear:
@@ -156,7 +158,7 @@ class _Run:
             found.append(search.made_feasible(self._wrapped(search.least.X)))
         return found, search
 
-    def _best_optimum(self, model: Nonlinear) -> Candidate:
+    def _best_optimum(self, model: NonlinearModel) -> Candidate:
         """The optimum next to the first start, unless there are signs of a better one.
 
         A kink or a jump in the model makes many, so the filter's own smoother is a second start.
@@ -165,7 +167,7 @@ class _Run:
         plausible = chdtri(max(count(~np.isnan(model.z)), 1), _RARE)
         if search.is_smooth and found[0].cost < plausible:
             return found[0]
-        around = Surroundings(self.constraints.floor, self.constraints.ceiling, self.sigma)
+        around = Probing(self.constraints.floor, self.constraints.ceiling, self.sigma)
         with suppress(failure.Unsmoothed, ValueError):  # the model may fail at a sigma point
             own = model.smoothed(around)
             found += self._candidates(self._wrapped(model.following(own, around)))[0]
@@ -179,7 +181,7 @@ class _Run:
         return covariances(self.every, self.constraints.least == self.constraints.most, self.sigma)
 
 
-def independent_steps(xs: Array, Ps: Array) -> Linear:
+def independent_steps(xs: Array, Ps: Array) -> LinearModel:
     """A model whose most probable run is the one nearest to these estimates."""
     zero = np.zeros((1, *Ps.shape[1:]))
     # Even a state that is certain must be able to move a little.
@@ -187,7 +189,7 @@ def independent_steps(xs: Array, Ps: Array) -> Linear:
         all_deviations(Ps).max(axis=0), _LEAST_DEVIATION * np.abs(xs).max(axis=0)
     )
     unseen = np.full((len(xs), 1), np.nan), zero[:, :1], np.ones((1, 1, 1))
-    return Linear(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
+    return LinearModel(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)
 
 
 def _on_routes(run: _Run, matches: list[Match], X: Array, P: Array) -> tuple[Array, Array | None]:
@@ -212,7 +214,7 @@ def _on_routes(run: _Run, matches: list[Match], X: Array, P: Array) -> tuple[Arr
 
 
 def most_probable(
-    model: Linear | Nonlinear,
+    model: LinearModel | NonlinearModel,
     constraints: RunConstraints,
     keep_P: bool,
     tick: Tick = int,

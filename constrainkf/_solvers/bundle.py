@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.arrays import Array, count, norms
 from .._linalg.polyhedron import Polyhedron
-from .surface import Surface, Tangents, linearized
+from .surface import Surface, TangentRows, linearized
 
 # Gradients that differ by less than this many times their accuracy are the same.
 _PARALLEL = 100
@@ -60,10 +60,10 @@ class Bundle:
             now = G.dot(L)[self.rows]
             self.keep(norms(self.G.dot(L) - now) > _PARALLEL * accuracy * norms(now))
 
-    def tangents(self, G: Array) -> Tangents:
+    def tangents(self, G: Array) -> TangentRows:
         """The present gradients, and then the earlier ones."""
         rows = np.concatenate((np.arange(len(G)), self.rows))
-        return Tangents(rows, np.concatenate((G, self.G)))
+        return TangentRows(rows, np.concatenate((G, self.G)))
 
     def model(
         self, polyhedron: Polyhedron, x: Array, values: Array, G: Array, relaxation: Array

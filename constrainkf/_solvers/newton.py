@@ -47,7 +47,7 @@ def _stretched(
     return found
 
 
-class Curvature(NamedTuple):
+class Information(NamedTuple):
     axes: Array  # a row for each direction that the data fix
     information: Array  # minus the Hessian, along those axes
     on_ridge: Array  # a mask of the parameters that move along any other direction
@@ -64,7 +64,7 @@ def _information(f: Likelihood, x: Array, top: float, axes: Array, falls: Array)
 
 
 # The differences are accurate enough once no eigenvalue of their correlations is below this.
-_WELL_CONDITIONED = 0.1
+_LEAST_EIGENVALUE = 0.1
 # Each turn of the axes gains about three digits, and rounding ends the gain at this length, as a
 # multiple of the first axes'.
 _TURNS, _LONGEST = 4, 1e4
@@ -72,14 +72,14 @@ _TURNS, _LONGEST = 4, 1e4
 _SHARE = 1e-2
 
 
-def _curvature(f: Likelihood, x: Array, top: float, axes: Array, falls: Array) -> Curvature:
+def _curvature(f: Likelihood, x: Array, top: float, axes: Array, falls: Array) -> Information:
     """From axes that are those of single parameters."""
     units, on_ridge = np.abs(axes).sum(axis=0), np.zeros(len(x), bool)
     units[units == 0] = inf
     for turn in range(_TURNS + 1):
         information, size = _information(f, x, top, axes, falls), np.sqrt(np.abs(2 * falls))
         values, vectors = np.linalg.eigh(information / size / size[:, None])
-        if turn == _TURNS or np.abs(values).min(initial=1.0) > _WELL_CONDITIONED:
+        if turn == _TURNS or np.abs(values).min(initial=1.0) > _LEAST_EIGENVALUE:
             break
         kept = []
         for turned in vectors.T.dot(axes / size[:, None]) * (2 * _FALL) ** 0.5:
@@ -92,7 +92,7 @@ def _curvature(f: Likelihood, x: Array, top: float, axes: Array, falls: Array) -
                 on_ridge |= np.abs(turned / units) > _SHARE * length
         table = np.reshape(kept, (len(kept), len(x) + 1))
         axes, falls = table[:, :-1], table[:, -1]
-    return Curvature(axes, information, on_ridge)
+    return Information(axes, information, on_ridge)
 
 
 # A gradient is taken over this fraction of each axis, where the third derivative plays no part.
@@ -101,7 +101,7 @@ _GRADIENT = 0.03
 _TOP, _STEPS = 1e-9, 6
 
 
-def _ascend(f: Likelihood, x: Array, top: float, curvature: Curvature) -> tuple[Array, float]:
+def _ascend(f: Likelihood, x: Array, top: float, curvature: Information) -> tuple[Array, float]:
     axes, (values, vectors) = curvature.axes, np.linalg.eigh(curvature.information)
     inverse = (vectors / np.maximum(np.abs(values), _LEVEL)).dot(vectors.T)
     for _ in range(_STEPS):

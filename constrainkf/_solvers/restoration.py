@@ -17,7 +17,7 @@ from .line_search import ARMIJO
 from .nearest import snap_to_bounds
 from .qp import CANCELLED, least_move
 from .status import SOLVED, Budget, SearchResult, Status
-from .surface import LEAST_SIZE, Surface, Tangents, UndefinedError, is_rounding, linearized
+from .surface import LEAST_SIZE, Surface, TangentRows, UndefinedError, is_rounding, linearized
 
 # A Jacobian is used again after a step that leaves at most this fraction of the violation.
 _KEEP_JACOBIAN = 0.02
@@ -35,7 +35,7 @@ def restore_feasibility(
     polyhedron: Polyhedron,
     surface: Surface,
     budget: Budget,
-    tangents: Tangents | None = None,
+    tangents: TangentRows | None = None,
     reserve: float = 0.0,
 ) -> SearchResult:
     """From a point of the polyhedron, by moves along L, until ``reserve`` is left of the budget.

@@ -31,7 +31,7 @@ from .qp import least_move
 from .restoration import restore_feasibility
 from .status import SOLVED, Budget, SearchResult, Status
 from .stopping import Progress, Stall
-from .surface import Surface, Tangents, UndefinedError
+from .surface import Surface, TangentRows, UndefinedError
 
 
 class _Step(NamedTuple):
@@ -162,7 +162,7 @@ class SQP:
         used = (step.tangents != 0) | (np.arange(len(rows)) < q)
         x = snap_to_bounds(here.x + L.dot(step.du), step.linear, polyhedron)
         status, x, _ = within(x, L, polyhedron)
-        tangents = Tangents(rows[used], G[used])
+        tangents = TangentRows(rows[used], G[used])
         found = restore_feasibility(x, L, polyhedron, self.surface, self.budget, tangents)
         if status is not SOLVED or found.status is not SOLVED:
             return None

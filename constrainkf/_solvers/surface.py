@@ -46,7 +46,7 @@ class Surface(NamedTuple):
         return np.where((values == values.astype(np.float32)) & (values != 0), SINGLE_EPS, EPS)
 
 
-class Tangents(NamedTuple):
+class TangentRows(NamedTuple):
     """Gradients of a surface, and the row that each belongs to. At a kink a row has several."""
 
     rows: Array

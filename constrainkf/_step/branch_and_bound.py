@@ -51,7 +51,7 @@ def _is_met(shape: Geometric, x: Array) -> bool:
 
 
 class BranchAndBound:
-    """From x, in the distance of C, which is W⁻¹ made positive definite."""
+    """The search for the state nearest to x, where C is W⁻¹ made positive definite."""
 
     def __init__(self, system: System, choices: Choices, x: Array, P: Array, C: Array) -> None:
         self.system, self.x, self.P, self.C = system, x, P, C
@@ -76,7 +76,7 @@ class BranchAndBound:
     def _children(
         self, held: Held, system: System, x: Array, cost: float
     ) -> Iterator[tuple[float, Held]]:
-        """Each with the least that it can cost, in order."""
+        """The nodes that hold one more edge, each with the least that it can cost, in order."""
         free = [p for p in self.system.geometric if all(p is not q for q, _ in held)]
         # A route must be met anyway. Of areas, the answer may lie on the edge of any one.
         geometric, every = [p for p in free if not p.side][:1] or free, []

@@ -78,13 +78,13 @@ class Context:
             self.budget = Budget(system.n)
 
     def restarted(self, x: Array, P: Array) -> Context:
-        """For another estimate, to which the filter's own update does not lead."""
+        """The context for another estimate, to which the filter's own update does not lead."""
         other = copy.copy(self)
         other.P, other.update = P, NoUpdate(x, P)
         return other
 
     def without(self, rows: Array) -> Context:
-        """With these of the nonlinear rows left out."""
+        """The context with these of the nonlinear rows left out."""
         other = copy.copy(self)
         other.functions = self.functions.without(rows)
         return other

@@ -30,7 +30,7 @@ def _violating(system: System, states: Array, P: Array) -> Array:
 def project_states(
     plan: Plan, states: Array, P: Array, only_violating: bool, geometric: bool
 ) -> Array:
-    """For a plan that only projects. Linear equalities take one gain for all the states."""
+    """Project each state, under a plan that only projects. Linear equalities share one gain."""
     system, moved = plan.system, states.copy()
     if system.hard is not None and not only_violating:
         M = weight_root(plan.choices.weight, P)

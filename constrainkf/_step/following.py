@@ -39,7 +39,7 @@ def track_of(route: Route, tracks: Tracks) -> Track | None:
 
 
 def _with(estimate: Estimate, states: Array, own: Estimate) -> Estimate:
-    """Given a new estimate of some states, the others by regression on them."""
+    """The estimate with ``own`` for some of its states, and the others moved by regression."""
     if len(states) == len(estimate[0]):  # there are no others
         order = states.argsort()
         P = own[1].take(order, 0).take(order, 1)
@@ -62,7 +62,10 @@ def follow(
     found: Estimate,
     internal: Estimate,
 ) -> tuple[Followed, Tracks]:
-    """The other constraints made ``found`` of the posterior, and feed ``internal`` back."""
+    """Move each route's track on from the prior to the posterior, and put ``found`` on the road.
+
+    ``found`` is the posterior under the other constraints, which feed ``internal`` back.
+    """
     if plan.system.equalities is not None:  # such as a stop, which the tracks must hear of too
         posterior = condition(*posterior, plan.system.equalities)
     held, kept = [], []
@@ -86,7 +89,10 @@ def after_edit(
     internal: tuple[Estimate | None, Estimate | None],
     is_prediction: bool,
 ) -> Tracks:
-    """Given each estimate before and after. A move of more than a deviation ends a track."""
+    """The tracks after an edit of the estimates. A move of over a deviation ends a track.
+
+    ``output`` and ``internal`` each hold an estimate before the edit and the one after it.
+    """
     kept = []
     for track in tracks:
         route = track.route

@@ -42,7 +42,7 @@ class History(NamedTuple):
     strayed: int = 0  # in so many steps in a row, the estimate was far off a route
 
     def stored(self) -> dict[str, object]:
-        """As plain data, for a pickle."""
+        """The history as plain data, for a pickle."""
         anchor, cut = self.anchor, self.cut
         return self._asdict() | {
             "memory": dict(self.memory),
@@ -53,7 +53,7 @@ class History(NamedTuple):
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> History:
-        """What an earlier format lacks has its default."""
+        """The history that a pickle holds. What an earlier format lacks has its default."""
         found = cls(**{field: stored[field] for field in cls._fields if field in stored})
         anchor, cut, tracks = stored["anchor"], stored.get("cut"), stored.get("tracks", ())
         return found._replace(
@@ -63,7 +63,7 @@ class History(NamedTuple):
         )
 
     def begun(self, P: Array) -> History:
-        """With the first covariance of a track."""
+        """The history of a track that starts with the covariance P."""
         return self._replace(anchor=Anchor(None if full_rank_root(P) is None else P.copy()))
 
     def is_blank(self) -> bool:
@@ -71,7 +71,7 @@ class History(NamedTuple):
         return not (self.memory or self.cut) and (self.anchor is None or self.anchor.x is None)
 
     def shifted(self, move: Array) -> History:
-        """For a state that has moved in a way that the constraints cannot see."""
+        """The history after x has moved in a way that the constraints cannot see."""
         anchor, cut = self.anchor, self.cut
         if anchor is not None and anchor.x is not None:
             anchor = anchor._replace(x=anchor.x + move)

@@ -31,7 +31,7 @@ _LEAST_SCALE = 1e-3
 
 
 def _jacobian_on_surface(context: Context, x: Array) -> Array | None:
-    """At any state near x that meets the hard equalities. None if there is none to be found."""
+    """The Jacobian at a state near x that meets the hard equalities, or None if none is found."""
     system, anchor, plane = context.system, context.history.anchor, context.system.hard
     if anchor and anchor.x is not None and anchor.constraints == system.nonlinear:
         if plane is None:
@@ -50,7 +50,7 @@ def _jacobian_on_surface(context: Context, x: Array) -> Array | None:
 
 
 def _first_deviations(context: Context) -> Array:
-    """Those of the filter's first P, in which no state was held yet."""
+    """The deviations of the filter's first P, in which no equality held a state yet."""
     anchor = context.history.anchor
     return context.functions.sigma if anchor is None or anchor.P is None else deviations(anchor.P)
 
@@ -86,7 +86,7 @@ def implied_rows(context: Context, x: Array) -> Array | None:
 
 
 def still_hold(context: Context, x: Array, implied: Array) -> bool:
-    """Whether x meets those rows. One that only touched the others' surface was not implied."""
+    """Whether x meets the ``implied`` rows, as it would not if they only touched the surface."""
     functions = context.functions
     rows = implied & functions.rows.is_hard
     if not count(rows):

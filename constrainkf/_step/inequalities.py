@@ -19,7 +19,7 @@ from .context import Context, Result
 def onto_polyhedron(
     context: Context, found: Result, equalities: Equalities | None, polyhedron: Polyhedron
 ) -> Result:
-    """With the method's projection before it, this solves the joint quadratic program."""
+    """Project onto the linear inequalities. After the equalities, that solves the joint program."""
     x, P, system = found.x, found.P, context.system
     if system.contains(x) if polyhedron is system.polyhedron else polyhedron.contains(x):
         return found
@@ -81,7 +81,7 @@ def onto_nonlinear_set(context: Context, found: Result, equalities: Equalities |
 def linearized_at_nearest(
     context: Context, x: Array, P: Array, equalities: Equalities | None
 ) -> Polyhedron:
-    """For a method that enforces inequalities: their tangents at the nearest feasible state."""
+    """The inequalities as linearized at the nearest feasible state, for a method to enforce."""
     functions, plane = context.functions, equalities and equalities.hard()
     if plane is None and _is_feasible(context, x):
         G = functions.jacobian(x)[functions.rows.is_inequality]

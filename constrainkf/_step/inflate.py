@@ -37,14 +37,14 @@ class Linearization(NamedTuple):
 
 
 class Shortfall(NamedTuple):
-    """For each of the linearized equalities."""
+    """The variance that P lacks across each of the linearized equalities."""
 
     error_variance: Array  # what the change of its Jacobian can explain
     missing: Array  # the variance to add
 
 
 def shortfall(at: Linearization, P: Array, error_variance: Array) -> Shortfall | None:
-    """From the linearization variance of all the nonlinear rows. None if P can be trusted."""
+    """What P lacks, given each nonlinear row's linearization variance, or None if nothing."""
     error_variance = error_variance[at.rows]
     if at.with_linear is None or not len(error_variance):
         return None
@@ -65,7 +65,7 @@ def on_plane(C: Array, plane: Equalities | None) -> Array:
 
 
 def _curvature(context: Context, at: Linearization, rows: Array, P: Array) -> Curvature:
-    """Of each row, at the point where it was linearized."""
+    """The curvature of each row, at the point where it was linearized."""
     other, moved = at.moved or (at.x, np.zeros(len(at.J), bool))
     groups = (at.x, rows[~moved[rows]]), (other, rows[moved[rows]])
     found = joined([context.functions.curvature(x, at.J, own, P) for x, own in groups if len(own)])

@@ -52,7 +52,7 @@ def independent_rows(context: Context, J: Array, scales: Array) -> Rows:
 
 
 def linearize(context: Context, x: Array) -> Linearization:
-    """At x, or at the nearest state within the bounds."""
+    """The nonlinear constraints linearized at x, or at the nearest state within the bounds."""
     point = context.tangents.at(x)
     x, values, J = point.x, point.values, point.jacobian()
     scales = state_scales(context, x, values, J)
@@ -102,7 +102,7 @@ def with_shortfall(context: Context, x: Array, P: Array) -> tuple[Linearization,
 def _after_update(
     context: Context, at: Linearization, x: Array, P: Array
 ) -> tuple[Linearization, Array]:
-    """With the rows whose Jacobian changed much taken at x, and each linearization variance."""
+    """Linearize anew at x the rows whose Jacobian changed much, and give their error variances."""
     updated = context.tangents.at(x)
     if context.tangents.at(at.x).reaches(updated, P):
         return at, np.zeros(len(at.values))
@@ -129,7 +129,7 @@ def is_curved(context: Context, at: Linearization) -> Array:
 
 
 def _shortfall_without_anchor(context: Context, at: Linearization, P: Array) -> Shortfall | None:
-    """For a linearization at the estimate itself, as no earlier one on the surface is known."""
+    """What P lacks across the rows, when no earlier estimate on the surface is known."""
     across, rows = row_dots(at.J.dot(P), at.J), context.functions.rows
     violations = np.where(rows.is_hard, at.values - rows.lower, 0.0) ** 2
     involved = np.flatnonzero(at.equalities.A.any(axis=0))

@@ -65,7 +65,7 @@ def apply_method(
 
 
 def _in_place_of_update(hooks: Hooks, step: Step, rows: Equalities) -> Result | None:
-    """Ask ``augment`` and ``solve``. They invert A P Aᵀ, so they get only rows that allow it."""
+    """Ask the hooks ``augment`` and ``solve``, with only the rows whose A P Aᵀ they can invert."""
     update, n = step._update, len(step.x)
     if (L := well_conditioned_cholesky(step.P, update.P_prior)) is None:
         P, nothing_new = above_rounding(step.P, update.P_prior, rows)

@@ -28,7 +28,7 @@ _ACROSS = 1e-6
 
 
 def _filled(P: Array) -> Array:
-    """With variance across a curved surface, since a long move along it leaves its tangent."""
+    """P with variance across a curved surface, since a long move along it leaves its tangent."""
     sigma = deviations(P)
     values, axes = spectrum(P, sigma)
     return P + square(sigma[:, None] * axes[:, values < _REGULARIZATION])
@@ -43,7 +43,7 @@ class Output:
         self._windows = {c: c._after(earlier, steps) for c in changes} if changes else {}
 
     def _system(self, reported: bool = False) -> System:
-        """With each bound on change as the bounds that it comes to."""
+        """The system with each bound on change as the bounds that it comes to in this step."""
         system = self.stated.system
 
         def now(c: Constraint) -> Constraint:
@@ -55,7 +55,7 @@ class Output:
         return System(tuple(map(now, system.constraints)), system.n, muted)
 
     def plan(self) -> Plan:
-        """As reports see it, with each route or area as a bound on a distance."""
+        """The plan as reports see it, with each route or area as a bound on a distance."""
         return Plan(self._system(reported=True), self.stated.choices)
 
     def _in_windows(self, x: Array) -> bool:
@@ -103,7 +103,7 @@ class Output:
         return x
 
     def shape(self, found: Result, P_before: Array) -> Result:
-        """From what the other constraints made of an estimate with ``P_before``, one within all."""
+        """Move ``found`` into the routes, areas and bounds on change. P was once ``P_before``."""
         if not found.enforced or (not self.stated.system.geometric and self._in_windows(found.x)):
             return found
         P = found.P if found.tangent_at is None else _filled(found.P)
@@ -111,7 +111,7 @@ class Output:
         return found
 
     def along(self, found: Result, followed: Followed, P_before: Array) -> Result:
-        """The same from an estimate that has followed its routes, on its edges if it can."""
+        """Move an estimate that follows its routes into the other constraints, on its edges."""
         (x, P, held), system = followed, self.stated.system
         alone = system.hard is None and len(system.geometric) == len(held)
         if not (alone and self._is_plain(x) and self._in_windows(x)):

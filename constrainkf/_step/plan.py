@@ -54,9 +54,9 @@ class Plan:
         linear = not (system.nonlinear or system.conflict)
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
         self._keeps_feasible = linear and not (system.equalities or hooks.inequalities)
-        self.only_polyhedron = self._keeps_feasible and not self.shapes_output
         confines = choices.feasible_sigma_points in (None, True)
         self.confines_sigma_points = confines and system.linear_inequalities
+        self.only_polyhedron = self._keeps_feasible and not self.shapes_output
         self.is_linear = linear and not self.shapes_output
         self.cuts = hooks.inequalities and system.has_inequality  # the method enforces them itself
         self._muted: Plan | None = None
@@ -80,7 +80,7 @@ class Plan:
         return self._only(tuple([c for c in every if not any(map(c._same, left_out))]))
 
     def alone(self, constraint: Constraint) -> Plan:
-        """For one constraint, with the bounds outside which a function must not be called."""
+        """The plan for one constraint, with the bounds outside which it must not be called."""
         system = self.system
         if constraint in system.nonlinear and system.linear_inequalities:
             return self._only((constraint, *(c for c in system.linear if isinstance(c, Bounds))))
@@ -113,7 +113,7 @@ class Plan:
         return self._projecting(self.system, self.choices.linearization)
 
     def projection(self) -> Plan:
-        """Likewise, onto the hard constraints alone, and onto a route's nearest point."""
+        """The plan that projects onto the hard constraints alone, and a route's nearest point."""
         plan = self._projecting(self.system.without(self.soft), "auto")
         plan.follows = []
         return plan
@@ -136,11 +136,11 @@ class Plan:
         return plan
 
     def functions(self, x: Array, sigma: Array) -> NonlinearRows:
-        """Its nonlinear constraints, which it must have, near x and for these deviations."""
+        """The plan's nonlinear constraints, to be evaluated near x with these deviations."""
         return NonlinearRows(self.system, x, sigma, self.choices.hooks.jacobian, Budget(len(x)))
 
     def tangents(self, x: Array, P: Array) -> Tangents | None:
-        """For a step near x that leads to this P, if it has nonlinear constraints."""
+        """A store of linearizations for a step near x with this P, or None if all is linear."""
         return Tangents(self.functions(x, deviations(P))) if self.system.nonlinear else None
 
     def run(
@@ -152,7 +152,7 @@ class Plan:
         feedback: bool = False,
         tangents: Tangents | None = None,
     ) -> Result:
-        """The result holds the same x and P if nothing had to change.
+        """Enforce the plan on x and P. The result holds the same arrays if nothing had to change.
 
         It goes on with the ``tangents`` that a gate has taken, if they are its system's.
         """
@@ -183,6 +183,16 @@ class Plan:
         if found.x is not x and (choices.hooks.sets_gain or found.gain is not None):
             settle_gain(update, x, found)
         return found
+
+    def refuse_contradiction(self) -> None:
+        """Raise, or warn if asked to, since a measurement without noise cannot be true."""
+        message = (
+            "S is singular, and z contradicts it: a measurement without noise differs from what "
+            "the filter or a constraint already fixes. Give it a variance in R, or pass it as NaN."
+        )
+        if self.choices.on_failure == "raise":
+            raise ConstraintError(message)
+        warn(message)
 
     def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> Result:
         """The filter's own result, projected onto the linear constraints if it can be."""

@@ -43,7 +43,7 @@ def advance(
         point, J = fed_back.tangent_at
         anchor = Anchor(history.anchor.P, point.copy(), J, plan.system.nonlinear, fed_back.implied)
         coasted = history.coasted + 1 if feedback and not update.measured(P) else 0
-        history = History(history.memory, anchor, history.cut, coasted, *history[4:])
+        history = history._replace(anchor=anchor, coasted=coasted)
     return found, (fed_back.x, fed_back.P) if feedback else (x, P), history
 
 

@@ -22,7 +22,7 @@ from .linearize import independent_rows
 
 
 def to_surface(context: Context, at: Linearization, found: Result) -> Result:
-    """From the method's estimate on the tangent plane. ``context.P`` is P before the method."""
+    """Take the method's estimate from the tangent plane to the surface, and P to its tangent."""
     functions, M, x = context.functions, context.M, found.x
     rows, linear = at.rows, at.equalities
     if M is not None and linear.noise is not None:  # soft rows know nothing of the weight
@@ -61,7 +61,7 @@ def to_surface(context: Context, at: Linearization, found: Result) -> Result:
 def _along_gain(
     context: Context, scales: Array, x: Array, L: Array, rows: Rows, linear: Equalities
 ) -> Retraction | None:
-    """Along the gain for W⁻¹ = L Lᵀ, if that leads to the surface within the inequalities.
+    """Retract x along the gain for W⁻¹ = L Lᵀ, or give None if that leads to no feasible state.
 
     A soft row is a hard one on a longer state, which has its noise as a further entry.
     """

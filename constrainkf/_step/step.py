@@ -76,7 +76,7 @@ class Step:
         return estimate
 
     def _untouched_answer(self) -> Result | None:
-        """That answer, unless a hook has changed it in place. It then needs no check."""
+        """What ``project`` or ``truncate`` last gave, unless a hook has changed it in place."""
         if (own := self._answer) and (own.x.tobytes(), own.P.tobytes()) != self._as_answered:
             self._answer = None
         return self._answer

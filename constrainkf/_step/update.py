@@ -53,26 +53,26 @@ class Update:
     P_prior: Array
 
     def prior(self, P: Array) -> Estimate | None:
-        """The estimate before it, unless the filter still holds that, with this P."""
+        """The estimate before the update, or None if the filter still holds that, with this P."""
         return None if P is self.P_prior and not self.steady else (self.x_prior, self.P_prior)
 
     def measured(self, P: Array) -> bool:
-        """Whether it learnt anything, on its way to this P."""
+        """Whether the update learnt anything on its way to this P."""
         return self.steady or P.tobytes() != self.P_prior.tobytes()
 
     @property
     def replaceable(self) -> bool:
-        """Whether the prior and the measurement alone reproduce it, so that ``stacked`` works."""
+        """Whether the prior and the measurement alone reproduce the update, for ``stacked``."""
         return False
 
     @property
     def traces(self) -> Traces | None:
-        """None if it took in no measurement, or keeps no trace of one."""
+        """The update's y, S and K, or None if it had no measurement or keeps no trace of one."""
         return self._traces
 
     @property
     def takes_gaps(self) -> bool:
-        """Whether its z may have NaN for some entries."""
+        """Whether the update's z may have NaN for some entries."""
         return True
 
     def measurement(self) -> Measurement | None:
@@ -92,7 +92,13 @@ class NoUpdate(Update):
 
 
 class Prediction(NoUpdate):
+    """A prediction by the filter's ``method``, which may be ``foreign`` code and not filterpy's."""
+
     is_prediction = True
+
+    def __init__(self, x: Array, P: Array, method: str = "", foreign: bool = False) -> None:
+        super().__init__(x, P)
+        self.steady, self.disturbed = method == "predict_steadystate", foreign
 
 
 def gain_for(move: Array, measurement: Measurement) -> Array | None:

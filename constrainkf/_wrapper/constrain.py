@@ -197,11 +197,18 @@ def constrain(
         k: copy.deepcopy(v) if isinstance(v, ndarray | list) else v
         for k, v in method_options.items()
     }
-    if gate is not None and "gate" in registry(plugins).method(method)[0].options:
-        options["gate"], gate = gate, None  # a method's own option of that name stays its own
     gate = None if gate is None else read_gate(gate, "gate")
-    flags = feedback, constrain_prediction, linearization, feasible_sigma_points, on_failure
-    settings = Settings(method, *flags, plugins, options, gate)
+    settings = Settings(
+        method=method,
+        feedback=feedback,
+        constrain_prediction=constrain_prediction,
+        linearization=linearization,
+        feasible_sigma_points=feasible_sigma_points,
+        on_failure=on_failure,
+        plugins=plugins,
+        options=options,
+        gate=gate,
+    )
     driver = Driver(kf, settings, attach)
     if replaced := class_for(driver, _Members)[1].intersection(vars(kf)):
         raise ConstraintError(

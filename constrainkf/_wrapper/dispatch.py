@@ -14,7 +14,7 @@ from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._errors import ConstraintError
 from .._tables.batch_filter import read_call
-from . import adapted, nested, step
+from . import foreign, step
 from .driver import Driver
 from .rts_smoother import smooth
 
@@ -31,7 +31,7 @@ def refuse(driver: Driver, call: Call) -> object:
 
 
 def _assigning(call: Call) -> Call:
-    """A method that returns (x, P), as one that stores them."""
+    """A call of a method that returns (x, P), made into one that stores them in the filter."""
 
     def store(kf: Any, /, *args: object, **kwargs: object) -> None:
         kf.x, kf.P = call.function(kf, *args, **kwargs)
@@ -44,7 +44,7 @@ def preview_prediction(driver: Driver, call: Call) -> object:
         if driver.is_filterpys(call):
             step.predict(driver, driver.known._call(call.kf, "predict", *call.args, **call.kwargs))
         else:
-            nested.predict(driver, _assigning(call))
+            foreign.predict(driver, _assigning(call))
         return driver.kf.x.copy(), driver.kf.P.copy()
 
 
@@ -55,7 +55,7 @@ def preview_update(driver: Driver, call: Call) -> object:
             z = _only_z(*call.args, **call.kwargs)
             step.update(driver, driver.known._call(call.kf, "update", z), plan)
         else:
-            nested.update(driver, _assigning(call))
+            foreign.update(driver, _assigning(call))
         return driver.kf.x.copy(), driver.kf.P.copy()
 
 
@@ -65,7 +65,7 @@ def _only_z(z: object = None) -> object:
 
 def predict_update(driver: Driver, call: Call) -> object:
     if not driver.is_filterpys(call):
-        return nested.update(driver, call)
+        return foreign.update(driver, call)
     kf, plan = driver.kf, driver.take_plan(call) or driver.bare_plan()
     x, P = driver.resume(plan)
     prediction, update = cast(ExtendedAdapter, driver.known)._halves(kf, *call.args, **call.kwargs)
@@ -78,7 +78,7 @@ def predict_update(driver: Driver, call: Call) -> object:
 
 
 def batch(driver: Driver, call: Call) -> object:
-    """filterpy's own loop, stepping the wrapper."""
+    """Run ``batch_filter``, which is filterpy's own loop, so that it steps the wrapper."""
     constraints = call.kwargs.pop("constraints", None)
     args, kwargs = call.args, call.kwargs
     if call.function is getattr(driver.adapter.base, call.name, call.function):  # no override
@@ -94,7 +94,7 @@ def batch(driver: Driver, call: Call) -> object:
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
     driver.adapter.read(driver.kf)
-    function = call.function if driver.stock else adapted.through_adapter(driver, call)
+    function = call.function if driver.stock else foreign.through_adapter(driver, call)
     with driver.plans.following(driver.plans.current, plans):
         try:
             return function(call.kf, zs, *rest, **kwargs)
@@ -114,7 +114,7 @@ HANDLERS: dict[str, Handler] = {
     "smooth": smooth,
 }
 # For any code but filterpy's own.
-FOREIGN_HANDLERS = HANDLERS | {"predict": nested.predict, "update": nested.update}
+FOREIGN_HANDLERS = HANDLERS | {"predict": foreign.predict, "update": foreign.update}
 
 
 def kinds(adapter: Adapter) -> dict[str, str]:

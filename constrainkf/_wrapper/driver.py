@@ -17,7 +17,7 @@ from .._hooks.registry import registry
 from .._linalg.arrays import Estimate, frozen
 from .._step.divergence import DivergenceWatch
 from .._step.plan import Plan
-from .edits import noticed
+from .edits import BEFORE_PREDICTION, OWN_CODE, Moment, noticed
 from .plans import Plans
 from .settings import Settings
 from .state import State
@@ -34,7 +34,7 @@ def driver_of(kf: object) -> Driver | None:
 
 
 class Driver:
-    """A step changes the filter and ``state``, through ``keep``. ``wrap`` makes its wrapper."""
+    """Steps one filter. ``wrap`` is the function that makes a wrapper for a driver."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Driver:
         self.claim: list[Callable[[], object]] = []  # on the filter, until the wrapper is used
 
     def __copy__(self) -> Driver:
-        """For a shallow copy of the filter."""
+        """The driver of a shallow copy of the filter."""
         twin = Driver(copy.copy(self.kf), self.settings, self.wrap, self.members)
         twin.plans, twin.divergence = copy.copy(self.plans), copy.deepcopy(self.divergence)
         twin.plans.queue = list(self.plans.queue)
@@ -67,7 +67,7 @@ class Driver:
         return twin
 
     def used(self) -> Driver:
-        """Itself, noted as not forgotten."""
+        """This driver, noted as in use, so that dropping its wrapper gives no warning."""
         self.claim.clear()
         self.upcoming_plan()  # a copy keeps SciPy's constraints as they are now
         return self
@@ -89,7 +89,7 @@ class Driver:
             self.keep(self.state.but(left=frozen(x, P)))
 
     def planned(self) -> Plans:
-        """Its plans. A filter that has never had constraints, and so ran bare, now gets one."""
+        """The filter's plans. If it has never had constraints, it now gets an empty plan."""
         if self.plans.current is None:
             self.assign(())
         return self.plans
@@ -111,15 +111,12 @@ class Driver:
 
     def take_plan(self, call: Call) -> Plan | None:
         """The plan for this update, or None if the filter has never had constraints."""
-        plans = self.plans
-        if plans.editable and plans.were_edited():
-            self.assign(plans.given)
-        if not (call.kwargs or plans.queue):
-            return plans.current
-        queued = plans.queue.pop() if plans.queue else None
+        plans, plan = self.plans, self.upcoming_plan()
+        if plans.queue:
+            plans.queue.pop()
         given = call.kwargs.pop("constraints", None)
-        if given is None or (plans.current is None and not gather(given)):
-            return queued or plans.current
+        if given is None or (plan is None and not gather(given)):
+            return plan
         return self.planned().get(given)
 
     def wrap_members(self) -> list[Wrapper]:
@@ -145,11 +142,12 @@ class Driver:
                 state = state.but(left=frozen(*self.adapter.read(self.kf)))
         self.state = state
 
-    def resume(self, plan: Plan, updating: bool = False) -> Estimate:
+    def resume(self, plan: Plan, moment: Moment = BEFORE_PREDICTION) -> Estimate:
         """Take in any edit, put the estimate to go on from in the filter, and return it."""
         x, P = self.adapter.read(self.kf)
-        # A bank assigns its members' x at every step, which is no new start.
-        state = noticed(self.state, self.kf, x, P, plan, updating, not self.in_bank)
+        if self.in_bank and moment is BEFORE_PREDICTION:  # the bank has mixed its members
+            moment = OWN_CODE
+        _, state = noticed(self.state, self.kf, x, P, plan, moment)
         if state.internal is not None:
             x, P = state.internal[0].reshape(x.shape).copy(), state.internal[1].copy()
             self.keep(state.but(left=frozen(x, P), internal=None), (x, P))
@@ -167,7 +165,7 @@ class Driver:
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Whatever is done inside is undone afterwards."""
+        """A block after which the filter and its state are put back as they were."""
         with ExitStack() as stack:
             stack.callback(self.undo, self.state, Saved(self.kf))
             for member in self.members:

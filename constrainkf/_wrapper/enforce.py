@@ -1,108 +1,131 @@
-"""From the filter's own estimate to the output estimate, and the wrapper's next state."""
+"""Enforcing a plan on the estimate that the filter's own code has made, and keeping the result."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._adapters.angles import turned_to, unwrapped
-from .._constraints.base import Constraint
+from .._constraints.tangents import Tangents
 from .._diagnostics.record import Record
-from .._errors import ConstraintError, warn
+from .._errors import ConstraintError
 from .._gating.constraints import contradicted
 from .._gating.measurements import screen
-from .._linalg.arrays import Array, frozen, thawed
+from .._linalg.arrays import Array, Estimate, frozen, thawed
+from .._step.context import Result
 from .._step.output import Output
 from .._step.plan import Plan
 from .._step.recursion import advance, shaped
-from .._step.update import Update
+from .._step.update import Prediction, Update
 from .driver import Driver
 from .state import State, Unconfined
 
-Enforced = tuple[Array, Array, State]
-_CONTRADICTION = (
-    "S is singular, and z contradicts it: a measurement without noise differs from what the filter "
-    "or a constraint already fixes. Give it a positive variance in R, or pass it as NaN."
-)
 
-
-def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
-    """The output for a flat x and its P, which are the same arrays if nothing had to change."""
-    state, feedback, gate = driver.state, driver.settings.feedback, driver.settings.gate
-    counted, history, prior = state.counted, state.history, update.prior(P)
-    anchor = history.anchor if feedback else None  # where P was last flattened
-    tangents = screen(plan, update, P, anchor, gate) if gate else None
+def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> None:
+    """Constrain the x and P that this update has made, and put the output in the filter."""
+    state, gate, flat = driver.state, driver.settings.gate, x if x.ndim == 1 else x.ravel()
+    history, estimate = state.history, (x.tobytes(), P.tobytes())
+    record = Record(plan, before=estimate, after=estimate)
+    record.prior, record.traces = update.prior(P), update.traces
+    record.anchor = history.anchor if driver.settings.feedback else None
+    tangents = screen(plan, update, P, record.anchor, gate) if gate else None
     if update.contradicts:
-        if plan.choices.on_failure == "raise":
-            raise ConstraintError(_CONTRADICTION)
-        warn(_CONTRADICTION)
-    if plan.only_polyhedron and history.anchor and not history.tracks and plan.system.contains(x):
-        record = Record(plan, prior, same := (x.tobytes(), P.tobytes()), same, update.traces)
-        return x, P, state.enforced(record, update.is_prediction, None, history, counted)
+        plan.refuse_contradiction()
 
-    plan = turned_to(driver.kf, x, plan)
-    counts_once = plan.soft and feedback and not update.steady  # for each prediction
-    plan = stated = plan.without(counted) if counts_once else plan
-    left_out: tuple[Constraint, ...] = ()
+    new = state.enforced(record, update.is_prediction)
+    # Under linear inequalities that hold, the stages would only add a tenth to the step's time.
+    is_idle = plan.only_polyhedron and history.anchor and not history.tracks
+    if not (is_idle and plan.system.contains(flat)):
+        found = _run_stages(driver, plan, (flat, P), update, tangents, new, record)
+        record.before, record.after = frozen(flat, P), frozen(found.x, found.P)
+        new.left, new.latest = record.after, record.after[0]
+        update.disturbed |= found.x is not flat or found.P is not P
+        x, P = found.x if x is flat else found.x.reshape(x.shape), found.P
+    if update.disturbed:
+        driver.keep(new, (x, P), "prior" if update.is_prediction else "post")
+    else:
+        driver.keep(new)
+
+
+def _run_stages(
+    driver: Driver,
+    plan: Plan,
+    estimate: Estimate,
+    update: Update,
+    tangents: Tangents | None,
+    new: State,
+    record: Record,
+) -> Result:
+    """The output for a flat estimate. It completes the ``new`` state and its record."""
+    (x, P), feedback, history = estimate, driver.settings.feedback, new.history
+
+    # Which constraints apply? A soft one counts once for each prediction, and a gated one may fail.
+    counts_once = plan.soft and feedback and not update.steady
+    plan = plan.without(new.counted) if counts_once else plan
+    record.source = plan = stated = turned_to(driver.kf, x, plan)
     if stated.gated:
         tangents = tangents or stated.tangents(x, P)
-        left_out = contradicted(stated, x, P, tangents, counted, prior, history.tracks, anchor)
-        plan = stated.decided(left_out) if left_out else stated
+        record.left_out = contradicted(
+            stated, x, P, tangents, new.counted, record.prior, history.tracks
+        )
+        plan = stated.decided(record.left_out) if record.left_out else stated
     if counts_once:
-        counted += tuple(c for c in plan.soft if c not in plan.system.muted)
+        new.counted += tuple(c for c in plan.soft if c not in plan.system.muted)
+
+    # First come the constraints that are fed back, and then those that only shape the output.
     found, internal, history = advance(plan, x, P, update, history, feedback, tangents)
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
-
-    output = edge = None
     if stated.shapes_output:
-        last = state.previous if plan.system.changes else None
+        last, age = new.cycle.previous if plan.system.changes else None, new.cycle.age
         previous = unwrapped(driver.kf, np.frombuffer(last), found.x) if last else None
-        output = Output(stated, previous, state.age)
-        passed = Output(plan, previous, state.age) if left_out else output
-        found, history, edge = shaped(passed, (x, P), update, found, internal, history)
+        record.source = output = Output(stated, previous, age)
+        passed = Output(plan, previous, age) if record.left_out else output
+        found, history, record.edge = shaped(passed, (x, P), update, found, internal, history)
     elif history.tracks:
         history = history._replace(tracks=())
 
-    record = Record(
-        output or stated, prior, frozen(x, P), frozen(found.x, found.P), update.traces, edge,
-        anchor, left_out, found.iterations, found.enforced, found.implied,
-    )  # fmt: skip
-    differs = internal[0] is not found.x or internal[1] is not found.P
-    hidden = (internal[0].copy(), internal[1].copy()) if differs else None
-    return found.x, found.P, state.enforced(record, update.is_prediction, hidden, history, counted)
+    record.iterations, record.enforced, record.implied = (
+        found.iterations,
+        found.enforced,
+        found.implied,
+    )
+    new.history = history
+    if internal[0] is not found.x or internal[1] is not found.P:
+        new.internal = internal[0].copy(), internal[1].copy()
+    return found
 
 
-def confine(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
-    """The output for a prediction under every constraint but the equalities, by projection.
+def enforce_steady(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> None:
+    """``enforce`` for a steady-state step, which leaves P as the constraints last made it.
 
-    The report stays that of the last update.
+    That P cannot say how to correct x, so the covariance from before they did stands in for it.
     """
     last = driver.state
-    if plan.is_linear and plan.system.contains(x):
-        return x, P, last.but(confined=plan)
-    own = enforce_steady if update.steady else enforce
-    x_new, P_new, state = own(driver, plan.inequalities, x, P, update)
-    latest = state.latest if plan.system.changes else last.latest
-    before = last.unconfined or Unconfined((x.copy(), P.copy()), last.history.tracks)
-    state = state.but(record=last.record, latest=latest, confined=plan, unconfined=before)
-    return x_new, P_new, state
-
-
-def enforce_steady(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> Enforced:
-    """A steady-state step leaves P as the constraints made it, which cannot say how to correct x.
-
-    So the covariance before they did stands in for it.
-    """
-    last, free = driver.state, P
-    if last.record and P.tobytes() == last.record.after[1]:
-        free = thawed(last.record.before)[1]
+    free = (
+        thawed(last.record.before)[1] if last.record and P.tobytes() == last.record.after[1] else P
+    )
     if update.is_prediction:  # it changes neither P nor the report
-        x, _, state = enforce(driver, plan.without(plan.soft), x, free, update)
+        enforce(driver, plan.without(plan.soft), x, free, update)
+        state, x = driver.state, driver.adapter.read(driver.kf)[0]
         internal = state.internal and (state.internal[0], P.copy())
-        return x, P, last.but(left=frozen(x, P), internal=internal, history=state.history)
-    if plan.choices.hooks.sets_gain and not plan.is_bare:
+        driver.keep(
+            last.but(left=frozen(x, P), internal=internal, history=state.history), (x, P), "prior"
+        )
+    elif plan.choices.hooks.sets_gain and not plan.is_bare:
         raise ConstraintError(
             f"method {driver.settings.method!r} replaces K at every step, so it cannot serve "
             "update_steadystate. Use method='projection' with weight='identity'."
         )
-    return enforce(driver, plan, x, free, update)
+    else:
+        enforce(driver, plan, x, free, update)
+
+
+def confine(driver: Driver, plan: Plan, x: Array, P: Array, prediction: Prediction) -> None:
+    """Project a prediction onto every constraint but the equalities. The report stays as it was."""
+    last = driver.state
+    unconfined = last.unconfined or Unconfined((x.flatten(), P.copy()), last.history.tracks)
+    (enforce_steady if prediction.steady else enforce)(driver, plan.inequalities, x, P, prediction)
+    latest = driver.state.latest if plan.system.changes else last.latest
+    driver.keep(
+        driver.state.but(record=last.record, latest=latest, confined=plan, unconfined=unconfined)
+    )

@@ -41,7 +41,7 @@ def constrained_members(bank: Driver, plan: Plan) -> Iterator[None]:
 def _unwrapped(
     now: Sequence[object], lent: list[Wrapper], wrappers: list[Wrapper], given: Sequence[object]
 ) -> Sequence[object]:
-    """The user's own list, unless an override has changed the members."""
+    """The bank's list of members without our wrappers: the user's own, unless it was changed."""
     if now is lent and list(map(id, now)) == list(map(id, wrappers)):
         return given
     originals = dict(zip(map(id, wrappers), given, strict=True))

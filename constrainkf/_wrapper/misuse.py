@@ -19,10 +19,9 @@ class Claim(weakref.ref):  # type: ignore[type-arg]
 
 
 def _may_hold_itself(kf: object) -> bool:
-    """Whether it is in a short cycle, as when one of its own methods is its ``fx``.
+    """Whether a filter is in a short cycle, as when one of its own methods is its ``fx``.
 
-    Only then is a collection needed to tell if it lives on, and a tracker cannot afford one for
-    each wrapper that it drops.
+    Such a filter outlives its last user, so nothing says that it is still being stepped.
     """
     found = list(vars(kf).values())
     for _ in range(_SHORT_CYCLE):
@@ -50,9 +49,7 @@ def warn_if_forgotten(wrapper: object, driver: Driver) -> None:
     name = type(driver.kf).__name__
     vars(driver).clear()  # so that only others hold the filter
     vars(type(wrapper))["__dict__"].real.__set__(wrapper, {})
-    if claim() is not None and _may_hold_itself(claim()):
-        gc.collect()
-    if claim() is not None:
+    if claim() is not None and not _may_hold_itself(claim()):
         warn(
             f"the result of constrain was dropped unused, so this {name} is not constrained. "
             "Keep it and step it in the filter's place: kf = constrain(kf, ...)."

@@ -24,7 +24,7 @@ from .._linalg.arrays import Array, frozen, thawed
 from .._step.history import History
 from .driver import Driver, Wrapper
 from .settings import Settings
-from .state import State, Unconfined
+from .state import Cycle, State, Unconfined
 
 
 class _Module:
@@ -42,7 +42,7 @@ def portable(plugins: tuple[object, ...]) -> tuple[object, ...]:
 
 
 def state_of(driver: Driver) -> dict[str, object]:
-    """All of a driver but its filter, its plugins and its record of the last step."""
+    """A driver as plain data, without its filter, its plugins and its record of the last step."""
     settings = driver.settings._asdict()
     del settings["plugins"]
     plan, state = driver.plans.current, driver.state
@@ -55,12 +55,12 @@ def state_of(driver: Driver) -> dict[str, object]:
         "members": driver.members,
         "output": state.left and thawed(state.left),
         "internal": state.internal,
-        "by_hand": state.by_hand,
+        "by_hand": state.cycle.by_hand,
         "awaits_update": state.awaits_update,
         "counted": state.counted,
         "past": {
-            "earlier": state.previous and np.frombuffer(state.previous).copy(),
-            "steps": state.age,
+            "earlier": state.cycle.previous and np.frombuffer(state.cycle.previous).copy(),
+            "steps": state.cycle.age,
             "latest": state.latest and np.frombuffer(state.latest).copy(),
         },
         **state.history.stored(),
@@ -72,7 +72,7 @@ def state_of(driver: Driver) -> dict[str, object]:
 
 
 def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    """In today's format."""
+    """A pickled wrapper's state, in today's format."""
     report = stored.get("report")
     if stored["format"] < 3:  # the last estimate was only in the report
         x = report and report["x"]
@@ -119,11 +119,12 @@ def revive(
             watch=Watch(**stored.get("watch", {})),
             record=report and Record.of(ConstraintReport(**report)),
             latest=_bytes(past["latest"]),
-            previous=_bytes(past["earlier"]),
-            age=past["steps"],
+            cycle=Cycle(
+                by_hand=stored["by_hand"], previous=_bytes(past["earlier"]), age=past["steps"]
+            ),
             confined=driver.plans.current if stored.get("is_confined") else None,
             unconfined=before and Unconfined(before[0], tuple(Track(**t) for t in before[1])),
-            **{key: stored[key] for key in ("internal", "by_hand", "awaits_update", "counted")},
+            **{key: stored[key] for key in ("internal", "awaits_update", "counted")},
         )
     )
     return driver

@@ -45,7 +45,7 @@ class Plans:
         return list(map(contents, self.editable)) != self._contents
 
     def get(self, constraints: object = None) -> Plan:
-        """The plan for one call's ``constraints=``. None stands for the filter's own."""
+        """The plan for one call's ``constraints=``, or for None the filter's own plan."""
         own = self.current
         assert own is not None
         if constraints is None:
@@ -59,7 +59,7 @@ class Plans:
         return plan
 
     def distinct(self, constraints: object, steps: int) -> tuple[list[Plan], Array]:
-        """The plans, and each step's place in them. An entry of None is the filter's own."""
+        """The different plans for ``constraints=`` of a run, and each step's place in them."""
         entries = list(one_per_step(constraints, steps, "constraints="))
         ids = np.fromiter(map(id, entries), np.uintp, steps)
         _, firsts, inverse = np.unique(ids, return_index=True, return_inverse=True)
@@ -80,7 +80,7 @@ class Plans:
 
     @contextmanager
     def following(self, plan: Plan | None, queue: Sequence[Plan] = ()) -> Iterator[None]:
-        """The steps inside follow the ``queue``, in its order, and otherwise this plan."""
+        """A block in which steps follow the ``queue``, in its order, and otherwise this plan."""
         own, waiting = self.current, self.queue
         self.current, self.queue = plan, [*reversed(queue)]
         try:

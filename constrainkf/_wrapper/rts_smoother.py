@@ -50,7 +50,7 @@ def smooth(driver: Driver, call: Call) -> object:
     us = call.kwargs.pop("us", None) if plain else None
     bare = driver.plans.current is None and constraints is None
     if bare and us is None:
-        with written_out(driver.kf, short_forms(driver.kf, np.size(driver.kf.x))):
+        with written_out(driver.kf, short_forms(driver.kf)):
             return call.run()
     # A subclass's own smoother runs as it is, and only its results are made feasible.
     result: Any = () if plain else call.run()

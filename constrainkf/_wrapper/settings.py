@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     gate: float | None = None
 
     def arguments(self) -> dict[str, object]:
-        """As they would be passed to ``constrain``."""
+        """The settings as the keyword arguments of ``constrain``."""
         named = self._asdict()
         options = named.pop("options")
         return {**named, **options}

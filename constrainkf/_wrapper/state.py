@@ -1,8 +1,12 @@
-"""All that a wrapped filter remembers from one call to the next."""
+"""All that a wrapped filter remembers from one call to the next.
+
+The *output* is the x and P that the user sees in the filter. The *internal* estimate is the one
+that the recursion goes on from. They differ only where a constraint is not fed back.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,8 +18,6 @@ from .._step.following import Tracks
 from .._step.history import NO_HISTORY, History
 from .._step.plan import Plan
 
-Earlier = tuple[Frozen | None, tuple[Constraint, ...], History]  # left, counted and history
-
 
 class Unconfined(NamedTuple):
     """A prediction, and the tracks along routes, before the inequalities were enforced on it."""
@@ -25,74 +27,64 @@ class Unconfined(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)  # not frozen, which would slow every step
-class State:
-    """It is replaced as a whole and never edited, so keeping it is a snapshot."""
+class Cycle:
+    """What a prediction fixes until the next one."""
 
-    left: Frozen | None = None  # the x and P that we last left in the filter: the output
-    internal: Estimate | None = None  # what the recursion goes on from, if that is not the output
-    history: History = NO_HISTORY  # what the stages keep
+    number: int = 0  # of predictions so far
+    by_hand: bool = True  # the user set x and P, and did not call ``predict``
+    previous: bytes | None = None  # the last output x before it, which ChangeBounds start from
+    age: int = 0  # of ``previous``, in predictions
+
+
+@dataclass(slots=True, eq=False)
+class State:
+    """A state is never edited once the driver has it, so keeping one is a snapshot."""
+
+    left: Frozen | None = None  # the x and P that we last left in the filter
+    internal: Estimate | None = None  # None if that is the estimate in the filter
+    history: History = NO_HISTORY  # what the stages of an enforcement keep
     record: Record | None = None  # of the last enforcement, for its report
     watch: Watch = ALL_WELL  # what the gate keeps
+    cycle: Cycle = field(default_factory=Cycle)
 
-    # A prediction sets these.
-    step: int = 0  # how many there have been
-    by_hand: bool = True  # the last, if any, was no call of ``predict``
-    previous: bytes | None = None  # the last output x before it, which ChangeBounds start from
-    age: int = 0  # of ``previous``, in steps
-
-    # And these say what has happened since.
+    # What has happened since the prediction.
     awaits_update: bool = False
-    latest: bytes | None = None  # the output x, once there is one
+    confined: Plan | None = None  # the plan whose inequalities the prediction meets
+    unconfined: Unconfined | None = None  # if they changed it
+    latest: bytes | None = None  # the output x, once constraints have shaped one
     counted: tuple[Constraint, ...] = ()  # the soft constraints that were applied
-    earlier: Earlier | None = None  # before the last enforcement, in case that is undone
-    confined: Plan | None = None  # whose inequalities the prediction is known to meet
-    unconfined: Unconfined | None = None  # the prediction before they did anything to it
+    earlier: State | None = None  # before the last enforcement, in case the user takes that back
 
     def but(self, **changes: Any) -> State:
-        """As ``dataclasses.replace``, which is too slow to call at every step."""
-        other = State(*_FIELDS(self))
+        """A copy with these fields changed. ``dataclasses.replace`` is too slow for every step."""
+        new = State(*_FIELDS(self))
         for name, value in changes.items():
-            setattr(other, name, value)
-        return other
+            setattr(new, name, value)
+        return new
 
-    def predicted(
-        self, left: Frozen | None, by_hand: bool = False, confined: Plan | None = None
-    ) -> State:
-        """At the start of the next step."""
-        previous, age = (self.previous, self.age) if self.latest is None else (self.latest, 0)
-        internal, history, step = self.internal, self.history, self.step + 1
-        if history.anchor is None and self.left is not None:
-            history = history.begun(thawed(self.left)[1])
-        record, watch = self.record, self.watch
-        return State(
-            left,
-            internal,
-            history,
-            record,
-            watch,
-            step,
-            by_hand,
-            previous,
-            age + 1,
-            True,
-            confined=confined,
+    def predicted(self, left: Frozen | None, by_hand: bool, confined: Plan | None = None) -> State:
+        """The state after a prediction that has left this estimate in the filter."""
+        new, last = State(left), self.cycle
+        new.internal, new.history = self.internal, self.history
+        new.record, new.watch = self.record, self.watch
+        new.awaits_update, new.confined = True, confined
+        cycle = new.cycle
+        cycle.number, cycle.by_hand = last.number + 1, by_hand
+        cycle.previous, cycle.age = (
+            (self.latest, 1) if self.latest else (last.previous, last.age + 1)
         )
+        if self.history.anchor is None and self.left is not None:
+            new.history = self.history.begun(thawed(self.left)[1])
+        return new
 
-    def enforced(
-        self,
-        record: Record,
-        at_prediction: bool,
-        internal: Estimate | None,
-        history: History,
-        counted: tuple[Constraint, ...],
-    ) -> State:
-        """After the enforcement that left this record."""
-        left, earlier = record.after, (self.left, self.counted, self.history)
-        return State(
-            left, internal, history, record, self.watch,
-            self.step, self.by_hand, self.previous, self.age,
-            at_prediction, left[0], counted, earlier,
-        )  # fmt: skip
+    def enforced(self, record: Record, at_prediction: bool) -> State:
+        """The state after an enforcement with this record, in which the stages changed nothing."""
+        new = State(*_FIELDS(self))
+        new.left, new.latest, new.record = record.after, record.after[0], record
+        new.internal = new.confined = new.unconfined = None
+        new.awaits_update = at_prediction
+        new.earlier = self.but(earlier=None) if self.earlier else self
+        return new
 
 
 _FIELDS = attrgetter(*State.__match_args__)

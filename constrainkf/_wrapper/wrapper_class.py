@@ -24,7 +24,7 @@ from .driver import SLOT, Driver, Wrapper
 
 
 def _method(owner: type, name: str, handler: Handler) -> Function:
-    """All or nothing, for filterpy's own code. That replaces arrays, and never edits them."""
+    """Wrap a method of filterpy's, so that an error undoes it. That code never edits arrays."""
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
@@ -41,7 +41,7 @@ def _method(owner: type, name: str, handler: Handler) -> Function:
 
 
 def _foreign_method(owner: type, name: str, handler: Handler, on_wrapper: bool) -> Function:
-    """All or nothing, for code that may edit the filter's arrays or replace its ``__dict__``."""
+    """Wrap anyone else's method, so that an error undoes it, with any edits of arrays in place."""
 
     def method(self: Wrapper, /, *args: object, **kwargs: object) -> object:
         driver = self._constrainkf
@@ -123,7 +123,7 @@ class _Forwarded:
 def _set_covariance(
     own_setter: Callable[[Wrapper, ArrayLike], None], wrapper: Wrapper, P: ArrayLike
 ) -> None:
-    """A filter that factors P as it is assigned cannot take the singular one of an equality."""
+    """Assign P in a filter that factors it, and so could not take an equality's singular one."""
     driver = wrapper._constrainkf
     if (plan := driver.plans.current) and np.shape(P) == (plan.system.n,) * 2:
         checked = numbers(P, "the covariance P")

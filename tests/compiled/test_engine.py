@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -142,7 +141,6 @@ def loads(monkeypatch):
     """A fresh process's state, in which a loop is only noted, and reported as broken."""
     asked = []
     monkeypatch.setattr(compiled, "_loops", {})
-    monkeypatch.setattr(compiled, "_forgone", defaultdict(float))
     monkeypatch.setattr(compiled, "_load", lambda variant, quiet: asked.append(variant) or "noted")
     monkeypatch.setattr("constrainkf._runs.stepping_engine._steps", lambda *args: ())
     return asked
@@ -164,10 +162,10 @@ def test_the_engine_is_chosen_by_the_work(loads, shape, n, chosen):
     assert bool(loads) == chosen
 
 
-def test_many_small_jobs_add_up(loads):
+def test_the_choice_does_not_depend_on_earlier_calls(loads):
     for _ in range(20):
         ck.filter_many(MODEL.build(), np.zeros((5, 100, 2)))
-    assert 0 < len(loads) < 20
+    assert not loads
 
 
 SCRIPT = """

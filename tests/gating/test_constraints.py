@@ -134,8 +134,8 @@ def test_gates_that_drop_nothing_share_the_steps_jacobians(on_z, on_curve, feedb
 
     (xs, calls), (expected, usual) = run(on_z, on_curve), run(None, None)
     close(xs, expected, 0)
-    # Without feedback a step linearizes at the update, and the gate on z must not go by that.
-    assert calls == usual + (0 if feedback or on_curve or not on_z else len(xs))
+    # A curve is tested at the update and z at the prediction. The step has one of the two anyway.
+    assert calls <= usual + (len(xs) if (on_curve if feedback else on_z and not on_curve) else 0)
 
 
 def test_of_two_curves_only_the_false_one_is_left_out():

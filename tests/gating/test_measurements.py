@@ -353,19 +353,3 @@ def test_a_gate_is_a_small_probability(gate):
     for make in (partial(ck.constrain, walk([0]).build()), partial(ck.fixed_sum, 1)):
         with pytest.raises(ck.ConstraintError, match="Pass the probability"):
             make(gate=gate)
-
-
-def test_a_methods_own_option_named_gate_stays_its_own():
-    class Plugin:
-        @ck.hookimpl
-        def constrainkf_methods(self):
-            return [ck.Method("own", options={"gate": 1})]
-
-        @ck.hookimpl
-        def constrainkf_project(self, step):
-            assert step.options["gate"] == 3
-            return step.project()
-
-    model, A = pipe()
-    kf = balanced(model, A, method="own", plugins=[Plugin()], gate=3)
-    close(loop(kf, [[10, 10, 16]])[0], 12, 1e-3)

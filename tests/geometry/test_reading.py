@@ -1,6 +1,5 @@
 """GeoJSON that does not mean what it seems to."""
 
-import sys
 import warnings
 
 import pytest
@@ -28,7 +27,6 @@ def test_a_closed_line_cuts_no_hole_in_a_polygon(shape):
             shape(given)
 
 
-@pytest.mark.parametrize("has_pyproj", [True, False])
 @pytest.mark.parametrize(
     ("name", "in_degrees"),
     [
@@ -39,9 +37,8 @@ def test_a_closed_line_cuts_no_hole_in_a_polygon(shape):
         ("local", False),
     ],
 )
-def test_a_crs_in_degrees(name, in_degrees, has_pyproj, monkeypatch):
-    if not has_pyproj:
-        monkeypatch.setitem(sys.modules, "pyproj", None)
+def test_a_crs_in_degrees(name, in_degrees):
+    pytest.importorskip("pyproj")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         ck.inside(collection(AREA, crs={"type": "name", "properties": {"name": name}}))

@@ -66,7 +66,7 @@ def test_a_track_that_is_dropped_before_its_first_step(cls, in_a_cycle):
         Track()
         gc.collect()
     kept = MODEL.build(cls=cls)
-    with warned(1):
+    with warned(cls is not Circular):  # which outlives its users anyway
         ck.constrain(kept, TOTAL)
 
 
