@@ -28,6 +28,7 @@ from ._hooks.method import Method
 from ._public import public as _publish
 from ._step.step import Step
 from ._step.update import Measurement
+from ._tables.per_step import per_step
 from ._wrapper.constrain import constrain, unwrap
 
 if _typing.TYPE_CHECKING:
@@ -75,6 +76,7 @@ __all__ = [
     "nees",
     "on_path",
     "outside",
+    "per_step",
     "plot_run",
     "plot_step",
     "project",

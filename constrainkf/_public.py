@@ -49,8 +49,8 @@ def public(cls: Class) -> Class:
     else:  # tblib, which Dask loads, takes over every exception's entry in copyreg
 
         def reduce(error: BaseException) -> Any:
-            make, *rest = BaseException.__reduce__(error)
-            return _New(cls) if make is cls else make, *rest
+            parts = BaseException.__reduce__(error)
+            return _New(cls) if parts[0] is cls else parts[0], *parts[1:]
 
         cls.__reduce__ = reduce  # type: ignore[assignment, method-assign]
     return cls

@@ -210,9 +210,7 @@ class KalmanAdapter(FilterpyAdapter[Kalman]):
         Fs, Qs = (
             [as_array(getattr(kf, name), name)] * len(xs)
             if given is None
-            else [
-                as_array(M, name) for M in values_per_step(given, len(xs), f"{name}s", surplus=True)
-            ]
+            else [as_array(M, name) for M in values_per_step(given, len(xs), f"{name}s")]
             for name, given in (("F", Fs), ("Q", Qs))
         )
         Qs = [Q if np.shape(Q) == Ps[0].shape else square_matrix(Q, len(Ps[0]), "Q") for Q in Qs]

@@ -39,6 +39,17 @@ def require_size(z: Array, size: int, model: str | None = None) -> None:
         )
 
 
+def require_columns(kf: object, columns: list[Any] | None) -> None:
+    """Refuse a table whose columns are not one for each sensor of the filter's own model."""
+    H, R = getattr(kf, "H", 0), getattr(kf, "R", 0)
+    model = H if np.ndim(H) == 2 and hasattr(kf, "M") else R  # only a KalmanFilter's H is in use
+    if columns and np.ndim(model) == 2 and len(columns) != (m := np.shape(model)[0]):
+        raise ConstraintError(
+            f"the measurement z has {len(columns)} entries, as zs has the columns {columns}, but "
+            f"the filter measures {m}. Pass one column for each, and leave out any others."
+        )
+
+
 def read_matrix(H: object, z: Array, n: int, what: str) -> Array:
     """The matrix that maps n states to z."""
     if type(H) is np.ndarray and H.shape == (z.size, n):

@@ -116,7 +116,7 @@ def _emit(memory: Memory, n: int, m: int, q: int, inequalities: int, has_gate: i
     kept = memory.in_lanes(layout.violations, size, 1)
     kept.set(memory.own("kept", 0, size, 1))
     for t in machine.each(memory.stop, given.start):
-        systems = memory.systems(t)
+        systems = memory.places("systems", t)
         rows = EqualityBlocks(
             *(memory.entries(name, systems, *shape) for name, shape in shapes.items())
         )
@@ -217,6 +217,6 @@ def filter_loop(
 
 def smoother_loop(n: int) -> Callable[..., None]:
     given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
-    model = STACK, STACK, MATRIX, STARTS, INTEGERS
+    model = STACK, STACK, MATRIX, INTEGERS, STARTS, INTEGERS
     signature = types.void(*model, *given, STACK, OUT, types.float64[::1])
     return built(backward(n), signature, fastmath={"contract"})

@@ -12,7 +12,7 @@ from numba.core.base import BaseContext
 from .blocks import Block, Index, Machine
 
 MATRIX = types.Array(types.float64, 2, "C")
-STACK = types.Array(types.float64, 3, "C")  # a matrix for each step, or one for all
+STACK = types.Array(types.float64, 3, "C")  # of matrices
 INTEGERS, STARTS = (types.Array(types.intp, axes, "C") for axes in (1, 2))
 OUT = types.Array(types.float64, 4, "C")
 # Every layout is accepted as it is, so that inputs are neither copied nor compiled for again.
@@ -33,13 +33,13 @@ class Arguments(NamedTuple):
     Q: Any = STACK
     H: Any = STACK
     R: Any = STACK
-    starts: Any = STARTS  # by series, where its own F, Q, H, R and systems begin
+    places: Any = INTEGERS  # of each step among the F, the Q, the H, the R and the systems
+    starts: Any = STARTS  # by series, where its own steps begin in each of those five parts
     lengths: Any = INTEGERS
     order: Any = INTEGERS  # the longest series first, so that lanes end together
     fading: Any = MATRIX
     limit: Any = MATRIX  # of w², if there is a gate
-    systems: Any = INTEGERS  # each step's place in the next eleven, which have an entry for each
-    A: Any = STACK  # these six are the fields of EqualityBlocks
+    A: Any = STACK  # the next eleven have an entry for each system. Six are EqualityBlocks' fields
     b: Any = STACK
     noise: Any = STACK
     gains: Any = STACK
@@ -109,11 +109,8 @@ class Memory:
     def in_lanes(self, start: int, rows: int, columns: int) -> Block:
         return self.machine.stored(self._array("lanes").data, start, rows, columns)
 
-    def shared(self, name: str, rows: int, columns: int, step: Index | None = None) -> Block:
+    def shared(self, name: str, rows: int, columns: int) -> Block:
         b, data, index = self.machine.builder, self._array(name).data, self.machine.index
-        if step is not None:
-            varies = b.icmp_signed(">", self.length(name), index(1))
-            data = b.gep(data, [b.select(varies, b.mul(step, index(rows * columns)), index(0))])
         width = index(columns) if name != "B" else self.given.controls
 
         def read(i: Index, j: Index) -> ir.Value:
@@ -123,17 +120,21 @@ class Memory:
 
         return Block(self.machine, rows, columns, read)
 
-    def _places(self, name: str, step: Index) -> list[ir.Value] | None:
-        """Each lane's entry for a step, unless they share it. A finished series keeps its last."""
+    def places(self, name: str, step: Index) -> list[ir.Value]:
+        """Each lane's entry for a step, or a shared one. A finished series keeps its last."""
         which, machine, b = VARYING.index(name), self.machine, self.machine.builder
         if not self._own >> which & 1:
-            return None
-        places = []
+            return [
+                self.number("places", b.add(self.number("starts", self.series[0], which), step))
+            ]
+        found = []
         for series in self.series:
             last = b.sub(self.number("lengths", series), machine.index(1))
-            place = b.add(self.number("starts", series, which), machine.least(step, last))
-            places.append(b.select(b.icmp_signed("<", last, last.type(0)), last.type(0), place))
-        return places
+            at = b.add(self.number("starts", series, which), machine.least(step, last))
+            is_empty = b.icmp_signed("<", last, last.type(0))
+            place = self.number("places", b.select(is_empty, last.type(0), at))
+            found.append(b.select(is_empty, last.type(0), place))
+        return found
 
     def entries(self, name: str, places: list[ir.Value], rows: int, columns: int) -> Block:
         """From a stack, at one place for all the lanes or one for each."""
@@ -148,14 +149,9 @@ class Memory:
 
     def matrix(self, name: str, rows: int, columns: int, step: Index) -> Block:
         """F, Q, H or R at a step."""
-        if (places := self._places(name, step)) is None:
-            return self.shared(name, rows, columns, step)
-        return self.entries(name, places, rows, columns).kept()
-
-    def systems(self, step: Index) -> list[ir.Value]:
-        last = self.machine.builder.sub(self.length("systems"), self.machine.index(1))
-        places = self._places("systems", step) or [self.machine.least(step, last)]
-        return [self.number("systems", place) for place in places]
+        places = self.places(name, step)
+        found = self.entries(name, places, rows, columns)
+        return found.kept() if len(places) > 1 else found
 
     def given_at(self, name: str, step: Index, rows: int) -> Block:
         def read(i: Index, j: Index) -> ir.Value:

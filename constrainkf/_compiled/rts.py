@@ -25,6 +25,7 @@ def backward(n: int) -> Callable[..., None]:
         Fs: Array,
         Qs: Array,
         B: Array,
+        places: Array,
         starts: Array,
         lengths: Array,
         us: Array,
@@ -41,7 +42,7 @@ def backward(n: int) -> Callable[..., None]:
         for s in range(len(xs)):
             sure = True
             for t in range(lengths[s] - 1, -1, -1):
-                f, q = min(starts[s, 0] + t, len(Fs) - 1), min(starts[s, 1] + t, len(Qs) - 1)
+                f, q = places[starts[s, 0] + t], places[starts[s, 1] + t]
                 for i in range(n):
                     x[i] = xs[s, t - 1, i] if t else x0[s, i]
                     for j in range(n):

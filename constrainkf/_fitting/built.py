@@ -67,7 +67,7 @@ class Built:
         each = [_read_bounds(k, v, bounds.get(k, (None, None))) for k, v in start.items()]
         self.box, self.units = Box(*np.array(each).T), np.ones(len(start))
         kf, own = self._built(self.box.start)
-        self.panel = read_measurements(template_of(kf), zs, own)
+        self.recording = read_measurements(template_of(kf), zs, own)
         self.batch(self.box.start)  # what fails here is the input's fault
         for i, first in enumerate(self.box.start):
             if first > 0 > self.box.lower[i] and not self._works_below_zero(i):
@@ -107,4 +107,4 @@ class Built:
             if f"{name}s" not in options and hasattr(kf, name):
                 M = covariance_of(kf, name)
                 read_stack([M], (len(np.atleast_1d(M)),) * 2, name)
-        return read_batch(template_of(kf), self.panel, options)[0]
+        return read_batch(template_of(kf), self.recording, options)[0]

@@ -74,8 +74,8 @@ class Noises:
 
     def __init__(self, kf: Any, zs: Any, Q: object, R: object, options: dict[str, Any]) -> None:
         self.kf, template, self.fits_R = kf, template_of(kf), R is not None
-        self.panel = read_measurements(template, zs, options)
-        self._batch = batch = read_batch(template, self.panel, options)[0]
+        self.recording = read_measurements(template, zs, options)
+        self._batch = batch = read_batch(template, self.recording, options)[0]
         self.noises = []
         for name, how, size in (("Q", Q, batch.x0.shape[1]), ("R", R, batch.zs.shape[2])):
             if how is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -11,9 +11,9 @@ import numpy as np
 
 from .._errors import silenced
 from .._linalg.arrays import Array
-from .._tables.panel import Panel
+from .._tables.timeline import steps_of_rows
 from . import engines, gates
-from .arguments import read_batch, read_measurements, template_of
+from .arguments import Recording, read_batch, read_measurements, template_of
 from .batch import Batch
 from .innovations import add_likelihood, conditioned
 from .result import ManyResult
@@ -52,8 +52,11 @@ def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> Many
     return found
 
 
-def _as_given(found: ManyResult, panel: Panel) -> ManyResult:
-    """The result, with the axes and the labels that the measurements were given with."""
+def _as_given(found: ManyResult, recording: Recording) -> ManyResult:
+    """The result, with the rows, the axes and the labels that the measurements were given with."""
+    panel, steps, _ = recording
+    if steps.rows is not None:
+        found._keep_steps(steps_of_rows(steps), panel.labels.lengths)
     if panel.labels.keys is None:
         vars(found).update({name: array[0] for name, array in found._arrays().items()})
     if found.gated is not None and panel.shape and found.gated.size == np.prod(panel.shape):
@@ -75,6 +78,7 @@ def filter_many(
     Qs: Any = None,
     Hs: Any = None,
     Rs: Any = None,
+    predict: Mapping[str, Any] | None = None,
     keep_P: bool = True,
     progress: bool = False,
     executor: Executor | None = None,
@@ -91,7 +95,8 @@ def filter_many(
     zs : array, table, or several of them
         One series is (steps, dim_z), (steps,) or a table. Several are (series, steps, dim_z), a
         table indexed by (series, time), a groupby, a dict or a list, and may differ in length.
-        NaN, None or a mask marks missing data.
+        NaN, None or a mask marks missing data. Dated rows are run in order of time, a missing
+        date is a gap, and the result has the rows of ``zs``.
     constraints : sequence, optional
         For each step a constraint, a list of them, or None for the filter's own.
     x0, P0 : (n,) and (n, n) arrays, or one for each series, optional
@@ -100,9 +105,12 @@ def filter_many(
         Control inputs, passed as ``predict(u=...)``. These and the next inputs are shared, unless
         they have a first axis or keys for the series. pandas objects are aligned with ``zs``.
     dts : (steps,) array, optional
-        Time steps, passed as ``predict(dt=...)``, which a UKF takes.
+        Time steps, for a ``predict`` that takes a dt, as a UKF's does, and for functions of dt.
     Fs, Qs, Hs, Rs : sequences, optional
-        A matrix for each step, as for filterpy's ``batch_filter``.
+        A matrix for each step, as for filterpy's ``batch_filter``. ``Fs`` and ``Qs`` may be
+        functions of dt, which comes from ``dts`` or else from the index, in seconds for dates.
+    predict : dict, optional
+        Keywords for every ``predict``. Mark one that has a value for each row with ``per_step``.
     keep_P : bool
         False leaves the covariances out of the result, which saves most of its memory.
     progress : bool
@@ -115,18 +123,19 @@ def filter_many(
         Whether the result has ``y`` and ``S``, from predictions that meet the constraints, as in
         ``fit``. That takes a second pass.
     **update_kwargs
-        Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``.
+        Passed to every ``update``, such as an EKF's ``HJacobian`` and ``Hx``. They may be
+        ``per_step`` too.
     """
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    options |= {"constraints": constraints, "keep_P": keep_P, **update_kwargs}
-    panel = read_measurements(template := template_of(kf), zs, options)
-    batch, unknown = read_batch(template, panel, options)
+    options |= {"constraints": constraints, "keep_P": keep_P, "predict": predict, **update_kwargs}
+    recording = read_measurements(template := template_of(kf), zs, options)
+    batch, unknown = read_batch(template, recording, options)
     engines.check(batch := batch._replace(innovations=innovations), False, engine)
     with engines.progress_bar(progress, batch.steps * (2 if innovations else 1)) as advance:
         run = partial(engines.run, engine=engine, advance=advance, executor=executor)
         quietly = partial(engines.run, engine=engine, advance=None, executor=executor)
         found = _filtered(batch, run, unknown, quietly, executor is None)
-        return _as_given(found, panel)
+        return _as_given(found, recording)
 
 
 def smooth(
@@ -142,6 +151,7 @@ def smooth(
     Qs: Any = None,
     Hs: Any = None,
     Rs: Any = None,
+    predict: Mapping[str, Any] | None = None,
     keep_P: bool = True,
     progress: bool = False,
     executor: Executor | None = None,
@@ -168,7 +178,9 @@ def smooth(
     us, dts : arrays, optional
         A control input and a time step for each step, as ``predict`` takes them.
     Fs, Qs, Hs, Rs : sequences, optional
-        A matrix for each step, shared or for each series.
+        A matrix for each step, shared or for each series. ``Fs`` and ``Qs`` may be functions of dt.
+    predict : dict, optional
+        Keywords for every ``predict``, which may be ``per_step``.
     keep_P : bool
         False leaves the covariances out of the result.
     progress : bool
@@ -183,11 +195,11 @@ def smooth(
     from . import read_model as reading
 
     options = {"x0": x0, "P0": P0, "us": us, "dts": dts, "Fs": Fs, "Qs": Qs, "Hs": Hs, "Rs": Rs}
-    options |= {"constraints": constraints, "keep_P": keep_P, **update_kwargs}
-    panel = read_measurements(template := template_of(kf), zs, options)
+    options |= {"constraints": constraints, "keep_P": keep_P, "predict": predict, **update_kwargs}
+    recording = read_measurements(template := template_of(kf), zs, options)
     reading.check(template._constrainkf, update_kwargs)
-    batch, _ = read_batch(template, panel, options)
+    batch, _ = read_batch(template, recording, options)
     engines.check(batch, True, engine)
     with engines.progress_bar(progress, batch.steps) as advance:
         run = partial(engines.run, engine=engine, advance=advance, executor=executor)
-        return _as_given(_smoothed(batch, run, engine), panel)
+        return _as_given(_smoothed(batch, run, engine), recording)

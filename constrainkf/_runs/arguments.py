@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from filterpy.kalman import KalmanFilter
 
+from .._adapters.measurements import require_columns
 from .._adapters.noise import require_variances
 from .._errors import ArgumentError, ConstraintError
 from .._inputs import estimate
 from .._linalg.arrays import Array
 from .._memory import room_for
-from .._tables.batch_filter import has_even_steps
+from .._tables.batch_filter import CONSTRAINTS, is_uneven
+from .._tables.containers import is_xarray
 from .._tables.labels import Labels, is_numbering
-from .._tables.panel import Panel, read_panel
-from .._tables.per_step import Steps, by_key, one_per_step, placed, read_steps
+from .._tables.panel import Panel, at_steps, padded, read_panel
+from .._tables.per_step import Kind, PerStep, Steps, by_key, read_steps
 from .._tables.table import as_array, read_column
+from .._tables.timeline import Timeline, timeline
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver, driver_of
 from .._wrapper.state import State
@@ -29,8 +33,16 @@ from .matrices import MATRICES, read_matrices, weightless
 _INSTEAD = {
     "update_first": "Each step predicts first. For a first step that does not, pass Fs and Qs "
     "that begin with the identity and zero.",
-    "Bs": "Set kf.B to the identity, and pass each step's B u as us.",
+    "Bs": "Pass predict={'B': per_step(Bs)}.",
 }
+
+
+class Recording(NamedTuple):
+    """The measurements as they were given, the steps of their run, and their values at those."""
+
+    panel: Panel
+    steps: Timeline
+    zs: Array
 
 
 def template_of(kf: Any) -> Stepped:
@@ -41,29 +53,37 @@ def template_of(kf: Any) -> Stepped:
     return template
 
 
-def read_measurements(template: Stepped, zs: Any, options: Mapping[str, Any]) -> Panel:
-    """``options`` are the other arguments of the run."""
+def read_measurements(template: Stepped, zs: Any, options: Mapping[str, Any]) -> Recording:
+    """Read zs for a run whose other arguments are ``options``."""
     kf = template._constrainkf.kf
     sensors = getattr(kf, "dim_z", None) or getattr(kf, "_dim_z", None)
     # dim_z may be wrong, since a wrapper takes a z of any size that fits the model.
-    H, R = (options.get(name, getattr(kf, name, 0)) for name in "HR")
-    is_scalar = options.get("Hs") is None and len(np.atleast_2d(H)) == np.size(R) == 1
+    H, R = getattr(kf, "H", 0), getattr(kf, "R", 0)
+    is_fixed = all(options.get(name) is None for name in ("Hs", "Rs", "H", "R"))
+    is_scalar = is_fixed and len(np.atleast_2d(H)) == np.size(R) == 1
     lazy = getattr(zs, "size", 0) if getattr(zs, "chunks", None) else 0
     n = np.size(kf.x) if lazy else 0
     results = lazy / (sensors or 1) * n * (1 + n * options.get("keep_P", True))
-    with room_for(
-        8 * (lazy + results), "zs with its result", "Pass keep_P=False, or fewer series."
-    ):
+    remedy = "Pass keep_P=False, or fewer series."
+    with room_for(8 * (lazy + results), "zs with its result", remedy):
         panel = read_panel(zs, sensors, is_scalar)
-    panel.labels.check(has_even_steps(options))
-    return panel
+    if is_fixed:
+        require_columns(kf, panel.labels.columns)
+    steps = timeline(panel.labels, is_uneven(options))
+    return Recording(panel, steps, at_steps(panel.values, panel.labels, steps))
 
 
 def _by_label(value: Any, labels: Labels, shape: tuple[int, ...], what: str) -> Any:
     """A dict or a table that has an entry for each series' key, as a list."""
     if labels.keys is None:
         return value
-    if hasattr(value, "iloc") and value.shape != shape:
+    names = () if labels.index is None else labels.index.names
+    if is_xarray(value) and (dim := next((d for d in value.dims if d in names), None)):
+        value = dict(zip(value.get_index(dim), value.transpose(dim, ...).to_numpy(), strict=True))
+    if hasattr(value, "iloc") and (
+        value.shape != shape
+        or (all(k in value.index for k in labels.keys) and not is_numbering(value.index))
+    ):
         rows = dict(zip(value.index, as_array(value, what), strict=True))
         by_position = is_numbering(value.index) and not all(key in rows for key in labels.keys)
         value = value if by_position or isinstance(labels.keys, range) else rows
@@ -90,7 +110,7 @@ def _per_series(value: Any, labels: Labels, shape: tuple[int, ...], what: str) -
 
 
 def _finite(array: Array, labels: Labels, what: str) -> Array:
-    """For each series, from an array whose first axis may have length one."""
+    """A checked array for each series, from one whose first axis may have length one."""
     if len(bad := np.argwhere(~np.isfinite(array))):
         where = _series_name(labels, bad[0, 0]) + (f", step {bad[0, 1]}" if what == "us" else "")
         raise ConstraintError(f"{where}: {what} contains NaN or infinity. Give it finite values.")
@@ -111,23 +131,17 @@ def _covariances(P0: Any, labels: Labels, n: int) -> Array:
     return Ps
 
 
-def _read_inputs(template: Stepped, us: Any, labels: Labels) -> Array:
-    if (B := getattr(template, "B", 0)) is None:
+def _read_inputs(template: Stepped, us: Any, recording: Recording, own_B: Any) -> Array:
+    if (B := getattr(template, "B", 0) if own_B is None else 0) is None:
         raise ConstraintError("us was given, but the filter's B is None. Set kf.B.")
-
-    def fits(shape: tuple[int, ...]) -> bool:
-        """A vector, or a column as ``batch_filter`` takes it."""
-        if np.ndim(B) == 2:
-            return len(shape) <= 2 and np.prod(shape) == np.shape(B)[1] and shape[1:] <= (1,)
-        return len(shape) < 2 or (shape[1:] == (1,) and shape[0] != labels.longest)
-
-    labels = labels._replace(keys=labels.keys or range(len(labels.lengths)))
-    steps = read_steps([us] if np.isscalar(us) else us, labels, "us", fits)
+    labels, timeline = recording.panel.labels, recording.steps
+    kind = Kind(1, lambda shape: np.ndim(B) < 2 or np.prod(shape) == np.shape(B)[1], "needs")
+    steps = read_steps([us] if np.isscalar(us) else us, labels, timeline, "us", kind)
     rows = as_array(steps.entries, "us", blank=0.0)
     if rows.ndim > 3 or rows.shape[2:] > (1,):
         raise ConstraintError(f"us has shape {rows.shape}. Pass a row of inputs for each step.")
     rows = rows.reshape(len(rows), int(np.prod(rows.shape[1:])))
-    return _finite(steps._replace(entries=rows).padded(labels.lengths, 0.0), labels, "us")
+    return _finite(steps._replace(entries=rows).padded(timeline.lengths, 0.0), labels, "us")
 
 
 def _takes_dt(driver: Driver) -> bool:
@@ -142,83 +156,109 @@ def _takes_dt(driver: Driver) -> bool:
     return False
 
 
-def _read_time_steps(driver: Driver, dts: Any, labels: Labels) -> Steps:
-    """As in filterpy, None stands for the filter's own."""
-    if not _takes_dt(driver):
-        raise ConstraintError(
-            f"dts was given, but the predict of a {type(driver.kf).__name__} takes no dt. "
-            "Pass each step's matrices as Fs and Qs instead."
-        )
-    steps = read_steps(dts, labels, "dts", lambda shape: bool(np.prod(shape) == 1))
-    values = read_column(np.asarray(steps.entries), None, "dts")
+def _read_time_steps(dts: Any, recording: Recording) -> Steps:
+    """The entries of ``dts``. As in filterpy, None stands for the filter's own, and becomes NaN."""
+    labels, kind = recording.panel.labels, Kind(0)
+    steps = read_steps(dts, labels, recording.steps, "dts", kind)
+    given = np.asarray(steps.entries)
+    values = read_column(given, None, "dts")
     if values.size != len(values):
         raise ConstraintError(f"dts has shape {values.shape}. Pass one number for each step.")
-    each = zip(steps.entries, values.ravel().tolist(), strict=True)
-    found = [None if given is None else dt for given, dt in each]
-    for i, dt in enumerate(found):
-        if dt is not None and not np.isfinite(dt):
-            name = steps.name(i, labels.keys, "dts")
-            raise ConstraintError(f"{name} is {dt}. Give every step a finite time step.")
-    return steps._replace(entries=found)
+    is_given = np.not_equal(given.ravel(), np.array(None))
+    if len(bad := np.flatnonzero(is_given & ~np.isfinite(values.ravel()))):
+        name = steps.name(bad[0], labels.keys, "dts")
+        raise ConstraintError(
+            f"{name} is {values.item(bad[0])}. Give every step a finite time step."
+        )
+    return steps._replace(entries=values.ravel())
 
 
-def _check_update_arguments(kf: Any, names: set[str]) -> None:
-    """Those that the run does not know go to ``update``, whose error would name our own code."""
-    parameters = inspect.signature(kf.update).parameters
+def _check_keywords(kf: Any, method: str, names: Iterable[str]) -> None:
+    """Refuse keywords that the method does not take, since Python's error would name our code."""
+    parameters = inspect.signature(getattr(kf, method)).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    for name in () if takes_any else sorted(names - {*parameters}):
+    for name in () if takes_any else sorted({*names} - {*parameters}):
         raise ArgumentError(
-            f"{name}= is no option of this run, and no argument of the filter's update. "
+            f"{name}= is no option of this run, and no argument of the filter's {method}. "
             + _INSTEAD.get(name, "Leave it out.")
         )
 
 
-def _read_constraints(given: Any, labels: Labels) -> Steps:
-    entries, starts = placed(given, labels, "constraints=")
-    if starts is None:
-        entries = one_per_step(entries, labels.longest, "constraints=")
-    return Steps(list(entries), starts)
+def _sorted_options(
+    driver: Driver, options: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """A run's own options, and by the name of each method the keywords that go to it."""
+    others = dict(options)
+    own = "constraints", "x0", "P0", "us", "dts", "keep_P", "predict", *MATRICES
+    given = {name: value for name in own if (value := others.pop(name, None)) is not None}
+    keywords = {"update": others, "predict": dict(given.get("predict", {}))}
+    for method, names in (("update", "HR"), ("predict", ("F", "Q", "u", "dt"))):
+        if keywords[method]:
+            _check_keywords(driver.kf, method, keywords[method])
+        for name in filter(keywords[method].__contains__, names):
+            if f"{name}s" in given:
+                raise ConstraintError(f"{name} and {name}s were both given. Pass only one.")
+            # filterpy's own arguments have a form that every engine reads.
+            is_own = driver.stock is KalmanFilter or (driver.stock and name in ("R", "dt"))
+            if is_own and isinstance(keywords[method][name], PerStep):
+                given[f"{name}s"] = keywords[method].pop(name).values
+    return given, keywords
 
 
 def read_batch(
-    template: Stepped, panel: Panel, options: Mapping[str, Any]
+    template: Stepped, recording: Recording, options: Mapping[str, Any]
 ) -> tuple[Batch, dict[str, Array]]:
-    """With it, for Hs and Rs, the entries of z that they had NaN for."""
-    driver, (zs, labels, _), others = template._constrainkf, panel, dict(options)
+    """The batch for a run, and for Hs and Rs a mask of the entries of z that have no row there."""
+    driver, (panel, steps, zs) = template._constrainkf, recording
+    kf, labels = driver.kf, panel.labels
     if driver.adapter.members or not hasattr(template, "update"):
         raise ConstraintError(
-            f"filter_many cannot start a {type(driver.kf).__name__} from an x and a P, and step it "
+            f"filter_many cannot start a {type(kf).__name__} from an x and a P, and step it "
             "by predict and update. Loop over copies of it instead."
         )
     x, P = estimate(*driver.resume(driver.planned().get()))  # gaps are served even if unconstrained
     driver.keep(State())  # each series is a new track
-    own = "constraints", "x0", "P0", "us", "dts", "keep_P", *MATRICES
-    given = {name: value for name in own if (value := others.pop(name, None)) is not None}
-    if others:
-        _check_update_arguments(driver.kf, {*others})
-    if twice := others.keys() & {name[0] for name in MATRICES if name in given}:
-        raise ConstraintError(f"{min(twice)} and {min(twice)}s were both given. Pass only one.")
+    given, keywords = _sorted_options(driver, options)
+    require_variances(kf, [n for n in "QR" if not {n, f"{n}s"} & {*given, *keywords["update"]}])
 
-    unchanged = [name for name in "QR" if not {name, f"{name}s"} & {*given, *others}]
-    require_variances(driver.kf, unchanged)
-
-    us = _read_inputs(template, given["us"], labels) if "us" in given else None
-    x0 = _per_series(given.get("x0", x), labels, x.shape, "x0")
-    P0 = _covariances(given.get("P0", P), labels, len(x))
     each, unknown = dict[str, Steps](), dict[str, Array]()
+    dts = None if steps.dts is None else Steps(steps.dts, steps.lengths.cumsum() - steps.lengths)
+    has_functions = any(callable(given.get(name)) for name in ("Fs", "Qs"))
     if "dts" in given:
-        each["dts"] = _read_time_steps(driver, given["dts"], labels)
+        dts = _read_time_steps(given["dts"], recording)
+    if dts and (has_functions or "dts" in given) and _takes_dt(driver):
+        each["dts"] = dts
+    elif "dts" in given and not has_functions:
+        raise ConstraintError(
+            f"dts was given, but the predict of a {type(kf).__name__} takes no dt. "
+            "Pass Fs and Qs as well, as functions of dt."
+        )
     for name in filter(given.__contains__, MATRICES):
-        each[name], mask = read_matrices(driver.kf, name, given[name], zs, labels, len(x))
+        each[name], mask = read_matrices(kf, name, given[name], labels, steps, zs, len(x), dts)
         unknown |= {} if mask is None else {name: mask}
-    R = getattr(driver.kf, "R", None) if others.get("R") is None else others["R"]
+    R = getattr(kf, "R", None) if keywords["update"].get("R") is None else keywords["update"]["R"]
     if "Rs" not in given and R is not None and (infinite := weightless(R, zs.shape[2])).any():
         unknown["Rs"] = infinite[None, None]
-    if "Rs" in unknown:
-        zs = np.where(unknown["Rs"], np.nan, zs)
     if "constraints" in given:
-        each["constraints"] = _read_constraints(given["constraints"], labels)
-    keep_P = bool(options.get("keep_P", True))
+        found = read_steps(given["constraints"], labels, steps, "constraints=", CONSTRAINTS)
+        each["constraints"] = found._replace(entries=list(found.entries))
+    for method, own in keywords.items():
+        kind = Kind(1, in_gaps="needs" if method == "predict" else "next", is_numeric=False)
+        for name in [name for name, value in own.items() if isinstance(value, PerStep)]:
+            each[f"{method} {name}"] = read_steps(own.pop(name), labels, steps, name, kind)
+
+    B = each.get("predict B", keywords["predict"].get("B"))
     return Batch(
-        template, labels.keys, labels.lengths, zs, x0, P0, us, each, others, keep_P
+        template,
+        labels.keys,
+        steps.lengths,
+        np.where(unknown["Rs"], np.nan, zs) if "Rs" in unknown else zs,
+        x0=_per_series(given.get("x0", x), labels, x.shape, "x0"),
+        P0=_covariances(given.get("P0", P), labels, len(x)),
+        us=_read_inputs(template, given["us"], recording, B) if "us" in given else None,
+        each=each,
+        update_kwargs=keywords["update"],
+        keep_P=bool(options.get("keep_P", True)),
+        predict_kwargs=keywords["predict"],
+        repeats=None if steps.repeats is None else padded(steps.repeats, steps.lengths, 0) > 0,
     ), unknown

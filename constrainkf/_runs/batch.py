@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
+from math import isfinite
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._step.plan import Plan
 from .._tables.per_step import Steps
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Wrapper
+from .matrices import MATRICES
 from .result import ManyResult
 
 # Told how many steps have just been done.
@@ -66,9 +68,10 @@ class Series(NamedTuple):
     x0: Array
     P0: Array
     us: Array | None
-    dts: list[float | None] | None
-    matrices: dict[str, Array]
+    each: dict[str, Any]  # as in the batch
     update_kwargs: dict[str, Any]
+    predict_kwargs: Mapping[str, Any]
+    repeats: Array  # a mask of the steps that have no prediction
     plans: list[Plan]
     decisions: dict[int, Decision]
 
@@ -82,22 +85,33 @@ class Series(NamedTuple):
         return kf
 
     def set_matrices(self, kf: object, step: int) -> None:
-        for name, matrices in self.matrices.items():
-            setattr(kf, name[0], matrices[step].copy())
+        for name in filter(self.each.__contains__, MATRICES):
+            setattr(kf, name[0], self.each[name][step].copy())
+
+    def _keywords(self, method: str, step: int) -> dict[str, Any]:
+        named = ((key.partition(" "), values) for key, values in self.each.items())
+        return {name: values[step] for (own, _, name), values in named if own == method}
+
+    def measurement(self, step: int) -> dict[str, Any]:
+        """The keywords of a step's ``update``."""
+        return (
+            self.update_kwargs | self._keywords("update", step) if self.each else self.update_kwargs
+        )
 
     def prediction(self, step: int, shape: tuple[int, ...]) -> dict[str, object]:
         """The arguments of a step's ``predict``, for a state of this shape."""
-        found: dict[str, object] = {}
+        found = {**self.predict_kwargs, **self._keywords("predict", step)}
         if self.us is not None:
             found["u"] = self.us[step].reshape(-1, *shape[1:]).copy()
-        if self.dts is not None and self.dts[step] is not None:
-            found["dt"] = self.dts[step]
+        if "dts" in self.each and isfinite(dt := float(self.each["dts"][step])):
+            found["dt"] = dt
         return found
 
     def predict(self, kf: Stepped, step: int) -> None:
         driver = kf._constrainkf
         shape = () if self.us is None else driver.adapter.read(driver.kf)[0].shape
-        kf.predict(**self.prediction(step, shape))
+        if not self.repeats[step]:
+            kf.predict(**self.prediction(step, shape))
 
 
 class Batch(NamedTuple):
@@ -110,12 +124,15 @@ class Batch(NamedTuple):
     x0: Array
     P0: Array
     us: Array | None
-    each: dict[str, Steps]  # those of Fs, Qs, Hs, Rs, dts and constraints that were given
+    # Any of Fs, Qs, Hs, Rs, dts and constraints, and keywords as "update Hx" or "predict u".
+    each: dict[str, Steps]
     update_kwargs: dict[str, Any]
     keep_P: bool = True
     likelihood_only: bool = False  # nobody will read the estimates
     innovations: bool = False  # the result is to have this filter's own
     decisions: list[dict[int, Decision]] | None = None  # by series and step, in place of any tests
+    predict_kwargs: dict[str, Any] = {}  # noqa: RUF012
+    repeats: Array | None = None  # a mask of the steps that have the time of the one before
     runs: int = 1  # about how often the call runs it, which pays for loading the compiled engine
 
     @property
@@ -165,9 +182,10 @@ class Batch(NamedTuple):
             self.x0[i],
             self.P0[i],
             None if self.us is None else self.us[i, :length],
-            each.pop("dts", None),
             each,
             self.update_kwargs,
+            self.predict_kwargs,
+            np.zeros(length, bool) if self.repeats is None else self.repeats[i, :length],
             own,
             self.decisions[i] if self.decisions else {},
         )
@@ -178,8 +196,11 @@ class Batch(NamedTuple):
             {step: decision for step, decision in own.items() if step < stop}
             for own in self.decisions
         ]
-        us, lengths = None if self.us is None else self.us[:, :stop], self.lengths.clip(0, stop)
-        return self._replace(zs=self.zs[:, :stop], us=us, lengths=lengths, decisions=decisions)
+        zs, us, repeats = (
+            None if a is None else a[:, :stop] for a in (self.zs, self.us, self.repeats)
+        )
+        cut: Any = {"zs": zs, "us": us, "repeats": repeats, "lengths": self.lengths.clip(0, stop)}
+        return self._replace(decisions=decisions, **cut)
 
     def detached(self) -> Batch:
         """The batch with its own copy of every input, which the user's edits cannot reach."""
@@ -187,7 +208,7 @@ class Batch(NamedTuple):
         own: Any = {
             k: v.copy() if v.strides[0] else v[:1].copy() for k, v in self._per_series().items()
         }
-        others = copy.deepcopy(self.update_kwargs)
+        others, own["predict_kwargs"] = copy.deepcopy((self.update_kwargs, self.predict_kwargs))
         return self._replace(zs=self.zs.copy(), each=each, update_kwargs=others, **own).unpacked()
 
     def stored(self) -> dict[str, Any]:
@@ -199,12 +220,14 @@ class Batch(NamedTuple):
     def restored(cls, stored: dict[str, Any]) -> Batch:
         each = {name: Steps(*steps) for name, steps in stored["each"].items()}
         others = dict(stored["update_kwargs"])
-        if "constraints" in others:  # format 4 could hold one set for all the steps there
+        if "dts" in each:  # format 4 had None for the filter's own
+            each["dts"] = each["dts"]._replace(entries=np.array(each["dts"].entries, float))
+        if "constraints" in others:  # and one set for all the steps could be there
             each["constraints"] = Steps([others.pop("constraints")] * stored["zs"].shape[1])
         return cls(**stored)._replace(each=each, update_kwargs=others)
 
     def _per_series(self) -> dict[str, Array]:
-        arrays = {"x0": self.x0, "P0": self.P0, "us": self.us}
+        arrays = {"x0": self.x0, "P0": self.P0, "us": self.us, "repeats": self.repeats}
         return {name: array for name, array in arrays.items() if array is not None}
 
     def part(self, start: int, stop: int) -> Batch:

@@ -105,7 +105,7 @@ class Engine:
         self.cuts = not smooths and any(plan.cuts for plan in plans.distinct)
         self.given: dict[str, Array] = {}
         self.soft = 0  # rows
-        self.starts, self.own = arguments.starts(batch)
+        self.starts = np.zeros(0)
         self.loops: list[Loop] = []
 
     def _obstacle(self, demanded: bool) -> str | None:
@@ -121,12 +121,14 @@ class Engine:
         weight = None if self.smooths else plans[0].choices.weight
         assert not callable(weight)  # that is an obstacle
         rows, self.soft = stacked(plans, weight, self.cuts)
-        self.given = model | rows | {"systems": self.plans.places.entries}
+        self.batch = batch = arguments.with_repeats(batch, model)
+        places, self.starts, own = arguments.schedule(batch, model, self.plans.places)
+        self.given = model | rows | {"places": places}
         _, q, n = rows["A"].shape
         inequalities = bool(rows["inequalities"].size) + self.cuts  # none, projected or truncated
         stages = inequalities, int(bool(batch.gate) and not self.smooths)
         variants: list[Variant] = [
-            ("filter_loop", (self.lanes, n, batch.zs.shape[2], q, *stages, self.own)),
+            ("filter_loop", (self.lanes, n, batch.zs.shape[2], q, *stages, own)),
             ("smoother_loop", (n,)),
         ]
         variants = variants[: 1 + self.smooths]
@@ -206,7 +208,7 @@ class Engine:
                 end = min(step + stride, steps)
                 self.loops[0](given._replace(start=step, stop=end))
                 if smooths and end == steps:
-                    model = given.F, given.Q, given.B, given.starts, lengths
+                    model = given.F, given.Q, given.B, given.places, given.starts, lengths
                     self.loops[1](*model, us[part], batch.x0[part], batch.P0[part], xs, Ps, scores)
                 if advance is not None:
                     advance(int((lengths.clip(step, end) - step).sum()))
@@ -231,6 +233,7 @@ class Engine:
                     list(pool.map(run_part, *zip(*parts, strict=True)))
                 finally:
                     abandoned.set()
+        result.log_likelihood[arguments.needs_stepping(batch, self.plans.distinct)] = np.nan
         if result.gated is not None:
             result.log_likelihood[may_lock_out(batch, result.gated)] = np.nan
         if result._expected is not None:

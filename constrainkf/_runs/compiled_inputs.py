@@ -9,10 +9,11 @@ import numpy as np
 from .._adapters.kalman import KalmanAdapter
 from .._adapters.noise import without_infinite
 from .._inputs import all_finite, numbers
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, ranks
 from .._linalg.equalities import direct_gain
 from .._linalg.stacks import least_variances
 from .._step.plan import Plan
+from .._tables.per_step import Steps
 from .batch import Batch
 from .matrices import MATRICES
 
@@ -41,22 +42,55 @@ def model(batch: Batch) -> dict[str, Array] | None:
     return found if R > 1e-14 and Q > -1e-12 else None
 
 
-def starts(batch: Batch) -> tuple[Array, int]:
-    """Where each series' own inputs begin, and a bit for each of those that is not shared."""
-    names = *MATRICES, "constraints"
-    found, own = np.zeros((len(batch.zs), len(names)), np.intp), 0
-    for i, name in enumerate(names):
-        if name in batch.each and (first := batch.each[name].starts) is not None:
-            found[:, i], own = first, own + 2**i
-    return found, own
+def with_repeats(batch: Batch, model: dict[str, Array]) -> Batch:
+    """The batch with F = I, Q = 0 and no input in the steps that have no prediction."""
+    if batch.repeats is None:
+        return batch
+    (series, steps), each = ranks(batch.lengths), dict(batch.each)
+    n, starts = batch.x0.shape[1], batch.lengths.cumsum() - batch.lengths
+    for name, still in ("F", np.eye(n)), ("Q", np.zeros((n, n))):
+        own = each.get(f"{name}s", Steps(model[name], places=0 * steps))
+        places = steps if own.starts is None else own.starts[series] + steps
+        places = places if own.places is None else own.places[places]
+        places = np.where(batch.repeats[series, steps], len(model[name]), places)
+        model[name] = np.concatenate((model[name], still[None]))
+        each[f"{name}s"] = Steps(model[name], starts, places)
+    us = None if batch.us is None else batch.us * ~batch.repeats[..., None]
+    return batch._replace(each=each, us=us)
+
+
+def schedule(batch: Batch, model: dict[str, Array], systems: Steps) -> tuple[Array, Array, int]:
+    """Each step's place among the F, Q, H, R and systems, for one of these after another.
+
+    With that come where each series' own steps begin in it, and a bit for each of the five that
+    differs between the series.
+    """
+    starts, places, own = np.zeros((len(batch.zs), len(MATRICES) + 1), np.intp), list[Array](), 0
+    once = np.zeros(batch.zs.shape[1], np.intp)
+    each = [batch.each.get(name, Steps(model[name[0]], places=once)) for name in MATRICES]
+    for i, steps in enumerate([*each, Steps((), systems.starts, systems.entries)]):
+        starts[:, i] = sum(map(len, places)) + (0 if steps.starts is None else steps.starts)
+        places.append(np.arange(len(steps.entries)) if steps.places is None else steps.places)
+        own += 2**i * (steps.starts is not None)
+    return np.concatenate(places).astype(np.intp), starts, own
+
+
+def needs_stepping(batch: Batch, plans: Sequence[Plan]) -> Array:
+    """The series with several rows at one time, if even an empty prediction would count."""
+    driver = batch.template._constrainkf
+    counts = any(plan.soft or plan.cuts for plan in plans) or driver.kf._alpha_sq != 1
+    return np.flatnonzero(batch.repeats.any(axis=1) if counts and batch.repeats is not None else ())
 
 
 def obstacle(batch: Batch, plans: Sequence[Plan], smooths: bool) -> str | None:
     """Why the compiled engine might not give the general one's answer, or None."""
     driver = batch.template._constrainkf
     hooks, weight, cls = plans[0].choices.hooks, plans[0].choices.weight, type(driver.kf)
-    if not isinstance(driver.adapter, KalmanAdapter) or batch.update_kwargs:
-        return "it serves a linear KalmanFilter only, with no arguments to update"
+    has_keywords = (
+        batch.update_kwargs or batch.predict_kwargs or {*batch.each} - {*MATRICES, "constraints"}
+    )
+    if not isinstance(driver.adapter, KalmanAdapter) or has_keywords:
+        return "it serves a linear KalmanFilter only, with no arguments to predict or update"
     if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"
     if any(plan.system.nonlinear or plan.shapes_output or plan.system.conflict for plan in plans):

@@ -16,7 +16,8 @@ from .._inputs import all_finite, numbers
 from .._linalg.arrays import Array, ranks
 from .._linalg.stacks import least_variances
 from .._tables.labels import Labels
-from .._tables.per_step import Steps, read_steps
+from .._tables.per_step import Kind, Steps, by_time_step, read_steps
+from .._tables.timeline import Timeline
 
 MATRICES = "Fs", "Qs", "Hs", "Rs"
 
@@ -98,7 +99,14 @@ def _without_gaps(Ms: Array, letter: str, missing: Array) -> tuple[Array, Array]
 
 
 def read_matrices(
-    kf: object, name: str, given: Any, zs: Array, labels: Labels, n: int
+    kf: object,
+    name: str,
+    given: Any,
+    labels: Labels,
+    timeline: Timeline,
+    zs: Array,
+    n: int,
+    dts: Steps | None,
 ) -> tuple[Steps, Array | None]:
     """One of ``MATRICES``, and by series and step any entries of z that it had no row for.
 
@@ -112,12 +120,16 @@ def read_matrices(
             "Leave it out, or give a KalmanFilter the same model."
         )
     shape = {"H": (m, n), "R": (m, m)}.get(letter, (n, n))
-    steps = read_steps(given, labels, name, partial(_fits, shape, letter), "matrix")
+    if callable(given) and letter in "FQ":
+        steps = by_time_step(given, dts, name)
+        Ms = _check(_stacked(steps.entries, shape, name), letter, lambda i: f"a result of {name}")
+        return steps._replace(entries=Ms), None
+    steps = read_steps(given, labels, timeline, name, Kind(2, partial(_fits, shape, letter)))
     Ms = _stacked(steps.entries, shape, name, getattr(kf, letter))
     if letter in "HR" and not all_finite(Ms.reshape(-1)):
         gaps = np.isnan(zs)
-        missing: Any = gaps.all(axis=0) if steps.starts is None else gaps[ranks(labels.lengths)]
+        missing: Any = gaps.all(axis=0) if steps.starts is None else gaps[ranks(timeline.lengths)]
         Ms, mask = _without_gaps(Ms, letter, missing)
-        unknown = steps._replace(entries=mask).padded(labels.lengths, 0) > 0
+        unknown = steps._replace(entries=mask).padded(timeline.lengths, 0) > 0
     _check(Ms, letter, partial(steps.name, keys=labels.keys, what=name))
     return steps._replace(entries=Ms), unknown

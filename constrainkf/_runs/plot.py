@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
@@ -16,9 +17,10 @@ from .._errors import ConstraintError
 from .._linalg.arrays import Array, ranks
 from .._linalg.roots import deviations
 from .._tables.labels import Labels
-from .._tables.per_step import placed
+from .._tables.per_step import Kind, read_steps
 from .._tables.table import as_array
-from .._tables.times import has_dates
+from .._tables.timeline import Timeline
+from .._tables.times import with_times
 from .result import ManyResult, interval
 
 if TYPE_CHECKING:
@@ -81,8 +83,8 @@ def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
 def _read_values(given: Any, labels: Labels, entry: tuple[int, ...], what: str) -> Array:
     """An array by series and step, from an input whose steps have the shape ``entry``."""
     size, shape = int(np.prod(entry)), (len(labels.lengths), labels.longest, *entry)
-    labels = labels._replace(keys=labels.keys or range(1))
-    steps = placed(given, labels, what, lambda own: bool(np.prod(own) == size))
+    kind = Kind(len(entry), lambda own: np.prod(own) == size)
+    steps = read_steps(given, labels, Timeline(labels.lengths), what, kind)
     values, rows = as_array(steps.entries, what), labels.lengths.sum()
     rows = labels.longest if steps.starts is None else rows
     if values.shape[:1] != (rows,) or values.size != rows * size:
@@ -119,28 +121,25 @@ def _read_measurements(given: Mapping[int, Any] | None, n: int) -> dict[int, Any
 
 def _time_axis(ax: Axes, labels: Labels) -> list[Array]:
     """Label the axis, and return where on it each series' steps go."""
-    from matplotlib import dates, ticker
+    from matplotlib import dates
 
     times, places = labels.times(), ranks(labels.lengths)[1]
     ax.set_xlabel("step" if times is None else _plain(times.name or ""))
     if times is not None:
+        with suppress(ConstraintError):  # a result of an earlier release may have any labels
+            times = with_times(times, "zs")
         times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
-        is_dated = times.inferred_type in ("datetime64", "datetime", "date")
-        if is_dated:
+        if times.dtype.kind == "M":
             zone = getattr(times, "tz", None)
             locator = dates.AutoDateLocator(zone)  # type: ignore[no-untyped-call]
             formatter = dates.ConciseDateFormatter(locator, zone)  # type: ignore[no-untyped-call]
             ax.xaxis.set(major_locator=locator, major_formatter=formatter)
-        if is_dated or times.dtype.kind in "iuf":
+        if times.dtype.kind == "m":
+            times = times.total_seconds()
+            ax.set_xlabel(f"{ax.get_xlabel()} (s)".strip())
+        is_numbering = times.dtype.kind in "iuf" and times.name is None
+        if times.dtype.kind in "Miuf" and (times.is_monotonic_increasing or not is_numbering):
             places = times.to_numpy()
-        else:  # labels, of which a few stand at their places
-            in_order = len(labels.lengths) > 1 and has_dates(times)
-            codes, names = times.factorize(sort=in_order)
-            places, names = (codes, names) if len(labels.lengths) > 1 else (places, times)
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-            ax.xaxis.set_major_formatter(
-                lambda k, _: _plain(names[int(k)]) if 0 <= k < len(names) else ""
-            )
     return np.split(places, labels.starts[1:])
 
 
@@ -152,10 +151,11 @@ def _draw_state(
     truth: Array | None,
     seen: Array | None,
 ) -> None:
-    """``times`` are by the series' names."""
+    """Draw one state of each series, whose ``times`` are given by the series' names."""
     x, sd, floor, ceiling, unconstrained = (None if a is None else a[..., state] for a in run)
     assert x is not None and floor is not None and ceiling is not None
-    own = [np.s_[i, : len(t)] for i, t in enumerate(times.values())]
+    own = [np.s_[i, t.argsort(kind="stable")] for i, t in enumerate(times.values())]
+    times = {name: np.sort(t) for name, t in times.items()}  # a line runs in order of time
     for i, (name, t) in zip(own, times.items(), strict=True):
         color = AFTER if len(x) == 1 else f"C{i[0]}"
         if unconstrained is not None:

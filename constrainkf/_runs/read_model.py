@@ -79,9 +79,11 @@ def _filtered(
             states[-1] = vars(kf).copy()
             series.predict(wrapper, step)
             try:
-                wrapper.update(z.copy(), constraints=plan.system.fed_back, **series.update_kwargs)
+                wrapper.update(
+                    z.copy(), constraints=plan.system.fed_back, **series.measurement(step)
+                )
             except ConstraintError:  # it is only a first guess, which need not meet them all
-                wrapper.update(z.copy(), **series.update_kwargs)
+                wrapper.update(z.copy(), **series.measurement(step))
         xs.append(np.array(kf.x, float).ravel())
         states.append(vars(kf).copy())
     return kf, np.array(xs), states
@@ -106,20 +108,32 @@ def _require_plain(series: Series, plans: list[Plan], driver: Driver) -> None:
 
 
 def _matrices(series: Series, name: str, shape: tuple[int, int]) -> Array:
-    if f"{name}s" in series.matrices:
-        return series.matrices[f"{name}s"]
-    value = series.update_kwargs.get(name)
+    if f"{name}s" in series.each:
+        return np.asarray(series.each[f"{name}s"])
+    value = (series.update_kwargs if name in "HR" else series.predict_kwargs).get(name)
     if value is None:
         value = getattr(series.template, name)
     return read_stack([value], shape, name)
 
 
+def _control_effects(series: Series, n: int) -> Array:
+    """B u at each step of a KalmanFilter."""
+    steps, own, us = len(series.zs), series.predict_kwargs, series.us
+    if own.get("u") is not None:
+        us = np.tile(np.ravel(own["u"]), (steps, 1))
+    if us is None:
+        return np.zeros((steps, n))
+    if (Bs := series.each.get("predict B")) is None:
+        return control_effects(own.get("B", series.template._constrainkf.kf.B), us, n)
+    return np.concatenate([control_effects(B, u[None], n) for B, u in zip(Bs, us, strict=True)])
+
+
 def read_model(series: Series) -> LinearModel | NonlinearModel:
     driver, plans = series.template._constrainkf, series.plans
     x, P, zs = series.x0, series.P0, series.zs
-    n, m, us = len(x), zs.shape[1], series.us
+    n, m = len(x), zs.shape[1]
     if isinstance(driver.adapter, KalmanAdapter):
-        if "Hs" not in series.matrices:
+        if "Hs" not in series.each:
             H = series.update_kwargs.get("H")
             read_matrix(driver.kf.H if H is None else H, zs[0], n, "H")
         F, Q, H = (
@@ -127,12 +141,15 @@ def read_model(series: Series) -> LinearModel | NonlinearModel:
         )
         R = _matrices(series, "R", (m, m))
         _require_plain(series, [driver.plans.get(())] * len(zs), driver)
-        u = np.zeros((len(zs), n)) if us is None else control_effects(driver.kf.B, us, n)
+        u = _control_effects(series, n)
+        if series.repeats.any():  # the state stays as it is
+            stays = series.repeats[:, None, None]
+            F, Q, u = np.where(stays, np.eye(n), F), np.where(stays, 0.0, Q), u * ~stays[..., 0]
         return LinearModel(x, P, F, u, Q, zs, H, R)
     _require_plain(series, plans, driver)
     kf, start, states = _filtered(series, plans, {})
     kind = ExtendedFunctions if isinstance(driver.adapter, ExtendedAdapter) else UnscentedFunctions
-    functions = kind(kf, zs, series.prediction, states, plans).bind(**series.update_kwargs)
+    functions = kind(kf, series, states)
 
     def projected() -> tuple[Array, Array]:
         _, xs, own = _filtered(series, plans, {}, "projection")

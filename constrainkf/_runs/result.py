@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._errors import ConstraintError
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, ranks
 from .._linalg.stacks import all_deviations
 from .._memory import room_for
 from .._public import public
@@ -141,6 +141,25 @@ class ManyResult:
                 blank = {"f": np.nan, "b": False, "i": -1}[array.dtype.kind]
                 for series, length in zip(short.tolist(), lengths[short].tolist(), strict=True):
                     array[series, length:] = blank
+
+    def _keep_steps(self, steps: Array, lengths: Array) -> None:
+        """Keep these steps alone, listed for series of these lengths one after another."""
+        shape, (series, rows) = self.x.shape[:2], ranks(lengths)
+        places = np.zeros((len(lengths), lengths.max()), np.intp)
+        places[series, rows] = series * shape[1] + steps
+
+        def kept(array: Array) -> Array:
+            return array.reshape(-1, *array.shape[2:]).take(places, 0)
+
+        if any(np.shape(end)[-2:-1] > (1,) for end in self._bounds):
+            self._bounds = [kept(np.broadcast_to(end, self.x.shape)) for end in self._bounds]
+        vars(self).update({name: kept(a) for name, a in self._arrays().items() if a.ndim > 1})
+        self._pad(lengths, ())
+        if decisions := self._decisions:
+            each = zip(series.tolist(), rows.tolist(), steps.tolist(), strict=True)
+            self._decisions = {
+                (i, row): decisions[i, k] for i, row, k in each if (i, k) in decisions
+            }
 
     def _labels(self) -> Labels:
         if self._labelled is not None:

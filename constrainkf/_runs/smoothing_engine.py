@@ -32,7 +32,7 @@ def _bytes_needed(series: Series, keep_P: bool) -> float:
     """The memory that smoothing a series takes: a little under the peaks with 1 to 40 states."""
     entries = 0  # of one step's matrices that are not zero, which sparse matrices hold many times
     for name in "FQHR":
-        given = series.matrices.get(f"{name}s")
+        given = series.each.get(f"{name}s")
         matrix = getattr(series.template, name, 0) if given is None else given[-1]
         entries += int(np.count_nonzero(matrix))
     squares = 8 + 2 * keep_P  # arrays of n by n: the factored band, and the covariances
@@ -56,8 +56,13 @@ def _solve_each(
     constraints = None
     for i in which:
         series = batch.series(i, plans)
-        if constraints is None or constraints.plans != series.plans or may_wrap(series.template):
-            constraints = RunConstraints(series.plans)
+        own = list(series.plans)
+        for step in np.flatnonzero(series.repeats).tolist():
+            # These are about a whole step, and the row before has had them.
+            before = series.plans[step - 1].system
+            own[step] = own[step].decided((*before.soft_constraints, *before.changes))
+        if constraints is None or constraints.plans != own or may_wrap(series.template):
+            constraints = RunConstraints(own)
         progress = _Progress(advance, len(series.zs))
         with located(series.name):
             if np.isinf(series.zs).any():
@@ -67,7 +72,7 @@ def _solve_each(
                 )
             lead = series.name and f"{series.name}: "
             found = most_probable(read_model(series), constraints, batch.keep_P, progress, lead)
-        for whole, own in zip((result.x, result.P, result.matched), found, strict=True):
+        for whole, part in zip((result.x, result.P, result.matched), found, strict=True):
             if whole is not None:
-                whole[i, : len(series.zs)] = own
+                whole[i, : len(series.zs)] = part
         progress(1.0)

@@ -99,7 +99,7 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
     free = driver.plans.get(())
     free = Plan(free.system, replace(free.choices, on_failure="warn"))  # a filler may be impossible
     with driver.trial(), driver.plans.following(free), silenced():
-        y, S = _update(kf, filled, series.update_kwargs) or (np.nan, np.nan)
+        y, S = _update(kf, filled, series.measurement(at[1])) or (np.nan, np.nan)
         result.y[at], result.S[at] = np.ravel(y) + 0 * z, S
         result._expected[at] = filled - np.ravel(y)
 
@@ -119,7 +119,7 @@ def _steps(series: Series, kf: Stepped, result: ManyResult, i: int) -> Iterator[
                 driver.adapter.write(driver.kf, x, P + widening, None)
             if result.S is not None:
                 _note_innovation(series, kf, result, (i, step))
-            if (innovation := _update(kf, z, series.update_kwargs)) and not np.isnan(z).all():
+            if (innovation := _update(kf, z, series.measurement(step))) and not np.isnan(z).all():
                 term, entries = _log_likelihood(kf, *innovation)
                 total, unused = total + term, unused - entries
             if record := driver.state.record:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, Protocol
 
 import numpy as np
 
@@ -26,25 +25,44 @@ def _tuple(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-class _Functions(Generic[Filter]):
-    """``states`` holds the filter's attributes before each prediction, in case it keeps a clock.
+class Recorded(Protocol):
+    """One series of a run."""
 
-    ``prediction`` gives the arguments of a step's ``predict``, for a state of some shape.
-    """
+    @property
+    def zs(self) -> Array: ...
+    @property
+    def plans(self) -> list[Plan]: ...
+    @property
+    def repeats(self) -> Array: ...  # a mask of the steps that have no prediction
+    def prediction(self, step: int, shape: tuple[int, ...]) -> dict[str, Any]: ...
+    def measurement(self, step: int) -> dict[str, Any]: ...
+
+
+class _Functions(Generic[Filter]):
+    """``states`` holds the filter's attributes before each prediction, in case it keeps a clock."""
 
     residual: Function
 
-    def __init__(
-        self,
-        kf: Filter,
-        zs: Array,
-        prediction: Callable[[int, tuple[int, ...]], dict[str, object]],
-        states: list[dict[str, object]],
-        plans: list[Plan],
-    ) -> None:
-        self.plans = plans
-        self.kf, self.zs, self.prediction, self.states = kf, zs, prediction, states
-        self.shape, self.gaps = np.shape(kf.x), np.isnan(zs)
+    def __init__(self, kf: Filter, series: Recorded, states: list[dict[str, object]]) -> None:
+        self.kf, self.series, self.zs, self.states = kf, series, series.zs, states
+        self.shape, self.gaps = np.shape(kf.x), np.isnan(series.zs)
+
+    def _bind(self, *args: Any, **kwargs: Any) -> None:
+        """Take in the keywords of a step's ``update``."""
+        raise NotImplementedError
+
+    def _move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+        raise NotImplementedError
+
+    def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+        if self.series.repeats[k]:
+            return x.copy(), np.eye(len(x)), np.zeros((len(x), len(x)))
+        restore(vars(self.kf), self.states[k])
+        return self._move(k, x)
+
+    def _before_update(self, k: int) -> None:
+        restore(vars(self.kf), self.states[k + 1])
+        self._bind(**self.series.measurement(k))
 
     def turns_to(self, x: Array, floor: Array, ceiling: Array) -> Array:
         return turns_to(self.kf, x, floor, ceiling)
@@ -57,7 +75,7 @@ class _Functions(Generic[Filter]):
 
 
 class ExtendedFunctions(_Functions[protocols.Extended]):
-    def bind(
+    def _bind(
         self,
         HJacobian: Function,
         Hx: Function,
@@ -65,17 +83,15 @@ class ExtendedFunctions(_Functions[protocols.Extended]):
         args: Any = (),
         hx_args: Any = (),
         residual: Function = np.subtract,
-    ) -> ExtendedFunctions:
+    ) -> None:
         self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
         self.args, self.hx_args = _tuple(args), _tuple(hx_args)
-        return self
 
-    def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+    def _move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         """From a state that is certain, a prediction leaves only its noise in P."""
         kf, n = self.kf, len(x)
-        restore(vars(kf), self.states[k])
         kf.x, kf.P = x.reshape(self.shape).copy(), np.zeros((n, n))
-        kf.predict(**self.prediction(k, self.shape))
+        kf.predict(**self.series.prediction(k, self.shape))
         F = np.array(kf.F, float) if np.shape(kf.F) == (n, n) else None
         return np.array(kf.x, float).ravel(), F, np.array(kf.P, float)
 
@@ -86,16 +102,14 @@ class ExtendedFunctions(_Functions[protocols.Extended]):
         return x + gain.dot(self.minus(later, moved))  # type: ignore[no-any-return]
 
     def measure(self, k: int, x: Array) -> Array:
-        return self._compared(k, self.Hx(self._after(k, x), *self.hx_args))
+        self._before_update(k)
+        return self._compared(k, self.Hx(x.reshape(self.shape).copy(), *self.hx_args))
 
     def measurement_jacobian(self, k: int, x: Array) -> Array | None:
-        H = self.HJacobian(self._after(k, x), *self.args)
+        self._before_update(k)
+        H = self.HJacobian(x.reshape(self.shape).copy(), *self.args)
         H = read_matrix(H, self.zs[k], len(x), "HJacobian's result")
         return np.where(self.gaps[k, :, None], 0.0, H)
-
-    def _after(self, k: int, x: Array) -> Array:
-        restore(vars(self.kf), self.states[k + 1])
-        return x.reshape(self.shape).copy()
 
     def find_periods(self, X: Array, around: Probing) -> None:
         k, last = len(self.zs) - 1, np.asarray(self.states[-1]["P"], float)
@@ -118,30 +132,31 @@ class ExtendedFunctions(_Functions[protocols.Extended]):
 
 
 class UnscentedFunctions(_Functions[protocols.Unscented]):
-    def bind(
-        self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any
-    ) -> UnscentedFunctions:
+    def _bind(self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any) -> None:
         self.hx, self.hx_args, self.residual = hx or self.kf.hx, hx_args, self.kf.residual_z
-        return self
 
-    def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
-        kf = self.kf
-        restore(vars(kf), self.states[k])
-        fx_args = self.prediction(k, self.shape)
-        dt = fx_args.pop("dt", kf._dt)
-        moved = np.array(kf.fx(x.copy(), dt, **fx_args), float).ravel()
-        return moved, None, np.zeros((len(x), len(x))) + kf.Q
+    def _fx(self, k: int) -> tuple[Function, object]:
+        """Step k's function of x and dt, and its dt."""
+        fx_args = self.series.prediction(k, self.shape)
+        fx, dt, _ = (fx_args.pop(name, None) for name in ("fx", "dt", "UT"))
+        return partial(fx or self.kf.fx, **fx_args), self.kf._dt if dt is None else dt
+
+    def _move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+        fx, dt = self._fx(k)
+        return np.array(fx(x.copy(), dt), float).ravel(), None, np.array(self.kf.Q, float, ndmin=2)
 
     def revised(self, k: int, x: Array, P: Array, later: Array) -> Array:
-        kf = self.kf
-        restore(vars(kf), self.states[k])
-        fx_args = self.prediction(k, self.shape)
-        dt, kf.fx = fx_args.pop("dt", kf._dt), partial(kf.fx, **fx_args)
-        pair = Run(np.array([x, later]), np.array([P, P]), None, [None] * 2, [self.plans[k]] * 2)
+        if self.series.repeats[k]:
+            return later.copy()
+        restore(vars(kf := self.kf), self.states[k])
+        kf.fx, dt = self._fx(k)
+        pair = Run(
+            np.array([x, later]), np.array([P, P]), None, [None] * 2, [self.series.plans[k]] * 2
+        )
         return UnscentedAdapter()._smooth(kf, pair, dts=dt)[0][0]  # type: ignore[no-any-return]
 
     def measure(self, k: int, x: Array) -> Array:
-        restore(vars(self.kf), self.states[k + 1])
+        self._before_update(k)
         return self._compared(k, np.ravel(self.hx(x.copy(), **self.hx_args)))
 
     def measurement_jacobian(self, k: int, x: Array) -> Array | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from .times import is_time
@@ -33,28 +33,29 @@ def _as_one_array(given: Any) -> Any:
     return given.to_array("column").transpose(..., "column") if is_dataset else given
 
 
-def _times(array: Any) -> list[Hashable]:
-    return [dim for dim in array.dims if is_time(array.get_index(dim).rename(dim))][-1:]
+def measured_dimensions(zs: Any, sensors: int | None) -> list[Hashable]:
+    """The dimension of any series, and then that of time: the one of a time's type, or the last.
 
-
-def series_dimension(zs: Any, sensors: int | None) -> Hashable | None:
-    """Beside the time, a dimension is the sensors' if it has their size, or else the series'."""
+    The last other dimension is first set aside for the sensors, if they need one.
+    """
     array = _as_one_array(zs)
-    others: list[Hashable] = [dim for dim in array.dims if dim not in _times(array)]
-    entries = [dim for dim in others if array.sizes[dim] == sensors][-1:] or others[1:]
-    return next((dim for dim in others if dim not in entries), None)
+    timed = [dim for dim in array.dims if is_time(array.get_index(dim))][-1:]
+    others: list[Hashable] = [dim for dim in array.dims if dim not in timed]
+    if array.ndim > 2 or (array.ndim == 2 and (sensors != 1 or array.sizes[others[-1]] == 1)):
+        others.pop()
+    return others + timed
 
 
-def from_xarray(given: Any, series: Hashable | None = None) -> Any:
-    """Indexed by its time, under any dimension of the ``series``. Anything else stays as it is."""
+def from_xarray(given: Any, dims: Sequence[Hashable]) -> Any:
+    """A table that is indexed by those of the ``dims`` that it has, or else by its time."""
     if not is_xarray(given):
         return given
     import pandas
 
     array = _as_one_array(given)
-    if not (dims := _times(array)):
+    dims = [dim for dim in dims if dim in array.dims]
+    if not (dims := dims or [dim for dim in array.dims if is_time(array.get_index(dim))][-1:]):
         return array.to_numpy()
-    dims = [series] * (series in array.dims and series not in dims) + dims
     values, indexes = array.transpose(*dims, ...).to_numpy(), [*map(array.get_index, dims)]
     index = pandas.MultiIndex.from_product(indexes, names=dims) if dims[1:] else indexes[0]
     rows = values.reshape(len(index), *values.shape[len(dims) :])

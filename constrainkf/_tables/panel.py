@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ConstraintError, warn
-from .._linalg.arrays import Array
+from .._errors import ConstraintError
+from .._linalg.arrays import Array, ranks
 from .._memory import room_for
-from .containers import as_mapping, from_xarray, is_xarray, series_dimension
+from .containers import as_mapping, from_xarray, is_xarray, measured_dimensions
 from .labels import Labels
-from .table import Table, as_array, in_memory, in_one_order, read_table
+from .table import Table, as_array, in_memory, in_one_order, is_list, read_table
+from .timeline import Timeline
 from .times import key_levels
 
 
 class Panel(NamedTuple):
-    values: Array  # (series, steps, dim_z), with NaN after the end of a series
+    values: Array  # (series, rows, dim_z), with NaN after the end of a series
     labels: Labels
     shape: tuple[int, ...] | None = None  # as it was given, if that was one array
 
@@ -33,6 +34,17 @@ def padded(steps: Array, lengths: Array, blank: float = np.nan) -> Array:
     for own, end, length in zip(found, lengths.cumsum().tolist(), lengths.tolist(), strict=True):
         own[:length] = steps[end - length : end]
     return found
+
+
+def at_steps(values: Array, labels: Labels, steps: Timeline) -> Array:
+    """A panel's values in order of time, with NaN in the gaps."""
+    if steps.rows is None or steps.ahead is None:
+        return values
+    series, places = ranks(labels.lengths)
+    places += series * labels.longest
+    rows = values.reshape(-1, values.shape[2]).take(places[steps.rows], 0)
+    rows[steps.ahead > 0] = np.nan
+    return padded(rows, steps.lengths)
 
 
 def _as_rows(array: Array, sensors: int | None, axes: int = 0) -> Array:
@@ -65,7 +77,7 @@ def _numbers(given: Any) -> Table:
 
 
 def _of_tables(tables: Sequence[Table], keys: Sequence[Hashable], sensors: int | None) -> Panel:
-    """Each is one series."""
+    """A panel in which each table is one series."""
     tables = in_one_order(tables, "zs")
     arrays = [_as_rows(table.rows, sensors) for table in tables]
     lengths = np.array([len(array) for array in arrays], int)
@@ -80,16 +92,14 @@ def _of_tables(tables: Sequence[Table], keys: Sequence[Hashable], sensors: int |
         indexes: list[Any] = [table.index for table in tables]
         labels = labels._replace(index=indexes[0].append([i for i in indexes[1:] if len(i)]))
     if len(sizes := {len(key) if isinstance(key, tuple) else 0 for key in keys}) == 1:
-        labels = labels._replace(
-            key_names=[None] * size if (size := min(sizes)) > 1 else ["series"]
-        )
+        labels = labels._replace(key_names=[None] * min(sizes) if min(sizes) > 1 else ["series"])
     return Panel(padded(steps, lengths), labels)
 
 
 def _of_long_table(
     table: Table, series: Array, keys: Any, key_names: Sequence[Hashable], sensors: int | None
 ) -> Panel:
-    """``series`` has the number of each row's key."""
+    """A panel from one table, given the number of each row's key among the ``keys``."""
     if not (series >= 0).all():
         raise ConstraintError("some rows of zs have no key of a series. Drop them, or fill it in.")
     order = series.astype(np.min_scalar_type(len(keys))).argsort(kind="stable")  # a radix sort
@@ -111,17 +121,10 @@ def _series_of(index: Any, levels: list[int]) -> tuple[Array, Any]:
     return series, keys if len(levels) > 1 else keys.get_level_values(0)
 
 
-def _of_table(table: Table, sensors: int | None, levels: list[int] | None = None) -> Panel:
-    """One series, or several if some ``levels`` of its index name them."""
+def _of_table(table: Table, sensors: int | None) -> Panel:
+    """One series, or several if the index has levels besides the time."""
     index: Any = table.index
-    if levels is None:
-        levels, is_plain = ([], True) if index is None else key_levels(index)
-        if not is_plain:
-            warn(
-                f"the index of zs, {list(index.names)}, is read as (series, time). If it is the "
-                "other way round, use swaplevel. To say which is which, pass a groupby."
-            )
-    if levels:
+    if levels := [] if index is None else key_levels(index):
         return _of_long_table(table, *_series_of(index, levels), (), sensors)
     panel = _of_array(as_array(table.rows, "zs"), sensors)
     own = index if panel.labels.keys is None else None
@@ -129,7 +132,7 @@ def _of_table(table: Table, sensors: int | None, levels: list[int] | None = None
 
 
 def _of_groups(groups: Any, sensors: int | None) -> Panel:
-    """From pandas' groupby."""
+    """A panel from pandas' groupby."""
     table, sizes = read_table(groups.shift(0), "zs"), groups.size()  # all but the keys' columns
     if sizes.ndim == 2:  # as_index=False
         sizes = sizes.set_index(list(sizes.columns[:-1])).iloc[:, 0]
@@ -165,9 +168,7 @@ def read_panel(zs: Any, sensors: int | None, is_scalar: bool = False) -> Panel:
     if hasattr(type(zs), "ngroup"):
         return _of_groups(zs, sensors)
     if is_xarray(zs):
-        series = series_dimension(zs, sensors)
-        table = read_table(from_xarray(zs, series), "zs")
-        return _of_table(table, sensors, [] if series is None or table.index is None else [0])
+        zs = from_xarray(zs, measured_dimensions(zs, sensors))
     if (parts := as_mapping(zs)) is not None:
         panel = _of_tables(list(map(_numbers, parts.values())), [*parts], sensors)
         if panel.values.shape[2] == 1 < (sensors or 1):
@@ -176,6 +177,6 @@ def read_panel(zs: Any, sensors: int | None, is_scalar: bool = False) -> Panel:
                 f"{sensors} sensors. If the keys name columns, pass pandas.DataFrame(zs)."
             )
         return panel
-    if isinstance(zs, list | tuple) or (type(zs) is np.ndarray and zs.dtype == object and zs.ndim):
-        return _of_list(zs, sensors, is_scalar)  # type: ignore[arg-type]
+    if is_list(zs):
+        return _of_list(zs, sensors, is_scalar)
     return _of_table(read_table(zs, "zs"), sensors)

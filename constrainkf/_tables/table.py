@@ -8,18 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._errors import ConstraintError, warn
+from .._errors import ConstraintError
 from .._inputs import numbers
 from .._linalg.arrays import Array
+from .times import readings
 
 if TYPE_CHECKING:
     import pandas
 
-_REMEDIES = {
-    "text": "Leave it out or convert it. If it names the series, pass table.groupby({name!r}).",
-    "durations": "Divide it by the model's unit of time, as .dt.total_seconds() does.",
-    "": "Leave it out, make it the index, or convert it.",
-}
+_AS_INDEX = "If it is the time, make it the index, as pandas' set_index({!r}) does."
 
 
 class Table(NamedTuple):
@@ -28,17 +25,45 @@ class Table(NamedTuple):
     columns: list[Hashable] | None = None
 
 
+def _values(column: Any) -> Array:
+    """A column as an array. NumPy would lose the nulls among categories."""
+    if hasattr(getattr(column, "type", None), "index_type"):  # Arrow's dictionary
+        column = column.cast(column.type.value_type)
+    elif hasattr(column, "iloc") and not isinstance(column.dtype, np.dtype):
+        column = column.astype(object)
+    return np.asarray(column)
+
+
+def _is_number(cell: Any) -> bool:
+    with suppress(ValueError):
+        return not isinstance(cell, str | bytes) or float(cell) is not None
+    return False
+
+
+def _advice_on_text(cells: list[Any], name: object) -> str:
+    if not (odd := [cell for cell in cells if not _is_number(cell)]):
+        return "Convert it, as pandas.to_numeric does."
+    with suppress(ImportError):
+        if not readings(odd[:1])[0].hasnans:
+            return _AS_INDEX.format(name)
+    if 2 * len(odd) <= len(cells):
+        return f"It has the cell {odd[0]!r}. If that marks a gap, make it NaN, as na_values= does."
+    return f"It has {odd[0]!r}. Leave it out or, if it names series, pass table.groupby({name!r})."
+
+
 def read_column(values: Array, name: object, what: str) -> Array:
-    """NumPy would read text that looks like numbers, such as years and postcodes."""
+    """Numbers, from an array. NumPy would also read text that looks like them, as postcodes do."""
     kinds = set(map(type, values.ravel())) if values.dtype == object else {values.dtype.type}
-    text = any(issubclass(kind, str | bytes) for kind in kinds)
-    if not text:
+    if any(issubclass(kind, str | bytes) for kind in kinds):
+        held, remedy = "text", _advice_on_text(values.ravel().tolist(), name)
+    else:
         with suppress(ConstraintError):
             return numbers(values, what)
-    held = "text" if text else " and ".join(sorted(kind.__name__ for kind in kinds))
-    remedy = _REMEDIES["text" if text else "durations" if "timedelta" in held.lower() else ""]
+        held, remedy = " and ".join(sorted(kind.__name__ for kind in kinds)), _AS_INDEX.format(name)
+        if "timedelta" in held.lower():
+            remedy = "Divide it by the model's unit of time, as .dt.total_seconds() does."
     label = what if name in (None, "") else f"the column {name!r} of {what}"
-    raise ConstraintError(f"{label} holds {held}, and not numbers. {remedy.format(name=name)}")
+    raise ConstraintError(f"{label} holds {held}, and not numbers. {remedy}")
 
 
 def in_memory(given: Any) -> Any:
@@ -65,13 +90,14 @@ def read_table(given: Any, what: str) -> Table:
         return Table(given)
     given = in_memory(given)
     index = given.index if hasattr(given, "iloc") else None
-    if index is not None and given.ndim == 2 and (rows := given.to_numpy()).dtype.kind in "fiub":
-        table = Table(rows.astype(float, copy=False), index, list(given.columns))
+    dtypes = given.dtypes if index is not None and given.ndim == 2 else [None]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
+        table = Table(given.to_numpy(float), index, list(given.columns))
     elif (columns := _named_columns(given)) is not None:
-        each = [read_column(np.asarray(column), name, what) for name, column in columns]
+        each = [read_column(_values(column), name, what) for name, column in columns]
         table = Table(np.column_stack(each or [np.zeros(0)]), index, [name for name, _ in columns])
     elif hasattr(given, "__array__") and not isinstance(given, np.ndarray | np.generic):
-        rows = np.asarray(given)
+        rows = _values(given)
         nested = rows.ndim == 1 and rows.dtype == object and any(map(np.ndim, rows))
         name = getattr(given, "name", None)
         return Table(rows if nested else read_column(rows, name, what), index)
@@ -82,17 +108,18 @@ def read_table(given: Any, what: str) -> Table:
     return table
 
 
+def is_list(given: Any) -> bool:
+    """Whether it is a sequence of any objects, and no array of numbers."""
+    is_of_objects = type(given) is np.ndarray and given.dtype == object and given.ndim > 0
+    return is_of_objects or isinstance(given, list | tuple)
+
+
 def as_array(given: Any, what: str, blank: float = np.nan) -> Array:
     """As floats, without copying what is large. A row that is None is filled with ``blank``."""
-    value = (
-        given if type(given) is np.ndarray and given.dtype == float else read_table(given, what)[0]
-    )
+    value = read_table(given, what).rows
     if type(value) is np.ndarray and value.dtype == float:
         return value
-    nested = isinstance(value, list | tuple) or (
-        type(value) is np.ndarray and value.dtype == object and value.ndim
-    )
-    if nested and not all(map(np.isscalar, value)):
+    if is_list(value) and not all(map(np.isscalar, value)):
         rows = [
             None if row is None or row is np.ma.masked else as_array(row, what, blank)
             for row in value
@@ -103,27 +130,15 @@ def as_array(given: Any, what: str, blank: float = np.nan) -> Array:
 
 
 def in_one_order(tables: Sequence[Table], what: str) -> list[Table]:
-    """With their columns in the first one's order. Those of other names stay where they are."""
-    first = next((table.columns for table in tables if table.columns), None)
-    found, strange = [], None
-    for table in tables:
-        own = table.columns
-        if first and own and own != first:
-            if len({*own}) == len(own) == len(first) and {*own} == {*first}:
-                table = Table(
-                    table.rows[:, [own.index(name) for name in first]], table.index, first
+    """The tables with their columns in the first one's order. A single column may have any name."""
+    first, found = next((table.columns for table in tables if table.columns), []), []
+    for rows, index, own in tables:
+        if own and own != first and len(own) + len(first) > 2:
+            if not (len({*own}) == len(own) == len(first) and {*own} == {*first}):
+                raise ConstraintError(
+                    f"one table of {what} has the columns {first}, and another {own}. Give all the "
+                    "same, or pass arrays to go by position."
                 )
-            elif len(own) != len(first) or any(
-                a != b and (a in first or b in own) for a, b in zip(own, first, strict=True)
-            ):
-                raise ConstraintError(_other_columns(what, first, own))
-            elif len(own) > 1:
-                strange = own
-        found.append(table)
-    if first and strange:
-        warn(f"{_other_columns(what, first, strange)} They are read by position.")
+            rows, own = rows[:, [own.index(name) for name in first]], first
+        found.append(Table(rows, index, own))
     return found
-
-
-def _other_columns(what: str, first: list[Hashable], other: list[Hashable]) -> str:
-    return f"one table of {what} has the columns {first}, and another {other}. Give all the same."

@@ -1,135 +1,85 @@
-"""Which labels are times, and whether those are in order and evenly spaced."""
+"""Which level of an index is the time, and reading its labels as times."""
 
 from __future__ import annotations
 
-import re
-from contextlib import suppress
-from typing import TYPE_CHECKING
+import warnings
+from typing import Any
 
 import numpy as np
 
-from .._errors import warn
-from .._linalg.arrays import Array
+from .._errors import ConstraintError
 
-if TYPE_CHECKING:
+
+def is_time(level: Any) -> bool:
+    """Whether the type of an index's labels is a date, a period or a duration."""
+    level = getattr(level, "categories", level)
+    kinds = "period", "date", "datetime", "datetime64", "timedelta", "timedelta64"
+    return level.dtype.kind in "Mm" or level.inferred_type in kinds
+
+
+def time_level(index: Any) -> int:
+    """The last level whose type is a time, or else the last of all."""
+    timed = [i for i, level in enumerate(getattr(index, "levels", ())) if is_time(level)]
+    return timed[-1] if timed else int(index.nlevels - 1)
+
+
+def key_levels(index: Any) -> list[int]:
+    """The levels that name a series, which are all but the time."""
+    return sorted({*range(index.nlevels)} - {time_level(index)})
+
+
+def readings(labels: Any) -> list[Any]:
+    """The ways in which pandas can read text as dates, with NaT for what it cannot."""
     import pandas
 
-# Plain numbers under one of these names are times.
-_TIME_NAMES = {
-    *("year", "quarter", "month", "week", "day", "hour", "minute", "second"),
-    *("t", "time", "date", "datetime", "timestamp", "period", "step", "frame"),
-}
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
-# A step this many times the shortest has skipped one. Months, a change of clocks within a day,
-# and the jitter of timestamps all stay below it.
-_SKIPPED = 1.5
+    def read(**how: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of the guesses that the caller compares
+            return pandas.to_datetime(texts, errors="coerce", utc=True, **how).tz_localize(None)
+
+    texts = [str(label).strip() for label in labels]
+    if not (iso := read(format="ISO8601")).isna().all():
+        return [iso]
+    found = [read(dayfirst=first) for first in (False, True)]
+    if all(reading.hasnans for reading in found):  # they have no one format
+        found = [read(dayfirst=first, format="mixed") for first in (False, True)]
+    return found
 
 
-def has_dates(level: pandas.Index) -> bool:
-    """Also as the text that a CSV file holds."""
-    if level.dtype.kind == "M" or level.inferred_type in ("period", "date", "datetime"):
-        return True
-    return len(level) > 0 and isinstance(level[0], str) and bool(_ISO_DATE.match(level[0]))
-
-
-def is_time(level: pandas.Index) -> bool:
-    return str(level.name).lower() in _TIME_NAMES or level.dtype.kind == "m" or has_dates(level)
-
-
-def key_levels(index: pandas.Index) -> tuple[list[int], bool]:
-    """The levels of an index that name a series, and whether the others are plainly the time."""
-    if index.nlevels == 1:
-        return [], True
-    *outer, last = levels = index.levels
-    others = [i for i, level in enumerate(levels) if not is_time(level)]
-    numeric = [level.dtype.kind in "iuf" for level in levels]
-    if has_dates(last) and (others or not index.get_level_values(-1).is_unique):
-        return list(range(len(outer))), True
-    if is_time(last) or (len(others) < len(levels) and not numeric[-1]):
-        return others, True
-    return list(range(len(outer))), len(others) == len(levels) and (numeric[-1] or not any(numeric))
-
-
-def _as_dates(times: pandas.Index) -> pandas.Index:
-    import pandas
-
-    with suppress(TypeError, ValueError):
-        if times.inferred_type == "period":
-            return times.to_timestamp()
-        if times.dtype.kind != "M" and has_dates(times):
-            return pandas.to_datetime(np.asarray(times), format="ISO8601", utc=True)
-    return times
-
-
-def _clock(times: pandas.Index) -> Array | None:
-    """The times as numbers, if they have an order."""
-    if times.nlevels > 1:  # such as a year and a month
-        each = [_clock(_as_dates(times.get_level_values(i))) for i in range(times.nlevels)]
-        if any(level is None for level in each):
-            return None
-        return np.unique(np.array(each).T, axis=0, return_inverse=True)[1].ravel()
-    if times.dtype.kind in "Mm":
-        return np.where(times.isna(), np.nan, times.asi8 - times.asi8[0])
-    return times.to_numpy(float, na_value=np.nan) if times.dtype.kind in "iuf" else None
-
-
-def _is_regular(times: pandas.Index) -> bool:
-    """Whether uneven steps follow a calendar, as business days do."""
-    import pandas
-    from pandas.tseries.offsets import BusinessHour
-
-    if times.dtype.kind != "M":
-        return False
-    days = times.tz_localize(None).to_numpy().astype("M8[D]")
-    if np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:]) == 1).all():
-        return True
-    hours = pandas.date_range(times[0], periods=len(times), freq=times.freq or BusinessHour())
-    return bool((hours == times).all())
-
-
-def check_times(times: pandas.Index, lengths: Array, is_declared: bool, even: bool) -> None:
-    """Warn if the times of series of these lengths go back, repeat or, if ``even``, skip.
-
-    Integers may be mere row numbers, unless their name or their place has ``declared`` them.
-    """
-    is_declared = is_declared or times.nlevels > 1 or is_time(times) or times.dtype.kind == "f"
-    if len(times) < 2 or (times.dtype.kind in "iu" and times.name is None and not is_declared):
-        return
-    dates, starts = _as_dates(times), lengths.cumsum() - lengths
-    if not is_declared or (clock := _clock(dates)) is None:
-        codes, labels = times.factorize(use_na_sentinel=False)
-        ordered = np.sort(codes + len(labels) * np.arange(len(lengths)).repeat(lengths))
-        if len(repeats := ordered[1:][np.diff(ordered) == 0]):
-            _warn_of_repeat(labels[repeats[0] % len(labels)])
-        return
-    if np.isnan(clock).any():
-        warn("a row of zs has no time in its index. Drop it, or give it one.")
-        return
-    steps = np.diff(clock, prepend=np.nan)
-    steps[starts[lengths > 0]] = np.nan
-    if (steps == 0).any():
-        _warn_of_repeat(times[int((steps == 0).argmax())])
-    elif (steps < 0).any():
-        i = int((steps < 0).argmax())
-        warn(
-            f"the index of zs goes back from {times[i - 1]} to {times[i]}, and its rows are taken "
-            "as they come. Put them in order with sort_index."
+def _text_as_dates(labels: Any, what: str) -> Any:
+    found = readings(labels)
+    whole = [reading for reading in found if not reading.hasnans]
+    if not whole:
+        label = labels[min((reading.isna() for reading in found), key=np.sum).argmax()]
+        raise ConstraintError(
+            f"{what} has the label {label!r}, which is no date. Drop that row if it is no "
+            "measurement. If the labels name series, pass a groupby, or index by (series, time). "
+            "To take the rows as they come, use reset_index(drop=True)."
         )
-    elif even and times.nlevels == 1:
-        starts, lengths = starts[lengths > 0], lengths[lengths > 0]
-        skips = np.fmax.reduceat(steps, starts) > _SKIPPED * np.fmin.reduceat(steps, starts)
-        for start, end in zip(starts[skips], (starts + lengths)[skips], strict=True):
-            if not _is_regular(dates[start:end]):
-                i = start + np.nanargmax(steps[start:end])
-                warn(
-                    f"the index of zs skips from {times[i - 1]} to {times[i]}, but each row is one "
-                    "step. Fill in the gaps with asfreq or reindex, or pass dts, or Fs and Qs."
-                )
-                return
+    if (differ := whole[0] != whole[-1]).any():
+        raise ConstraintError(
+            f"{what} has the date {labels[differ.argmax()]!r}, whose day and month cannot be told "
+            "apart. Convert it with pandas.to_datetime, and dayfirst= or format=."
+        )
+    return whole[0]
 
 
-def _warn_of_repeat(label: object) -> None:
-    warn(
-        f"the index of zs repeats {label}, but each row is a step of its own. Combine or drop the "
-        "repeats. If they belong to several series, pass a groupby, or index by (series, time)."
-    )
+def as_times(labels: Any, what: str) -> Any:
+    """Labels as pandas' own dates, periods or durations, or else as numbers."""
+    import pandas
+
+    if not isinstance(labels.dtype, np.dtype | pandas.DatetimeTZDtype | pandas.PeriodDtype):
+        labels = labels.astype(object)  # categories, Arrow's types, text and nullable numbers
+    if labels.dtype != object:
+        return labels
+    if (found := pandas.Index(labels.tolist())).dtype.kind in "Mmiuf" or hasattr(found, "freq"):
+        return found
+    return _text_as_dates(labels, what)
+
+
+def with_times(index: Any, what: str) -> Any:
+    """The index with its level of time read by ``as_times``."""
+    codes, labels = index.get_level_values(level := time_level(index)).factorize()
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    levels[level] = as_times(labels, what)[codes].rename(index.names[level]).where(codes >= 0)
+    return type(index).from_arrays(levels) if index.nlevels > 1 else levels[0]

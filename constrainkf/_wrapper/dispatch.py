@@ -12,8 +12,11 @@ from .._adapters.adapter import Adapter
 from .._adapters.call import Call
 from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import FilterpyAdapter
+from .._adapters.filterpy_update import swapped
+from .._adapters.measurements import require_columns
 from .._errors import ConstraintError
 from .._tables.batch_filter import read_call
+from .._tables.timeline import steps_of_rows
 from . import foreign, step
 from .driver import Driver
 from .rts_smoother import smooth
@@ -78,17 +81,40 @@ def predict_update(driver: Driver, call: Call) -> object:
 
 
 def batch(driver: Driver, call: Call) -> object:
-    """Run ``batch_filter``, which is filterpy's own loop, so that it steps the wrapper."""
+    """Run ``batch_filter`` on the rows in order of time, and return its results in theirs."""
     constraints = call.kwargs.pop("constraints", None)
+    if call.function is not getattr(driver.adapter.base, call.name, call.function):
+        return _stepped(driver, call, constraints)  # an override, which may come back by super()
+    if constraints is None and driver.plans.queue:  # those that the override was given
+        constraints = driver.plans.queue[::-1]
+    bound, constraints, steps, columns = read_call(
+        call.function, call.args, call.kwargs, constraints
+    )
+    if all(bound.arguments.get(name) is None for name in ("Hs", "Rs")):
+        require_columns(driver.kf, columns)
+    call = replace(call, args=bound.args[1:], kwargs=bound.kwargs)
+    if steps.rows is None:
+        return _stepped(driver, call, constraints)
+    skips = {}
+    if steps.repeats is not None:
+        if not hasattr(call.kf, "predict"):
+            raise ConstraintError(f"{call.name} takes one row for each time. Combine the others.")
+        # Under update_first, a prediction leads to the next row.
+        repeats = iter(np.roll(steps.repeats, -bool(bound.arguments.get("update_first"))))
+        predict = call.kf.predict
+        skips["predict"] = lambda *args, **kwargs: next(repeats) or predict(*args, **kwargs)
+    with swapped(driver.kf, **skips):
+        results: Any = _stepped(driver, call, constraints)
+    return tuple(np.asarray(result)[steps_of_rows(steps)] for result in results)
+
+
+def _stepped(driver: Driver, call: Call, constraints: object) -> object:
+    """Run a method that loops over its first argument, so that it steps the wrapper."""
     args, kwargs = call.args, call.kwargs
-    if call.function is getattr(driver.adapter.base, call.name, call.function):  # no override
-        args, kwargs, constraints = read_call(call.function, args, kwargs, constraints)
     if (driver.upcoming_plan() is None and constraints is None) or not (args or "zs" in kwargs):
-        return call.function(call.kf, *args, **kwargs)
+        return call.run()
     zs, rest = (args[0], args[1:]) if args else (kwargs.pop("zs"), ())
-    # A subclass's batch_filter comes back here through super(), with its steps still queued.
-    queued = driver.plans.queue[::-1] if constraints is None else []
-    plans = queued or driver.planned().per_step(constraints, len(zs))
+    plans = driver.planned().per_step(constraints, len(zs))
     if driver.is_filterpys(call):
         rows = driver.known._batch_rows(driver.kf, list(zs))
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.

@@ -50,6 +50,8 @@ class Plans:
         assert own is not None
         if constraints is None:
             return own
+        if isinstance(constraints, Plan):
+            return constraints
         key = tuple(map(convert, gather(constraints)))  # anew, as SciPy's classes can be edited
         if (plan := self._recent.get(key)) is None:
             plan = Plan(build(key, own.system.n, own.choices.on_failure == "warn"), own.choices)

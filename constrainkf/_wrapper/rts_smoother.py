@@ -36,7 +36,7 @@ def _read_run(Xs: object, Ps: object, n: int) -> tuple[Array, Array]:
 
 
 def _read_inputs(us: object, steps: int) -> Array:
-    inputs = as_array(values_per_step(us, steps, "us", surplus=True), "us", blank=0.0)
+    inputs = as_array(values_per_step(us, steps, "us"), "us", blank=0.0)
     return require_finite(inputs, "us").reshape(steps, -1)
 
 

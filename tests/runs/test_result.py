@@ -176,7 +176,7 @@ def test_the_picture_has_the_index_the_band_the_bounds_and_the_measurements():
         pd.period_range("2020-01", periods=6, freq="M"),
         pd.timedelta_range("1s", periods=6, freq="1s"),
         pd.Index(pd.date_range("2021-03-28", periods=6).date),
-        pd.Index([*"uvwxyz"]),
+        pd.Index([f"2024-02-{day}" for day in range(11, 17)]),
         pd.Index(np.arange(6) / 10),
         pd.MultiIndex.from_product([[2020, 2021], [1, 2, 3]]),
     ],
@@ -203,7 +203,7 @@ def test_a_picture_of_several_series_without_P():
 @pytest.mark.parametrize(
     ("measurements", "message"),
     [
-        ({0: [1, 2]}, r"shape \(2,\). Pass \(6,\)"),
+        ({0: [1, 2]}, "has 2 entries, but needs one entry for each of the 6"),
         ({7: ZS["a"]}, "7"),
         (ZS, "must map"),
         ({"a": 1}, "must map"),

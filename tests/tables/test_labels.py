@@ -1,5 +1,6 @@
 """The names of columns and the index of a table are read, in every call."""
 
+import io
 from datetime import timedelta
 
 import numpy as np
@@ -7,36 +8,10 @@ import pandas as pd
 import pytest
 
 import constrainkf as ck
-from models import walk
+from runs_of_tables import DAYS, every_function, fit, level, many, smooth
 from support import close
 
 pytestmark = pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
-DAYS = pd.date_range("2024-01-01", periods=3)
-
-
-def level(n=1, kind="KF"):
-    kf = ck.constrain(walk([0] * n, P=1e6).build(kind), ck.Bounds(0))
-    kf.B = np.eye(n)
-    return kf
-
-
-def batch(kf, zs, **options):
-    return kf.batch_filter(zs, **options)[0]
-
-
-def many(kf, zs, **options):
-    return ck.filter_many(kf, zs, **options).x
-
-
-def smooth(kf, zs, **options):
-    return ck.smooth(kf, zs, **options).x
-
-
-def fit(kf, zs, **options):
-    return ck.fit(kf, zs, None, None, **options).fit_report.log_likelihood
-
-
-every_function = pytest.mark.parametrize("run", [batch, many, smooth, fit])
 
 
 def test_columns_go_by_name():
@@ -44,60 +19,8 @@ def test_columns_go_by_name():
     xs = many(level(2), [first, first[["q", "p"]]], us=[first, first[["q", "p"]]])
     close(xs[1], xs[0], 0)
     close(many(level(2), [first.iloc[0], first.iloc[1, ::-1]]), many(level(2), first), 0)
-    with pytest.warns(ck.ConstraintWarning, match=r"\['p', 'q'\], and another \['p', 'r'\]"):
-        many(level(2), [first, first.set_axis(["p", "r"], axis=1)])
     with pytest.raises(ck.ConstraintError, match=r"another \['q', 'r'\]"):
         many(level(2), [first, first.set_axis(["q", "r"], axis=1)])
-
-
-@every_function
-@pytest.mark.parametrize(
-    ("index", "message"),
-    [
-        (DAYS[::-1], "sort_index"),
-        (DAYS[[1, 0, 2]].to_period("D"), "sort_index"),
-        (DAYS[::-1].strftime("%Y-%m-%d"), "sort_index"),
-        (pd.Index([2021, 2020, 2019], name="year"), "sort_index"),
-        (DAYS[[0, 1, 1]], "repeats 2024-01-02"),
-        (pd.Index(["a", "a", "b"], name="shop"), "repeats a.*groupby"),
-        (DAYS[:2].append(pd.DatetimeIndex([None])), "no time"),
-        (pd.Index([0.1, 0.2, 0.5]), "asfreq"),
-        (pd.PeriodIndex(["2020-01", "2020-02", "2020-04"], freq="M"), "asfreq"),
-    ],
-)
-def test_odd_times(run, index, message):
-    with pytest.warns(ck.ConstraintWarning, match=message) as caught:
-        found = run(level(), pd.Series([1, 2, 9], index))
-    assert len(caught) == 1 and caught[0].filename == __file__
-    close(found, run(level(), [1, 2, 9]), 0)
-
-
-def test_skipped_days():
-    zs = pd.Series([1, 2, 3, 9], pd.to_datetime([f"2024-01-{day:02}" for day in (1, 2, 3, 31)]))
-    for form in (zs, {"a": zs[:2], "b": zs}):
-        with pytest.warns(ck.ConstraintWarning, match="2024-01-03.*2024-01-31.*asfreq"):
-            many(level(), form)
-    close(many(level(), zs.asfreq("D"))[-1], 8.78, 0.02)
-    close(many(level(), zs, Qs=[1, 1, 1, 28])[-1], many(level(), zs.asfreq("D"))[-1])
-
-
-@pytest.mark.parametrize(
-    "index",
-    [
-        pd.date_range("2023-01-01", periods=30, freq="MS") + pd.Timedelta(days=14),
-        pd.date_range("2023-01-01", periods=30, freq="QS"),
-        pd.bdate_range("2024-01-04", periods=30),
-        pd.date_range("2024-03-20", periods=30, tz="Europe/Rome"),
-        pd.date_range("2024-10-26 12:00", periods=30, freq="60min", tz="Europe/Rome"),
-        pd.date_range("2024-01-04", periods=30, freq=pd.offsets.BusinessHour()),
-        pd.Index(np.arange(30) + np.random.default_rng(0).uniform(0, 0.1, 30)),
-        pd.Index(np.random.default_rng(0).permutation(30)),
-        pd.Index([*range(15)] * 2),
-    ],
-)
-def test_regular_times_and_row_numbers_give_no_warning(index):
-    zs = pd.Series(np.arange(30.0), pd.Index(list(index)))  # without its freq
-    close(many(level(), zs), many(level(), zs.to_numpy()), 0)
 
 
 @every_function
@@ -172,3 +95,53 @@ def test_the_other_arguments_of_batch_filter(run, name):
     with pytest.raises(ck.ConstraintError, match=name) as caught:
         run(level(), [1, 2], **{name: True})
     assert "Update" not in str(caught.value)
+
+
+def test_levels_of_an_input_go_by_name():
+    index = pd.MultiIndex.from_product([[1, 2], [1, 2]], names=["shop", "week"])
+    zs, us = pd.Series([1.0, 2, 3, 4], index), pd.Series([5.0, 6, 7, 8], index)
+    expected = many(level(), [[[1], [2]], [[3], [4]]], us=[[[5], [6]], [[7], [8]]])
+    close(many(level(), zs, us=us.swaplevel().sort_index()), expected, 0)
+
+
+def test_starts_go_by_label():
+    xarray = pytest.importorskip("xarray")
+    zs = xarray.DataArray(np.ones((2, 3)), {"shop": ["a", "b"], "when": DAYS})
+    x0 = xarray.DataArray([[50.0], [10]], {"shop": ["b", "a"]}, ["shop", "state"])
+    for run in (many, smooth, fit):
+        close(run(level(), zs, x0=x0, P0=[[1]]), run(level(), zs, x0=[[10], [50]], P0=[[1]]), 0)
+
+
+@every_function
+def test_nulls_among_categories_are_gaps(run):
+    arrow = pytest.importorskip("pyarrow")
+    frame = pd.DataFrame({"p": pd.Categorical([1, None, 3]), "q": [7, 8, 9]})
+    table = arrow.table({"p": arrow.array([1, None, 3]).dictionary_encode(), "q": [7, 8, 9]})
+    for zs in (frame, table):
+        close(run(level(2), zs), run(level(2), [[1, 7], [np.nan, 8], [3, 9]]), 0)
+
+
+@every_function
+@pytest.mark.parametrize(
+    ("text", "n", "message"),
+    [
+        ("day,p\n2024-01-01,1\n2024-01-02,2\n", 1, r"set_index\('day'\)"),
+        ("p,q\n1,2\n3,.\n5,6\n", 2, r"'q'.*the cell '\.'"),
+        ("p,q,\n1,2,\n3,4,\n", 2, "Unnamed: 2"),
+    ],
+)
+def test_a_file_that_was_read_carelessly(run, text, n, message):
+    with pytest.raises(ck.ConstraintError, match=message):
+        run(level(n), pd.read_csv(io.StringIO(text)))
+
+
+@every_function
+def test_constraints_are_one_for_each_step(run):
+    with pytest.raises(ck.ConstraintError, match=r"2 entries.*3 steps"):
+        run(level(), [1, 2, 3], constraints=[ck.Bounds(0), ck.Bounds(upper=9)])
+
+
+def test_one_shape_for_columns():
+    kf = level()
+    kf.x = np.zeros((1, 1))
+    assert many(kf, np.ones((5, 1, 1))).shape == smooth(kf, np.ones((5, 1, 1))).shape

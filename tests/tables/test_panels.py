@@ -250,15 +250,11 @@ def test_the_picture():
 def test_several_levels_of_keys_or_of_time():
     index = pd.MultiIndex.from_product([["n", "s"], [7, 9], [2020, 2021], [1, 2, 3]])
     zs = pd.Series(np.arange(24.0), index.set_names(["region", "shop", "year", "month"]))
-    assert ck.filter_many(level(), zs).x.shape == (4, 6, 1)
-    assert ck.filter_many(level(), zs["n", 7]).x.shape == (6, 1)
-    assert (
-        ck.filter_many(level(), dict(list(zs.groupby(level=[0, 1])))).to_frame().index.nlevels == 6
-    )
-    with pytest.warns(ck.ConstraintWarning, match="'shop'.*group by it too"):
+    assert ck.filter_many(level(), zs).x.shape == (8, 3, 1)
+    parts = {key: part.droplevel([0, 1, 2]) for key, part in zs.groupby(level=[0, 1, 2])}
+    assert ck.filter_many(level(), parts).to_frame().index.nlevels == 4
+    with pytest.raises(ck.ConstraintError, match=r"'shop'.*group by it too"):
         ck.filter_many(level(), zs.groupby(level="region"))
-    with pytest.warns(ck.ConstraintWarning, match="swaplevel"):
-        ck.filter_many(level(), zs["n"].xs(1, level="month").swaplevel())
 
 
 def test_a_result_that_an_earlier_release_stored():
