@@ -43,6 +43,7 @@ nav:
   - choosing.md
   - alternatives.md
   - Smoothing: smoothing.md
+  - inertial.md
   - Tables and fitting: tables.md
   - diagnostics.md
   - many-series.md

@@ -54,8 +54,8 @@ def time_dated(kf, model):
     for series in (SERIES, 10 * SERIES):
         for title, *calls in dated(model, series):
             runs = [partial(ck.filter_many, kf, zs, **options) for zs, options in calls]
-            assert runs[0]().engine == "compiled"
-            ours, arrays = best_times(dict(enumerate(runs)), 5).values()
+            assert {run().engine for run in runs} == {"compiled"}
+            ours, arrays = best_times(dict(enumerate(runs)), 15_000 // series + 2).values()
             figures.setdefault(title, []).append(
                 np.array([ours / arrays, ours, peak_memory(runs[0])])
             )

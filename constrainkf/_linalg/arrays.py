@@ -54,7 +54,7 @@ def norms(M: Array) -> Array:
 def ranks(sizes: Array) -> tuple[Array, Array]:
     """For groups of these sizes laid end to end: each item's group, and its place in that."""
     groups = np.arange(len(sizes)).repeat(sizes)
-    return groups, np.arange(len(groups)) - (sizes.cumsum() - sizes)[groups]
+    return groups, np.arange(len(groups)) - (sizes.cumsum() - sizes).repeat(sizes)
 
 
 @lru_cache(maxsize=16)

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._errors import silenced
 from .._linalg.arrays import Array
-from .._tables.timeline import steps_of_rows
 from . import engines, gates
 from .arguments import Recording, read_batch, read_measurements, template_of
 from .batch import Batch
@@ -55,8 +54,8 @@ def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> Many
 def _as_given(found: ManyResult, recording: Recording) -> ManyResult:
     """The result, with the rows, the axes and the labels that the measurements were given with."""
     panel, steps, _ = recording
-    if steps.rows is not None:
-        found._keep_steps(steps_of_rows(steps), panel.labels.lengths)
+    if steps.places is not None:
+        found._keep_steps(steps.places, panel.labels.lengths)
     if panel.labels.keys is None:
         vars(found).update({name: array[0] for name, array in found._arrays().items()})
     if found.gated is not None and panel.shape and found.gated.size == np.prod(panel.shape):

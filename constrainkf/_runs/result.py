@@ -144,9 +144,10 @@ class ManyResult:
 
     def _keep_steps(self, steps: Array, lengths: Array) -> None:
         """Keep these steps alone, listed for series of these lengths one after another."""
-        shape, (series, rows) = self.x.shape[:2], ranks(lengths)
-        places = np.zeros((len(lengths), lengths.max()), np.intp)
-        places[series, rows] = series * shape[1] + steps
+        is_row = np.arange(lengths.max()) < lengths[:, None]
+        places = np.zeros(is_row.shape, np.intp)
+        places[is_row] = steps
+        places += self.x.shape[1] * np.arange(len(lengths))[:, None]
 
         def kept(array: Array) -> Array:
             return array.reshape(-1, *array.shape[2:]).take(places, 0)
@@ -156,7 +157,7 @@ class ManyResult:
         vars(self).update({name: kept(a) for name, a in self._arrays().items() if a.ndim > 1})
         self._pad(lengths, ())
         if decisions := self._decisions:
-            each = zip(series.tolist(), rows.tolist(), steps.tolist(), strict=True)
+            each = zip(*np.array([*ranks(lengths), steps]).tolist(), strict=True)
             self._decisions = {
                 (i, row): decisions[i, k] for i, row, k in each if (i, k) in decisions
             }

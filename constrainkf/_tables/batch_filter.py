@@ -43,9 +43,10 @@ def read_call(
         )
     labels = Labels(np.array([len(zs)]), index=index, columns=columns)
     steps = timeline(labels, is_uneven(arguments))
-    if steps.rows is not None and steps.ahead is not None:
-        zs = as_array(zs, name)[steps.rows]
-        zs[steps.ahead > 0] = np.nan
+    if steps.places is not None:
+        rows = as_array(zs, name)
+        zs = np.full((*steps.lengths, *rows.shape[1:]), np.nan)
+        zs[steps.places] = rows
     arguments[name] = zs
     for key, kind in _PER_STEP.items():
         if callable(given := arguments.get(key)) and key in ("Fs", "Qs"):

@@ -56,5 +56,5 @@ def steps_between(times: Any, earlier: Array, later: Array) -> Array | None:
         return (clock[later] - clock[earlier]) / times.freq.n  # type: ignore[no-any-return]
     for places in _calendars(times) if times.dtype.kind == "M" else ():
         spans = places[later] - places[earlier]
-        return spans // np.gcd.reduce(spans)  # type: ignore[no-any-return]
+        return spans // np.gcd.reduce(np.bincount(spans).nonzero()[0])  # type: ignore[no-any-return]
     return _ticks((clock[later] - clock[earlier]).astype(float))

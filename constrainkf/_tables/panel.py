@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ConstraintError
-from .._linalg.arrays import Array, ranks
+from .._linalg.arrays import Array
 from .._memory import room_for
 from .containers import as_mapping, from_xarray, is_xarray, measured_dimensions
 from .labels import Labels
@@ -38,13 +38,14 @@ def padded(steps: Array, lengths: Array, blank: float = np.nan) -> Array:
 
 def at_steps(values: Array, labels: Labels, steps: Timeline) -> Array:
     """A panel's values in order of time, with NaN in the gaps."""
-    if steps.rows is None or steps.ahead is None:
+    if steps.places is None:
         return values
-    series, places = ranks(labels.lengths)
-    places += series * labels.longest
-    rows = values.reshape(-1, values.shape[2]).take(places[steps.rows], 0)
-    rows[steps.ahead > 0] = np.nan
-    return padded(rows, steps.lengths)
+    rows = np.vstack([values.reshape(-1, values.shape[2]), np.full(values.shape[2], np.nan)])
+    each = np.full(steps.lengths.sum(), -1)
+    each[steps.among_all(labels)] = np.flatnonzero(
+        np.arange(labels.longest) < labels.lengths[:, None]
+    )
+    return padded(rows.take(each, 0), steps.lengths)
 
 
 def _as_rows(array: Array, sensors: int | None, axes: int = 0) -> Array:

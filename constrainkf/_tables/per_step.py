@@ -179,12 +179,12 @@ def _joined(parts: Sequence[Any], labels: Labels, steps: Timeline, what: str, ki
     for i, (key, length) in enumerate(zip(labels.keys or (), labels.lengths.tolist(), strict=True)):
         (entries, labelled, _), first = tables[i], firsts[i]
         is_ready = type(entries) is np.ndarray and entries.shape[:1] == (length,)
-        if steps.rows is not None or labelled is not None or not is_ready:
-            times = None if index is None else index[first : first + length]
-            own, line = Labels(np.array([length]), index=times), Timeline(steps.lengths[[i]])
-            if steps.rows is not None and steps.ahead is not None:
-                span = slice(starts[i], starts[i] + steps.lengths[i])
-                line = line._replace(rows=steps.rows[span] - first, ahead=steps.ahead[span])
+        if steps.places is not None or labelled is not None or not is_ready:
+            rows = slice(first, first + length)
+            own = Labels(np.array([length]), index=None if index is None else index[rows])
+            line = Timeline(
+                steps.lengths[[i]], None if steps.places is None else steps.places[rows]
+            )
             if labelled is None and _length(entries) in (1, labels.longest):
                 entries = _taken(entries, np.arange(length) % len(entries))
             name = f"{what} of series {key!r}"
@@ -207,11 +207,13 @@ def _placed(
             rows = labels.order
         else:
             entries = one_per_step(entries, labels.longest, what, surplus=surplus)
-            if steps.rows is None:
+            if steps.places is None:
                 return Steps(entries)
             rows = ranks(labels.lengths)[1]
-    if steps.rows is not None and steps.ahead is not None:
-        rows = _in_gaps(rows[steps.rows], index, steps.ahead, what, kind)
+    if steps.places is not None:
+        order = (places := steps.among_all(labels)).argsort(kind="stable")
+        nexts = order.repeat(np.diff(places[order], prepend=-1))  # each step's row, or a gap's next
+        rows = _in_gaps(rows[nexts], index, places[nexts] - np.arange(len(nexts)), what, kind)
     first = rows[: steps.lengths.max(initial=0)]
     if np.array_equal(rows, np.tile(first, len(steps.lengths))):
         return Steps(_taken(entries, first))

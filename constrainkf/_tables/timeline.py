@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ConstraintError
-from .._linalg.arrays import Array, ranks
+from .._linalg.arrays import Array
 from .calendar import JITTER, steps_between
 from .labels import Labels
 from .times import as_times, key_levels, time_level
@@ -21,10 +21,14 @@ class Timeline(NamedTuple):
     """Its arrays list one series after another, as the rows of ``Labels`` do."""
 
     lengths: Array  # of the series, in steps
-    rows: Array | None = None  # each step's, or a gap's next. None if the rows are the steps
-    ahead: Array | None = None  # of each step, how many steps later that row comes
+    places: Array | None = None  # of each row among its series' steps. None if they are the same
     repeats: Array | None = None  # a mask of the steps that have the time of the one before
     dts: Array | None = None  # if the steps are uneven: the time since the step before
+
+    def among_all(self, labels: Labels) -> Array:
+        """Each row's place among the steps of all series."""
+        places: Array = (self.lengths.cumsum() - self.lengths).repeat(labels.lengths) + self.places
+        return places
 
 
 def _coded(labels: Labels) -> tuple[Array, Any] | None:
@@ -65,9 +69,9 @@ def _seconds(times: Any) -> Array:
 
 def _advances(times: Any, places: Array, follows: Array) -> Array:
     """For each row in order of time, the predictions that lead to it from the row before."""
-    advances, before = np.ones(len(places)), np.roll(places, 1)
-    advances[follows & (places == before)] = 0
-    if not (moves := follows & (places != before)).any():
+    before = np.roll(places, 1)
+    moves, advances = follows & (places != before), 1.0 - follows
+    if not moves.any():
         return advances
     if (steps := steps_between(times, before[moves], places[moves])) is None:
         raise ConstraintError(f"the times in the index of zs fit no calendar or clock. {_UNEVEN}")
@@ -85,8 +89,9 @@ def timeline(labels: Labels, uneven: bool) -> Timeline:
     """The steps for a table's rows. No gaps are put in if they are said to be ``uneven``."""
     if (coded := _coded(labels)) is None:
         return Timeline(labels.lengths)
-    (places, times), (series, rank) = coded, ranks(labels.lengths)
-    follows, rows, dts = rank > 0, np.arange(len(places)), None
+    (places, times), starts, dts = coded, labels.starts, None
+    follows = np.ones(len(places), bool)
+    follows[starts[labels.lengths > 0]] = False
     if times.dtype.kind in "iuf" and not uneven:
         spans = np.diff(_seconds(times)[places], prepend=0)[follows]
         if len(spans) and not np.ptp(spans) < 2 * JITTER * spans.min():
@@ -97,7 +102,9 @@ def timeline(labels: Labels, uneven: bool) -> Timeline:
             )
         return Timeline(labels.lengths)
     if is_shuffled := (np.diff(places) < 0)[follows[1:]].any():
-        places = places[rows := np.lexsort((places, series))]
+        keys = places, np.arange(len(starts)).repeat(labels.lengths)
+        rows = np.lexsort([key.astype(np.min_scalar_type(key.max())) for key in keys])  # by radix
+        places = places[rows]
     if uneven:
         spans = np.diff(clock := _seconds(times)[places], prepend=clock[:1]) * follows
         dts = spans / np.timedelta64(1, "s") if spans.dtype.kind == "m" else spans
@@ -107,16 +114,11 @@ def timeline(labels: Labels, uneven: bool) -> Timeline:
     if not is_shuffled and (advances == 1).all():
         return Timeline(labels.lengths, dts=dts)
     counts = np.maximum(advances, 1).astype(np.intp)
-    row, rank = ranks(counts)
-    lengths = np.bincount(series, counts, len(labels.lengths)).astype(int)
-    repeats = (advances == 0)[row] if not advances.all() else None
-    return Timeline(lengths, rows[row], counts[row] - 1 - rank, repeats, dts)
-
-
-def steps_of_rows(steps: Timeline) -> Array:
-    """For each row, the place of its step among those of its series."""
-    assert steps.rows is not None and steps.ahead is not None
-    is_row = steps.ahead == 0
-    found = np.empty(np.count_nonzero(is_row), np.intp)
-    found[steps.rows[is_row]] = ranks(steps.lengths)[1][is_row]
-    return found
+    before = np.append(0, counts.cumsum())
+    lengths, repeats = before[starts + labels.lengths] - before[starts], None
+    if not advances.all():
+        repeats = (advances == 0).repeat(counts)
+    places = before[1:] - (before[starts] + 1).repeat(labels.lengths)
+    if is_shuffled:
+        places[rows] = places.copy()
+    return Timeline(lengths, places, repeats, dts)

@@ -16,7 +16,6 @@ from .._adapters.filterpy_update import swapped
 from .._adapters.measurements import require_columns
 from .._errors import ConstraintError
 from .._tables.batch_filter import read_call
-from .._tables.timeline import steps_of_rows
 from . import foreign, step
 from .driver import Driver
 from .rts_smoother import smooth
@@ -93,7 +92,7 @@ def batch(driver: Driver, call: Call) -> object:
     if all(bound.arguments.get(name) is None for name in ("Hs", "Rs")):
         require_columns(driver.kf, columns)
     call = replace(call, args=bound.args[1:], kwargs=bound.kwargs)
-    if steps.rows is None:
+    if steps.places is None:
         return _stepped(driver, call, constraints)
     skips = {}
     if steps.repeats is not None:
@@ -105,7 +104,7 @@ def batch(driver: Driver, call: Call) -> object:
         skips["predict"] = lambda *args, **kwargs: next(repeats) or predict(*args, **kwargs)
     with swapped(driver.kf, **skips):
         results: Any = _stepped(driver, call, constraints)
-    return tuple(np.asarray(result)[steps_of_rows(steps)] for result in results)
+    return tuple(np.asarray(result)[steps.places] for result in results)
 
 
 def _stepped(driver: Driver, call: Call, constraints: object) -> object:
