@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ class Call:
     kwargs: dict[str, Any]
     foreign: bool = False  # other code than filterpy's own may run in it
     stacks: bool = False  # it is to an override, which is offered the pseudo-measurements too
+
+    @property
+    def has_gate(self) -> bool:
+        """Whether it has a ``gate=`` that is ours, and no parameter of the method that it runs."""
+        return "gate" in self.kwargs and "gate" not in signature(self.function).parameters
 
     def run(self) -> object:
         return self.function(self.kf, *self.args, **self.kwargs)

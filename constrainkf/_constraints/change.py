@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._linalg.arrays import Array
-from .base import Constraint
+from .base import Constraint, Indices, explains_arguments
 from .linear import Bounds, Interval
 
 
@@ -23,7 +24,23 @@ class ChangeBounds(Interval):
         The states whose change is bounded. By default, all.
     name : str, optional
         Used in errors and reports.
+    gate : float, optional
+        A probability, such as 1e-4. The limits are left out of a step whose free estimate is less
+        likely than that under them, as at a refill or a reset, and go on from there.
     """
+
+    @explains_arguments
+    def __init__(
+        self,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        indices: Indices = None,
+        name: str | None = None,
+        *,
+        gate: float | None = None,
+    ) -> None:
+        super().__init__(lower, upper, indices, name)
+        self._begin(name, gate)
 
     def _without_equalities(self) -> Constraint:
         return self  # limits that meet fix a change, but make no equality on one step's state

@@ -66,7 +66,7 @@ class Record:
     def gated(self) -> tuple[str, ...]:
         """The names of the constraints that were left out, and then those of the entries."""
         every = self._stated.system.constraints if self._stated else ()
-        dropped, traces, *_ = self.verdict
+        (dropped, *_), traces, _ = self.verdict
         names = compress(constraint_names(every), [c in self.left_out for c in every])
         return (*names, *(f"z[{traces[-1] + i}]" for i in sorted(dropped) if traces))
 

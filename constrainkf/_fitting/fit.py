@@ -89,8 +89,9 @@ def _with_gates(likelihood: _Likelihood) -> tuple[_Likelihood, Estimates]:
         batch = model.batch((found := likelihood.maximum()).values)
         if last is None:
             batch = batch.rewrapped(gate=batch.gate and max(batch.gate, _FIRST_GATE))
-        gaps = in_hindsight(batch, run)
-        now = gaps._decisions, None if gaps.gated is None else gaps.gated.tobytes()
+        gaps, _ = in_hindsight(batch, run)
+        decided = {at: names for at, (names, *_) in gaps._decisions.items()}
+        now = decided, None if gaps.gated is None else gaps.gated.tobytes()
         if now == last:
             return likelihood, found
         likelihood, last = _Likelihood(model, run, gaps), now

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
+import numpy as np
+
 from .._constraints.base import Constraint
+from .._constraints.change import ChangeBounds
 from .._constraints.route import Route
 from .._constraints.tangents import Tangents
 from .._following.track import surprise
-from .._linalg.arrays import Array, Estimate
+from .._linalg.arrays import Array, Estimate, excess
 from .._linalg.dense import diagonal, squared_distance
 from .._linalg.equalities import Equalities
 from .._linalg.roots import deviations, regularized
@@ -15,6 +20,9 @@ from .._step.gaps import widened
 from .._step.history import Anchor
 from .._step.off_map import distance_squared
 from .._step.plan import Plan
+from .branches import Branch, reads
+from .innovation import Innovation
+from .rivals import Choice
 from .rows import chi_square, critical_value, linearized, p_value, tested_rows
 
 
@@ -26,8 +34,12 @@ def contradicted(
     counted: tuple[Constraint, ...] = (),
     prior: Estimate | None = None,
     tracks: Tracks = (),
+    earlier: tuple[Array | None, int] = (None, 0),
 ) -> tuple[Constraint, ...]:
-    """The gated constraints that fail their test. Those that were ``counted`` have passed it."""
+    """The gated constraints that fail their test. Those that were ``counted`` have passed it.
+
+    ``earlier`` is the estimate that bounds on change start from, and its age in steps.
+    """
     failed: tuple[Constraint, ...] = ()
     for c in plan.gated:
         assert c._gate
@@ -35,6 +47,11 @@ def contradicted(
             continue
         if isinstance(c, Route):
             passes = _is_near(plan, c, c._gate, (x, P), prior, tracks)
+        elif isinstance(c, ChangeBounds):
+            window = c._after(*earlier)
+            beyond = excess(window._values(x), window.lower, window.upper)
+            # The earlier estimate is about as uncertain as this one.
+            passes = (beyond**2 <= 2 * window._values(P.diagonal()) * critical_value(c._gate)).all()
         else:
             passes = _holds(plan.alone(c), c._gate, x, P, tangents)
         if not passes:
@@ -57,6 +74,19 @@ def _is_near(
     # The free estimate leaves the road at every bend, so the track has a say too.
     statistic, dof = surprise(track, moving(route, prior or now), moving(route, now))
     return statistic <= critical_value(gate, dof)
+
+
+def vouched(plan: Plan, tracks: Tracks, seen: Innovation, gate: float) -> list[int]:
+    """The entries that a route explains. The free prediction does not know that its road turns."""
+    found: list[int] = []
+    for route in plan.system.routes if gate else ():
+        others = np.delete(reads(seen), route._moving_states(len(seen.x)), axis=1).any(axis=1)
+        if (track := track_of(route, tracks)) and (seen.present & ~others).any():
+            taken = Branch(seen, Choice(tuple(np.flatnonzero(others))), 0.0).estimate()
+            with suppress(ValueError, ArithmeticError):  # a spike may be of any size
+                statistic, dof = surprise(track, moving(route, seen.prior), moving(route, taken))
+                found += np.flatnonzero(~others & (statistic <= critical_value(gate, dof))).tolist()
+    return found
 
 
 def _holds(own: Plan, gate: float, x: Array, P: Array, tangents: Tangents | None) -> bool:

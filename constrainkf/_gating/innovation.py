@@ -29,6 +29,7 @@ class Innovation(NamedTuple):
     P: Array
     present: Array  # a mask of the entries that were no gap
     traces: Traces  # from which it was made
+    prior: Estimate  # of the update, which x and P are once the equalities hold
 
     @property
     def S(self) -> Array:
@@ -45,15 +46,28 @@ def _constrained(plan: Plan, x: Array, P: Array, anchor: Anchor | None) -> Estim
     return (x, P) if plan.system.hard is None else condition(x, P, plan.system.hard)
 
 
+def slope(traces: Traces, P: Array) -> Array:
+    """An update's H. If it has none, the regression of z on the state stands for one."""
+    _, S, K, H, _ = traces
+    return generalized_inverse(P).dot(K.dot(S)).T if H is None else H
+
+
 def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | None) -> Innovation:
-    """An update's innovation. Without an H, the regression of z on the state stands for one."""
-    (y, S, K, H, _), x, P = traces, prior[0].ravel(), prior[1]
-    if H is None:
-        H = generalized_inverse(P).dot(K.dot(S)).T
+    """An update's innovation."""
+    (y, S, K, _, _), x, P = traces, prior[0].ravel(), prior[1]
+    H = slope(traces, P)
     y, R = y.ravel(), S - H.dot(P).dot(H.T)
     present = (y != 0) | np.any(K, axis=0)
     x_given, P_given = _constrained(plan.certain(), x, P, anchor)
-    return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces)
+    return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces, (x, P))
+
+
+def moved(
+    plan: Plan, seen: Innovation, y: Array, H: Array, prior: Estimate, anchor: Anchor | None = None
+) -> Innovation:
+    """The innovation of the same measurement from another prior, at which it has this y and H."""
+    x, P = _constrained(plan.certain(), *prior, anchor)
+    return seen._replace(y=y - H.dot(x - prior[0]), H=H, x=x, P=P, prior=prior)
 
 
 def first_order(

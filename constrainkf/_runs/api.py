@@ -41,14 +41,13 @@ def _filtered(
 
 
 def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> ManyResult:
+    from .hindsight import smoothed
+
     if not gates.has_gates(batch):
         return run(batch, smooths=True)
     # The smoother may compile where the filter's method does not.
     forward = partial(run, engine="stepping" if engine == "stepping" else "auto", advance=None)
-    gaps = gates.in_hindsight(batch, forward)
-    found = run(gates.as_decided(batch, gaps), smooths=True)
-    found.gated, found._decisions = gaps.gated, gaps._decisions
-    return found
+    return smoothed(batch, forward, run)
 
 
 def _as_given(found: ManyResult, recording: Recording) -> ManyResult:
@@ -162,7 +161,7 @@ def smooth(
     It is exact for a linear model with linear constraints, and otherwise a local optimum. The
     filter's method and weight play no part. P is the covariance given the measurements and the
     equalities: as in the filter, an inequality does not shrink it, even where it is active.
-    What the filter's gates leave out on a forward pass is left out here too.
+    Under a gate, each measurement is judged by the later ones too.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ class Decision(NamedTuple):
     """What the gates did in one step of an earlier run, besides making gaps."""
 
     left_out: tuple[Constraint, ...]
-    widening: Array | None  # of P, to end a lock-out
+    widening: Array | None  # of P, by a jump
 
 
 class Schedule(NamedTuple):
@@ -112,6 +112,13 @@ class Series(NamedTuple):
         shape = () if self.us is None else driver.adapter.read(driver.kf)[0].shape
         if not self.repeats[step]:
             kf.predict(**self.prediction(step, shape))
+        if step in self.decisions and (jump := self.jump(step)) is not None:
+            x, P = driver.adapter.read(driver.kf)
+            driver.adapter.write(driver.kf, x, P + jump, None)
+
+    def jump(self, step: int) -> Array | None:
+        """The noise that a gate has added to a step, for the state to jump."""
+        return self.decisions[step].widening if step in self.decisions else None
 
 
 class Batch(NamedTuple):

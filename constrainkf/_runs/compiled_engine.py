@@ -17,7 +17,7 @@ from .._linalg.arrays import Array
 from . import compiled_inputs as arguments
 from .batch import Advance, Batch, Schedule
 from .compiled_systems import stacked
-from .gates import may_lock_out
+from .gates import has_second_strike
 from .result import ManyResult
 
 LANES = 8
@@ -235,7 +235,7 @@ class Engine:
                     abandoned.set()
         result.log_likelihood[arguments.needs_stepping(batch, self.plans.distinct)] = np.nan
         if result.gated is not None:
-            result.log_likelihood[may_lock_out(batch, result.gated)] = np.nan
+            result.log_likelihood[has_second_strike(batch, result.gated)] = np.nan
         if result._expected is not None:
             np.subtract(batch.zs, result._expected, out=result.y)
         return result

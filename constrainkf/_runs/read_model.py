@@ -145,6 +145,9 @@ def read_model(series: Series) -> LinearModel | NonlinearModel:
         if series.repeats.any():  # the state stays as it is
             stays = series.repeats[:, None, None]
             F, Q, u = np.where(stays, np.eye(n), F), np.where(stays, 0.0, Q), u * ~stays[..., 0]
+        if jumps := {k: jump for k in series.decisions if (jump := series.jump(k)) is not None}:
+            Q = np.broadcast_to(Q, (len(zs), n, n)).copy()
+            Q[[*jumps]] += [*jumps.values()]
         return LinearModel(x, P, F, u, Q, zs, H, R)
     _require_plain(series, plans, driver)
     kf, start, states = _filtered(series, plans, {})

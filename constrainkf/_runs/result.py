@@ -21,8 +21,8 @@ from .._tables.labels import Labels
 if TYPE_CHECKING:
     import pandas
 
-# In one step: the constraints left out, by name; the entries let in after a lock-out; P's widening.
-Decided = tuple[tuple[str, ...], tuple[int, ...], Array | None]
+# In one step: the constraints left out, by name; any later view of what to drop; a jump's noise.
+Decided = tuple[tuple[str, ...], tuple[int, ...] | None, Array | None]
 # A table is there so many times while it is made: in columns, side by side, and in its rows.
 _COPIES = 3
 _PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "_expected", "_skipped"

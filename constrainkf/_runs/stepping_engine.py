@@ -106,24 +106,22 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
 
 def _steps(series: Series, kf: Stepped, result: ManyResult, i: int) -> Iterator[None]:
     """Step one series, fill in place i of the result, and yield after each step."""
-    driver, decisions = kf._constrainkf, series.decisions
+    driver = kf._constrainkf
     read, total, unused, step = driver.adapter.read, 0.0, count(~np.isnan(series.zs)), 0
+    notes = gates.Notes(result, i, series.zs)
     if result.gated is not None:
         result.gated[i] = False
     try:
         for step, z in enumerate(series.zs):
             series.set_matrices(kf, step)
             series.predict(kf, step)
-            if step in decisions and (widening := decisions[step].widening) is not None:
-                x, P = read(driver.kf)
-                driver.adapter.write(driver.kf, x, P + widening, None)
             if result.S is not None:
                 _note_innovation(series, kf, result, (i, step))
             if (innovation := _update(kf, z, series.measurement(step))) and not np.isnan(z).all():
                 term, entries = _log_likelihood(kf, *innovation)
                 total, unused = total + term, unused - entries
             if record := driver.state.record:
-                gates.note(result, i, step, record)
+                notes.note(step, record)
                 if result.matched is not None and (line := record.matched()) is not None:
                     result.matched[i, step] = line
             x, P = read(driver.kf)

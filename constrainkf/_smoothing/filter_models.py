@@ -34,6 +34,7 @@ class Recorded(Protocol):
     def plans(self) -> list[Plan]: ...
     @property
     def repeats(self) -> Array: ...  # a mask of the steps that have no prediction
+    def jump(self, step: int) -> Array | None: ...
     def prediction(self, step: int, shape: tuple[int, ...]) -> dict[str, Any]: ...
     def measurement(self, step: int) -> dict[str, Any]: ...
 
@@ -56,9 +57,13 @@ class _Functions(Generic[Filter]):
 
     def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         if self.series.repeats[k]:
-            return x.copy(), np.eye(len(x)), np.zeros((len(x), len(x)))
+            return x.copy(), np.eye(len(x)), self._with_jump(k, np.zeros((len(x), len(x))))
         restore(vars(self.kf), self.states[k])
-        return self._move(k, x)
+        moved, F, Q = self._move(k, x)
+        return moved, F, self._with_jump(k, Q)
+
+    def _with_jump(self, k: int, Q: Array) -> Array:
+        return Q if (jump := self.series.jump(k)) is None else Q + jump
 
     def _before_update(self, k: int) -> None:
         restore(vars(self.kf), self.states[k + 1])

@@ -17,7 +17,7 @@ from .._adapters.measurements import require_columns
 from .._errors import ConstraintError
 from .._tables.batch_filter import read_call
 from . import foreign, step
-from .driver import Driver
+from .driver import Driver, through_adapter
 from .rts_smoother import smooth
 
 Handler = Callable[[Driver, Call], object]
@@ -119,7 +119,7 @@ def _stepped(driver: Driver, call: Call, constraints: object) -> object:
         # filterpy 1.4.5 makes an array of zs, which fails if they differ in size.
         zs = np.fromiter(rows, dtype=object, count=len(rows))
     driver.adapter.read(driver.kf)
-    function = call.function if driver.stock else foreign.through_adapter(driver, call)
+    function = call.function if driver.stock else through_adapter(driver, call)
     with driver.plans.following(driver.plans.current, plans):
         try:
             return function(call.kf, zs, *rest, **kwargs)

@@ -8,11 +8,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol, cast
 
 from .._adapters.attributes import Saved, check_state, checked_estimate
-from .._adapters.call import Call
+from .._adapters.call import Call, FilterCall, Function
 from .._adapters.filterpy_base import FilterpyAdapter
 from .._constraints.convert import gather
 from .._constraints.system import build
 from .._diagnostics.report import ConstraintReport
+from .._gating.measurements import Screening
 from .._hooks.registry import registry
 from .._linalg.arrays import Estimate, frozen
 from .._step.divergence import DivergenceWatch
@@ -53,6 +54,7 @@ class Driver:
         self.plans, self.state = Plans(), State()
         self.members = list(members)  # if it is a bank
         self.in_bank = False
+        self.screening: Screening | None = None  # while an update under a gate runs
         self._bare: Plan | None = None
         # These two only give warnings, once, and so are never undone.
         self.divergence = DivergenceWatch()
@@ -115,6 +117,8 @@ class Driver:
         if plans.queue:
             plans.queue.pop()
         given = call.kwargs.pop("constraints", None)
+        if plan is None and call.has_gate:
+            plan = self.planned().current
         if given is None or (plan is None and not gather(given)):
             return plan
         return self.planned().get(given)
@@ -141,6 +145,10 @@ class Driver:
             if self.stock is None:  # it may keep the estimate in a form that rounds it
                 state = state.but(left=frozen(*self.adapter.read(self.kf)))
         self.state = state
+
+    def screen(self, screening: Screening | None) -> None:
+        """Say what is to become of the updates that follow."""
+        self.screening = screening
 
     def resume(self, plan: Plan, moment: Moment = BEFORE_PREDICTION) -> Estimate:
         """Take in any edit, put the estimate to go on from in the filter, and return it."""
@@ -171,3 +179,25 @@ class Driver:
             for member in self.members:
                 stack.enter_context(member._constrainkf.trial())
             yield
+
+
+def through_adapter(
+    driver: Driver, call: Call, enforce: Callable[[Estimate | None], bool] = lambda prior: False
+) -> Function:
+    """The call's method, with ``Adapter.around`` around it unless it is a subclass's override.
+
+    ``enforce`` is what the adapter gets as ``FilterCall.enforce``.
+    """
+    adapter = driver.adapter
+    if adapter.base is not None and call.function is not getattr(adapter.base, call.name, None):
+        return call.function
+    only_predicts = call.name not in (*adapter.updates, *adapter.batches)
+    without_equalities = only_predicts and driver.settings.constrain_prediction is None
+    return lambda kf, /, *args, **kwargs: adapter.around(
+        FilterCall(
+            Call(kf, call.function, call.name, args, kwargs),
+            driver.plans.get,
+            enforce,
+            without_equalities,
+        )
+    )

@@ -149,6 +149,9 @@ def _after(change: _Change, effect: Effect) -> State:
         history = history._replace(
             tracks=after_edit(state.history.tracks, outputs, internals, drives)
         )
+    if state.watch.rivals:
+        drives = change.kind is Edit.OTHER_PREDICTION or change.kind is Edit.ADJUSTMENT
+        state = state.but(watch=state.watch.edited(change.old, change.new, change.F, drives))
     if not change.begins_step:
         return state.but(
             left=now, internal=internal, history=history, latest=state.latest and now[0]

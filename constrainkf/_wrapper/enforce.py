@@ -22,7 +22,7 @@ from .state import State, Unconfined
 
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> None:
     """Constrain the x and P that this update has made, and put the output in the filter."""
-    state, gate, flat = driver.state, driver.settings.gate, x if x.ndim == 1 else x.ravel()
+    state, gate, flat = driver.state, driver.screening, x if x.ndim == 1 else x.ravel()
     history, estimate = state.history, (x.tobytes(), P.tobytes())
     record = Record(plan, before=estimate, after=estimate)
     record.prior, record.traces = update.prior(P), update.traces
@@ -62,10 +62,12 @@ def _run_stages(
     counts_once = plan.soft and feedback and not update.steady
     plan = plan.without(new.counted) if counts_once else plan
     record.source = plan = stated = turned_to(driver.kf, x, plan)
+    last, age = new.cycle.previous if plan.system.changes else None, new.cycle.age
     if stated.gated:
+        earlier = unwrapped(driver.kf, np.frombuffer(last), x) if last else None, age
         tangents = tangents or stated.tangents(x, P)
         record.left_out = contradicted(
-            stated, x, P, tangents, new.counted, record.prior, history.tracks
+            stated, x, P, tangents, new.counted, record.prior, history.tracks, earlier
         )
         plan = stated.decided(record.left_out) if record.left_out else stated
     if counts_once:
@@ -76,7 +78,6 @@ def _run_stages(
     if plan.may_diverge and feedback and found.x is not x:
         driver.divergence.observe(found.x - x, P)
     if stated.shapes_output:
-        last, age = new.cycle.previous if plan.system.changes else None, new.cycle.age
         previous = unwrapped(driver.kf, np.frombuffer(last), found.x) if last else None
         record.source = output = Output(stated, previous, age)
         passed = Output(plan, previous, age) if record.left_out else output

@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 
 from .._adapters.attributes import Saved, estimate_after
-from .._adapters.call import Call, FilterCall, Function
+from .._adapters.call import Call
 from .._adapters.noise import short_forms, written_out
 from .._adapters.opaque import OpaqueUpdate, has_gaps, peek, size_of_R
 from .._adapters.overrides import OverrideDiffers
@@ -20,7 +20,7 @@ from .._adapters.results import constrained_result
 from .._linalg.arrays import Array, Estimate
 from .._step.plan import Plan
 from .._step.update import NoUpdate, Prediction, Update
-from .driver import Driver
+from .driver import Driver, through_adapter
 from .edits import OWN_CODE, Edit, noticed
 from .enforce import enforce, enforce_steady
 from .members import constrained_members
@@ -60,7 +60,8 @@ def _may_stack(driver: Driver, call: Call, plan: Plan) -> bool:
     is_override = (
         driver.stock and driver.stock is driver.adapter.base and not driver.is_filterpys(call)
     )
-    others = driver.settings.gate or plan.system.linear_inequalities or plan.system.nonlinear
+    is_gated = driver.settings.gate or call.has_gate or driver.state.watch.in_doubt
+    others = is_gated or plan.system.linear_inequalities or plan.system.nonlinear
     return bool(is_override and not others)
 
 
@@ -75,28 +76,6 @@ def _under(
         return step(driver, call, plan)
     with constrained_members(driver, plan):
         return step(driver, call, plan.projection())
-
-
-def through_adapter(
-    driver: Driver, call: Call, enforce: Callable[[Estimate | None], bool] = lambda prior: False
-) -> Function:
-    """The call's method, with ``Adapter.around`` around it unless it is a subclass's override.
-
-    ``enforce`` is what the adapter gets as ``FilterCall.enforce``.
-    """
-    adapter = driver.adapter
-    if adapter.base is not None and call.function is not getattr(adapter.base, call.name, None):
-        return call.function
-    only_predicts = call.name not in (*adapter.updates, *adapter.batches)
-    without_equalities = only_predicts and driver.settings.constrain_prediction is None
-    return lambda kf, /, *args, **kwargs: adapter.around(
-        FilterCall(
-            Call(kf, call.function, call.name, args, kwargs),
-            driver.plans.get,
-            enforce,
-            without_equalities,
-        )
-    )
 
 
 def _predict(driver: Driver, call: Call, plan: Plan) -> object:

@@ -19,7 +19,7 @@ from .._constraints.route import Route
 from .._diagnostics.record import Record
 from .._diagnostics.report import ConstraintReport
 from .._following.track import Track
-from .._gating.lockout import Watch
+from .._gating.rivals import Watch
 from .._linalg.arrays import Array, frozen, thawed
 from .._step.history import History
 from .driver import Driver, Wrapper
@@ -65,6 +65,7 @@ def state_of(driver: Driver) -> dict[str, object]:
         },
         **state.history.stored(),
         "watch": state.watch.stored(),
+        "step": state.cycle.number,
         "is_confined": state.confined is not None and state.confined is plan,
         "unconfined": state.unconfined
         and (state.unconfined.estimate, [track.stored() for track in state.unconfined.tracks]),
@@ -116,11 +117,14 @@ def revive(
         State(
             left=stored["output"] and frozen(*stored["output"]),
             history=History.restored(stored),
-            watch=Watch(**stored.get("watch", {})),
+            watch=Watch.restored(stored.get("watch", {})),
             record=report and Record.of(ConstraintReport(**report)),
             latest=_bytes(past["latest"]),
             cycle=Cycle(
-                by_hand=stored["by_hand"], previous=_bytes(past["earlier"]), age=past["steps"]
+                stored.get("step", 0),
+                by_hand=stored["by_hand"],
+                previous=_bytes(past["earlier"]),
+                age=past["steps"],
             ),
             confined=driver.plans.current if stored.get("is_confined") else None,
             unconfined=before and Unconfined(before[0], tuple(Track(**t) for t in before[1])),

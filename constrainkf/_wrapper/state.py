@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from .._constraints.base import Constraint
 from .._diagnostics.record import Record
-from .._gating.lockout import ALL_WELL, Watch
+from .._gating.rivals import ALL_WELL, Watch
 from .._linalg.arrays import Estimate, Frozen, thawed
 from .._step.following import Tracks
 from .._step.history import NO_HISTORY, History

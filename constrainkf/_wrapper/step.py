@@ -18,7 +18,7 @@ from .._step.update import Prediction
 from .driver import Driver
 from .edits import BEFORE_UPDATE
 from .enforce import confine, enforce, enforce_steady
-from .gated import Measure, measure_gated
+from .gated import Measure, measure_gated, predicted_rivals
 
 
 def predict(driver: Driver, call: Call, plan: Plan | None = None) -> object:
@@ -36,6 +36,8 @@ def end_prediction(driver: Driver, call: Call, plan: Plan) -> Estimate:
     """Begin a step with the prediction that this call has left, constrain that, and return it."""
     x, P = estimate_after(call, driver.adapter, driver.kf, plan.system.n)
     confined = plan if plan.is_linear and plan.system.contains(x.ravel()) else None
+    if driver.state.watch.rivals:
+        driver.keep(driver.state.but(watch=predicted_rivals(driver, call, plan, x)))
     driver.keep(driver.state.predicted(frozen(x, P), by_hand=False, confined=confined))
     if not confined or driver.settings.constrain_prediction:
         constrain_prediction(driver, plan, x, P, Prediction(x, P, call.name, call.foreign))
@@ -81,7 +83,7 @@ def take_update(measure: Measure, driver: Driver, call: Call, plan: Plan) -> obj
         driver.keep(
             driver.state.but(left=frozen(x, P), history=history._replace(coasted=0)), (x, P)
         )
-    if driver.settings.gate:
+    if driver.settings.gate or "gate" in call.kwargs or driver.screening or state.watch.rivals:
         return measure_gated(driver, plan, call, x, P, measure)
     return measure(driver, plan, call, x, P)
 

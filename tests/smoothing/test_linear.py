@@ -218,7 +218,7 @@ def test_faults_name_the_series_and_can_be_warnings():
         (ZS[:, :1], {}, "H has shape"),
         (ZS[None, None], {}, r"Pass \(steps, dim_z\)"),
         (np.where(ZS > 1, np.inf, ZS), {}, r"step \d+: the measurement z is infinite"),
-        (ZS, {"Fs": [MODEL.F]}, "one matrix for each of the 12 steps"),
+        (ZS, {"Fs": [MODEL.F]}, "one entry for each of the 12 steps"),
         (ZS, {"Qs": [MODEL.Q] * 11 + [-MODEL.Q]}, r"Qs\[11\] is not symmetric and positive"),
         (ZS, {"Rs": [np.nan] * 12}, "NaN"),
         (ZS, {"Rs": [1] * 12, "R": 1}, "both given"),

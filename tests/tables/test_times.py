@@ -120,7 +120,6 @@ def test_an_input_in_a_gap():
 
 
 def test_a_picture_runs_in_order_of_time():
-    pytest.importorskip("matplotlib")
     result = ck.filter_many(level(), pd.Series([9, 2, 1], DAYS[::-1]))
     line = ck.plot_run(result).axes[0].lines[0]
     assert list(line.get_xdata()) == list(DAYS.to_numpy())

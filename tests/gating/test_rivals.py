@@ -1,0 +1,266 @@
+"""A jump is followed, a burst is not, and a bad sensor stays out."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+
+import constrainkf as ck
+import families
+from models import constant_velocity, pipe, plant, simulate, walk
+from support import agree, close, every_kind, gated_entries, loop
+
+pytestmark = pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
+GATE, JUMP = 1e-4, 30
+
+
+def jumping(model, jump, seed=0, steps=80):
+    """A state without process noise that jumps once, and its measurements."""
+    truth = [model.x]
+    for step in range(steps):
+        truth.append(model.F @ truth[-1] + np.multiply(jump, step == JUMP))
+    truth = np.array(truth[1:])
+    return truth, np.random.default_rng(seed).normal(truth @ model.H.T, model.R.diagonal() ** 0.5)
+
+
+def follows(model, xs, truth):
+    errors = (xs - truth)[JUMP + 20 :] @ model.H.T
+    return (np.abs(errors) < 4 * model.R.diagonal() ** 0.5).all()
+
+
+@every_kind
+@pytest.mark.parametrize("options", [{}, {"feedback": False}, {"constrain_prediction": True}])
+@pytest.mark.parametrize(
+    "jump", [[40, 40, 0, 0], [1e6, 1e6, 0, 0], [0, 0, 20, 20], [-50, -50, 3, 3]]
+)
+def test_a_vehicle_that_jumps(kind, options, jump):
+    model = constant_velocity(1, 1e-3, 1)
+    truth, zs = jumping(model, jump)
+    road = ck.LinearEquality([[1, -1, 0, 0], [0, 0, 1, -1]], 0)
+    kf = ck.constrain(model.build(kind), road, gate=GATE, **options)
+    assert follows(model, loop(kf, zs, model)[0], truth)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "jump", [[30, 30, 0, 30, 0, 30], [0, 20, -20, 20, -20, 0], [9, 5, 4, 5, 4, 9]]
+)
+def test_flows_that_jump(seed, jump):
+    model, A = plant(moves=0.01)
+    truth, zs = jumping(model, 2 * np.array(jump), seed)
+    kf = ck.constrain(model.build(), ck.LinearEquality(A, 0), gate=GATE)
+    assert follows(model, loop(kf, zs)[0], truth)
+
+
+def test_whole_measurements_and_curves():
+    model = walk([1, 0], 0.01, 1e-6, 1e-4)
+    truth, zs = jumping(model, [-1.6, 0.8])
+    for bare in (model.build(), families.cubature(**vars(model))):
+        kf = ck.constrain(bare, ck.unit_norm(), gate=GATE)
+        assert follows(model, loop(kf, zs)[0], truth)
+
+
+def test_a_wrong_start():
+    model = walk([0], P=1, Q=1e-4)
+    close(
+        loop(ck.constrain(model.build(), gate=GATE), [500] * 20)[0][10:],
+        500,
+        0.01,
+    )
+
+
+def in_turn(kf, model, zs):
+    xs = []
+    for z in zs:
+        kf.predict()
+        for i in range(len(z)):
+            kf.update(z[i], H=model.H[i : i + 1], R=model.R[i, i])
+        xs.append(kf.x.copy())
+    return np.array(xs)
+
+
+def test_sensors_that_take_turns():
+    model = constant_velocity(1, 1e-3, 1)
+    truth, zs = jumping(model, [0, 100, 0, 0])
+    kf = ck.constrain(model.build(), gate=GATE)
+    assert follows(model, in_turn(kf, model, zs), truth)
+
+
+@every_kind
+@pytest.mark.parametrize("Q", [1e-6, 0.01])
+@pytest.mark.parametrize("bias", [1.5, 1e4])
+def test_a_sensor_that_the_others_contradict_stays_out(kind, Q, bias):
+    model, A = pipe(Q)
+    truth, zs = simulate(model, A, 100, np.random.default_rng(0))
+    zs[JUMP:, 1] += bias
+    zs[40::2, [0, 2]] = np.nan  # the others need not speak at every step
+    kf, twin = (
+        ck.constrain(model.build(k), ck.LinearEquality(A, 0), gate=GATE) for k in (kind, "KF")
+    )
+    xs, _, reports = loop(kf, zs, model)
+    assert gated_entries(reports, 3)[JUMP:, 1].all() and ck.summarize(reports).sensors == (1,)
+    close(xs, truth, 0.4)
+    close(in_turn(twin, model, zs), truth, 0.4)
+
+
+def test_and_does_so_through_a_jump():
+    model, A = pipe(1e-4)
+    truth, zs = jumping(model, [5, 5, 5])
+    zs[10:, 0] = 0
+    kf = ck.constrain(model.build(), ck.LinearEquality(A, 0), gate=GATE)
+    assert follows(model, loop(kf, zs)[0], truth)
+
+
+@pytest.mark.parametrize("length", [2, 7, 20])
+def test_a_burst_is_over_within_two_readings(length):
+    zs = np.zeros(80)
+    zs[JUMP : JUMP + length] = 60
+    kf = ck.constrain(walk([0], Q=0.05).build(), gate=GATE)
+    xs = loop(kf, zs)[0]
+    close(xs[: JUMP + 7], 0), close(xs[JUMP + length + 2 :], 0)
+    smoothed = ck.smooth(kf, zs)
+    close(smoothed.x, 0)
+    assert (smoothed.gated == (zs > 0)).all()
+
+
+@pytest.mark.parametrize("engine", ["stepping", "compiled"])
+def test_runs(engine):
+    if engine == "compiled":
+        pytest.importorskip("numba")
+    model = walk([0], Q=0.01)
+    truth, zs = map(np.stack, zip(*(jumping(model, [size]) for size in (0, 100, 0)), strict=True))
+    zs[:, 60] += 30
+    zs[:, JUMP + 3] = np.nan
+    kf = ck.constrain(model.build(), gate=GATE)
+    result = ck.filter_many(kf, zs, engine=engine, innovations=True)
+    assert result.engine == ("mixed" if engine == "compiled" else engine)
+    close(result.y[1, 50], zs[1, 50] - result.x[1, 49])
+    # Smoothing knows that the data were right, and keeps only the spike out.
+    smoothed = ck.smooth(kf, zs, engine=engine)
+    assert (smoothed.gated[..., 0] == (np.arange(80) == 60)).all()
+    assert np.abs(smoothed.x - truth).max() < 1.5
+    close(result.x[1], loop(kf, zs[1])[0])
+
+
+@pytest.mark.parametrize("stop", [1, 5, 12, 22])
+def test_copies_go_on_exactly_and_a_failed_step_loses_nothing(stop):
+    model, A = pipe(1e-4)
+    zs = jumping(model, [5, 5, 5])[1]
+    zs[JUMP + 20 :] -= 5
+    kf = ck.constrain(model.build(), ck.LinearEquality(A, 0), gate=GATE)
+    loop(kf, zs[: JUMP + stop])
+    twins = pickle.loads(pickle.dumps(kf)), copy.deepcopy(kf), copy.copy(kf)
+    with pytest.raises(ck.ConstraintError):
+        kf.update(zs[JUMP], constraints=[ck.Bounds(1, 2), ck.Bounds(3, 4)])
+    with pytest.raises(ck.ConstraintError):
+        kf.update(zs[JUMP], constraints=ck.NonlinearEquality(lambda x: x @ x, -1))
+    expected = loop(kf, zs[JUMP + stop :])[0]
+    for twin in twins:
+        close(loop(twin, zs[JUMP + stop :])[0], expected, 0)
+        agree(twin, kf, 0)
+
+
+def test_a_new_start_forgets_the_doubt():
+    kf = ck.constrain(walk([0], Q=0.01).build(), gate=GATE)
+    loop(kf, [0] * 20 + [500] * 9)
+    close(kf.x, 0)
+    kf.x, kf.P = np.array([10.0]), np.eye(1)
+    close(loop(kf, [510, 10])[0], 10)
+
+
+@every_kind
+def test_a_bad_first_reading(kind):
+    model = walk([0], P=1e6, Q=0.01)
+    kf, zs = ck.constrain(model.build(kind), gate=GATE), [50] + [10] * 8
+    result = ck.smooth(kf, zs, **keywords(model, kind))
+    close(result.x, 10, 1e-4)
+    assert result.gated.tolist() == [True] + [False] * 8
+    close(loop(kf, zs, model)[0][2:], 10, 0.1)
+
+
+def keywords(model, kind):
+    return {"HJacobian": lambda x: model.H, "Hx": model.H.dot} if kind == "EKF" else {}
+
+
+@pytest.mark.parametrize("where", [[0], [1], [200], range(100, 106), range(200, 220), [0, 399]])
+def test_fit_gives_the_variances_without_the_outliers(where):
+    rng, model = np.random.default_rng(0), walk([0], P=1e6)
+    zs = rng.normal(np.cumsum(0.3 * rng.normal(size=400)))
+    bad = np.isin(np.arange(400), where)
+    fitted = ck.fit(ck.constrain(model.build(), gate=GATE), zs + 100 * bad)
+    expected = ck.fit(model.build(), np.where(bad, np.nan, zs))
+    np.testing.assert_allclose([fitted.Q, fitted.R], [expected.Q, expected.R], 0.1)
+
+
+@pytest.mark.parametrize("how", ["args", "lambdas", "by hand", "error state"])
+def test_no_way_of_calling_locks_a_sensor_out(how):
+    model = walk([0, 0], Q=0.01, R=1)
+    truth, zs = jumping(model, [0, 50])
+    kf, nominal, eye = ck.constrain(model.build("EKF"), gate=GATE), np.zeros(2), np.eye(2)
+    for z in zs:
+        if how == "by hand":
+            kf.P = kf.P + kf.Q
+        else:
+            kf.predict()
+        for i in range(2):
+            if how == "lambdas":
+                kf.update(z[i], lambda x, i=i: eye[[i]], lambda x, i=i: x[[i]], R=1)
+            else:
+                own = z[i] - nominal[i]
+                kf.update(own, lambda x, i: eye[[i]], lambda x, i: x[[i]], 1, args=i, hx_args=i)
+        if how == "error state":
+            nominal, kf.x = nominal + kf.x, np.zeros(2)
+    assert np.abs(nominal + kf.x - truth[-1]).max() < 1
+
+
+@pytest.mark.parametrize("separately", [False, True])
+def test_a_slow_sensor_shows_that_a_fast_one_has_failed(separately):
+    model = walk([0], Q=0.05).but(H=np.ones((2, 1)), R=np.eye(2))
+    zs = np.random.default_rng(0).normal(size=(300, 2))
+    zs[np.arange(300) % 15 > 0, 1] = np.nan
+    zs[JUMP + 1 :, 0] += 50
+    kf = ck.constrain(model.build(), gate=GATE)
+    xs = in_turn(kf, model, zs) if separately else loop(kf, zs)[0]
+    assert np.abs(xs[45:]).max() < 3
+
+
+def test_too_small_an_R_widens_the_gate():
+    model = constant_velocity(1, 1e-2, 1)
+    zs = jumping(model, [0, 0, 0, 0], steps=300)[1]
+    result = ck.filter_many(ck.constrain(model.but(R=model.R / 100).build(), gate=GATE), zs)
+    assert result.gated[50:].mean() < 0.02
+
+
+def test_a_gate_for_one_update():
+    kf = ck.constrain(walk([0], Q=0).build())
+    kf.update(50, gate=GATE)
+    assert kf.constraint_report.gated == ("z[0]",)
+    kf.gate = GATE
+    kf.update(50, gate=False)
+    close(kf.x, 25)
+    with pytest.raises(ck.ConstraintError, match="Pass the probability"):
+        kf.update(0, gate=3)
+
+
+def test_a_refill():
+    truth = np.r_[np.linspace(60, 30, 60), np.linspace(90, 60, 60)]
+    zs = np.random.default_rng(0).normal(truth, 2)
+    falls = ck.ChangeBounds(upper=0, gate=GATE)
+    kf = ck.constrain(walk([60], P=100, Q=0.5, R=4).build(), pickle.loads(pickle.dumps(falls)))
+    for run in (ck.filter_many, ck.smooth):
+        xs = run(kf, zs).x[:, 0]
+        assert np.abs(xs - truth)[np.r_[:45, 75:120]].max() < 5
+        assert {*np.flatnonzero(np.diff(xs) > 1e-6)} <= {*range(59, 75)}
+
+
+def test_a_turn_at_a_junction():
+    streets = [[[0, 0], [200, 0]], [[200, 0], [400, 0]], [[200, 0], [200, 300]]]
+    s = 10.0 * np.arange(1, 40)
+    zs = np.column_stack([np.minimum(s, 200), np.maximum(s - 200, 0)])
+    model = constant_velocity(1, 1, 1).but(x=np.array([0.0, 0, 10, 0]))
+    route = ck.on_path(streets, [0, 1], velocity=[2, 3])
+    gated, plain = (ck.constrain(model.build(), route, gate=g) for g in (GATE, None))
+    close(ck.filter_many(gated, zs).x, ck.filter_many(plain, zs).x)
+    zs[8] += [0, 60]
+    assert np.argwhere(ck.filter_many(gated, zs).gated).tolist() == [[8, 1]]
