@@ -29,12 +29,12 @@ _OWN_DIRECTION, _READS = 0.1, 1e-3
 class Test(NamedTuple):
     """How one update is judged."""
 
-    gate: float  # 0 lets everything in
+    gate: float
     takes_gaps: bool
     scale: float  # the innovations' variances are so many times what S says
     S: Array  # the leader's, by which a wider prediction is charged for its width
     widened: Callable[[Innovation, Array], Innovation]  # with so much more in the prior's P
-    vouched: Collection[int] = ()  # the entries that a route explains, which are taken
+    vouched: Collection[int] = ()  # the entries that are taken in any case
 
     @property
     def outlier(self) -> float:
@@ -49,7 +49,8 @@ class Branch(NamedTuple):
 
     @property
     def taken(self) -> list[int]:
-        return [i for i in np.flatnonzero(self.seen.present).tolist() if i not in self.choice[0]]
+        present, dropped = self.seen.present.tolist(), self.choice.dropped
+        return [i for i, is_there in enumerate(present) if is_there and i not in dropped]
 
     def estimate(self) -> Estimate:
         """The update, in Joseph's form, which keeps its digits under a very wide prior."""

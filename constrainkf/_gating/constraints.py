@@ -79,7 +79,7 @@ def _is_near(
 def vouched(plan: Plan, tracks: Tracks, seen: Innovation, gate: float) -> list[int]:
     """The entries that a route explains. The free prediction does not know that its road turns."""
     found: list[int] = []
-    for route in plan.system.routes if gate else ():
+    for route in plan.system.routes:
         others = np.delete(reads(seen), route._moving_states(len(seen.x)), axis=1).any(axis=1)
         if (track := track_of(route, tracks)) and (seen.present & ~others).any():
             taken = Branch(seen, Choice(tuple(np.flatnonzero(others))), 0.0).estimate()

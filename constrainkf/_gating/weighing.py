@@ -171,11 +171,22 @@ def _longest_wait(strikes: list[Strike], support: float, unchecked: int) -> floa
     return 1.0 if unchecked else min(max(support - 1, 1.0), LONGEST)
 
 
+def _test_for(rival: Rival, seen: Innovation, leader: Branch, test: Test) -> Test:
+    if rival.is_fault and not rival.is_deposed:  # it follows its sensor, whatever the model says
+        failed = {*rival.for_jump.places} - {*rival.against.places}
+        own = [i for i in leader.choice.dropped if seen.traces[-1] + i in failed]
+        return test._replace(vouched=own)
+    # A new start is as wide as the leader's was, and is not charged for that.
+    return test._replace(S=seen.S) if any(c.unchecked for c in rival.past[:1]) else test
+
+
 def _jumped(
     accounts: list[Account], suspect: list[int], step: int, test: Test, longest: float, young: int
 ) -> Iterator[Account]:
     """Jumps to the suspect entries: by the leader, and by the best rival if that has missed too."""
     leader, rivals = accounts[0], [a for a in accounts if a.rival and _has_jumped(a.rival)]
+    if longest == LONGEST and any({*suspect} <= {*a.branch.taken} for a in rivals):
+        return  # a later jump to the same place would only cost more
     for parent in (leader, *sorted(rivals, key=_COST)[:1]):
         dropped, seen = parent.branch.choice.dropped, parent.branch.seen
         if entries := [i for i in suspect if i in dropped]:
@@ -205,8 +216,7 @@ def weigh(
     for rival in watch.rivals:
         is_lone = not (rival.is_deposed or rival.for_jump.before or rival.for_jump.places[1:])
         if (strikes or not is_lone or rival.is_fault) and (found := probe(rival)):
-            is_restart = any(choice.unchecked for choice in rival.past[:1])
-            branch = plain(found, test._replace(S=found.S) if is_restart else test)
+            branch = plain(found, _test_for(rival, found, own, test))
             rival = _voted(rival, step, own, branch)
             # If a sensor that was sound fits no account, a jump that fitted did so by chance.
             is_noise = step > _BURST and _has_jumped(rival) and not (own.taken or branch.taken)

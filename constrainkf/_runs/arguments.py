@@ -33,6 +33,7 @@ from .matrices import MATRICES, read_matrices, weightless
 _INSTEAD = {
     "update_first": "Each step predicts first. For a first step that does not, pass Fs and Qs "
     "that begin with the identity and zero.",
+    "gate": "Set it on the filter, as in kf.gate = 1e-4.",
     "Bs": "Pass predict={'B': per_step(Bs)}.",
 }
 
@@ -177,7 +178,8 @@ def _check_keywords(kf: Any, method: str, names: Iterable[str]) -> None:
     """Refuse keywords that the method does not take, since Python's error would name our code."""
     parameters = inspect.signature(getattr(kf, method)).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    for name in () if takes_any else sorted({*names} - {*parameters}):
+    unknown = {*names} - {*parameters}
+    for name in sorted(unknown & {"gate"} if takes_any else unknown):
         raise ArgumentError(
             f"{name}= is no option of this run, and no argument of the filter's {method}. "
             + _INSTEAD.get(name, "Leave it out.")

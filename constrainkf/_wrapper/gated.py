@@ -29,6 +29,9 @@ Measure = Callable[[Driver, Plan, Call, Array, Array], object]
 # A rival is stopped at its innovation, and the update that the gate has settled on is not stopped.
 _PROBING, _SETTLED = Screening(0.0, True), Screening(0.0, False)
 
+# Rivals are weighed by this, through an update that has no gate on a filter that has none either.
+_USUAL_GATE = 1e-4
+
 
 def _gate_of(driver: Driver, call: Call) -> float:
     given = call.kwargs.pop("gate") if call.has_gate else None
@@ -110,7 +113,8 @@ def _judged(
 
     driver.screen(_PROBING)
     with np.errstate(all="ignore"):  # a spike may be of any size
-        known = vouched(plan, state.history.tracks, seen, gate)
+        known = vouched(plan, state.history.tracks, seen, gate) if gate else range(len(seen.y))
+        gate = gate or driver.settings.gate or _USUAL_GATE
         test = Test(gate, halted.takes_gaps, scale_of(state.watch.squares), seen.S, widened, known)
         return weigh(state.watch, state.cycle.number, seen, test, probe)
 

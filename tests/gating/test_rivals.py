@@ -8,6 +8,7 @@ import pytest
 
 import constrainkf as ck
 import families
+import streets
 from models import constant_velocity, pipe, plant, simulate, walk
 from support import agree, close, every_kind, gated_entries, loop
 
@@ -241,6 +242,8 @@ def test_a_gate_for_one_update():
     close(kf.x, 25)
     with pytest.raises(ck.ConstraintError, match="Pass the probability"):
         kf.update(0, gate=3)
+    with pytest.raises(ck.ConstraintError, match=r"kf\.gate = "):
+        ck.filter_many(walk([0]).build("UKF"), [0], gate=GATE)
 
 
 def test_a_refill():
@@ -264,3 +267,21 @@ def test_a_turn_at_a_junction():
     close(ck.filter_many(gated, zs).x, ck.filter_many(plain, zs).x)
     zs[8] += [0, 60]
     assert np.argwhere(ck.filter_many(gated, zs).gated).tolist() == [[8, 1]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [1, 3, 10])
+def test_on_streets_it_costs_nothing_and_removes_spikes(sigma):
+    rng, (segments, one_way) = np.random.default_rng(sigma), streets.grid(8)
+    route, squares = ck.on_path(segments, [0, 1], velocity=[2, 3], one_way=one_way), 0
+    for _ in range(4):
+        model, zs, truth = streets.trip(
+            streets.way_through(segments, one_way, rng), rng, 0.5, sigma
+        )
+        is_spike = (np.arange(len(zs)) % 25 == 12)[:, None]
+        gaps = np.where(is_spike, np.nan, zs)
+        runs = (zs, None), (zs, GATE), (gaps, None), (zs + 300 * is_spike, GATE)
+        xs = [ck.filter_many(ck.constrain(model.build(), route, gate=g), z).x for z, g in runs]
+        squares += ((xs - truth)[..., :2] ** 2).sum(axis=(1, 2))
+    plain, clean, told, spiked = np.sqrt(squares)
+    assert clean < 1.05 * plain and spiked < 1.05 * told
