@@ -114,7 +114,7 @@ def _directions(seen: Innovation, entries: list[int]) -> int:
 
 
 def jumps(seen: Innovation, entries: list[int], test: Test, longest: float) -> Iterator[Branch]:
-    """Jumps to the entries: of every state that goes with them, and of only those that they read.
+    """Jumps to the entries: of only the states that they read, and of all that go with them.
 
     Each costs as much as dropping them some times over, but no more than the ``longest``.
     """
@@ -125,7 +125,7 @@ def jumps(seen: Innovation, entries: list[int], test: Test, longest: float) -> I
     is_read = reads(seen)[entries].any(axis=0)
     patience = min(SLIGHT + _PER_DOUBLING * log2(max(excess, 1)) / 2, longest)
     has_two = patience > SLIGHT + 2 and variances[~is_read].any()  # twice the gate is no manoeuvre
-    for own in (variances, variances * is_read)[: 1 + has_two]:
+    for own in (variances * is_read, variances)[not has_two :]:  # the narrower first, to survive
         found = plain(test.widened(seen, widening := diagonal(own)), test)
         if reached := [i for i in entries if i not in found.choice.dropped]:
             # The size of the jump is paid for by the wait, and not by the width of S.

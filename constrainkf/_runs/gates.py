@@ -105,5 +105,6 @@ def in_hindsight(batch: Batch, run: Run) -> tuple[ManyResult, list[int]]:
         found = run(batch._replace(keep_P=False))
     doubted = [] if found.gated is None else has_second_strike(batch, found.gated).tolist()
     found.gated, decided = _dropped(found), found._decisions.items()
+    doubted = sorted({*doubted, *(series for (series, _), d in decided if d[1] is not None)})
     found._decisions = {at: (d[0], None, d[2]) for at, d in decided if d[0] or d[2] is not None}
     return found, doubted

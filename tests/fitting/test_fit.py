@@ -270,3 +270,8 @@ def test_bad_input(arguments, message):
     with pytest.raises(ck.ConstraintError, match=message):
         ck.fit(**arguments)
     assert frozen(arguments["kf"]) == before
+
+
+def test_the_report_has_the_variances_of_the_filter():
+    kf = ck.fit(ck.constrain(THREE.build(), SUM), measured(THREE, 200), None, "diagonal")
+    np.testing.assert_allclose([*kf.fit_report.parameters.values()], np.diag(kf.R), 1e-9)

@@ -442,3 +442,12 @@ def test_the_berlin_recording():
     )
     assert position_error(ck.filter_many(kf, zs, **matrices).x, truth) <= 23
     assert position_error(ck.smooth(kf, zs, **matrices).x, truth) <= 21.4
+
+
+def test_after_a_long_gap_the_ways_that_were_given_up_count_again():
+    rng, (segments, one_way) = np.random.default_rng(0), grid(8)
+    model, zs, truth = trip(way_through(segments, one_way, rng), rng, q=0.3)
+    zs[10:55] = np.nan
+    route = ck.on_path(segments, [0, 1], velocity=[2, 3], one_way=one_way)
+    xs = ck.filter_many(ck.constrain(model.build(), route), zs).x
+    assert np.hypot(*(xs - truth)[55:58, :2].T).mean() < model.R[0, 0] ** 0.5

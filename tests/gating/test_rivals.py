@@ -285,3 +285,97 @@ def test_on_streets_it_costs_nothing_and_removes_spikes(sigma):
         squares += ((xs - truth)[..., :2] ** 2).sum(axis=(1, 2))
     plain, clean, told, spiked = np.sqrt(squares)
     assert clean < 1.05 * plain and spiked < 1.05 * told
+
+
+MOVING = constant_velocity(1, 1e-2, 1, axes=1).but(x=np.zeros(2))
+
+
+def filtered(model, zs):
+    return loop(ck.constrain(model.build(), gate=GATE), zs)[0][:, 0]
+
+
+def test_fit_finds_the_spikes_that_larger_ones_hide():
+    rng, model = np.random.default_rng(1), walk([0], P=1e6)
+    zs, errors = rng.normal(np.cumsum(0.3 * rng.normal(size=400))), np.zeros(400)
+    errors[5::30], errors[15::30], errors[25::30] = 1e4, -300, 12
+    fitted = ck.fit(ck.constrain(model.build(), gate=GATE), zs + errors)
+    expected = ck.fit(model.build(), np.where(errors, np.nan, zs))
+    np.testing.assert_allclose([fitted.Q, fitted.R], [expected.Q, expected.R], 0.1)
+
+
+def test_a_step_leaves_the_speed_alone():
+    zs = np.arange(60.0) + 200 * (np.arange(60) >= JUMP)
+    kf = ck.constrain(MOVING.but(x=np.array([-1.0, 1])).build(), gate=GATE)
+    variances = [ck.smooth(kf, z).P[JUMP, 1, 1] for z in (zs, np.arange(60.0))]
+    assert variances[0] < 3 * variances[1]
+
+
+def test_a_burst_in_two_coordinates_waits_as_long_as_in_one():
+    zs = np.zeros((50, 2))
+    zs[JUMP : JUMP + 8] = 100
+    close(filtered(walk([0, 0], Q=0.01), zs), 0)
+
+
+def test_a_lone_sensor_that_was_away_for_long_is_not_recalled_at_once():
+    zs = np.repeat([0, 100, 0, 100], [20, 60, 4, 5])
+    close(filtered(walk([0], Q=0.01), zs)[40:], 100, 0.1)
+
+
+def test_two_sensors_outvote_one_that_is_stuck():
+    model = walk([0], Q=0.01).but(H=np.ones((3, 1)), R=np.eye(3))
+    zs = np.zeros((80, 3))
+    zs[JUMP:, 1:] = 50
+    close(filtered(model, zs)[50:], 50, 0.1)
+
+
+def test_a_failed_sensor_stays_out_of_a_model_that_cannot_follow_it():
+    model = walk([0], Q=0.1).but(F=0.9 * np.eye(1), H=np.ones((2, 1)), R=np.eye(2))
+    zs = np.zeros((200, 2))
+    zs[JUMP:, 0], zs[np.arange(200) % 11 > 0, 1] = 50, np.nan
+    close(filtered(model, zs)[60:], 0, 0.1)
+
+
+def test_wild_noise_does_not_make_it_run_away():
+    zs = np.zeros((12, 170))
+    zs[:, 100:150] = np.random.default_rng(0).normal(0, 100, (12, 50))
+    gated, plain = (ck.constrain(MOVING.build(), gate=gate) for gate in (GATE, None))
+    errors = [np.linalg.norm(ck.filter_many(kf, zs[..., None]).x[..., 0]) for kf in (gated, plain)]
+    assert errors[0] < 2 * errors[1]
+
+
+def test_rivals_follow_a_prediction_by_hand():
+    zs, xs = 20 * np.maximum(np.arange(60.0) - JUMP, 0), []
+    kf = ck.constrain(MOVING.build(), gate=GATE)
+    for z in zs:
+        kf.x, kf.P = kf.F @ kf.x, kf.F @ kf.P @ kf.F.T + kf.Q
+        kf.update(z)
+        xs.append(kf.x[0])
+    close(xs, filtered(MOVING, zs), 1e-6)
+
+
+def test_smooth_takes_back_a_good_reading_beside_a_bad_start():
+    result = ck.smooth(
+        ck.constrain(MOVING.but(P=1e4 * np.eye(2)).build(), gate=GATE), [99] + [0] * 9
+    )
+    assert result.gated.tolist() == [True] + [False] * 9
+
+
+def test_a_jump_in_a_sensor_with_gaps_is_stepped():
+    pytest.importorskip("numba")
+    zs = np.repeat([0.0, 50], 40)
+    zs[::2] = np.nan
+    kf = ck.constrain(walk([0], Q=0.01).build(), gate=GATE)
+    close(ck.filter_many(kf, zs, engine="compiled").x[-1], 50, 0.1)
+
+
+def test_the_end_of_a_road_does_not_explain_a_fix_beyond_it():
+    model = constant_velocity(1, 1, 1).but(x=np.array([0.0, 0, 10, 0]))
+    route = ck.on_path([[0, 0], [100, 0]], [0, 1], velocity=[2, 3], gate=GATE)
+    zs = np.column_stack([10.0 * np.arange(1, 13), np.zeros(12)])
+    assert loop(ck.constrain(model.build(), route), zs)[2][10].gated
+
+
+def test_a_sensor_that_no_jump_explains_is_not_locked_out():
+    zs = np.random.default_rng(0).normal(size=(150, 3))
+    zs[JUMP:, 0] += 1000 * np.arange(1, 121)
+    assert (filtered(walk([0, 0, 0], Q=0.01), zs)[75:] > zs[75:, 0] / 2).all()

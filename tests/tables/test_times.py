@@ -46,6 +46,7 @@ JITTER = np.random.default_rng(0).uniform(-2, 2, 30)
 CALENDARS = {
     "mid-month": pd.date_range("2023-01-01", periods=30, freq="MS") + pd.Timedelta(days=14),
     "month's end": pd.date_range("2023-01-01", periods=30, freq=pd.offsets.MonthEnd()),
+    "first business days": pd.date_range("2023-01-01", periods=30, freq="BMS"),
     "quarters": pd.date_range("2023-01-01", periods=30, freq="QS"),
     "periods": pd.period_range("2023-01", periods=30, freq="M"),
     "weeks": pd.date_range("2023-01-01", periods=30, freq="7D"),
@@ -91,6 +92,7 @@ def test_even_times_and_row_numbers(index):
         (pd.Index(["01/02/2024", "02/02/2024", "03/02/2024"]), "day and month"),
         (DAYS[:2].append(pd.DatetimeIndex([None])), "no time"),
         (DAYS[0] + pd.to_timedelta([0, 10, 27], "s"), "no calendar"),
+        (DAYS[0] + pd.to_timedelta([0, 10, 41], "s"), "no calendar"),
         (pd.to_datetime([0, 1, 200 * 365 * 86400], unit="s"), "skips .* 2169"),
     ],
 )
@@ -117,6 +119,15 @@ def test_an_input_in_a_gap():
     close(many(level(), zs, us=pd.Series(us, whole.index)), expected)
     with pytest.raises(ck.ConstraintError, match="us has no value for them"):
         many(level(), zs, us=us[:3])
+    hourly = pd.Series(1.0, pd.date_range(DAYS[0], periods=73, freq="60min"))
+    with pytest.raises(ck.ConstraintError, match="us has no value for them"):
+        many(level(), zs, us=hourly)
+
+
+@every_call
+def test_rows_with_one_time_share_a_step_under_functions_of_dt(run):
+    zs = pd.Series([1.0, 2, 4, 9], DAYS[[0, 1, 1, 2]])
+    close(run(level(), zs, Qs=lambda dt: 1), by_steps(run, zs.to_numpy(), [0, 1, 1, 2]), 1e-7)
 
 
 def test_a_picture_runs_in_order_of_time():
