@@ -27,6 +27,7 @@ _MEMORY = 100
 _WIDER = 5.0
 # Entries measure the same thing if their predictions are so correlated.
 _ALIKE = 0.9
+_UNRELATED = 0.1  # and say nothing of each other below this
 # The scale is read from a low quantile of so many squares, since half of them may be outliers. It
 # counts only beyond its own sampling error.
 _SQUARES, _QUANTILE, _MARGIN = 60, 0.4, 1.5
@@ -71,6 +72,13 @@ def _standing(strikes: tuple[Strike, ...], own: Branch) -> Iterator[Strike]:
         like = _like(strike, own.seen, own.taken)
         if strike.place - own.seen.traces[-1] not in like:
             yield strike._replace(run=0) if like else strike
+
+
+def _are_alone(entries: list[int], own: Branch) -> bool:
+    """Whether nothing that the leader takes bears on these entries."""
+    C = own.seen.H.dot(own.seen.P).dot(own.seen.H.T)
+    is_related = _UNRELATED**2 * np.outer(C.diagonal(), C.diagonal()) < C**2
+    return not is_related[entries][:, own.taken].any()
 
 
 def _struck(strikes: list[Strike], seen: Innovation, entries: list[int]) -> list[Strike]:
@@ -226,7 +234,7 @@ def weigh(
     suspect = [i for i in suspect if seen.present[i]]
     watch = _squares(watch, step, accounts, bool(suspect and strikes))
     support = min((r.for_jump.run for r in watch.rivals if r.is_deposed), default=np.inf)
-    coasts = support < LONGEST and not own.taken and any(strike.run for strike in strikes)
+    coasts = support < LONGEST and any(s.run for s in strikes) and _are_alone(suspect, own)
     if coasts and not any({*suspect} <= {*a.branch.taken} for a in accounts):
         # A new leader that keeps missing has no right to coast, so it does as if without a gate.
         own = plain(seen, test._replace(vouched=(*test.vouched, *suspect)))
