@@ -294,10 +294,11 @@ def filtered(model, zs):
     return loop(ck.constrain(model.build(), gate=GATE), zs)[0][:, 0]
 
 
-def test_fit_finds_the_spikes_that_larger_ones_hide():
+@pytest.mark.parametrize("sizes", [(1e4, -300, 12), (15, -15, 15)])
+def test_fit_finds_the_spikes_that_others_hide(sizes):
     rng, model = np.random.default_rng(1), walk([0], P=1e6)
     zs, errors = rng.normal(np.cumsum(0.3 * rng.normal(size=400))), np.zeros(400)
-    errors[5::30], errors[15::30], errors[25::30] = 1e4, -300, 12
+    errors[5::30], errors[15::30], errors[25::30] = sizes
     fitted = ck.fit(ck.constrain(model.build(), gate=GATE), zs + errors)
     expected = ck.fit(model.build(), np.where(errors, np.nan, zs))
     np.testing.assert_allclose([fitted.Q, fitted.R], [expected.Q, expected.R], 0.1)
