@@ -28,7 +28,7 @@ PASSAGES = {
     "forecast": "tables.html#a-forecast",
     "confidence interval": "tables.html#a-table-out-with-confidence-intervals",
     "missing data": "getting-started.html#missing-data",
-    "error-state": "choosing.html#error-state-filters",
+    "error-state": "inertial.html#an-error-state-inertial-navigator",
     "DataFrame": "tables.html#a-dataframe-in",
     "temporal disaggregation": "tables.html#totals-over-windows-temporal-disaggregation",
     "normalized estimation error squared": "diagnostics.html#nees-is-p-honest",
