@@ -10,7 +10,7 @@ import constrainkf as ck
 import families
 import streets
 from models import constant_velocity, pipe, plant, simulate, walk
-from support import agree, close, every_kind, gated_entries, loop
+from support import FILTERPY_2, agree, close, every_kind, gated_entries, loop
 
 pytestmark = pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
 GATE, JUMP = 1e-4, 30
@@ -177,7 +177,8 @@ def test_a_bad_first_reading(kind):
     result = ck.smooth(kf, zs, **keywords(model, kind))
     close(result.x, 10, 1e-4)
     assert result.gated.tolist() == [True] + [False] * 8
-    close(loop(kf, zs, model)[0][2:], 10, 0.1)
+    # The UKF of filterpy 1.4.5 leaves Q out of S, and so overshoots a jump by a hundredth.
+    close(loop(kf, zs, model)[0][2:], 10, 0.1 if FILTERPY_2 else 0.4)
 
 
 def keywords(model, kind):
