@@ -109,7 +109,7 @@ def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Es
 
 def _seen(found: Innovation) -> Seen:
     """With each entry at its place in z."""
-    share, gaps = found.H.dot(found.P).dot(found.H.T), (found.traces[-1], 0)
+    share, gaps = found.H.dot(found.P).dot(found.H.T), (found.start, 0)
     y = np.pad(np.where(found.present, found.y, np.nan), gaps, constant_values=np.nan)
     return y, np.pad(share + found.R, gaps), np.pad(share, gaps)
 

@@ -21,6 +21,8 @@ from .rows import critical_value
 SLIGHT, LONGEST = 1.5, 9.5
 # One of twice the size waits so many more, and so reaches the longest wait at 50 deviations.
 _PER_DOUBLING = 2.15
+# A jump with a longer wait, about twice the gate, may be a step that leaves the rates alone.
+_MAY_BE_STEP = SLIGHT + 2
 # A direction counts if it has this share of an entry's variance, and a state if it has this part
 # of its deviation: the H of a UKF is a regression, and so has no exact zeros.
 _OWN_DIRECTION, _READS = 0.1, 1e-3
@@ -77,7 +79,7 @@ def plain(seen: Innovation, test: Test) -> Branch:
             y.dot(precision(own)).dot(y) / test.scale + (width if np.isfinite(width) else 0)
         ) / 2
     gaps = count(seen.present) - len(taken)
-    return branch._replace(cost=cost + (gaps and gaps * test.outlier))
+    return branch._replace(cost=cost + gaps * test.outlier)
 
 
 def _move(P: Array, H: Array, y: Array, R: Array) -> Array:
@@ -118,14 +120,16 @@ def jumps(seen: Innovation, entries: list[int], test: Test, longest: float) -> I
 
     Each costs as much as dropping them some times over, but no more than the ``longest``.
     """
-    variances = _covering(seen, entries)
-    excess = (seen.y**2 / seen.S.diagonal())[entries].max() / (2 * test.outlier * test.scale)
+    variances, limit = _covering(seen, entries), critical_value(test.gate)
+    excess = (seen.y**2 / seen.S.diagonal())[entries].max() / (limit * test.scale)
     if not (np.isfinite(variances).all() and np.isfinite(excess)):
         return
     is_read = reads(seen)[entries].any(axis=0)
     patience = min(SLIGHT + _PER_DOUBLING * log2(max(excess, 1)) / 2, longest)
-    has_two = patience > SLIGHT + 2 and variances[~is_read].any()  # twice the gate is no manoeuvre
-    for own in (variances * is_read, variances)[not has_two :]:  # the narrower first, to survive
+    shapes = [variances]
+    if patience > _MAY_BE_STEP and variances[~is_read].any():
+        shapes.insert(0, variances * is_read)  # first, or the wider one would absorb it
+    for own in shapes:
         found = plain(test.widened(seen, widening := diagonal(own)), test)
         if reached := [i for i in entries if i not in found.choice.dropped]:
             # The size of the jump is paid for by the wait, and not by the width of S.

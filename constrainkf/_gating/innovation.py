@@ -32,6 +32,11 @@ class Innovation(NamedTuple):
     prior: Estimate  # of the update, which x and P are once the equalities hold
 
     @property
+    def start(self) -> int:
+        """The place in z of its first entry, which is 0 but in ``update_sequential``."""
+        return self.traces[-1]
+
+    @property
     def S(self) -> Array:
         S: Array = self.H.dot(self.P).dot(self.H.T) + self.R
         return S

@@ -1,7 +1,14 @@
 """Weighing the leader and its rivals on one update.
 
+This is multiple hypothesis tracking, of additive outliers against innovation outliers (jumps). The
+leader is the hypothesis in the filter, the rivals are the others, and an account is either after
+this update. A cost is a negative log-likelihood, and waits are counted in dropped readings. A
+strike is a drop by the leader that no like reading has answered yet.
+
 ``docs/mathematics.md`` states the rules. The lead changes only while the leader has a strike, so
-lone spikes are gated as by the plain test, which is all that the compiled engine knows.
+lone spikes are gated as by the plain test, which is all that the compiled engine knows. The
+constants here and in ``branches.py`` are not derived: they were chosen by trial on simulated
+spikes, bursts and jumps, such as those of ``benchmarks/gates.py``.
 """
 
 from __future__ import annotations
@@ -18,7 +25,7 @@ from .innovation import Innovation
 from .rivals import YOUNG, Choice, Rival, Strike, Watch
 from .rows import critical_value
 
-MOST_RIVALS = 4
+MOST_RIVALS = 4  # each costs a predict and an update of the user's filter
 # A lone sensor that stays away for more steps was right, even if it comes back.
 _BURST = 30
 # Steps for which a sensor speaks against another, and updates that a smoother can revise.
@@ -31,6 +38,13 @@ _UNRELATED = 0.1  # and say nothing of each other below this
 # The scale is read from a low quantile of so many squares, since half of them may be outliers. It
 # counts only beyond its own sampling error.
 _SQUARES, _QUANTILE, _MARGIN = 60, 0.4, 1.5
+# The window starts with up to so many steps' worth of usual squares.
+_USUAL_STEPS = 15
+# Waits: a jump that costs less than one drop wins at once, and one of one drop at the next reading.
+_AT_ONCE, _AT_NEXT = 0.5, 1.0
+# A rival pays so many times over for a reading that no account takes.
+_NOISE_PENALTY = 1.5
+_MOST_STRIKES = 30  # which bounds the memory if every update has another row of H
 _COST = attrgetter("cost")
 
 
@@ -70,7 +84,7 @@ def _standing(strikes: tuple[Strike, ...], own: Branch) -> Iterator[Strike]:
     """The strikes that the entries which the leader now takes do not answer."""
     for strike in strikes:
         like = _like(strike, own.seen, own.taken)
-        if strike.place - own.seen.traces[-1] not in like:
+        if strike.place - own.seen.start not in like:
             yield strike._replace(run=0) if like else strike
 
 
@@ -83,12 +97,12 @@ def _are_alone(entries: list[int], own: Branch) -> bool:
 
 def _struck(strikes: list[Strike], seen: Innovation, entries: list[int]) -> list[Strike]:
     for i in entries:
-        place = seen.traces[-1] + i
+        place = seen.start + i
         same = [s.place == place and bool(_like(s, seen, [i])) for s in strikes]
         run = max((s.run for s, is_same in zip(strikes, same, strict=True) if is_same), default=0)
         strikes = [s for s, is_same in zip(strikes, same, strict=True) if not is_same]
         strikes.append(Strike(place, seen.H[i].copy(), seen.R.item(i, i), run + 1))
-    return strikes[-_BURST:]
+    return strikes[-_MOST_STRIKES:]
 
 
 def _unchecked(watch: Watch, step: int, seen: Innovation, entries: list[int]) -> int:
@@ -101,7 +115,7 @@ def _unchecked(watch: Watch, step: int, seen: Innovation, entries: list[int]) ->
 
 def _voted(rival: Rival, step: int, own: Branch, theirs: Branch) -> Rival:
     """With the entries that only one of the two takes, and whether those show a failed sensor."""
-    old, new = ({own.seen.traces[-1] + i for i in b.taken} for b in (own, theirs))
+    old, new = ({own.seen.start + i for i in b.taken} for b in (own, theirs))
     old, new = (new, old) if rival.is_deposed else (old, new)
     pro, con, is_fault = rival.for_jump, rival.against, rival.is_fault
     if votes := tuple(new - old):
@@ -131,13 +145,13 @@ def _survivors(accounts: list[Account], best: Account, test: Test) -> Iterator[R
     kept = [best.branch.estimate()]
     for branch, rival, cost in sorted(
         (a for a in accounts if a is not best),
-        key=lambda a: (not (a.rival and (a.rival.is_fault or a.rival.is_deposed)), a.cost),
+        key=lambda a: (not a.rival or _has_jumped(a.rival), a.cost),
     ):
         assert rival is not None
         (x, P), cost = branch.estimate(), cost - best.cost
         if rival.is_deposed:  # it is back within two readings if the burst ends
-            cost = SLIGHT * test.outlier if cost > SLIGHT * test.outlier else cost
-            is_apart = ((x - kept[0][0]) ** 2 > 2 * test.outlier * P.diagonal()).any()
+            cost = min(cost, SLIGHT * test.outlier)
+            is_apart = ((x - kept[0][0]) ** 2 > critical_value(test.gate) * P.diagonal()).any()
             stays = rival.for_jump.run < _MEMORY and bool(is_apart)
         elif rival.is_fault:
             cost, stays = LONGEST * test.outlier, rival.against.run < _BURST
@@ -165,7 +179,7 @@ def _squares(watch: Watch, step: int, accounts: list[Account], is_alarmed: bool)
     # A rival that has just jumped is too wide to say how large the noise is.
     least = (each[:, 0] / np.minimum(each[:, 1], _WIDER * each[0, 1])).min(axis=0)
     # The readings before the alarm did pass, and keep a burst of noise from widening the gate.
-    usual = (critical_value(1 - _QUANTILE),) * (min(step - YOUNG, _BURST // 2) * len(least))
+    usual = (critical_value(1 - _QUANTILE),) * (min(step - YOUNG, _USUAL_STEPS) * len(least))
     new = np.nan_to_num(least[seen.present]).tolist()
     squares = (*(watch.squares or usual), *new)[-_SQUARES:]
     is_over = len(squares) == _SQUARES and scale_of(squares) == 1 and not is_alarmed
@@ -175,14 +189,14 @@ def _squares(watch: Watch, step: int, accounts: list[Account], is_alarmed: bool)
 def _longest_wait(strikes: list[Strike], support: float, unchecked: int) -> float:
     """The most readings that a jump must wait, which is less if few speak for the leader."""
     if max(strike.run for strike in strikes) > _BURST:  # any jump is better than a lock-out
-        return 0.5
-    return 1.0 if unchecked else min(max(support - 1, 1.0), LONGEST)
+        return _AT_ONCE
+    return _AT_NEXT if unchecked else min(max(support - 1, _AT_NEXT), LONGEST)
 
 
 def _test_for(rival: Rival, seen: Innovation, leader: Branch, test: Test) -> Test:
     if rival.is_fault and not rival.is_deposed:  # it follows its sensor, whatever the model says
         failed = {*rival.for_jump.places} - {*rival.against.places}
-        own = [i for i in leader.choice.dropped if seen.traces[-1] + i in failed]
+        own = [i for i in leader.choice.dropped if seen.start + i in failed]
         return test._replace(vouched=own)
     # A new start is as wide as the leader's was, and is not charged for that.
     return test._replace(S=seen.S) if any(c.unchecked for c in rival.past[:1]) else test
@@ -193,20 +207,27 @@ def _jumped(
 ) -> Iterator[Account]:
     """Jumps to the suspect entries: by the leader, and by the best rival if that has missed too."""
     leader, rivals = accounts[0], [a for a in accounts if a.rival and _has_jumped(a.rival)]
-    if longest == LONGEST and any({*suspect} <= {*a.branch.taken} for a in rivals):
+    if longest == LONGEST and _any_takes(rivals, suspect):
         return  # a later jump to the same place would only cost more
     for parent in (leader, *sorted(rivals, key=_COST)[:1]):
         dropped, seen = parent.branch.choice.dropped, parent.branch.seen
         if entries := [i for i in suspect if i in dropped]:
             for branch in jumps(seen, entries, test, longest):
-                rival = _voted(parent.rival or Rival(seen.x, seen.P, 0.0), step, leader[0], branch)
+                rival = _voted(
+                    parent.rival or Rival(seen.x, seen.P, 0.0), step, leader.branch, branch
+                )
                 branch = branch._replace(choice=branch.choice._replace(unchecked=young))
                 yield Account(
                     branch, rival, parent.cost - len(dropped) * test.outlier + branch.cost
                 )
 
 
+def _any_takes(accounts: list[Account], entries: list[int]) -> bool:
+    return any({*entries} <= {*account.branch.taken} for account in accounts)
+
+
 def _has_jumped(rival: Rival) -> bool:
+    """Whether it is an ordinary rival: no former leader, and none that follows a failed sensor."""
     return not (rival.is_fault or rival.is_deposed)
 
 
@@ -228,14 +249,15 @@ def weigh(
             rival = _voted(rival, step, own, branch)
             # If a sensor that was sound fits no account, a jump that fitted did so by chance.
             is_noise = step > _BURST and _has_jumped(rival) and not (own.taken or branch.taken)
-            accounts.append(Account(branch, rival, rival.cost + branch.cost * (1 + is_noise / 2)))
+            cost = branch.cost * _NOISE_PENALTY if is_noise else branch.cost
+            accounts.append(Account(branch, rival, rival.cost + cost))
             if rival.is_fault and not rival.is_deposed:  # that sensor's readings are explained
                 suspect = [i for i in suspect if i not in branch.taken]
     suspect = [i for i in suspect if seen.present[i]]
     watch = _squares(watch, step, accounts, bool(suspect and strikes))
     support = min((r.for_jump.run for r in watch.rivals if r.is_deposed), default=np.inf)
     coasts = support < LONGEST and any(s.run for s in strikes) and _are_alone(suspect, own)
-    if coasts and not any({*suspect} <= {*a.branch.taken} for a in accounts):
+    if coasts and not _any_takes(accounts, suspect):
         # A new leader that keeps missing has no right to coast, so it does as if without a gate.
         own = plain(seen, test._replace(vouched=(*test.vouched, *suspect)))
         accounts[0], suspect = accounts[0]._replace(branch=own), []

@@ -112,7 +112,7 @@ class Series(NamedTuple):
         shape = () if self.us is None else driver.adapter.read(driver.kf)[0].shape
         if not self.repeats[step]:
             kf.predict(**self.prediction(step, shape))
-        if step in self.decisions and (jump := self.jump(step)) is not None:
+        if (jump := self.jump(step)) is not None:
             x, P = driver.adapter.read(driver.kf)
             driver.adapter.write(driver.kf, x, P + jump, None)
 

@@ -239,6 +239,11 @@ def test_the_compiled_engine_gates_as_stepping_does(seed, q, feedback, early):
     same(found, expected)
     close(found.y, expected.y)
     close(found.S, expected.S)
+    # A series of one step has no second strike, so all of these are the compiled test's own.
+    zs = rng.normal(size=(36, 1, 3)) * rng.choice([1, 1, 1, 1, 20, np.nan], (36, 1, 3))
+    found, expected = (ck.filter_many(kf, zs, engine=e) for e in ("compiled", "stepping"))
+    assert found.engine == "compiled" and (found.gated == expected.gated).all()
+    same(found, expected)
 
 
 def engines():
