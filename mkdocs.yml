@@ -39,6 +39,7 @@ nav:
   - constraints.md
   - your-loop.md
   - bad-data.md
+  - censored.md
   - Streets: streets.md
   - choosing.md
   - alternatives.md

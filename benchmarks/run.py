@@ -18,6 +18,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or (
         "step",
         "gates",
+        "censored",
         "growth",
         "smoothing",
         "many",

@@ -7,6 +7,7 @@ from ._adapters.adapter import Adapter
 from ._adapters.call import FilterCall
 from ._adapters.copies import treat_as
 from ._constraints.base import Constraint
+from ._constraints.censored import Censored
 from ._constraints.change import ChangeBounds
 from ._constraints.geometric import inside, outside
 from ._constraints.jacobians import jacobian_context
@@ -47,6 +48,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "Adapter",
     "Bounds",
+    "Censored",
     "ChangeBounds",
     "Constraint",
     "ConstraintError",

@@ -28,6 +28,11 @@ def _enforce(
             f"{system.names(system.changes)} needs the estimate of the step before. "
             "Give it to constrain, or pass Bounds around that estimate."
         )
+    if system.censors:
+        raise ConstraintError(
+            f"{system.names(system.censors)} needs a measurement. Give it to constrain, or state "
+            "the limit on x by an inequality with noise=."
+        )
     jacobian = registry().jacobian if system.nonlinear else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, truncates))
     mean, P = settled(passing(plan, mean, P), mean, P)

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.linalg import inv
 from scipy.linalg import null_space
 from scipy.optimize import lsq_linear, minimize, root
+from scipy.special import ndtr
+from scipy.stats import norm
 
 
 def measured(x, P, z, H, R):
@@ -148,3 +150,38 @@ def dense_run(mean, M, seen, equal, above):
         w = least_distance(w, L, G[movable], h[movable] - 1e-12)
     roots = (M @ L).reshape(*shape, -1)
     return (mean + M @ w).reshape(shape), roots @ roots.transpose(0, 2, 1)
+
+
+def on_a_grid(zs, f, q, r, x, p, lower=-np.inf, upper=np.inf, points=1201):
+    """The exact Tobit filter and smoother of x ← f x + noise, read as x + noise.
+
+    Returns the filtered means and deviations, the smoothed ones, and the log-likelihood.
+    """
+    lower, upper = (np.broadcast_to(end, len(zs)) for end in (lower, upper))
+    seen = np.clip(zs, lower, upper)
+    seen = seen[np.isfinite(seen)]
+    reach = 6 * np.sqrt(p + r + q * min(len(zs), 1 / max(1 - f * f, 1e-9)))
+    grid = np.linspace(min(seen.min(), x) - reach, max(seen.max(), x) + reach, points)
+    moves = norm.pdf(grid[:, None], f * grid, np.sqrt(q)) if q else np.eye(points)
+    moves /= np.maximum(moves.sum(axis=0), 1e-300)
+    density, total, filtered, evidence = norm.pdf(grid, x, np.sqrt(p)), 0.0, [], []
+    density /= density.sum()
+    for z, low, high in zip(zs, lower, upper, strict=True):
+        u = (np.clip(z, low, high) - grid) / np.sqrt(r)
+        seen = ndtr(u) if z <= low else ndtr(-u) if z >= high else np.exp(-0.5 * u * u)
+        seen = seen / np.sqrt(2 * np.pi * r) if low < z < high else seen
+        evidence.append(np.ones(points) if np.isnan(z) else seen)
+        density = evidence[-1] * moves.dot(density)
+        total += np.log(density.sum())
+        filtered.append(density := density / density.sum())
+    future, smoothed = np.ones(points), []
+    for density, seen in zip(filtered[::-1], evidence[::-1], strict=True):
+        smoothed.insert(0, density * future / density.dot(future))
+        future = (seen * future).dot(moves)
+        future /= future.max()
+
+    def moments(densities):
+        means = np.dot(densities, grid)
+        return means, np.sqrt((np.array(densities) * (grid - means[:, None]) ** 2).sum(axis=1))
+
+    return *moments(filtered), *moments(smoothed), total

@@ -43,7 +43,8 @@ def turns_to(kf: object, x: Array, floor: Array, ceiling: Array) -> Array:
 
 def turned_to(kf: object, x: Array, plan: Plan) -> Plan:
     """The plan, with the bounds on any angle moved to the turn that x is in."""
-    if not (plan.system.linear_inequalities and may_wrap(kf)):
+    system = plan.system
+    if not ((system.linear_inequalities or system.has_limits) and may_wrap(kf)):
         return plan
-    turns = turns_to(kf, x, plan.system.polyhedron.floor, plan.system.polyhedron.ceiling)
+    turns = turns_to(kf, x, system.box.floor, system.box.ceiling)
     return plan.turned(turns) if count(turns) else plan

@@ -34,6 +34,24 @@ class Call:
         """Whether it has a ``gate=`` that is ours, and no parameter of the method that it runs."""
         return "gate" in self.kwargs and "gate" not in signature(self.function).parameters
 
+    @property
+    def _place_of_z(self) -> tuple[int, str]:
+        return (1, "z_i") if self.name == "update_sequential" else (0, "z")
+
+    @property
+    def z(self) -> Any:
+        """The measurement of an update, or None if it has none or that cannot be found."""
+        place, name = self._place_of_z
+        return self.args[place] if place < len(self.args) else self.kwargs.get(name)
+
+    def with_z(self, z: Array) -> Call:
+        place, name = self._place_of_z
+        if place < len(self.args):
+            args, kwargs = (*self.args[:place], z, *self.args[place + 1 :]), self.kwargs
+        else:
+            args, kwargs = self.args, {**self.kwargs, name: z}
+        return Call(self.kf, self.function, self.name, args, kwargs, self.foreign, self.stacks)
+
     def run(self) -> object:
         return self.function(self.kf, *self.args, **self.kwargs)
 

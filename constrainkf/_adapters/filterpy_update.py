@@ -63,7 +63,6 @@ class KnownUpdate(Update):
     z: Array
     R: Any
     H: Any = None
-    missing: Array | None = None
     overridden = False  # the function is a subclass's, and only its arguments are known
     _redundancy: Redundancy | None = None
     _S: Array | None = None  # as the filter computed it, with gaps and redundant entries hidden

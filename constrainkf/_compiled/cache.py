@@ -25,13 +25,13 @@ def _digest() -> str:
 
 
 def specialized(function: Function) -> Function:
-    """The closure, renamed for the source and for every number that it has captured.
+    """The closure, renamed for the source and for every number and text that it has captured.
 
     Numba names machine code after the function and a counter that restarts in each process. Two
     closures of one name, loaded from the cache, would be linked to the same code.
     """
     captured = (cell.cell_contents for cell in function.__closure__ or ())
-    numbers = [str(value) for value in captured if isinstance(value, int)]
+    numbers = [str(value) for value in captured if isinstance(value, int | str)]
     function.__name__ = function.__qualname__ = "_".join([function.__name__, *numbers, _digest()])
     return function
 

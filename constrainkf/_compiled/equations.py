@@ -53,7 +53,7 @@ class Filter:
         self.machine, self.x, self.P = machine, x.kept(), P.kept()
         self.doubt, self._squares, self._product = (machine.block(v).kept() for v in (0, 0, 1))
 
-    def _symmetrize(self) -> None:
+    def symmetrize(self) -> None:
         self.P.set(((self.P + self.P.T) * 0.5).kept())
 
     def predict(self, F: Block, Q: Block, fading: Block) -> None:
@@ -64,29 +64,36 @@ class Filter:
         C = self.P @ H.T
         return Expected(H @ self.x, C, H @ C + R)
 
-    def update(self, z: Block, expected: Expected, H: Block, R: Block) -> None:
-        """In Joseph's form. A missing entry becomes a measurement of nothing, with variance one."""
+    def update(self, z: Block, expected: Expected, H: Block, R: Block, scores: Block) -> Block:
+        """In Joseph's form. A missing entry becomes a measurement of nothing, with variance one.
+
+        It adds to the likelihood where ``scores`` is true, and returns the gain.
+        """
         x, P, C = self.x, self.P, expected.C
         there = (z >= z).kept()
         y = there.where(z - expected.z, 0).kept()
         S = (expected.S * there * there.T).kept()
         S.diagonal().set(S.diagonal() + ~there)
-        K = self._solve(S, (C.T * there).kept(), y.kept()).T
-        self._squares.set(self._squares + there.sum() * log(2 * pi))
+        K = self._solve(S, (C.T * there).kept(), y.kept(), scores).T
+        self.add_score(there.sum() * scores * (-0.5 * log(2 * pi)))
         x.set(x + K @ y)
         P.set(P - K @ C.T)
         P.set(P - (P @ H.T - K @ R).kept() @ K.T)
-        self._symmetrize()
+        self.symmetrize()
+        return K
 
-    def _solve(self, S: Block, X: Block, y: Block) -> Block:
+    def add_score(self, log_likelihood: Block) -> None:
+        self._squares.set(self._squares - log_likelihood * 2)
+
+    def _solve(self, S: Block, X: Block, y: Block, scores: Block) -> Block:
         """S⁻¹ X, by elimination in place, whose pivots also give the likelihood of y."""
         whole, product = S.diagonal().kept(), self._product
         for j in self.machine.each(S.rows):
             pivot, column = S[j].T[j].kept(), S.T[j].T.kept()
             inverse = (self.machine.block(1) / pivot).kept()
             self.doubt.set(self.doubt | ~(pivot > whole[j] * _LOST))
-            self._squares.set(self._squares + y[j] * y[j] * inverse)
-            product.set(product * pivot)
+            self._squares.set(self._squares + scores.where(y[j] * y[j] * inverse, 0))
+            product.set(product * scores.where(pivot, 1))
             extreme = ((product < 1 / _LARGE) | (product > _LARGE)).kept()
             with self.machine.if_any(extreme):  # one logarithm serves many steps
                 self._squares.set(self._squares + extreme.where(product.apply("log"), 0))
@@ -134,7 +141,7 @@ class Filter:
             P.set(P - (P @ a.T - U * noise).kept() * U.T)
             done.set(done - overlap * U.T)
             done[i].set(U.T)
-        self._symmetrize()
+        self.symmetrize()
         gone = (rows.fixed | (P.diagonal() < D * _LOST)).kept()
         with machine.if_any(gone.sum()):
             unclear = gone & ~(rows.fixed | (abs(P.diagonal()) <= D * _FIXED))

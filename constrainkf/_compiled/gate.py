@@ -17,7 +17,7 @@ _MET = 1e-12
 _CLOSE, _ROUNDINGS = 1e-6, 1e3
 
 
-def _condition(kf: Filter, rows: EqualityBlocks, C: Block, y: Block, S: Block) -> None:
+def condition(kf: Filter, rows: EqualityBlocks, C: Block, y: Block, S: Block) -> None:
     """Make y and S those of a prediction that meets the hard rows, by eliminating each in turn."""
     A = rows.A
     gram, cross, residual = A @ kf.P @ A.T, A @ C, (rows.b - A @ kf.x).kept()
@@ -63,7 +63,7 @@ def improbable(
     """Which entries to drop, for this ``limit`` on w². A close call raises ``doubt``."""
     machine, y, S = kf.machine, (z - expected.z).kept(), expected.S.kept()
     if rows.A.rows:
-        _condition(kf, rows, expected.C, y, S)
+        condition(kf, rows, expected.C, y, S)
     pending = machine.block(1).kept()
     for _ in machine.each(machine.index(z.rows)):
         with machine.if_any(pending):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -11,13 +13,14 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
+from .._gaussian import limits
 from .._linalg.arrays import Array
 from .._step.divergence import SUSPECT_MOVE
-from . import active_set, propagation
+from . import active_set, censoring, propagation
 from .blocks import Block, Index, Machine
 from .cache import built
-from .equations import EqualityBlocks, Filter
-from .gate import improbable
+from .equations import EqualityBlocks, Expected, Filter
+from .gate import condition, improbable
 from .inequalities import FLAG, MEASURED, SYSTEM, LaneRows, projector, truncator
 from .memory import INTEGERS, MATRIX, OUT, STACK, STARTS, Arguments, Memory
 from .rts import backward
@@ -26,8 +29,22 @@ PROJECTED, TRUNCATED = 1, 2  # what is done about inequalities, if there are any
 _ARGUMENTS = types.Tuple(tuple(Arguments()))
 
 
-def _room(n: int, m: int, q: int) -> int:
-    return 44 * max(n, m) ** 2 + q * (n + 8) + 8 * (m + q) * (n + m + q)
+class Variant(NamedTuple):
+    """What a loop is compiled for."""
+
+    lanes: int
+    n: int  # states, measurements and equalities
+    m: int
+    q: int
+    inequalities: int
+    has_gate: int
+    censors: int
+    own: int  # a bit for each of ``VARYING`` that differs between the series
+
+    @property
+    def room(self) -> int:
+        n, m, q = self.n, self.m, self.q
+        return 50 * max(n, m) ** 2 + q * (n + 8) + 12 * (m + q) * (n + m + q)
 
 
 def _estimate(memory: Memory, start: int, n: int) -> tuple[Block, Block]:
@@ -44,10 +61,7 @@ def _hand_over(
     x, P = _estimate(memory, LaneRows.of(n).estimate, n)
     x.set(kf.x)
     P.set(kf.P)
-    kinds, values = (
-        [getattr(a, name) for name in names.split()] for a in (Arguments(), memory.given)
-    )
-    memory.context.compile_internal(machine.builder, function, types.void(*kinds), values)
+    memory.call(function, names)
     kf.doubt.set(kf.doubt | memory.in_lanes(FLAG, 1, 1))
     return x, P
 
@@ -85,24 +99,72 @@ def _truncate(memory: Memory, kf: Filter, systems: list[ir.Value]) -> tuple[Bloc
     return _estimate(memory, LaneRows.of(n).output, n)
 
 
+def _censor(
+    memory: Memory, kf: Filter, rows: EqualityBlocks, expected: Expected, y: Block, ends: Block
+) -> tuple[Block, Block, Block]:
+    """The mean and covariance of an innovation that is between the ``ends``, and its likelihood."""
+    m, at = y.rows, censoring.Rows.of(y.rows)
+
+    def lanes(start: int, rows: int) -> Block:
+        return memory.in_lanes(start, rows, m, "censoring")
+
+    lanes(at.lower, 2).set(ends)
+    for start in (at.free, at.given):
+        lanes(start, m).set(expected.S)
+        lanes(start + m * m, 1).set(0)
+    if rows.A.rows:
+        with memory.machine.builder.if_then(memory.given.feedback):
+            shift = memory.machine.variable(m, 1)
+            shift.set(0)
+            condition(kf, rows, expected.C, shift, lanes(at.given, m))
+            lanes(at.given + m * m, 1).set(shift.T * -1)
+    memory.call(censoring.censorer(m, int(rows.A.rows > 0)), "censoring W limits")
+    score = memory.in_lanes(at.score, 1, 1, "censoring")
+    return lanes(at.free + m * m, 1).T, lanes(at.free, m), score
+
+
 def _measure(
-    memory: Memory, kf: Filter, rows: EqualityBlocks, t: Index, m: int, has_gate: int
+    memory: Memory, kf: Filter, rows: EqualityBlocks, systems: list[ir.Value], t: Index, of: Variant
 ) -> None:
-    machine, z = memory.machine, memory.given_at("zs", t, m).kept()
+    machine, m = memory.machine, of.m
+    z, is_censored = memory.given_at("zs", t, m).kept(), machine.block(0).kept()
     H, R = memory.matrix("H", m, kf.x.rows, t), memory.matrix("R", m, m, t)
     expected = kf.expect(H, R)
     with machine.builder.if_then(memory.given.innovations):
         memory.own("expected", t, m, 1).set(expected.z)
         memory.own("Ss", t, m, m).set(expected.S)
-    if has_gate:
+
+    if of.censors:
+        lower, upper = (memory.entries("ranges", systems, 2, m)[i].T for i in range(2))
+        below, above = ((z <= lower) & (lower > -inf)).kept(), ((z >= upper) & (upper < inf)).kept()
+        z.set(below.where(lower, above.where(upper, z)))
+        is_censored.set((below | above).sum())
+        spread = machine.variable(m, m)
+        spread.set(0)
+        with machine.if_any(is_censored):
+            y, ends = (z - expected.z).kept(), machine.variable(2, m)
+            ends[0].set((below | ~(z >= z)).where(-inf, y).T)
+            ends[1].set((above | ~(z >= z)).where(inf, y).T)
+            memory.in_lanes(0, 1, 1, "censoring").set(is_censored)
+            mean, covariance, score = _censor(memory, kf, rows, expected, y, ends)
+            z.set((below | above).where(expected.z + mean, z))
+            spread.set(is_censored.where(covariance, 0))
+            kf.add_score(score)
+    if of.has_gate:
         dropped = improbable(kf, z, expected, rows, memory.shared("limit", 1, 1))
         with machine.if_any(dropped.sum()):
             memory.own("gated", t, m, 1).set(dropped)
             z.set(dropped.where(np.nan, z))
-    kf.update(z, expected, H, R)
+            kf.doubt.set(kf.doubt | (is_censored & dropped.sum()))
+    K = kf.update(z, expected, H, R, ~is_censored)
+    if of.censors:
+        with machine.if_any(is_censored):
+            kf.P.set(kf.P + K @ spread @ K.T)
+            kf.symmetrize()
 
 
-def _emit(memory: Memory, n: int, m: int, q: int, inequalities: int, has_gate: int) -> None:
+def _emit(memory: Memory, of: Variant) -> None:
+    n, q, inequalities = of.n, of.q, of.inequalities
     machine, given, shared = memory.machine, memory.given, memory.shared
     b, index = machine.builder, machine.index
     shapes = dict(
@@ -132,7 +194,7 @@ def _emit(memory: Memory, n: int, m: int, q: int, inequalities: int, has_gate: i
             updates = b.icmp_signed("==", stage, index(1))
             variances = kf.P.diagonal().kept()
             with b.if_then(updates):
-                _measure(memory, kf, rows, t, m, has_gate)
+                _measure(memory, kf, rows, systems, t, of)
             if cuts:
                 memory.in_lanes(MEASURED, 1, 1).set(abs(kf.P.diagonal() - variances).sum())
             with b.if_then(b.not_(given.feedback)):
@@ -161,40 +223,29 @@ def _run_lanes(
     given: types.Type,
     first: types.Type,
     heap: types.Type,
-    lanes: types.Literal,
-    n: types.Literal,
-    m: types.Literal,
-    q: types.Literal,
-    inequalities: types.Literal,
-    has_gate: types.Literal,
-    own: types.Literal,
+    key: types.Literal,
 ) -> tuple[object, Callable[..., ir.Value]]:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: object, args: list[ir.Value]
     ) -> ir.Value:
-        sizes = n.literal_value, m.literal_value, q.literal_value
+        of = Variant(*map(int, key.literal_value.split("_")))
         data = context.make_array(heap)(context, builder, args[2]).data
-        machine = Machine(builder, lanes.literal_value, data, _room(*sizes))
+        machine = Machine(builder, of.lanes, data, of.room)
         values = Arguments(*cgutils.unpack_tuple(builder, args[0]))
-        stages = inequalities.literal_value, has_gate.literal_value
-        _emit(Memory(context, machine, values, args[1], own.literal_value), *sizes, *stages)
+        _emit(Memory(context, machine, values, args[1], of.own), of)
         return context.get_dummy_value()
 
-    literals = lanes, n, m, q, inequalities, has_gate, own
-    return types.void(given, types.intp, heap, *literals), generate
+    return types.void(given, types.intp, heap, key), generate
 
 
-def filter_loop(
-    lanes: int, n: int, m: int, q: int, inequalities: int, has_gate: int, own: int
-) -> Callable[[Arguments], None]:
-    """The loop for so many lanes, states, measurements and equalities, and its stages.
-
-    ``own`` has a bit for each of ``VARYING`` that differs between the series.
-    """
+def filter_loop(*sizes: int) -> Callable[[Arguments], None]:
+    """The loop for the ``Variant`` that has these fields."""
+    of, key = Variant(*sizes), "_".join(map(str, sizes))  # text, which Numba takes as a constant
+    lanes, n, m, *_ = of
 
     def run(given: tuple[object, ...], ends: Array, xs: Array, Ps: Array, heap: Array) -> None:
         for first in range(0, len(ends), lanes):
-            _run_lanes(given, first, heap, lanes, n, m, q, inequalities, has_gate, own)
+            _run_lanes(given, first, heap, key)
         for rows, size in ((xs, n), (Ps, n * n)):  # the padding may be half of the work
             for series in range(len(ends)):
                 for i in range(ends[series] * size, rows.shape[1]):
@@ -206,11 +257,14 @@ def filter_loop(
     def call(given: Arguments) -> None:
         given = given._replace(
             lanes=np.empty((LaneRows.of(n).end, lanes)),
+            censoring=np.empty((censoring.Rows.of(m).end, lanes)),
+            W=np.empty((m + 1, m)),
+            limits=np.empty((m, len(limits.COLUMNS))),
             workspace=np.zeros((active_set.room(n), n)),
             sites=np.empty((given.inequalities.shape[1], len(propagation.COLUMNS))),
         )
         xs, Ps = (array.reshape(len(array), -1) for array in (given.xs, given.Ps))
-        loop(tuple(given), given.lengths, xs, Ps, np.empty(lanes * _room(n, m, q)))
+        loop(tuple(given), given.lengths, xs, Ps, np.empty(lanes * of.room))
 
     return call
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -50,6 +51,10 @@ class Arguments(NamedTuple):
     confining: Any = STACK  # the same two for the prediction, which is free of the equalities
     free_metric: Any = STACK
     sources: Any = MATRIX
+    ranges: Any = STACK  # of the sensors, for each system, and the arguments in ``censoring.py``
+    censoring: Any = MATRIX
+    W: Any = MATRIX
+    limits: Any = MATRIX
     lanes: Any = MATRIX
     workspace: Any = MATRIX
     sites: Any = MATRIX
@@ -106,8 +111,15 @@ class Memory:
     def length(self, name: str, axis: int = 0) -> ir.Value:
         return self.machine.builder.extract_value(self._array(name).shape, axis)
 
-    def in_lanes(self, start: int, rows: int, columns: int) -> Block:
-        return self.machine.stored(self._array("lanes").data, start, rows, columns)
+    def call(self, function: Callable[..., None], names: str) -> None:
+        """Call a function in ordinary Numba, with the arguments so named."""
+        kinds, values = (
+            [getattr(a, name) for name in names.split()] for a in (Arguments(), self.given)
+        )
+        self.context.compile_internal(self.machine.builder, function, types.void(*kinds), values)
+
+    def in_lanes(self, start: int, rows: int, columns: int, name: str = "lanes") -> Block:
+        return self.machine.stored(self._array(name).data, start, rows, columns)
 
     def shared(self, name: str, rows: int, columns: int) -> Block:
         b, data, index = self.machine.builder, self._array(name).data, self.machine.index

@@ -59,6 +59,11 @@ class Layout(NamedTuple):
     noise: Array
     mix: Array | None = None
 
+    @property
+    def is_limit(self) -> Array:
+        """A mask of the soft inequalities."""
+        return (self.noise > 0) & (self.lower != self.upper)  # type: ignore[no-any-return]
+
     def mixed(self, values: Array) -> Array:
         return values if self.mix is None else self.mix.dot(values)
 
@@ -107,23 +112,24 @@ class Constraint:
         return self
 
     def _without_equalities(self) -> Constraint | None:
-        """The part of the constraint that is no equality, or None if there is none."""
+        """The part of the constraint that is a hard inequality, or None if there is none."""
         if self._is_equality:
             return None
         if "lower" not in self._fields:
             return self
         lower, upper = self.__dict__["lower"], self.__dict__["upper"]
-        equal = lower == upper
-        if not count(equal):
+        noise = self.__dict__.get("noise")
+        others = (lower == upper) | (False if noise is None else noise > 0)
+        if not count(others):
             return self
-        opened = np.where(equal, -np.inf, lower), np.where(equal, np.inf, upper)
-        return None if equal.all() else self._with_limits(*opened)
+        opened = np.where(others, -np.inf, lower), np.where(others, np.inf, upper)
+        return None if others.all() else self._with_limits(*opened, noise=None)
 
-    def _with_limits(self, lower: Array, upper: Array) -> Constraint:
+    def _with_limits(self, lower: Array, upper: Array, **fields: object) -> Constraint:
         """A copy of an inequality, with other limits that need no check."""
         other = object.__new__(type(self))
         own = {key: value for key, value in self.__dict__.items() if key not in _CACHES}
-        other._store(**own | {"lower": lower, "upper": upper})
+        other._store(**own | {"lower": lower, "upper": upper} | fields)
         return other
 
     def _turned(self, turns: Array) -> Constraint:
@@ -208,9 +214,24 @@ def read_interval(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
     return low, high
 
 
-def interval_layout(lower: Array, upper: Array, size: int, label: str) -> Layout:
+def interval_layout(
+    lower: Array, upper: Array, size: int, label: str, noise: Array | None = None
+) -> Layout:
     what = f"{label}: each limit"
-    return Layout(sized(lower, size, what), sized(upper, size, what), np.zeros(size))
+    noise = np.zeros(size) if noise is None else sized(noise, size, f"{label}: noise")
+    return Layout(sized(lower, size, what), sized(upper, size, what), noise)
+
+
+def read_variances(noise: Any, label: str) -> Array | None:
+    """The noise of an inequality, which is independent from row to row."""
+    if (found := read_noise(noise, label)) is None or found.ndim == 1:
+        return found
+    if count(found) > count(found.diagonal()):
+        raise ConstraintError(
+            f"{label}: noise has correlations, which an inequality cannot have. "
+            "Pass a variance for each row, or one for all."
+        )
+    return found.diagonal().copy()
 
 
 def read_noise(noise: Any, label: str) -> Array | None:
@@ -262,14 +283,14 @@ def read_indices(indices: Any, what: str) -> Array | slice | None:
     return array
 
 
-def positions(indices: Array | slice | None, n: int, what: str) -> Array:
+def positions(indices: Array | slice | None, n: int, what: str, of: str = "the state") -> Array:
     try:
         found = np.arange(n) if indices is None else np.arange(n)[indices]
     except IndexError:
         found = np.arange(0)
     if not len(found) or (indices is not None and len(set(found.tolist())) < len(found)):
         raise ConstraintError(
-            f"{what} is {indices}, but the state has {n} entries. "
+            f"{what} is {indices}, but {of} has {n} entries. "
             f"Use positions from 0 to {n - 1}, each at most once."
         )
     return found

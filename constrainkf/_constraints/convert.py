@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from .._errors import ConstraintError
 from .._inputs import numbers
 from .base import Constraint
+from .censored import Censored
 from .change import ChangeBounds
 from .geometric import Geometric
 from .linear import Bounds, Linear, LinearInequality
@@ -20,7 +21,7 @@ Constraints: TypeAlias = """(
     Constraint | optimize.Bounds | optimize.LinearConstraint | optimize.NonlinearConstraint
     | Iterable[Constraints] | None
 )"""
-_OURS = Linear, Nonlinear, ChangeBounds, Geometric
+_OURS = Linear, Nonlinear, ChangeBounds, Geometric, Censored
 
 
 def gather(given: Any) -> tuple[Any, ...]:

@@ -34,16 +34,16 @@ def _sort(system: System, x: Array) -> RowKinds:
     nonlinear = (*system.norms, *system.user_functions)
     owners = [c for c, layout in zip(nonlinear, layouts, strict=True) for _ in layout.lower]
     lower, upper, noise = map(np.concatenate, zip(*(part[:3] for part in layouts), strict=True))
-    inequality = lower != upper
-    hard = ~inequality & (noise == 0)
-    soft = (noise > 0) & np.array([c not in system.muted for c in owners], bool)
+    equal, noisy = lower == upper, (noise > 0) & np.array([c not in system.muted for c in owners])
+    hard, inequality = equal & (noise == 0), ~equal & (noise == 0)
+    soft, limits = equal & noisy, np.flatnonzero(~equal & noisy)
     sizes = [len(system.norms)] * bool(system.norms) + [len(part.lower) for part in own]
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     masks = {c: np.array([owner is c for owner in owners]) for c in system.gated if c in nonlinear}
     gated: dict[Constraint, Rows] = {c: chosen(mask & (hard | soft)) for c, mask in masks.items()}
     kinds = selections(hard, soft, inequality)
     certain = chosen(hard & ~np.any([*masks.values()], axis=0))
-    return RowKinds(own, spans, owners, lower, upper, noise, gated, certain, *kinds)
+    return RowKinds(own, spans, owners, lower, upper, noise, gated, certain, limits, *kinds)
 
 
 class NonlinearRows:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ from .base import (
     read_indices,
     read_interval,
     read_noise,
+    read_variances,
     sized,
 )
 from .consistency import distinct
@@ -46,8 +47,15 @@ class Linear(Constraint):
         return values
 
     def _polyhedron(self, n: int) -> Polyhedron | None:
-        """Its inequalities. A row on one state is a bound, so that it holds exactly."""
+        """Its hard inequalities. A row on one state is a bound, so that it holds exactly."""
         return None
+
+    def _hard_limits(self, size: int) -> tuple[Array, Array]:
+        """The lower and the upper limits, with none for the rows that have noise."""
+        lower, upper, noise, _ = self._layout(size)
+        if not count(noise):
+            return lower, upper
+        return np.where(noise > 0, -np.inf, lower), np.where(noise > 0, np.inf, upper)
 
     def _hard_rows(self, n: int) -> Equalities | None:
         """The independent hard equalities, worked out once."""
@@ -59,8 +67,7 @@ class Linear(Constraint):
     def _find_hard_rows(self, n: int) -> Equalities | None:
         A = self._matrix(n)
         layout = self._layout(len(A))
-        is_hard = layout.noise == 0 if count(layout.noise) else layout.lower == layout.upper
-        (rows,) = is_hard.nonzero()
+        (rows,) = ((layout.noise == 0) & (layout.lower == layout.upper)).nonzero()
         A, b = layout.mixed(A).take(rows, 0), layout.lower[rows]
         return distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
 
@@ -131,9 +138,13 @@ class LinearInequality(Linear):
         The limits, for each row or for all. None or infinity means no limit.
     name : str, optional
         Used in errors and reports.
+    noise : number or (q,) array, optional
+        A variance. The limits then hold for the value plus that noise, so the constraint is soft:
+        a measurement, which counts once for each prediction. Rows of zero variance stay hard.
     """
 
-    _fields = ("A", "lower", "upper")
+    _fields = ("A", "lower", "upper", "noise")
+    noise: Array | None
     lower: Array
     upper: Array
 
@@ -144,22 +155,24 @@ class LinearInequality(Linear):
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
         name: str | None = None,
+        *,
+        noise: ArrayLike | None = None,
     ) -> None:
         label = self._begin(name)
         A = _read_matrix(A, label)
         lower, upper, _, _ = interval_layout(*read_interval(lower, upper, label), len(A), label)
-        self._store(A=A, lower=lower, upper=upper)
+        self._store(A=A, lower=lower, upper=upper, noise=read_variances(noise, label))
         self._hard_rows(A.shape[1])
 
     def _layout(self, size: int) -> Layout:
-        return interval_layout(self.lower, self.upper, size, self._label)
+        return interval_layout(self.lower, self.upper, size, self._label, self.noise)
 
     def _turned(self, turns: Array) -> Constraint:
         shift = self.A.dot(turns) * ((self.A != 0).sum(axis=1) == 1)
         return self._with_limits(self.lower + shift, self.upper + shift)
 
     def _polyhedron(self, n: int) -> Polyhedron:
-        A, lower, upper = self._matrix(n), self.lower, self.upper
+        A, (lower, upper) = self._matrix(n), self._hard_limits(len(self.A))
         simple = (A != 0).sum(axis=1) == 1
         box = Polyhedron.everywhere(n)
         if count(simple):
@@ -176,7 +189,7 @@ class LinearInequality(Linear):
 class Interval(Constraint):
     """A lower and an upper limit for each of some states."""
 
-    _fields = ("lower", "upper", "indices")
+    _fields: ClassVar[tuple[str, ...]] = ("lower", "upper", "indices")
     lower: Array
     upper: Array
     indices: Array | slice | None
@@ -218,7 +231,30 @@ class Bounds(Interval, Linear):
         The states that are bounded. By default, all.
     name : str, optional
         Used in errors and reports.
+    noise : number or (q,) array, optional
+        A variance. The limits then hold for the value plus that noise, so the constraint is soft:
+        a measurement, which counts once for each prediction. Rows of zero variance stay hard.
     """
+
+    _fields = (*Interval._fields, "noise")
+    noise: Array | None = None
+
+    @explains_arguments
+    def __init__(
+        self,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        indices: Indices = None,
+        name: str | None = None,
+        *,
+        noise: ArrayLike | None = None,
+    ) -> None:
+        if noise is not None:
+            self._store(noise=read_variances(noise, self._begin(name)))
+        super().__init__(lower, upper, indices, name)
+
+    def _layout(self, size: int) -> Layout:
+        return interval_layout(self.lower, self.upper, size, self._label, self.noise)
 
     def _values(self, x: Array) -> Array:
         values: Array = x[self._states(len(x))]
@@ -229,11 +265,11 @@ class Bounds(Interval, Linear):
         return self._with_limits(self.lower + shift, self.upper + shift)
 
     def _polyhedron(self, n: int) -> Polyhedron:
-        if self.indices is None and len(self.lower) == n:
+        if self.indices is None and len(self.lower) == n and self.noise is None:
             return Polyhedron.box(self.lower, self.upper)
         states, everywhere = self._states(n), Polyhedron.everywhere(n)
         floor, ceiling = everywhere.floor.copy(), everywhere.ceiling.copy()
-        floor[states], ceiling[states], _, _ = self._layout(len(states))
+        floor[states], ceiling[states] = self._hard_limits(len(states))
         return Polyhedron.box(floor, ceiling)
 
     def _hard_rows(self, n: int) -> Equalities | None:

@@ -21,6 +21,7 @@ from .base import (
     interval_layout,
     read_interval,
     read_noise,
+    read_variances,
 )
 
 Function = Callable[[Array], Any]
@@ -136,9 +137,13 @@ class NonlinearInequality(Nonlinear):
         finite differences.
     name : str, optional
         Used in errors and reports.
+    noise : number or (q,) array, optional
+        A variance. The limits then hold for the value plus that noise, so the constraint is soft:
+        a measurement, which counts once for each prediction. Rows of zero variance stay hard.
     """
 
-    _fields = ("fun", "lower", "upper", "jacobian")
+    _fields = ("fun", "lower", "upper", "jacobian", "noise")
+    noise: Array | None
     lower: Array
     upper: Array
 
@@ -150,10 +155,12 @@ class NonlinearInequality(Nonlinear):
         upper: ArrayLike | None = None,
         jacobian: Function | None = None,
         name: str | None = None,
+        *,
+        noise: ArrayLike | None = None,
     ) -> None:
-        lower, upper = read_interval(lower, upper, self._begin(name))
+        lower, upper = read_interval(lower, upper, label := self._begin(name))
         self._store_functions(fun, jacobian)
-        self._store(lower=lower, upper=upper)
+        self._store(lower=lower, upper=upper, noise=read_variances(noise, label))
 
     def _layout(self, size: int) -> Layout:
-        return interval_layout(self.lower, self.upper, size, self._label)
+        return interval_layout(self.lower, self.upper, size, self._label, self.noise)

@@ -29,9 +29,10 @@ class RowKinds(NamedTuple):
     owners: list[Nonlinear]
     lower: Array
     upper: Array
-    noise: Array  # zero for hard rows and inequalities
+    noise: Array  # zero for hard rows
     gated: dict[Constraint, Rows]  # the equalities of each constraint that has a gate
     certain: Rows  # the hard equalities of the others
+    limits: Array  # the soft inequalities that are not muted, which the masks below leave out
     is_hard: Array
     is_soft: Array
     is_inequality: Array
@@ -43,8 +44,8 @@ class RowKinds(NamedTuple):
     def without(self, rows: Array) -> RowKinds:
         """With the equalities in this mask asking nothing."""
         kinds = selections(self.is_hard & ~rows, self.is_soft & ~rows, self.is_inequality)
-        layouts, spans, owners, lower, upper, noise, gated, certain, *_ = self
-        return RowKinds(layouts, spans, owners, lower, upper, noise, gated, certain, *kinds)
+        layouts, spans, owners, lower, upper, noise, gated, certain, limits, *_ = self
+        return RowKinds(layouts, spans, owners, lower, upper, noise, gated, certain, limits, *kinds)
 
 
 def selections(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 
 import numpy as np
@@ -16,12 +17,13 @@ from .._linalg.polyhedron import Polyhedron
 from .._linalg.scaling import balance
 from .._solvers.nearest import within
 from .._solvers.status import Status
-from .base import Constraint
+from .base import Constraint, Layout
+from .censored import Censored, ranges
 from .change import ChangeBounds
 from .consistency import distinct
 from .convert import convert
 from .geometric import Geometric
-from .linear import Bounds, Linear
+from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
 from .norms import Norms
 from .route import Route
@@ -55,6 +57,8 @@ class System:
     gated: tuple[Constraint, ...] = ()
     soft_constraints: tuple[Constraint, ...] = ()
     soft: Equalities | None = None
+    has_limits = False  # there are soft inequalities that are not muted
+    censors: tuple[Censored, ...] = ()
     hard: Equalities | None = None
     conflict: str | None = None
     _box: list[tuple[int, float, float]] | None = None
@@ -67,6 +71,7 @@ class System:
     ) -> None:
         self.constraints, self.n, self.muted = constraints, n, muted
         self.linear: list[Linear] = []
+        self._ranges: dict[int, tuple[Array, Array]] = {}
         boxes = []
         for c in constraints:
             if isinstance(c, Linear):
@@ -90,6 +95,7 @@ class System:
         if self.soft_constraints:
             noisy = (c for c in self.linear if c in self.soft_constraints)
             self.soft = join(*map(self._soft_rows, noisy))
+            self.has_limits = any(not (c._is_equality or c in muted) for c in self.soft_constraints)
         try:
             self.hard = hard = self._hard_rows()
             if hard is not None:
@@ -110,7 +116,8 @@ class System:
     def _sort_others(self) -> None:
         """The constraints that are not linear."""
         constraints, n = self.constraints, self.n
-        self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear)]
+        self.fed_back = [c for c in constraints if isinstance(c, Linear | Nonlinear | Censored)]
+        self.censors = tuple(c for c in constraints if isinstance(c, Censored))
         self.geometric = {c: c._states(n) for c in constraints if isinstance(c, Geometric)}
         self.routes = [c for c in self.geometric if isinstance(c, Route)]
         self.changes = [c for c in constraints if isinstance(c, ChangeBounds)]
@@ -122,9 +129,7 @@ class System:
             self.user_functions = [c for c in nonlinear if not isinstance(c, Norm)]
             self.norm_rows = Norms([c._points(n) for c in self.norms], n) if self.norms else None
             self.nonlinear_equalities = any(map(self._has_equality, nonlinear))
-            self.nonlinear_inequalities = any(
-                isinstance(c, NonlinearInequality) and count(c.lower != c.upper) for c in nonlinear
-            )
+            self.nonlinear_inequalities = any(c._without_equalities() for c in nonlinear)
 
     def _has_equality(self, constraint: Nonlinear) -> bool:
         if isinstance(constraint, NonlinearEquality):
@@ -132,14 +137,39 @@ class System:
                 return True
             return not constraint._layout(max(len(constraint.b), len(constraint.noise))).noise.all()
         assert isinstance(constraint, NonlinearInequality)
-        return bool(count(constraint.lower == constraint.upper))
+        equal, noise = constraint.lower == constraint.upper, constraint.noise
+        is_muted = noise is not None and constraint in self.muted
+        return bool(count(equal & (noise == 0) if is_muted else equal))
 
     def _soft_rows(self, constraint: Linear) -> Equalities | None:
         if constraint in self.muted:
             return None
         A = constraint._matrix(self.n)
         layout = constraint._layout(len(A))
-        return Equalities(layout.mixed(A), layout.lower, layout.noise).soft()
+        return Equalities(layout.mixed(A), layout.lower, layout.noise * ~layout.is_limit).soft()
+
+    @cached_property
+    def limits(self) -> tuple[Array, ...]:
+        """The soft linear inequalities that are not muted: G, the two limits, and the variances."""
+        parts = [(np.zeros((0, self.n)), *np.zeros((3, 0)))]
+        for c in self.linear:
+            if c in self.soft_constraints and c not in self.muted:
+                layout: Layout = c._layout(len(G := c._matrix(self.n)))
+                parts.append(tuple(part[layout.is_limit] for part in (G, *layout[:3])))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    @cached_property
+    def box(self) -> Polyhedron:
+        """The bounds on single states, hard or soft."""
+        G, lower, upper, _ = self.limits
+        soft = [LinearInequality(G, lower, upper)._polyhedron(self.n)] if len(G) else []
+        return Polyhedron.intersection([self.polyhedron, *soft], self.n)
+
+    def ranges(self, m: int) -> tuple[Array, Array]:
+        """The sensors' lower and upper limits, for a z of m entries."""
+        if (found := self._ranges.get(m)) is None:
+            found = self._ranges[m] = ranges(self.censors, m)
+        return found
 
     def _hard_rows(self) -> Equalities | None:
         parts = [(c, rows) for c in self.linear if (rows := c._hard_rows(self.n)) is not None]

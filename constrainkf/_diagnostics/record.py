@@ -34,6 +34,7 @@ class Record:
     after: Frozen
     prior: Estimate | None = None  # if there was a measurement
     traces: Traces | None = None  # of the measurement
+    censored: tuple[int, ...] = ()  # its entries that were only a limit
     edge: int | None = None  # of the first route, if that was followed
     anchor: Anchor | None = None  # before the step
     left_out: tuple[Constraint, ...] = ()  # by their gates
@@ -91,11 +92,11 @@ class Record:
 
 
 def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array) -> Array:
-    """Which rows are inequalities that x rests on."""
+    """Which rows are hard inequalities that x rests on."""
     values = measure(system, x).values
     near = ROUNDING * (np.abs(G).dot(np.abs(x) + np.abs(x_before)) + np.abs(values))
     resting = (values - before.lower <= near) | (before.upper - values <= near)
-    return resting & (before.lower != before.upper)  # type: ignore[no-any-return]
+    return resting & (before.lower != before.upper) & (before.noise == 0)  # type: ignore[no-any-return]
 
 
 def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Estimate) -> Array:
@@ -136,8 +137,12 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         functions = functions.without(record.implied)
     statistic, dof = chi_square(x, P, tested_rows(system, functions, x, P))
     equal, parity, seen = lower == upper, {}, record.innovation()
+    learnt = prior[1] - P
+    if record.censored and record.traces:  # as if all were read, since a limit moves x one way
+        _, S, K, _, _ = record.traces
+        learnt = K.dot(S).dot(K.T)
     if equal.any():
-        start, end = prior, before
+        start, end = prior, (x, prior[1] - learnt) if record.censored else before
         if seen and seen.traces[3] is not None:  # the filter has an H
             start, end = measured_afresh(prior, seen)
         residuals = parity_residuals(violation + G.dot(end[0] - x), G, noise, start, end)
@@ -149,8 +154,11 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         violation_before=by_name(violation),
         violation_after=by_name(excess(measure(system, after[0]).values, lower, upper)),
         z_scores=by_name(_standardized(violation, G, P, noise, before), equal),
-        pulls=by_name(_standardized(moved, G, prior[1] - P, 0 * noise, before), equal),
-        active=tuple(compress(names, _active(system, stated, G, x, edge))),
+        pulls=by_name(_standardized(moved, G, learnt, 0 * noise, before), equal),
+        active=(
+            *compress(names, _active(system, stated, G, x, edge)),
+            *(f"z[{i}]" for i in record.censored),
+        ),
         iterations=max(record.iterations, 1),
         statistic=statistic,
         dof=dof,

@@ -24,7 +24,8 @@ class ConstraintReport:
     pulls : dict
         For the equalities alone: how far the measurement moved the row, in standard deviations.
     active : tuple of str
-        The inequalities on which the projection of the unconstrained estimate rests.
+        The hard inequalities on which the projection of the unconstrained estimate rests, and
+        then the entries of the measurement that were censored, as "z[2]".
     iterations : int
         1, or more where a nonlinear constraint needed them.
     statistic, dof, p_value : float, int, float
@@ -61,6 +62,10 @@ class ConstraintReport:
     _early: bool = False  # they were imposed on it, and not kept by the model
     _seen: tuple[Array, Array, Array] | None = None  # the measurement, as ``Sensors`` takes it
 
+    @property
+    def _censored(self) -> list[str]:
+        return [name for name in self.active if name not in self.violation_before]
+
     def __repr__(self) -> str:
         width = max(map(len, ["violation", *self.violation_before]))
         lines = [f"{'violation':<{width}}  {'before':>10}  {'after':>10}"]
@@ -73,6 +78,7 @@ class ConstraintReport:
             lines.append(f"chi-square test of the equalities: {test}")
         elif self.z_scores:
             lines.append("nothing to test: the filter already knew the equalities")
+        lines += [f"censored: {', '.join(self._censored)}"] * bool(self._censored)
         lines += [f"gated: {', '.join(self.gated)}"] * bool(self.gated)
         lines += [f"matched: line {self.matched}"] * (self.matched not in (None, -1))
         lines += ["NOT ENFORCED: this is the filter's own result"] * (not self.enforced)

@@ -44,6 +44,8 @@ def measure(system: System, x: Array) -> Stated:
         system.constraints, constraint_names(system.constraints), strict=True
     ):
         c: Any = constraint
+        if c in system.censors:  # which has no row on the state
+            continue
         linear = isinstance(c, Linear)
         values = c._values(x) if linear else c.evaluate(system.polyhedron.clip(x))
         lower, upper, noise, mix = c._layout(len(values))
@@ -62,7 +64,7 @@ def stated_jacobian(system: System, functions: NonlinearRows | None, x: Array) -
     for c in system.constraints:
         if isinstance(c, Linear):
             parts.append(c._matrix(system.n))
-        else:
+        elif c not in system.censors:
             assert functions is not None and isinstance(c, Nonlinear)
             layout = c._layout(functions.rows.owners.count(c))
             parts.append(user_jacobian(c, layout, system.polyhedron.clip(x), functions.around))

@@ -35,7 +35,8 @@ class Summary:
     violation : dict
         By row name, the root mean square violation before enforcement.
     active : dict
-        By row name, the number of steps in which an inequality was active.
+        By row name, the number of steps in which an inequality was active. By a name such as
+        "z[2]", the number in which that entry was censored.
     sensors : tuple of int
         The entries of z that the rest contradict, the worst first, whether gated or not.
     """
@@ -63,6 +64,8 @@ class Summary:
         for name, size in self.violation.items():
             active = f", active in {self.active[name]} steps" if name in self.active else ""
             lines.append(f"  {name}: RMS violation {size:.3g} before enforcement{active}")
+        censored = (item for item in self.active.items() if item[0] not in self.violation)
+        lines += [f"  {name}: censored in {steps} steps" for name, steps in censored]
         lines += [f"  {name}: gated in {steps} steps" for name, steps in self._gated]
         if self.sensors:
             entries = ", ".join(f"z[{i}]" for i in self.sensors)
@@ -143,6 +146,7 @@ def summary_of(found: list[ConstraintReport]) -> Summary:
     misfits = sensors.misfits if sensors and (assumed or strained) else ()
     imposed = found[-1]._early or (sensors and sensors.disagree)
     doubted = [*(assumed if imposed else ()), *strained] if misfits else []
+    active = Counter(name for report in found for name in report.active)
     return Summary(
         len(found),
         len(tested),
@@ -150,7 +154,7 @@ def summary_of(found: list[ConstraintReport]) -> Summary:
         tuple(dict.fromkeys([*rejected, *missed, *pulled, *doubted])),
         pulled,
         {name: float(np.sqrt(np.mean(values**2))) for name, values in violations.items()},
-        {name: sum(name in r.active for r in found) for name in violations if name not in pulls},
+        {name: 0 for name in violations if name not in pulls} | active,
         (sensors and sensors.suspects) or misfits,
         int(np.count_nonzero(p < _GROSS)),
         tuple(Counter(name for report in found for name in report.gated).items()),

@@ -5,7 +5,7 @@ These functions take and return plain numbers, so the compiled engine runs them 
 
 from __future__ import annotations
 
-from math import erfc, exp, hypot, pi, sqrt
+from math import erfc, exp, hypot, log, pi, sqrt
 
 from scipy.special import roots_sh_legendre
 
@@ -53,6 +53,13 @@ def matched(mean: float, variance: float, lower: float, upper: float) -> tuple[f
     sigma = sqrt(variance)
     offset, shrinkage = moments((lower - mean) / sigma, (upper - mean) / sigma)
     return mean + sigma * offset, min(max(variance * shrinkage, LEAST_VARIANCE), variance)
+
+
+def log_mass(mean: float, variance: float, lower: float, upper: float, cut_mean: float) -> float:
+    """The log of the probability beyond one end. It is φ(a) / λ, where the cut moves the mean λ."""
+    a = min(abs(lower - mean), abs(upper - mean))
+    slope = abs(cut_mean - mean) / sqrt(variance)
+    return log(0.5 * _PEAK / slope) - 0.5 * a * a / variance if slope > 0 else 0.0
 
 
 def fits(mean: float, variance: float, goal: float, goal_variance: float, size: float) -> bool:

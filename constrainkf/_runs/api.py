@@ -33,6 +33,10 @@ def _filtered(
         seen.log_likelihood,
         batch._replace(innovations=False).stored(),
     )
+    if found._censored is not None and found.y is not None:
+        found.y[found._censored] = np.nan
+        ends = batch.plans().ranges(batch)
+        found._least, found._most = (np.broadcast_to(end, batch.zs.shape).copy() for end in ends)
     for name, mask in unknown.items():  # nothing can be predicted without a row of H or R
         assert seen.S is not None and seen._expected is not None
         np.copyto(seen.S, np.nan, where=mask[..., None] | mask[..., None, :])

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._adapters.noise import short_forms, write_out
 from .._constraints.base import Constraint
+from .._constraints.censored import sides_of
 from .._constraints.convert import gather
 from .._constraints.route import Route
 from .._linalg.arrays import Array
@@ -57,6 +58,22 @@ class Schedule(NamedTuple):
 
     def of(self, series: int, length: int) -> list[Plan]:
         return [self.distinct[place] for place in self.places.of(series, length).tolist()]
+
+    @property
+    def censors(self) -> bool:
+        return any(plan.system.censors for plan in self.distinct)
+
+    def by_step(self, values: list[Any], lengths: Array) -> Array:
+        """A value for each plan, by series and step. An axis on which none differs has length 1."""
+        if ((table := np.array(values)) == table[0]).all():
+            return table[None, :1]
+        return self.places._replace(entries=table[self.places.entries]).padded(lengths)
+
+    def ranges(self, batch: Batch) -> tuple[Array, Array]:
+        """The lower and the upper limits of the batch's sensors, ``by_step``."""
+        m = batch.zs.shape[2]
+        found = self.by_step([plan.system.ranges(m) for plan in self.distinct], batch.lengths)
+        return found[:, :, 0], found[:, :, 1]
 
 
 class Series(NamedTuple):
@@ -116,6 +133,15 @@ class Series(NamedTuple):
             x, P = driver.adapter.read(driver.kf)
             driver.adapter.write(driver.kf, x, P + jump, None)
 
+    def at_limits(self) -> tuple[Series, Array | None]:
+        """The series with any censored readings at their limits, and on which side each is."""
+        if not any(plan.system.censors for plan in {*self.plans}):
+            return self, None
+        ends = np.array([plan.system.ranges(self.zs.shape[1]) for plan in self.plans])
+        sides = sides_of(self.zs, ends[:, 0], ends[:, 1])
+        zs = self.zs.clip(ends[:, 0], ends[:, 1])
+        return self._replace(zs=zs), sides if sides.any() else None
+
     def jump(self, step: int) -> Array | None:
         """The noise that a gate has added to a step, for the state to jump."""
         return self.decisions[step].widening if step in self.decisions else None
@@ -146,6 +172,11 @@ class Batch(NamedTuple):
     def steps(self) -> int:
         """The number of steps of all the series together."""
         return int(self.lengths.sum())
+
+    @property
+    def starts(self) -> Array:
+        """Where each series begins, among the steps of one after another."""
+        return self.lengths.cumsum() - self.lengths  # type: ignore[no-any-return]
 
     @property
     def gate(self) -> float | None:

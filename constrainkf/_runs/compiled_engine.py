@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import ConstraintError, warn
 from .._gating.rows import critical_value
 from .._linalg.arrays import Array
+from .._tables.per_step import Steps
 from . import compiled_inputs as arguments
 from .batch import Advance, Batch, Schedule
 from .compiled_systems import stacked
@@ -27,6 +28,7 @@ _SLICE = 10**9
 _LOADING = 0.5
 # A thread takes at most about so many series at once, and none starts for fewer numbers of P.
 _PART, _THREADED = 1024, 80_000
+_SWEEPS = 10  # about so many runs of the smoother fit censored readings
 _SCRATCH = 2**22  # numbers of P that a thread keeps for smoothing, if the result does not
 
 Loop = Callable[..., None]
@@ -122,17 +124,24 @@ class Engine:
         assert not callable(weight)  # that is an obstacle
         rows, self.soft = stacked(plans, weight, self.cuts)
         self.batch = batch = arguments.with_repeats(batch, model)
+        if self.smooths and self.plans.censors:  # each step of each series will have its own R
+            batch = batch._replace(
+                each=batch.each | {"Rs": Steps(range(batch.steps), batch.starts)}
+            )
         places, self.starts, own = arguments.schedule(batch, model, self.plans.places)
-        self.given = model | rows | {"places": places}
+        m, censors = batch.zs.shape[2], self.plans.censors and not self.smooths
+        ranges = np.array([p.system.ranges(m) for p in plans]) if censors else np.zeros((0, 2, m))
+        self.given = model | rows | {"places": places, "ranges": ranges}
         _, q, n = rows["A"].shape
         inequalities = bool(rows["inequalities"].size) + self.cuts  # none, projected or truncated
-        stages = inequalities, int(bool(batch.gate) and not self.smooths)
+        stages = inequalities, int(bool(batch.gate) and not self.smooths), int(censors)
         variants: list[Variant] = [
-            ("filter_loop", (self.lanes, n, batch.zs.shape[2], q, *stages, own)),
+            ("filter_loop", (self.lanes, n, m, q, *stages, own)),
             ("smoother_loop", (n,)),
         ]
         variants = variants[: 1 + self.smooths]
-        if not demanded and batch.runs * saving < _LOADING and {*variants} - {*_loops}:
+        runs = batch.runs * (_SWEEPS if self.smooths and self.plans.censors else 1)
+        if not demanded and runs * saving < _LOADING and {*variants} - {*_loops}:
             return "loading it would take longer"
         loops = []
         for variant in variants:
@@ -216,6 +225,12 @@ class Engine:
                 result.gated[part] = gated[..., 0]
 
         return run_part
+
+    def run_instead(self, other: Batch) -> ManyResult:
+        """Run the batch with the measurements of another, which has an R for each of them."""
+        self.batch = self.batch._replace(zs=other.zs, keep_P=other.keep_P)
+        self.given["R"] = other.each["Rs"].entries
+        return self.run(None)
 
     def run(self, advance: Advance | None) -> ManyResult:
         batch, abandoned = self.batch, Event()

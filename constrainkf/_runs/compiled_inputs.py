@@ -47,7 +47,7 @@ def with_repeats(batch: Batch, model: dict[str, Array]) -> Batch:
     if batch.repeats is None:
         return batch
     (series, steps), each = ranks(batch.lengths), dict(batch.each)
-    n, starts = batch.x0.shape[1], batch.lengths.cumsum() - batch.lengths
+    n, starts = batch.x0.shape[1], batch.starts
     for name, still in ("F", np.eye(n)), ("Q", np.zeros((n, n))):
         own = each.get(f"{name}s", Steps(model[name], places=0 * steps))
         places = steps if own.starts is None else own.starts[series] + steps
@@ -95,8 +95,13 @@ def obstacle(batch: Batch, plans: Sequence[Plan], smooths: bool) -> str | None:
         return "the filter's class overrides a step"
     if any(plan.system.nonlinear or plan.shapes_output or plan.system.conflict for plan in plans):
         return "it serves linear constraints only, which can be met and do not link steps"
+    if any(plan.system.has_limits for plan in plans):
+        return "it serves no soft inequality"
     if smooths:
-        plain = len(plans) == 1 and not plans[0].system.linear_inequalities
+        first = plans[0].system
+        plain = not first.linear_inequalities and all(
+            p.system.linear == first.linear for p in plans
+        )
         return None if plain else "it smooths under unchanging equalities only"
     if batch.decisions is None and any(plan.gated for plan in plans):
         return "it cannot test a constraint that has a gate"

@@ -10,10 +10,11 @@ from threading import Lock
 import numpy as np
 
 from .._adapters.angles import may_wrap, turns_to
+from .._constraints.censored import sides_of
 from .._errors import ConstraintError, warn
 from .._linalg.arrays import Array
+from . import censored, relay
 from . import compiled_engine as compiled
-from . import relay
 from . import stepping_engine as stepping
 from .batch import Advance, Batch, Schedule
 from .result import ManyResult
@@ -43,6 +44,15 @@ def progress_bar(wanted: bool, total: int | None) -> Iterator[Advance | None]:
         yield advance
 
 
+def _compiled(engine: compiled.Engine, batch: Batch, advance: Advance | None) -> ManyResult:
+    if not (engine.smooths and engine.plans.censors):
+        return engine.run(advance)
+    found = censored.smoothed(batch, engine.plans, engine.given, engine.run_instead)
+    if advance is not None:
+        advance(batch.steps)
+    return found
+
+
 def _here(
     batch: Batch,
     plans: Schedule | None,
@@ -57,7 +67,7 @@ def _here(
     plans = plans or batch.plans()
     quick, series = compiled.Engine(batch, plans, smooths, threads), range(len(batch.zs))
     if engine != "stepping" and quick.serves(demanded=engine == "compiled"):
-        result, advance = quick.run(advance), None
+        result, advance = _compiled(quick, batch, advance), None
         own = [bool(decided) for decided in batch.decisions] if batch.decisions else False
         left = np.flatnonzero(np.isnan(result.log_likelihood) | own).tolist()
     else:
@@ -78,12 +88,8 @@ def _here(
 def _bounds(batch: Batch, plans: Schedule) -> list[Array]:
     """The floor and the ceiling of the states, by series and step where they differ."""
     boxes = [plan.system.polyhedron for plan in plans.distinct]
-    ends = np.array([[box.floor for box in boxes], [box.ceiling for box in boxes]])
-    if (ends == ends[:, :1]).all():
-        return list(ends[:, :1])
-    places = plans.places
-    found = [places._replace(entries=end[places.entries]).padded(batch.lengths) for end in ends]
-    return [end[0] for end in found] if places.starts is None else found
+    found = plans.by_step([np.array([box.floor, box.ceiling]) for box in boxes], batch.lengths)
+    return list(np.moveaxis(found if len(found) > 1 else found[0], -2, 0))
 
 
 def _in_worker(
@@ -152,6 +158,8 @@ def run(
         result = _distribute(batch, smooths, engine, advance, executor)
     if not batch.likelihood_only:
         result._bounds = _bounds(batch, plans)
+        if plans.censors:
+            result._censored = sides_of(batch.zs, *plans.ranges(batch)) != 0
         if may_wrap(kf := batch.template._constrainkf.kf):
             x, floor, ceiling = np.broadcast_arrays(result.x, *result._bounds)
             each = zip(*(a.reshape(-1, x.shape[-1]) for a in (x, floor, ceiling)), strict=True)

@@ -21,14 +21,21 @@ _ROUNDS = 3
 
 
 def _squares(decided: Batch, zs: Array, xs: Array) -> Array:
-    """Each of one series' readings less what the trajectory xs makes of it, squared and over R."""
-    model = read_model(decided.series(0, decided.plans()))
+    """Each of one series' readings less what the trajectory xs makes of it, squared and over R.
+
+    A censored reading has none if the trajectory is beyond its limit too.
+    """
+    model = read_model(series := decided.series(0, decided.plans()))
+    series, sides = series._replace(zs=zs).at_limits()
+    zs = series.zs
     if isinstance(model, LinearModel):
         residuals = zs - (model.H @ xs[..., None])[..., 0]
     else:
         functions: Any = model.functions
         functions.zs, functions.gaps = zs, np.isnan(zs)
         residuals = np.array([functions.measure(k, x) for k, x in enumerate(xs)]) + 0 * zs
+    if sides is not None:
+        residuals[sides * residuals < 0] = 0.0
     with np.errstate(all="ignore"):  # a spike may be of any size, and a sensor exact
         return residuals**2 / model.R.diagonal(axis1=1, axis2=2)  # type: ignore[no-any-return]
 
@@ -42,7 +49,7 @@ def _judge_again(
     zs, gated = batch.zs[i, :length], found.gated[i, :length]
     for _ in range(_ROUNDS):
         squares = _squares(own, zs, found.x[i, :length])
-        usual = squares[np.isfinite(squares) & ~gated]
+        usual = squares[np.isfinite(squares) & (squares > 0) & ~gated]
         scale = max(np.median(usual) / critical_value(0.5), 1.0) if len(usual) else 1.0
         now = np.where(np.isfinite(squares), squares > scale * critical_value(batch.gate), gated)
         if (now == gated).all():

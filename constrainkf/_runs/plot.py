@@ -36,6 +36,8 @@ _MOST_SERIES = 10
 # More lines than this get no legend, which would hide them.
 _MOST_LABELS = 8
 
+_Marks = dict[str, list[tuple[int, int]]]
+
 
 class _Estimates(NamedTuple):
     """Arrays of shape (series, steps, n)."""
@@ -195,30 +197,30 @@ def _draw_test(ax: Axes, reports: list[ConstraintReport]) -> None:
     ax.set_ylabel("p-value")
 
 
-def _gated_steps(run: ManyResult | list[ConstraintReport]) -> dict[str, list[tuple[int, int]]]:
-    """For each entry or constraint that was gated, the series and steps."""
+def _marked_steps(run: ManyResult | list[ConstraintReport], what: str) -> _Marks:
+    """For each entry or constraint that was "gated", or "censored", the series and steps."""
+    field = "gated" if what == "gated" else "_censored"
     if isinstance(run, ManyResult):
-        mask = np.zeros((0, 0, 0)) if run.gated is None else run.gated
+        mask = np.zeros((0, 0, 0)) if (own := getattr(run, field)) is None else own
         mask = mask.reshape(*(1, *run.x.shape)[-3:-1], -1) if mask.size else mask
         marks = [(f"z[{j}]", i, k) for i, k, j in np.argwhere(mask).tolist()]
-        marks += [(name, i, k) for (i, k), (names, *_) in run._decisions.items() for name in names]
+        decisions = run._decisions.items() if what == "gated" else ()
+        marks += [(name, i, k) for (i, k), (names, *_) in decisions for name in names]
     else:
-        marks = [(name, 0, k) for k, report in enumerate(run) for name in report.gated]
-    found: dict[str, list[tuple[int, int]]] = {}
+        marks = [(name, 0, k) for k, report in enumerate(run) for name in getattr(report, field)]
+    found: _Marks = {}
     for name, series, step in sorted(marks, key=lambda mark: (len(mark[0]), mark)):
         found.setdefault(name, []).append((series, step))
     return found
 
 
-def _draw_gated(ax: Axes, times: list[Any], gated: dict[str, list[tuple[int, int]]]) -> None:
+def _draw_marks(ax: Axes, times: list[Any], what: str, marked: _Marks) -> None:
     for i, t in enumerate(times):
-        marks = [(k, row) for row, at in enumerate(gated.values()) for j, k in at if j == i]
+        marks = [(k, row) for row, at in enumerate(marked.values()) for j, k in at if j == i]
         steps, rows = np.array(marks, int).reshape(-1, 2).T
-        ax.plot(
-            t[steps], rows, "x", color=CONSTRAINT if len(times) == 1 else f"C{i}", label="gated"
-        )
-    ax.set_yticks(range(len(gated)), map(_plain, gated), fontsize="small")
-    ax.set(ylabel="gated", ylim=(len(gated) - 0.5, -0.5))
+        ax.plot(t[steps], rows, "x", color=CONSTRAINT if len(times) == 1 else f"C{i}", label=what)
+    ax.set_yticks(range(len(marked)), map(_plain, marked), fontsize="small")
+    ax.set(ylabel=what, ylim=(len(marked) - 0.5, -0.5))
 
 
 def plot_run(
@@ -229,7 +231,7 @@ def plot_run(
 ) -> Figure:
     """Draw a run's estimates with bands of two deviations and their bounds, and return the figure.
 
-    If a gate left anything out, the last axes mark what and when.
+    If readings were censored, or a gate left anything out, the last axes mark what and when.
 
     Parameters
     ----------
@@ -252,7 +254,7 @@ def plot_run(
         run, labels = _Estimates.of_reports(reports), Labels(np.array([len(reports)]))
         panels = [_draw_violations] * any(r.violation_before for r in reports)
         panels += [_draw_test] * tested
-    gated = _gated_steps(reports)
+    marks = {what: at for what in ("censored", "gated") if (at := _marked_steps(reports, what))}
     n = run.x.shape[2]
     given = _read_measurements(measurements, n)
     seen = {j: _read_values(z, labels, (), f"measurements[{j}]") for j, z in given.items()}
@@ -260,7 +262,7 @@ def plot_run(
     states = sorted({*range(min(n, 4)), *seen}) if states is None else states
     plotted = positions(read_indices(states, "states"), n, "states").tolist()
 
-    rows = len(plotted) + len(panels) + bool(gated)
+    rows = len(plotted) + len(panels) + len(marks)
     figure, grid = pyplot().subplots(
         rows, sharex=True, squeeze=False, figsize=(8, 1 + 1.6 * rows), layout="constrained"
     )
@@ -277,6 +279,6 @@ def plot_run(
     _legend(axes[0], legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=6, frameon=False)
     for ax, draw in zip(axes[len(plotted) :], panels, strict=False):
         draw(ax, cast("list[ConstraintReport]", reports))
-    if gated:
-        _draw_gated(axes[-1], times, gated)
+    for ax, (what, at) in zip(axes[rows - len(marks) :], marks.items(), strict=True):
+        _draw_marks(ax, times, what, at)
     return cast("Figure", figure)

@@ -129,8 +129,14 @@ def _control_effects(series: Series, n: int) -> Array:
 
 
 def read_model(series: Series) -> LinearModel | NonlinearModel:
+    series, sides = series.at_limits()
     driver, plans = series.template._constrainkf, series.plans
     x, P, zs = series.x0, series.P0, series.zs
+    if np.isinf(zs).any():
+        raise ConstraintError(
+            f"step {np.isinf(zs).any(axis=1).argmax()}: the measurement z is infinite. "
+            "Pass NaN for entries that are missing."
+        )
     n, m = len(x), zs.shape[1]
     if isinstance(driver.adapter, KalmanAdapter):
         if "Hs" not in series.each:
@@ -148,7 +154,7 @@ def read_model(series: Series) -> LinearModel | NonlinearModel:
         if jumps := {k: jump for k in series.decisions if (jump := series.jump(k)) is not None}:
             Q = np.broadcast_to(Q, (len(zs), n, n)).copy()
             Q[[*jumps]] += [*jumps.values()]
-        return LinearModel(x, P, F, u, Q, zs, H, R)
+        return LinearModel(x, P, F, u, Q, zs, H, R, sides)
     _require_plain(series, plans, driver)
     kf, start, states = _filtered(series, plans, {})
     kind = ExtendedFunctions if isinstance(driver.adapter, ExtendedAdapter) else UnscentedFunctions
@@ -158,4 +164,6 @@ def read_model(series: Series) -> LinearModel | NonlinearModel:
         _, xs, own = _filtered(series, plans, {}, "projection")
         return xs, np.array([state["P"] for state in own], float)
 
-    return NonlinearModel(x, P, zs, _matrices(series, "R", (m, m)), functions, start, projected)
+    return NonlinearModel(
+        x, P, zs, _matrices(series, "R", (m, m)), functions, start, projected, sides
+    )

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 Decided = tuple[tuple[str, ...], tuple[int, ...] | None, Array | None]
 # A table is there so many times while it is made: in columns, side by side, and in its rows.
 _COPIES = 3
-_PER_SERIES = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "_expected", "_skipped"
+_PUBLIC = "x", "P", "log_likelihood", "gated", "y", "S", "matched"
+_PER_SERIES = *_PUBLIC, "_expected", "_skipped", "_censored", "_least", "_most"
 
 
 def interval(
@@ -89,7 +90,7 @@ class ManyResult:
         The entries that the gate dropped, in the shape of ``zs``.
     y, S : (series, steps, dim_z) and (series, steps, dim_z, dim_z) arrays, or None
         With ``innovations=True``: each measurement less its prediction under the constraints, and
-        the covariance of that. In a gap, y is NaN and S is still there.
+        the covariance of that. In a gap or for a censored entry, y is NaN and S is still there.
     matched : (series, steps) array of integers, or None without a route
         The line of the (first) route that the estimate is on, in the order given, or −1 for none.
     """
@@ -110,6 +111,9 @@ class ManyResult:
         self._skipped = np.zeros(np.shape(self.x)[:-2], int)  # entries of z that went unused
         self._bounds: Sequence[Array | float] = -np.inf, np.inf  # for each state, or step and state
         self._expected: Array | None = None  # the predicted measurements
+        self._censored: Array | None = None  # a mask of the entries of z, if sensors have ranges
+        self._least: Array | None = None  # and with ``_expected``, the ends of those ranges
+        self._most: Array | None = None
         self._decisions: dict[tuple[int, int], Decided] = {}  # by series and step
         self._given: dict[str, Any] | None = None  # the fields of its batch, for a summary
 
@@ -182,7 +186,9 @@ class ManyResult:
                 "this result has no predicted measurements. "
                 "Make it with filter_many(..., innovations=True)."
             )
-        return self._expected, all_deviations(self.S), (-np.inf, np.inf)
+        least, most = self._least, self._most
+        ends = (-np.inf, np.inf) if least is None or most is None else (least, most)
+        return self._expected, all_deviations(self.S), ends
 
     def to_frame(
         self,
@@ -200,7 +206,8 @@ class ManyResult:
             The probability of the Gaussian's interval, which is then cut at the state's bounds.
         of : {"states", "measurements"}
             "measurements" gives each one as predicted a step ahead, with an interval that includes
-            its noise. The result must come from ``filter_many(..., innovations=True)``.
+            its noise. Both are cut at the sensor's range, if it is ``Censored``. The result must
+            come from ``filter_many(..., innovations=True)``.
 
         Returns
         -------
@@ -228,7 +235,7 @@ class ManyResult:
         header = pandas.MultiIndex(levels, codes, names=[of[:-1], "statistic"])
         needed = 8 * _COPIES * mean.size * len(statistics)
         with room_for(needed, "the table", "Take what you need from x and P."):
-            columns = [mean]
+            columns = [mean if of == "states" else mean.clip(*bounds)]
             if sd is not None:
                 columns += [sd, *interval(mean, sd, ndtri(0.5 + float(level) / 2), bounds)]
             values = np.stack(columns, axis=-1).reshape(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from .._adapters.angles import may_wrap
-from .._errors import ConstraintError
 from .._memory import room_for
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
@@ -65,11 +64,6 @@ def _solve_each(
             constraints = RunConstraints(own)
         progress = _Progress(advance, len(series.zs))
         with located(series.name):
-            if np.isinf(series.zs).any():
-                raise ConstraintError(
-                    f"step {np.isinf(series.zs).any(axis=1).argmax()}: the measurement z is "
-                    "infinite. Pass NaN for entries that are missing."
-                )
             lead = series.name and f"{series.name}: "
             found = most_probable(read_model(series), constraints, batch.keep_P, progress, lead)
         for whole, part in zip((result.x, result.P, result.matched), found, strict=True):

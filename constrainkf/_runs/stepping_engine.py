@@ -95,12 +95,12 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
     """Put a step's y and S in the result, from a trial update with its gaps filled in."""
     assert result.y is not None and result.S is not None and result._expected is not None
     driver, z = kf._constrainkf, series.zs[at[1]]
-    filled = np.where(np.isnan(z), 0.0, z)
+    filled = np.where(np.isfinite(z), z, 0.0)
     free = driver.plans.get(())
     free = Plan(free.system, replace(free.choices, on_failure="warn"))  # a filler may be impossible
     with driver.trial(), driver.plans.following(free), silenced():
         y, S = _update(kf, filled, series.measurement(at[1])) or (np.nan, np.nan)
-        result.y[at], result.S[at] = np.ravel(y) + 0 * z, S
+        result.y[at], result.S[at] = np.where(np.isfinite(z), np.ravel(y), np.nan), S
         result._expected[at] = filled - np.ravel(y)
 
 

@@ -37,12 +37,22 @@ def _split(
     offset: Array | None = None,
     values: Callable[[Array], Array] | None = None,
 ) -> Iterator[Rows]:
-    """lower ≤ C x − offset ≤ upper, as equalities and as one-sided inequalities."""
+    """lower ≤ C x − offset ≤ upper, as equalities, one-sided inequalities and soft limits."""
     lower, upper, noise, _ = layout
-    inequality = lower != upper
+    inequality = (lower != upper) & (noise == 0)
+    if len(i := np.flatnonzero(layout.is_limit)):
+        yield Rows(
+            steps,
+            C[:, i],
+            np.zeros((len(steps), len(i))) if offset is None else offset[:, i],
+            np.diag(noise[i])[None],
+            owners=[owners[j] for j in i.tolist()],
+            function=values and partial(_signed, values, i, np.ones(len(i)), np.zeros(len(i))),
+            limits=(lower[i], upper[i]),
+        )
     below, above = (np.flatnonzero(inequality & np.isfinite(end)) for end in (lower, upper))
     for is_inequality, down, up in (
-        (False, below[:0], np.flatnonzero(~inequality)),
+        (False, below[:0], np.flatnonzero(lower == upper)),
         (True, below, above),
     ):
         i, end = np.append(down, up), np.append(lower[down], upper[up])
@@ -136,7 +146,7 @@ class RunConstraints:
 
     def _turned(self, rows: Rows) -> Rows:
         """The rows, with any bound on an angle moved to the turn that the trajectory is in."""
-        if not (rows.is_inequality and count(self._turns)):
+        if not ((rows.is_inequality or rows.limits) and count(self._turns)):
             return rows
         is_bound = np.count_nonzero(rows.C[0], axis=1) == 1
         return rows._replace(b=rows.b + is_bound * applied(rows.C, self._turns[rows.steps]))
@@ -152,9 +162,11 @@ class RunConstraints:
 
     def turn_bounds(self, X: Array, turns_to: Callable[[Array, Array, Array], Array]) -> None:
         """Move the bounds on angles by whole turns, to where this trajectory is."""
-        turns = np.array(
-            [turns_to(*step) for step in zip(X, self.floor, self.ceiling, strict=True)]
-        )
+        turns = np.zeros(X.shape)
+        for k, plan in enumerate(self.plans, 1):
+            box = plan.system.box
+            turns[k] = turns_to(X[k], box.floor + self._turns[k], box.ceiling + self._turns[k])
+        turns[0] = turns_to(X[0], self.floor[0], self.ceiling[0])
         for array in (self._turns, self.floor, self.ceiling):
             array += turns
 

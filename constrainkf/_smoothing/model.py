@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._constraints.censored import intervals
 from .._errors import ConstraintError
 from .._inputs import all_finite, brief
 from .._linalg.arrays import EPS, Array, arbitrary
@@ -35,13 +36,15 @@ class LinearModel(NamedTuple):
     z: Array
     H: Array
     R: Array
+    sides: Array | None = None  # on which each entry of z is censored, if any is
 
     def rows(self) -> list[Rows]:
         eye, steps = np.eye(len(self.x))[None], np.arange(len(self.z) + 1)
+        limits = None if self.sides is None else intervals(self.sides)
         return [
             Rows(steps[:1], eye, self.x[None], self.P[None]),
             Rows(steps[1:], eye, self.u, self.Q, -self.F),
-            Rows(steps[1:], self.H, self.z, self.R),
+            Rows(steps[1:], self.H, self.z, self.R, limits=limits),
         ]
 
 
@@ -106,6 +109,7 @@ class NonlinearModel(NamedTuple):
     functions: Functions
     start: Array  # a first trajectory, step 0 included
     filtered: Callable[[], tuple[Array, Array]]  # the filter's own means and covariances, likewise
+    sides: Array | None = None
 
     def smoothed(self, around: Probing) -> Array:
         """The filter's estimates after its own Rauch–Tung–Striebel pass, within the bounds."""
@@ -163,7 +167,7 @@ class NonlinearModel(NamedTuple):
         u = X[1:] - applied(F, X[:-1]) - unexplained
         z = applied(H, X[1:]) - residual + 0 * self.z
         x = self.functions.unwrapped(self.x, X[0])
-        prior, dynamics, measured = LinearModel(x, self.P, F, u, Q, z, H, self.R).rows()
+        prior, dynamics, measured = LinearModel(x, self.P, F, u, Q, z, H, self.R, self.sides).rows()
         nonlinear = (
             dynamics._replace(function=self._unexplained),
             measured._replace(function=self._unseen),

@@ -36,6 +36,7 @@ class Rows(NamedTuple):
     is_inequality: bool = False  # the rows are ≤ b
     owners: Sequence[Constraint] = ()  # of each row, unless they are the model's
     function: Callable[[Array], Array] | None = None  # the residuals that they are tangents of
+    limits: tuple[Array, Array] | None = None  # if only these are known of C x + v − b
 
     def residuals(self, X: Array) -> Array:
         found: Array = applied(self.C, X[self.steps]) - self.b

@@ -18,6 +18,7 @@ from .._solvers.status import SOLVED
 from . import failure
 from .constraints import RunConstraints
 from .gauss_newton import Candidate, GaussNewton
+from .limits import Limits
 from .model import LinearModel, NonlinearModel, Probing
 from .normal_noise import normal_noise
 from .on_route import Match, lines_of, routes_of, with_other_constraints
@@ -35,6 +36,8 @@ _REGULARIZATION, _LEAST_DEVIATION = 1e-4, 1e-6
 _RARE = 1e-3
 # At so many times that cost, a search that has not converged has found nothing worth returning.
 _HOPELESS = 5.0
+# Where anything is nonlinear, limits and trajectory are fitted in turn, so often at most.
+_ROUNDS = 6
 # The end of a descent has crossed a jump if it costs this much more than the best iterate.
 _WORSE = 1.0
 # In deviations: a noise that the solver resolves, and the most by which it may move a state.
@@ -54,15 +57,16 @@ def _with_slight_noise(program: Program) -> Array | None:
 
 
 def _exactly(
-    own: list[Rows], constraints: RunConstraints, more: list[Rows], sigma: Array, tick: Tick
+    every: list[Rows], constraints: RunConstraints, is_whole: bool, sigma: Array, tick: Tick
 ) -> Array:
-    assembly = Assembly([*own, *constraints.linear, *more], sigma)
+    """The answer to linear rows, the model's first. ``is_whole`` says that none was guessed."""
+    assembly, own = Assembly(every, sigma), every[:3]
     start = np.zeros(assembly.program.A.shape[1])
     found = minimize(assembly.program, start, tick)
     if found.status is not SOLVED and (near := _with_slight_noise(assembly.program)) is not None:
         return near.reshape(-1, len(sigma)) * sigma
     if found.status is not SOLVED:
-        error = failure.of_program(assembly, constraints, found, exact=not more)
+        error = failure.of_program(assembly, constraints, found, exact=is_whole)
         free = minimize(Assembly(own, sigma).program, start).x
         raise failure.Unsmoothed(error, free.reshape(-1, len(sigma)) * sigma)
     return found.x.reshape(-1, len(sigma)) * sigma
@@ -94,10 +98,11 @@ class _Run:
         constraints.separate_rows(self.sigma)
         R = with_redundant_noise(self.own[2], constraints, self.sigma)
         self.model, self.own[2] = model._replace(R=R), self.own[2]._replace(N=R)
-        self.every = [*self.own, *constraints.linear]
+        self.limits = Limits()
+        self.every = self.limits.as_readings([*self.own, *constraints.linear])
 
-    def _search(self, more: list[Rows], X: Array) -> GaussNewton:
-        """The search under the constraints and some more rows, for trajectories near X."""
+    def _linearizer(self, more: list[Rows], X: Array) -> Callable[[Array], list[Rows]]:
+        """The function that gives all the rows, and some more, along a trajectory near X."""
         model, constraints, sigma = self.model, self.constraints, self.sigma
         around = Probing(constraints.floor, constraints.ceiling, sigma)
         added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
@@ -111,7 +116,26 @@ class _Run:
             own = prior, dynamics, measured
             return [*own, *constraints.linear, *more, *constraints.tangents(X, sigma)]
 
-        return GaussNewton(linearized, constraints, sigma, self.tick)
+        return linearized
+
+    def _search(self, more: list[Rows], X: Array) -> GaussNewton:
+        rows, limits = self._linearizer(more, X), self.limits
+        return GaussNewton(
+            lambda X: limits.as_readings(rows(X)), self.constraints, self.sigma, self.tick
+        )
+
+    def solve_with_limits(self) -> Array:
+        """The trajectory, with the sites of any censored readings and soft inequalities fitted."""
+        constraints = self.constraints
+        tied = constraints.least == constraints.most
+        self.limits.fit([*self.own, *constraints.linear], tied, self.sigma)
+        X = self.solve([])
+        is_linear = isinstance(self.model, LinearModel) and not constraints.nonlinear
+        for _ in range(0 if is_linear or not self.limits.sites else _ROUNDS):
+            if not self.limits.fit(self._linearizer([], X)(constraints.clip(X)), tied, self.sigma):
+                break
+            X = self.solve([], X)
+        return X
 
     def _descend(self, search: GaussNewton, X: Array) -> Candidate:
         descent = search.descend(X)
@@ -133,8 +157,8 @@ class _Run:
             _, X, self.every = self._best_optimum(model)
             return X
         if isinstance(model, LinearModel) and (X is None or not constraints.nonlinear):
-            X = _exactly(self.own, constraints, more, self.sigma, self.tick)
-            self.every = [*self.own, *constraints.linear, *more]
+            every = self.limits.as_readings([*self.own, *constraints.linear, *more])
+            X, self.every = _exactly(every, constraints, not more, self.sigma, self.tick), every
             if not constraints.nonlinear:
                 return X
         assert X is not None
@@ -200,7 +224,7 @@ def _on_routes(run: _Run, matches: list[Match], X: Array, P: Array) -> tuple[Arr
         with suppress(failure.Unsmoothed):
             return run.solve([rows for line in lines for rows in line or ()], X), None
     if all(
-        len(plan.system.constraints) == len(plan.system.geometric) <= 1
+        len(plan.system.constraints) - len(plan.system.censors) == len(plan.system.geometric) <= 1
         for plan, _ in constraints.groups
     ):
         for found in matches:
@@ -223,7 +247,7 @@ def most_probable(
     """The states, covariances and matched lines of the steps. A warning begins with ``where``."""
     run, matches, Ps = _Run(model, constraints, tick), [], None
     try:
-        X = run.solve([])
+        X = run.solve_with_limits()
         if routes := routes_of(constraints):
             P = run.covariances()[np.arange(-1, len(X) - 1).clip(0)]  # with the steps of X
             matches = [Match(*route, X, P) for route in routes]
@@ -235,7 +259,7 @@ def most_probable(
         if constraints.plans[0].choices.on_failure == "raise":
             raise error
         warn(f"{where}{error} The result is within the bounds, and may break the rest.")
-        X, Ps, run.every = constraints.clip(X), None, run.own
+        X, Ps, run.every = constraints.clip(X), None, run.limits.as_readings(run.own)
     if keep_P and Ps is None:
         Ps = run.covariances()
     return X[1:], Ps if keep_P else None, -1 if error else lines_of(matches, constraints, X)

@@ -48,6 +48,7 @@ class Choices:
     on_failure: str = "raise"
     feasible_sigma_points: bool | None = False
     can_follow: bool = True  # a route with a velocity
+    can_censor: bool = True
 
 
 class Context:

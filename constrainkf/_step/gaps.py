@@ -31,7 +31,7 @@ def repeats(system: System, cut: Cut | None) -> bool:
     return cut is not None and all(
         c in cut.constraints or any(map(c._same, cut.constraints))
         for c in system.fed_back
-        if hasattr(c, "lower")
+        if hasattr(c, "lower") and c not in system.censors
     )
 
 

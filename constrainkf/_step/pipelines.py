@@ -15,6 +15,7 @@ from .context import Context, Result
 from .failure import Unsolved
 from .implied import implied_rows, still_hold
 from .inflate import inflated
+from .limits import within_limits
 from .method import apply_method
 from .retract import to_surface
 
@@ -22,6 +23,19 @@ Pipeline = Callable[[Context, Array, Array], Result]
 
 
 def pipeline_for(system: System, linearization: str) -> Pipeline:
+    pipeline = _without_limits(system, linearization)
+    return partial(_after_limits, pipeline) if system.has_limits else pipeline
+
+
+def _after_limits(pipeline: Pipeline, context: Context, x: Array, P: Array) -> Result:
+    """Soft inequalities are measurements, so they come first, and are the same for any method."""
+    mean, C = within_limits(context, x, P)
+    if C is not P:
+        context = context.restarted(mean, C)
+    return pipeline(context, mean, C)
+
+
+def _without_limits(system: System, linearization: str) -> Pipeline:
     if system.conflict:
         return _conflict
     if system.nonlinear and linearization == "prediction":

@@ -47,13 +47,20 @@ class Plan:
                 f"{self.follows[0]._label}: velocity= and one_way= need a KalmanFilter, an EKF or "
                 "a UKF. Leave them out, and each estimate moves to the nearest point."
             )
+        if system.censors and not choices.can_censor:
+            raise ConstraintError(
+                f"{system.censors[0]._label} needs a KalmanFilter, an EKF or a UKF, or a bank of "
+                "them. Give one of those the same model, or pass None for censored readings."
+            )
         self.may_diverge = choices.weight is not None and system.has_inequality
         self._pipeline = pipeline_for(system, choices.linearization)
         hooks = choices.hooks
         self.stacks = hooks.stacks
         linear = not (system.nonlinear or system.conflict)
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
-        self._keeps_feasible = linear and not (system.equalities or hooks.inequalities)
+        self._keeps_feasible = linear and not (
+            system.equalities or hooks.inequalities or system.has_limits
+        )
         confines = choices.feasible_sigma_points in (None, True)
         self.confines_sigma_points = confines and system.linear_inequalities
         self.only_polyhedron = self._keeps_feasible and not self.shapes_output

@@ -48,6 +48,8 @@ class Update:
     steady = False  # a steady-state update, which leaves P alone
     is_prediction = False
     contradicts = False  # a part of z that has no noise differs from what the filter is certain of
+    missing: Array | None = None  # a mask of the gaps in z, if it is known to have any
+    censored: tuple[int, ...] = ()  # the entries of z that were only a limit
     _traces: Traces | None = None
     x_prior: Array
     P_prior: Array

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any, Literal, TypeVar, cast
 
+import numpy as np
 from numpy import ndarray
 
 from .._adapters.noise import require_variances
@@ -228,6 +229,8 @@ def constrain(
     if given or gate or (old and old.plans.current):
         driver.assign(given)
         require_variances(kf, "PQR")
+        if (system := driver.plans.get().system).censors and np.ndim(getattr(kf, "R", 0)) == 2:
+            system.ranges(max(len(vars(kf)["R"]), getattr(kf, "dim_z", 0)))  # which checks them
     if old is None:
         driver.claim.append(misuse.Claim(kf))
         return cast(Filter, attach(driver))

@@ -15,7 +15,7 @@ from .._constraints.system import build
 from .._diagnostics.report import ConstraintReport
 from .._gating.measurements import Screening
 from .._hooks.registry import registry
-from .._linalg.arrays import Estimate, frozen
+from .._linalg.arrays import Array, Estimate, frozen
 from .._step.divergence import DivergenceWatch
 from .._step.plan import Plan
 from .edits import BEFORE_PREDICTION, OWN_CODE, Moment, noticed
@@ -55,6 +55,7 @@ class Driver:
         self.members = list(members)  # if it is a bank
         self.in_bank = False
         self.screening: Screening | None = None  # while an update under a gate runs
+        self.sides: Array | None = None  # on which each entry is censored, while an update runs
         self._bare: Plan | None = None
         # These two only give warnings, once, and so are never undone.
         self.divergence = DivergenceWatch()
@@ -149,6 +150,10 @@ class Driver:
     def screen(self, screening: Screening | None) -> None:
         """Say what is to become of the updates that follow."""
         self.screening = screening
+
+    def censor(self, sides: Array | None) -> None:
+        """Say which entries are censored in the updates that follow."""
+        self.sides = sides
 
     def resume(self, plan: Plan, moment: Moment = BEFORE_PREDICTION) -> Estimate:
         """Take in any edit, put the estimate to go on from in the filter, and return it."""

@@ -15,17 +15,21 @@ from .._step.context import Result
 from .._step.output import Output
 from .._step.plan import Plan
 from .._step.recursion import advance, shaped
-from .._step.update import Prediction, Update
+from .._step.update import NoUpdate, Prediction, Update
+from .censoring import corrected
 from .driver import Driver
 from .state import State, Unconfined
 
 
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> None:
     """Constrain the x and P that this update has made, and put the output in the filter."""
+    if driver.sides is not None and not (isinstance(update, NoUpdate) or driver.adapter.members):
+        equalities = plan.certain().system.hard if driver.settings.feedback else None
+        x, P, update = corrected(driver.kf, driver.sides, x, P, update, equalities)
     state, gate, flat = driver.state, driver.screening, x if x.ndim == 1 else x.ravel()
     history, estimate = state.history, (x.tobytes(), P.tobytes())
     record = Record(plan, before=estimate, after=estimate)
-    record.prior, record.traces = update.prior(P), update.traces
+    record.prior, record.traces, record.censored = update.prior(P), update.traces, update.censored
     record.anchor = history.anchor if driver.settings.feedback else None
     tangents = screen(plan, update, P, record.anchor, gate) if gate else None
     if update.contradicts:

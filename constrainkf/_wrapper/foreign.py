@@ -61,8 +61,9 @@ def _may_stack(driver: Driver, call: Call, plan: Plan) -> bool:
         driver.stock and driver.stock is driver.adapter.base and not driver.is_filterpys(call)
     )
     is_gated = driver.settings.gate or call.has_gate or driver.state.watch.in_doubt
-    others = is_gated or plan.system.linear_inequalities or plan.system.nonlinear
-    return bool(is_override and not others)
+    system = plan.system
+    others = system.has_inequality or system.has_limits or system.nonlinear or system.censors
+    return bool(is_override and not (is_gated or others))
 
 
 def _under(

@@ -22,6 +22,7 @@ from .._inputs import numbers, read_gate
 from .._linalg.arrays import Array, Estimate, frozen, thawed
 from .._step.history import NO_HISTORY
 from .._step.plan import Plan
+from .censoring import still_dropped
 from .driver import Driver, through_adapter
 
 # Runs an update from the prior x and P, enforces the plan, and returns what the update returned.
@@ -78,18 +79,14 @@ def predicted_rivals(driver: Driver, call: Call, plan: Plan, x: Array) -> Watch:
 
 def _with_gaps(call: Call, entries: tuple[int, ...], size: int) -> Call:
     """The call with NaN for those entries of its innovation, which has this size."""
-    place, name = (1, "z_i") if call.name == "update_sequential" else (0, "z")
-    by_position = place < len(call.args)
-    if not by_position and name not in call.kwargs:
+    if call.z is None:
         raise ConstraintError(
             f"the gate cannot find the measurement among the arguments of {call.name}. "
             "Pass it first, and not by name."
         )
-    z = numbers(call.args[place] if by_position else call.kwargs[name], "the measurement z")
+    z = numbers(call.z, "the measurement z")
     z.flat[list(entries) if len(entries) < size else slice(None)] = np.nan
-    if by_position:
-        return replace(call, args=(*call.args[:place], z, *call.args[place + 1 :]))
-    return replace(call, kwargs={**call.kwargs, name: z})
+    return call.with_z(z)
 
 
 def _judged(
@@ -142,8 +139,12 @@ def measure_gated(
         outcome = _judged(driver, plan, partial(measure, driver, plan, call), halted, gate)
         if outcome.prior is not None:
             x, P = _start_from(driver, *outcome.prior, state.watch)
-        if dropped := outcome.choice.dropped:
-            call = _with_gaps(call, dropped, halted.traces[0].size)
+        choice = outcome.choice
+        if driver.sides is not None and choice.dropped:
+            dropped = still_dropped(choice.dropped, driver.sides, halted.traces, gate)
+            choice = choice._replace(dropped=dropped)
+        if choice.dropped:
+            call = _with_gaps(call, choice.dropped, halted.traces[0].size)
         driver.screen(_SETTLED)
         result = measure(driver, plan, call, x, P)
     finally:
@@ -151,7 +152,7 @@ def measure_gated(
     state, watch = driver.state, outcome.watch.noting(step, halted.prior[1])
     now = (state.internal or driver.adapter.read(driver.kf))[0].ravel()
     rivals = tuple(rival._replace(offset=rival.offset - now) for rival in watch.rivals)
-    verdict = Verdict(outcome.choice, halted.traces, outcome.past)
+    verdict = Verdict(choice, halted.traces, outcome.past)
     record = state.record and replace(state.record, verdict=verdict)
     driver.keep(state.but(record=record, watch=watch._replace(rivals=rivals)))
     return result

@@ -74,4 +74,5 @@ class Settings(NamedTuple):
         options = MappingProxyType({**method.options, **self.options})
         weight = read_weight(options.get("weight", method.weight), n)
         own = self.linearization, self.on_failure, self.feasible_sigma_points
-        return Choices(hooks, options, weight, *own, isinstance(adapter, FilterpyAdapter))
+        is_known = isinstance(adapter, FilterpyAdapter)
+        return Choices(hooks, options, weight, *own, is_known, is_known or bool(adapter.members))

@@ -15,6 +15,7 @@ from .._linalg.arrays import Array, Estimate, frozen
 from .._step.gaps import widened
 from .._step.plan import Plan
 from .._step.update import Prediction
+from .censoring import at_limits, show_given
 from .driver import Driver
 from .edits import BEFORE_UPDATE
 from .enforce import confine, enforce, enforce_steady
@@ -66,6 +67,15 @@ def _measure(driver: Driver, plan: Plan, call: Call, x: Array, P: Array) -> obje
 
 def take_update(measure: Measure, driver: Driver, call: Call, plan: Plan) -> object:
     """Put the prior that this update is to start from in the filter, and ``measure`` from it."""
+    if plan.system.censors and driver.sides is None and (found := at_limits(plan, call)):
+        clipped, z, sides = found
+        try:
+            driver.censor(sides)
+            result = take_update(measure, driver, clipped, plan)
+        finally:
+            driver.censor(None)
+        show_given(driver.kf, z, sides)
+        return result
     cycle, setting = driver.state.cycle, driver.settings.constrain_prediction
     x, P = driver.resume(plan, BEFORE_UPDATE)
     state = driver.state

@@ -20,7 +20,7 @@ TASKS = {
     "Constrain a filter": "constrain unwrap treat_as",
     "State a constraint": """Bounds fixed_sum LinearEquality LinearInequality unit_norm
         fixed_distance NonlinearEquality NonlinearInequality ChangeBounds on_path inside outside
-        Constraint""",
+        Censored Constraint""",
     "Run, smooth or fit a recording": "filter_many smooth fit per_step ManyResult",
     "Constrain one estimate": "project truncate",
     "Check and plot": "ConstraintReport summarize Summary nees plot_run plot_step",

@@ -12,7 +12,9 @@ import streets
 from models import constant_velocity, pipe, plant, simulate, walk
 from support import FILTERPY_2, agree, close, every_kind, gated_entries, loop
 
-pytestmark = pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::constrainkf.ConstraintWarning", "ignore:Numba is not installed"
+)
 GATE, JUMP = 1e-4, 30
 
 
