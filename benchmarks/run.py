@@ -28,5 +28,6 @@ if __name__ == "__main__":
         "bounds",
         "alternatives",
         "routes",
+        "drives",
     ):
         import_module(name).main()

@@ -33,6 +33,7 @@ def _enforce(
             f"{system.names(system.censors)} needs a measurement. Give it to constrain, or state "
             "the limit on x by an inequality with noise=."
         )
+    system.require_same_units(mean, P)
     jacobian = registry().jacobian if system.nonlinear else None
     plan = Plan(system, direct(read_weight(weight, len(mean)), "iterated", jacobian, truncates))
     mean, P = settled(passing(plan, mean, P), mean, P)

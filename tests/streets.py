@@ -79,3 +79,46 @@ def distances(segments, points):
 
 def wrong_street(way, xs):
     return distances(segments_of(way), xs).min(axis=1) > 3
+
+
+def real_drive(folder, name, every=1, deviation=5.0):
+    """A recorded drive: a filter, its fixes and options, the edges and which were driven."""
+    fixes, rows = (
+        np.loadtxt(folder / f"{name}_{part}.csv", delimiter=",", skiprows=1)
+        for part in ("fixes", "streets")
+    )
+    segments, times, zs = rows[:, :4].reshape(-1, 2, 2), fixes[::every, 0], fixes[::every, 1:]
+    model = constant_velocity(1, 2, deviation**2)
+    kf = model.but(x=np.append(zs[0], [0, 0]), P=100 * np.eye(4)).build()
+    options = {
+        "dts": np.diff(times, prepend=times[0]),
+        "Fs": lambda dt: constant_velocity(dt, 2, 1).F,
+        "Qs": lambda dt: constant_velocity(dt, 2, 1).Q,
+    }
+    return kf, zs, options, (segments, rows[:, 4] > 0), rows[:, 5] > 0
+
+
+def mismatch(segments, driven, route):
+    """The length that a route misses or adds, as a share of the true one."""
+    lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+    return lengths[np.isin(np.arange(len(driven)), route) != driven].sum() / lengths[driven].sum()
+
+
+def lasting_noise(rng, steps, sigma, rho):
+    """Errors in the plane with this deviation and autocorrelation."""
+    noise = sigma * rng.normal(size=(steps, 2))
+    for k in range(1, steps):
+        noise[k] = rho * noise[k - 1] + np.sqrt(1 - rho**2) * noise[k]
+    return noise
+
+
+CROSSING = [[[-300, 0], [0, 0]], [[0, 0], [300, 0]], [[0, 0], [0, 300]], [[0, 0], [0, -300]]]
+
+
+def at_the_lights(rng, onward=1):
+    """A model, and the fixes of a car that stands 8 m before the junction in steps 25 to 115."""
+    speeds = np.r_[np.full(15, 10.0), np.arange(9, -1, -1), np.zeros(90), 1:10, np.full(15, 10)]
+    way = np.array([CROSSING[0][0], *CROSSING[onward]], float)
+    truth = along(way, 292 - speeds[:25].sum() + speeds.cumsum())
+    model = constant_velocity(1, 2, 25).but(x=np.array([*truth[0] - [10, 0], 10, 0]))
+    return model.but(P=25 * np.eye(4)), truth + lasting_noise(rng, len(truth), 5, 0.9)

@@ -14,7 +14,7 @@ from .._geometry.overlay import Face, overlay
 from .._geometry.polygons import boundary, nested_holes, self_crossing
 from .._inputs import brief, numbers, require_finite
 from .._linalg.arrays import EPS, Array
-from .crs import warn_of_degrees
+from .crs import require_planar
 
 # A gap below this fraction of the coordinates is what a few roundings make of a shared edge.
 _CRACK = 64 * EPS
@@ -76,16 +76,19 @@ def parsed(given: Any, label: str) -> Any:
         raise ConstraintError(f"{label}: the GeoJSON text cannot be read ({error}).") from None
 
 
-def members(given: Any, label: str) -> Iterator[Any]:
-    """Each geometry of a list, a table or a FeatureCollection. A row may have None."""
+def members(given: Any, label: str, systems: list[Any]) -> Iterator[Any]:
+    """Each geometry of a list, a table or a FeatureCollection. A row may have None.
+
+    ``systems`` gathers the ``crs`` of those that have one.
+    """
     if isinstance(given, list | tuple | np.ndarray):
         if len(given) and _is_one_vertex(given[0]):
             yield given
         else:
             for member in given:
-                yield from members(member, label)
+                yield from members(member, label, systems)
         return
-    warn_of_degrees(given := parsed(given, label), label)
+    require_planar(given := parsed(given, label), label, systems)
     if hasattr(given, "geometry") and hasattr(given, "to_crs"):  # a GeoSeries or GeoDataFrame
         yield from given.geometry.to_numpy()
         return
@@ -121,7 +124,7 @@ def closed(vertices: Array) -> Array:
 
 def read_area(given: Any, label: str) -> tuple[object, Edges]:
     """The area as plain data that reads the same again, and its boundary, with it on the left."""
-    parts = [part for member in members(given, label) for part in parts_of(member, label)]
+    parts = [part for member in members(given, label, []) for part in parts_of(member, label)]
     strays = [
         kind == "Point" or (kind == "LineString" and (rings[0][0] != rings[0][-1]).any())
         for kind, rings in parts

@@ -13,6 +13,7 @@ from .._geometry.edges import Edges, onto_capsule, onto_side
 from .._linalg.arrays import EPS, TINY, Array
 from .._linalg.dense import eigh
 from .base import Constraint, Indices, positions, read_indices
+from .crs import box_in_degrees
 from .geojson import read_area
 from .linear import LinearInequality
 from .nonlinear import Function, NonlinearInequality
@@ -29,6 +30,7 @@ class Geometric(Constraint):
     def _set_up(self, shape: Any, edges: Edges, indices: Array | slice | None) -> None:
         self.shape, self.edges = shape, edges  # pickles store the shape
         self.rounding = 4 * EPS * float(max(np.abs(edges.starts).max(), np.abs(edges.ends).max()))
+        self._box = box_in_degrees(edges)
         self._store(indices=indices)
 
     def _states(self, n: int) -> Array:

@@ -17,8 +17,11 @@ from .geojson import closed, members, parsed, parts_of, usable
 # Shapely's codes for a missing geometry, a LineString and a MultiLineString.
 _SHAPELY_LINES = -1, 1, 5
 # As OpenStreetMap's tag has them, where no value means a two-way street.
-_FLAGS = dict.fromkeys(("true", "yes", "1", "1.0"), True) | dict.fromkeys(
-    ("false", "no", "0", "0.0", "none", "nan", "<na>", ""), False
+_FLAGS = (
+    dict.fromkeys(("true", "yes", "1", "1.0"), 1)
+    | dict.fromkeys(("-1", "-1.0", "reverse"), -1)
+    | dict.fromkeys(("false", "no", "0", "0.0", "none", "nan", "<na>", ""), 0)
+    | dict.fromkeys(("reversible", "alternating"), 0)  # either way, depending on the time
 )
 
 
@@ -92,7 +95,7 @@ def read_lines(given: Any, label: str) -> Lines:
         lines = Lines(*(given[field] for field in Lines._fields))
     else:
         given = parsed(given, label)
-        found = list(members(np.nan if given is None else given, label))
+        found = list(members(np.nan if given is None else given, label, []))
         is_collection = len(found) != 1 or found[0] is not given
         bulk = _in_bulk(found) if is_collection else None
         lines = bulk or _one_by_one(found, is_collection, label)
@@ -103,10 +106,16 @@ def read_lines(given: Any, label: str) -> Lines:
 
 def _column(flags: Any, table: Any, what: str) -> Any:
     """The flags in the order of a table's rows, if they are labelled or name one of its columns."""
+    columns = [*getattr(table, "columns", ())]
+    if isinstance(flags, str) and flags in columns:
+        return table[flags]
+    if isinstance(flags, str) and flags.strip().lower() not in _FLAGS:
+        raise ConstraintError(
+            f"{what} names the column {flags!r}, but the streets have the columns {columns}. "
+            "Pass one of a GeoDataFrame's columns, or a flag for each line."
+        )
     if not hasattr(table, "to_crs"):
         return flags
-    if isinstance(flags, str) and flags in getattr(table, "columns", ()):
-        return table[flags]
     if not hasattr(flags, "reindex") or flags.index.equals(table.index):
         return flags
     if not (flags.index.is_unique and table.index.isin(flags.index).all()):
@@ -117,8 +126,20 @@ def _column(flags: Any, table: Any, what: str) -> Any:
     return flags.reindex(table.index)
 
 
+def _flag(text: str, what: str) -> int:
+    """OSMnx lists the values of the ways that it has merged. They count only if they agree."""
+    words = [word.strip(" '\"").lower() for word in text.strip("[]").split(",")]
+    if not {*words} <= _FLAGS.keys():
+        raise ConstraintError(
+            f"{what} holds {text!r}. Pass True or False for each line, or 'yes' or 'no', and −1 "
+            "for a line that is travelled only against the order of its vertices."
+        )
+    flags = {_FLAGS[word] for word in words}
+    return flags.pop() if len(flags) == 1 else 0
+
+
 def read_one_way(flags: Any, given: Any, total: int, what: str) -> Array:
-    """A flag for each of so many lines."""
+    """For each of so many lines: 1 if it is one-way, −1 if against its vertices, and else 0."""
     values = np.asarray(_column(flags, given, what))
     if values.shape not in ((), (total,)):
         raise ConstraintError(
@@ -126,11 +147,7 @@ def read_one_way(flags: Any, given: Any, total: int, what: str) -> Array:
             "Pass True, False, or a flag for each line."
         )
     if values.dtype != bool:
-        words, places = np.unique(values.astype(str), return_inverse=True)
-        if unknown := [word for word in words.tolist() if word.lower() not in _FLAGS]:
-            raise ConstraintError(
-                f"{what} holds {unknown[0]!r}. Pass True or False for each line, or 'yes' or 'no'. "
-                "Reverse a line that is travelled only against the order of its vertices."
-            )
-        values = np.array([_FLAGS[word.lower()] for word in words.tolist()])[places]
-    return np.broadcast_to(values, total).copy()
+        texts = [*map(str, values.ravel().tolist())]
+        meanings = {text: _flag(text, what) for text in dict.fromkeys(texts)}
+        values = np.array([meanings[text] for text in texts])
+    return np.broadcast_to(values, total).astype(np.int8)

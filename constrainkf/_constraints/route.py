@@ -11,9 +11,10 @@ from .._errors import ConstraintError
 from .._geometry.edges import Edges
 from .._geometry.index import EdgeIndex
 from .._geometry.lanes import Lanes
-from .._geometry.network import Network, junctions
+from .._geometry.network import junctions
+from .._geometry.ways import Ways
 from .._inputs import vector
-from .._linalg.arrays import Array, norms, row_dots
+from .._linalg.arrays import Array, count, norms, row_dots
 from .base import Constraint, Indices, positions, read_indices
 from .geometric import Geometric
 from .lines import read_lines, read_one_way
@@ -54,8 +55,9 @@ def on_path(
         through gaps, and P is that along the road. Without them each estimate moves to the nearest
         point, and P stays as it is.
     one_way : bool, or one for each line, or the name of a GeoDataFrame's column
-        Such a line is travelled only in the order of its vertices. A filter needs ``velocity``
-        for that, and ``smooth`` does not.
+        Such a line is travelled only in the order of its vertices, or for −1 only against it.
+        OpenStreetMap's values are understood. A filter needs ``velocity`` for that, and ``smooth``
+        does not.
     """
     return Route(points, indices, within, name, gate, velocity, one_way)
 
@@ -68,7 +70,7 @@ def _with_altitudes(indices: Array | slice | None, vertices: Array) -> Array | s
 class Route(Geometric):
     _fields, _kind, _make = ("indices", "within", "velocity", "one_way"), "on_path", on_path
     velocity: Array | slice | None
-    one_way: Array | bool | None  # for each line, or True for all, or None for none
+    one_way: Array | bool | None  # 1, 0 or −1 for each line, or True for all, or None for none
 
     def __init__(
         self,
@@ -89,13 +91,18 @@ class Route(Geometric):
         if isinstance(points, dict) and points.get("type") == "Edges" and "format" not in points:
             indices = _with_altitudes(indices, lines.starts)  # a pickle of format 4
         flags = read_one_way(one_way, points, lines.total, f"{label}: one_way")
-        self._is_one_way = flags[lines.numbers]  # of each edge
+        self._is_one_way = flags[lines.numbers] != 0  # of each edge
+        against = flags[lines.numbers, None] < 0
+        ends = (
+            np.where(against, lines.ends, lines.starts),
+            np.where(against, lines.starts, lines.ends),
+        )
         self._moving: dict[int, Array] = {}  # by the number of states
-        self._set_up(lines.stored(), Edges.between(lines.starts, lines.ends), indices)
+        self._set_up(lines.stored(), Edges.between(*ends), indices)
         self._store(
             within=float(radius[0]),
             velocity=read_indices(velocity, f"{label}: velocity"),
-            one_way=True if flags.all() else flags if flags.any() else None,
+            one_way=True if (flags == 1).all() else flags if flags.any() else None,
         )
 
     def _for_states(self, n: int) -> Constraint:
@@ -145,25 +152,36 @@ class Route(Geometric):
         return Lanes(self.edges, self._is_one_way, self._graph)
 
     @cached_property
-    def _network(self) -> Network:
-        return Network(self.edges, self._is_one_way, self._graph)
+    def _ways(self) -> Ways:
+        return Ways(Lanes(self.edges, self._is_one_way, self._graph, bend=True))
 
     def _candidates(self, p: Array, U: Array | None) -> Array | None:
         few = len(self._is_one_way) <= _FEW
         return None if few else self._index.candidates(p, U, self.within)
 
-    def _lines_at(self, points: Array, edges: Array) -> Array:
-        """For each point the line of that edge if it is on it, and otherwise the nearest line."""
-        numbers = self._lines.numbers
-        if self._lines.total == 1:
-            return numbers[edges]
-        away, spans = points - self._lines.starts[edges], self.edges.spans.T[edges]
+    def _edges_at(self, points: Array, edges: Array) -> Array:
+        """For each point that edge if it is on it, and otherwise, as for −1, the nearest edge."""
+        away, spans = points - self.edges.starts.T[edges], self.edges.spans.T[edges]
         t = np.clip(row_dots(away, spans) / row_dots(spans, spans), 0.0, 1.0)
         room = self.within + COINCIDE**2 * self.rounding
         (off,) = ((edges < 0) | (norms(away - t[:, None] * spans) > room)).nonzero()
-        found: Array = numbers[edges]
-        found[off] = numbers[[self._nearest_edge(p) for p in points[off]]]
+        found = edges.copy()
+        found[off] = [self._nearest_edge(p) for p in points[off]]
         return found
+
+    @cached_property
+    def _marks(self) -> Array:
+        """For each edge, the length of its line before it."""
+        starts, ends, numbers, _ = self._lines
+        marks = np.append(0.0, norms(ends - starts).cumsum())
+        return marks[:-1] - marks[numbers.searchsorted(numbers)]  # type: ignore[no-any-return]
+
+    def _places(self, points: Array, edges: Array) -> tuple[Array, Array]:
+        """The line of each point on these edges, and its distance along that line."""
+        starts, ends, numbers, _ = self._lines
+        lengths = norms(spans := ends[edges] - starts[edges])
+        along = np.clip(row_dots(points - starts[edges], spans) / lengths, 0.0, lengths)
+        return numbers[edges], self._marks[edges] + along
 
     @property
     def _is_matched(self) -> bool:
@@ -180,4 +198,4 @@ class Route(Geometric):
     def __repr__(self) -> str:
         if not isinstance(flags := self.one_way, np.ndarray):
             return super().__repr__()
-        return super().__repr__().replace(f"={flags.tolist()}", f"=<{flags.sum()} lines>")
+        return super().__repr__().replace(f"={flags.tolist()}", f"=<{count(flags)} lines>")

@@ -14,6 +14,7 @@ from .._linalg.dense import SMALL
 from .._linalg.elimination import Elimination
 from .._linalg.equalities import Equalities, Gain, direct_gain, join, project_onto
 from .._linalg.polyhedron import Polyhedron
+from .._linalg.roots import deviations
 from .._linalg.scaling import balance
 from .._solvers.nearest import within
 from .._solvers.status import Status
@@ -22,6 +23,7 @@ from .censored import Censored, ranges
 from .change import ChangeBounds
 from .consistency import distinct
 from .convert import convert
+from .crs import refuse_degrees
 from .geometric import Geometric
 from .linear import Bounds, Linear, LinearInequality
 from .nonlinear import Nonlinear, NonlinearEquality, NonlinearInequality
@@ -228,6 +230,15 @@ class System:
         return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (
             len(names) > _NAMED
         )
+
+    def require_same_units(self, xs: Array, P: Array) -> None:
+        """Refuse any map that these states, of covariance P, show to be in degrees."""
+        for shape in self.geometric:
+            if shape._box is not None:
+                sigma, states = deviations(P), self.geometric[shape][:2]
+                refuse_degrees(
+                    shape._box, np.atleast_2d(xs)[:, states], sigma[states], shape._label
+                )
 
     def contains(self, x: Array) -> bool:
         """Whether x is within the bounds and linear inequalities."""

@@ -71,15 +71,16 @@ class Record:
         names = compress(constraint_names(every), [c in self.left_out for c in every])
         return (*names, *(f"z[{traces[-1] + i}]" for i in sorted(dropped) if traces))
 
-    def matched(self) -> int | None:
-        """The line of the first route that the output is on."""
+    def place(self) -> tuple[int, float] | tuple[None, None]:
+        """The line of the first route that the output is on, and the distance along that."""
         if self._stated is None or not (routes := self._stated.system.routes):
-            return None
+            return None, None
         if not self.enforced or routes[0] in self.left_out:
-            return -1
-        position = np.frombuffer(self.after[0])[self._stated.system.geometric[routes[0]]]
-        edge = -1 if self.edge is None else self.edge
-        return int(routes[0]._lines_at(position[None], np.array([edge]))[0])
+            return -1, np.nan
+        position = np.frombuffer(self.after[0])[None, self._stated.system.geometric[routes[0]]]
+        edges = routes[0]._edges_at(position, np.array([-1 if self.edge is None else self.edge]))
+        lines, along = routes[0]._places(position, edges)
+        return lines.item(), along.item()
 
     def report(self, constrain_prediction: bool) -> ConstraintReport | None:
         if self._report is None and (plan := self.plan):
@@ -148,6 +149,7 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         residuals = parity_residuals(violation + G.dot(end[0] - x), G, noise, start, end)
         parity = by_name(residuals, equal & np.isfinite(residuals))
     certain = (G.dot(prior[1]) * G).sum(axis=1) <= _ASSUMED * (G * G).dot(prior[1].diagonal())
+    matched, along = record.place()
     return ConstraintReport(
         *before,
         *after,
@@ -165,7 +167,8 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         p_value=p_value(statistic, dof),
         enforced=enforced,
         gated=record.gated(),
-        matched=record.matched(),
+        matched=matched,
+        along=along,
         _parity=parity,
         _assumed=tuple(compress(names, equal & certain & (noise == 0))),
         _seen=seen and _seen(seen),

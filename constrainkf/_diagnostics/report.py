@@ -37,6 +37,8 @@ class ConstraintReport:
         What the gates left out: constraints by name, and entries of the measurement as "z[2]".
     matched : int, or None without a route
         The line of the (first) route that the estimate is on, in the order given, or −1 for none.
+    along : float, or None without a route
+        The distance along that line from its first vertex, or NaN if there is none.
     """
 
     x_unconstrained: Array
@@ -61,6 +63,7 @@ class ConstraintReport:
     _assumed: tuple[str, ...] = ()  # the rows of which the prior was certain
     _early: bool = False  # they were imposed on it, and not kept by the model
     _seen: tuple[Array, Array, Array] | None = None  # the measurement, as ``Sensors`` takes it
+    along: float | None = None
 
     @property
     def _censored(self) -> list[str]:
@@ -80,6 +83,7 @@ class ConstraintReport:
             lines.append("nothing to test: the filter already knew the equalities")
         lines += [f"censored: {', '.join(self._censored)}"] * bool(self._censored)
         lines += [f"gated: {', '.join(self.gated)}"] * bool(self.gated)
-        lines += [f"matched: line {self.matched}"] * (self.matched not in (None, -1))
+        if self.matched not in (None, -1):
+            lines.append(f"matched: line {self.matched}, {self.along or 0:.6g} along it")
         lines += ["NOT ENFORCED: this is the filter's own result"] * (not self.enforced)
         return "\n".join([*lines, f"iterations: {self.iterations}"])

@@ -21,6 +21,7 @@ from .built import Built
 from .checks import contradicts_start, derived_column
 from .noise import Noises
 from .report import report_of, warn_of
+from .roads import Roads
 
 Filter = TypeVar("Filter")
 Model = Noises | Built
@@ -39,8 +40,10 @@ class _Likelihood:
     def __init__(self, model: Model, run: Run, gaps: ManyResult | None = None) -> None:
         self.model, self.run, self.gaps = model, run, gaps
         # What the first run raises or warns of is the input's fault, so it gets out.
-        self._conditioning, first = conditioned(self._decided(model.box.start), run)
-        self.first, self._skipped = float(first.log_likelihood.sum()), first._skipped.sum()
+        self._conditioning, first = conditioned(start := self._decided(model.box.start), run)
+        self._roads = Roads(start)
+        self.first = float(first.log_likelihood.sum()) - self._roads.penalty(start)
+        self._skipped = first._skipped.sum()
         if not isfinite(self.first):
             raise ConstraintError(
                 "the measurements are impossible under this Q and R. Start from larger ones."
@@ -58,10 +61,11 @@ class _Likelihood:
     def __call__(self, values: Array) -> float:
         try:
             with silenced(), np.errstate(all="ignore"):
-                found = self.run(self.batch(values))
+                found = self.run(self._conditioning(batch := self._decided(values)))
+                penalty = self._roads.penalty(batch)
         except Exception:  # the model fails for these values, in whatever way it has
             return -inf
-        if not isfinite(value := float(found.log_likelihood.sum())):
+        if not isfinite(value := float(found.log_likelihood.sum()) - penalty):
             return -inf
         if found._skipped.sum() != self._skipped:
             raise ConstraintError(
@@ -72,10 +76,13 @@ class _Likelihood:
         return value
 
     def maximum(self) -> Estimates:
-        if not self.model.names:
-            none = np.zeros(0, bool)
-            return Estimates(np.zeros(0), np.zeros(0), self.first, True, none, none)
-        return maximize(self, self.model.box, self.first, self.model.groups)
+        none = np.zeros(0, bool)
+        found = Estimates(np.zeros(0), np.zeros(0), self.first, True, none, none)
+        if self.model.names:
+            found = maximize(self, self.model.box, self.first, self.model.groups)
+        with silenced():
+            penalty = self._roads.penalty(self._decided(found.values))
+        return found._replace(log_likelihood=found.log_likelihood + penalty)
 
 
 def _with_gates(likelihood: _Likelihood) -> tuple[_Likelihood, Estimates]:
@@ -148,6 +155,7 @@ def fit(
 
     The likelihood is that of predictions which meet the constraints. With inequalities or anything
     nonlinear it is an approximation. What the fitted filter's gates leave out, the fit leaves out.
+    With a route, R is kept large enough to explain the fixes' distances from it.
 
     Parameters
     ----------

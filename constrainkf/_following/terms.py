@@ -20,6 +20,9 @@ _UNLIKELY_WAY, _MOST_LINKS = 1e-4, 48
 _NEAR = 3.0
 # A speed of less than this many deviations has no direction.
 _STANDING = 0.01
+# Vehicles wait before junctions, where errors that last would carry them across. Below the first
+# number of deviations of its speed, a term's chance to cross falls, to the square of the second.
+_MOVING, _CREEPING = 1.5, 0.3
 
 
 class Terms(NamedTuple):
@@ -70,17 +73,21 @@ def predicted(lanes: Lanes, terms: Terms, motion: Motion) -> Terms:
 def spread(lanes: Lanes, terms: Terms) -> Terms:
     """The terms, each on its own link and on every other that is within its reach."""
     found: list[float] = []  # for each: the term, the link, its chance, and the mean there
-    columns = terms.link, terms.m[:, 0], REACH * terms.sigma, *lanes.extents[:, terms.link]
+    speeds = terms.m[:, 1] / (np.sqrt(np.abs(terms.C[:, 1, 1])) + TINY_ROOT)
+    moving = np.minimum(np.maximum(speeds / _MOVING, _CREEPING), 1.0) ** 2
+    columns = terms.link, terms.m[:, 0], REACH * terms.sigma, moving, *lanes.extents[:, terms.link]
     each = zip(*[column.tolist() for column in columns], strict=True)
-    for term, (own, mean, reach, start, end) in enumerate(each):
+    for term, (own, mean, reach, moves, start, end) in enumerate(each):
         found += term, own, 1.0, mean
         waiting = [(own, 1.0, mean - end, True), (own, 1.0, mean - start, False)]
         for link, chance, beyond, ahead in waiting:  # breadth first, as the list grows
             within_reach = (beyond if ahead else -beyond) > -reach
             if within_reach and chance > _UNLIKELY_WAY and len(waiting) < _MOST_LINKS:
-                for other, share, entry, far_end in lanes.turns(link, ahead):
-                    found += term, other, chance * share, entry + beyond
-                    waiting.append((other, chance * share, entry + beyond - far_end, ahead))
+                turns = lanes.turns(link, ahead)
+                goes_on = chance * moves if ahead and len(turns) > 1 else chance
+                for other, share, entry, far_end in turns:
+                    found += term, other, goes_on * share, entry + beyond
+                    waiting.append((other, goes_on * share, entry + beyond - far_end, ahead))
     sources, links, chances, means = np.array(found).reshape(-1, 4).T
     _, log_weight, m, C = terms.of(sources.astype(int))
     m[:, 0] = means

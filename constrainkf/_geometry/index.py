@@ -8,9 +8,12 @@ from scipy.spatial import cKDTree
 from .._linalg.arrays import Array, norms, ranks
 from .._linalg.dense import eigh
 from .edges import Edges
+from .network import cells
 
 # A ball of this radius, in half edges, holds few enough points to list them all.
 _NARROW = 40
+# The nearest edge is all but sure to have one of so many nearest points.
+_SEVERAL = 12
 
 
 class EdgeIndex:
@@ -36,6 +39,22 @@ class EdgeIndex:
             distances, nearest = map(np.ravel, self.tree.query(p, min(most, self.tree.n)))
             points = nearest[distances <= distances[0] + radius]
         return self.edge.take(points)
+
+    def offsets(self, edges: Edges, points: Array) -> Array:
+        """From each point to the nearest point of the edges, of those that the tree has near it."""
+        near = self.edge[self.tree.query(points, [*range(1, min(_SEVERAL, self.tree.n) + 1)])[1]]
+        away, spans = edges.starts.T[near] - points[:, None], edges.spans.T[near]
+        away -= np.clip((away * spans).sum(2) / (spans * spans).sum(2), -1, 0)[..., None] * spans
+        return away[np.arange(len(points)), (away * away).sum(2).argmin(1)]  # type: ignore[no-any-return]
+
+    def along(self, points: Array, reaches: Array) -> Array:
+        """The edges that may be within each point's reach of being the nearest to it."""
+        size = float(np.median(reaches)) + self.slack
+        some, cell = cells(points, size)
+        radii = np.zeros(len(some))
+        np.maximum.at(radii, cell, self.tree.query(points)[0] + reaches)
+        found = self.tree.query_ball_point(points[some], radii + 2 * size + self.slack)
+        return np.unique(self.edge[np.concatenate(found).astype(int)])
 
     def candidates(self, p: Array, U: Array | None, within: float) -> Array:
         """In order, the edges that may be nearest by |U (q − p)|, each widened by ``within``."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from .._linalg.arrays import Array, norms, row_dots
+from .._linalg.arrays import Array, norms, ranks, row_dots
 from .edges import Edges
 from .network import components
 
@@ -43,10 +43,11 @@ class Lanes:
     """A *lane* is an edge in a direction that is allowed. A *link* is a run of them with no turn.
 
     They are laid end to end, link by link, so that an arc length s says where a point is.
-    A lane's ``code`` is twice its edge's number, plus one if it runs against the edge.
+    A lane's ``code`` is twice its edge's number, plus one if it runs against the edge. Of edges in
+    the same place, it has one that runs its way. Unless links may ``bend``, they end where they do.
     """
 
-    def __init__(self, edges: Edges, one_way: Array, ends: Array) -> None:
+    def __init__(self, edges: Edges, one_way: Array, ends: Array, bend: bool = False) -> None:
         nodes, real = int(ends.max()) + 1, ends[0] != ends[1]
         codes = np.append(2 * np.flatnonzero(real), 2 * np.flatnonzero(real & ~one_way) + 1)
         tail, head = ends[codes % 2, codes // 2], ends[1 - codes % 2, codes // 2]
@@ -61,7 +62,7 @@ class Lanes:
         at, beside = np.append(tail, head[backwards < 0]), np.append(head, tail[backwards < 0])
         other = np.bincount(at, beside).astype(np.int64)[head] - tail
         following = np.where(np.bincount(at)[head] == 2, _find(keys, head * nodes + other), -1)
-        following[row_dots(units, units[following]) < _STRAIGHT] = -1
+        following[(row_dots(units, units[following]) < _STRAIGHT) & (not bend)] = -1
         order, self.link = _chains(following)
         place = np.append(order.argsort(), -1)
 
@@ -75,9 +76,10 @@ class Lanes:
         self.of_code = np.full(2 * len(one_way), -1)
         self.of_code[codes] = place[twins]
         self.opposite = place[backwards[order]]  # −1 on a one-way street
+        self.tails, self.heads = tail[order], head[order]  # the nodes of each lane
+        self.nodes = self.tails[self.first], self.heads[self.last]  # and of each link
         # For the links that begin at each node, and for those that end there.
-        self._nodes = tail[order[self.first]], head[order[self.last]]
-        self._meeting = [(np.sort(own), own.argsort(kind="stable")) for own in self._nodes]
+        self._meeting = [(np.sort(own), own.argsort(kind="stable")) for own in self.nodes]
         # The lanes at whose start, and at whose end, the road stops.
         self.is_dead_end = np.array(
             [
@@ -91,7 +93,7 @@ class Lanes:
         """At the end of a link, or else those that lead to its start. None is a U-turn."""
         if (found := self._turns.get((link, ahead))) is None:
             own, other = (self.last, self.first) if ahead else (self.first, self.last)
-            node, (nodes, links) = self._nodes[ahead][link], self._meeting[not ahead]
+            node, (nodes, links) = self.nodes[ahead][link], self._meeting[not ahead]
             links = links[nodes.searchsorted(node) : nodes.searchsorted(node, "right")]
             links = links[other[links] != self.opposite[own[link]]]
             odds = np.exp(_STRAIGHT_ON * (self.units[other[links]].dot(self.units[own[link]]) - 1))
@@ -104,3 +106,14 @@ class Lanes:
         """The lane of each link that is nearest to each arc length."""
         lanes = self.marks.searchsorted(s) - 1
         return np.minimum(np.maximum(lanes, self.first[links]), self.last[links])  # type: ignore[no-any-return]
+
+    def point(self, lanes: Array, s: Array) -> Array:
+        t = np.clip((s - self.marks[lanes]) / self.lengths[lanes], 0.0, 1.0)[..., None]
+        return self.starts[lanes] + t * self.spans[lanes]  # type: ignore[no-any-return]
+
+    def samples(self, links: Array, spacing: float) -> tuple[Array, Array]:
+        """The link and arc length of points that are at most so far apart, with both ends."""
+        start, end = self.extents[:, links]
+        gaps = np.maximum(np.ceil((end - start) / spacing), 1).astype(int)
+        own, number = ranks(gaps + 1)
+        return links[own], start[own] + (end - start)[own] * number / gaps[own]

@@ -61,6 +61,7 @@ def _as_given(found: ManyResult, recording: Recording) -> ManyResult:
         found._keep_steps(steps.places, panel.labels.lengths)
     if panel.labels.keys is None:
         vars(found).update({name: array[0] for name, array in found._arrays().items()})
+        found.route = found.route and found.route[0]
     if found.gated is not None and panel.shape and found.gated.size == np.prod(panel.shape):
         found.gated = found.gated.reshape(panel.shape)
     found._labelled = panel.labels._asdict()

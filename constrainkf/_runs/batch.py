@@ -296,7 +296,7 @@ class Batch(NamedTuple):
             if self.gate:
                 result.gated = np.zeros(self.zs.shape, bool)
             if any(isinstance(c, Route) for c in self.stated()):
-                result.matched = np.full(shape[:2], -1)
+                result.matched, result.along = np.full(shape[:2], -1), np.full(shape[:2], np.nan)
             if self.innovations:
                 result.y, result.S = np.empty(self.zs.shape), np.empty((*self.zs.shape, m))
                 result._expected = np.empty(self.zs.shape)

@@ -121,6 +121,8 @@ def _distribute(
                     warn(*warning)
             for name, array in done._arrays().items():
                 getattr(result, name)[start:stop] = array
+            if done.route is not None:
+                result.route = [*(result.route or ()), *done.route]
             result._decisions |= {(start + i, t): d for (i, t), d in done._decisions.items()}
             engines.add(done.engine)
             if advance is not None:

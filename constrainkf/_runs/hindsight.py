@@ -56,8 +56,11 @@ def _judge_again(
             return
         gated[:] = now
         own = own._replace(zs=np.where(found.gated[[i]], np.nan, batch.zs[[i]]))
-        for name, array in run(own)._arrays().items():
+        again = run(own)
+        for name, array in again._arrays().items():
             getattr(found, name)[i] = array[0]
+        if found.route is not None:
+            found.route[i] = again.route[0]
 
 
 def smoothed(batch: Batch, forward: gates.Run, run: Callable[..., ManyResult]) -> ManyResult:

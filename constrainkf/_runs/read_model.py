@@ -107,7 +107,7 @@ def _require_plain(series: Series, plans: list[Plan], driver: Driver) -> None:
             )
 
 
-def _matrices(series: Series, name: str, shape: tuple[int, int]) -> Array:
+def matrices(series: Series, name: str, shape: tuple[int, int]) -> Array:
     if f"{name}s" in series.each:
         return np.asarray(series.each[f"{name}s"])
     value = (series.update_kwargs if name in "HR" else series.predict_kwargs).get(name)
@@ -143,9 +143,9 @@ def read_model(series: Series) -> LinearModel | NonlinearModel:
             H = series.update_kwargs.get("H")
             read_matrix(driver.kf.H if H is None else H, zs[0], n, "H")
         F, Q, H = (
-            _matrices(series, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
+            matrices(series, *each) for each in (("F", (n, n)), ("Q", (n, n)), ("H", (m, n)))
         )
-        R = _matrices(series, "R", (m, m))
+        R = matrices(series, "R", (m, m))
         _require_plain(series, [driver.plans.get(())] * len(zs), driver)
         u = _control_effects(series, n)
         if series.repeats.any():  # the state stays as it is
@@ -165,5 +165,5 @@ def read_model(series: Series) -> LinearModel | NonlinearModel:
         return xs, np.array([state["P"] for state in own], float)
 
     return NonlinearModel(
-        x, P, zs, _matrices(series, "R", (m, m)), functions, start, projected, sides
+        x, P, zs, matrices(series, "R", (m, m)), functions, start, projected, sides
     )

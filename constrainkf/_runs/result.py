@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Decided = tuple[tuple[str, ...], tuple[int, ...] | None, Array | None]
 # A table is there so many times while it is made: in columns, side by side, and in its rows.
 _COPIES = 3
-_PUBLIC = "x", "P", "log_likelihood", "gated", "y", "S", "matched"
+_PUBLIC = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "along"
 _PER_SERIES = *_PUBLIC, "_expected", "_skipped", "_censored", "_least", "_most"
 
 
@@ -93,6 +93,10 @@ class ManyResult:
         the covariance of that. In a gap or for a censored entry, y is NaN and S is still there.
     matched : (series, steps) array of integers, or None without a route
         The line of the (first) route that the estimate is on, in the order given, or −1 for none.
+    along : (series, steps) array, or None without a route
+        The distance along the ``matched`` line from its first vertex, or NaN if there is none.
+    route : array of integers, a list of them for several series, or None
+        From ``smooth``: the lines that were travelled, in order, with those between the fixes.
     """
 
     x: Array
@@ -105,6 +109,8 @@ class ManyResult:
     y: Array | None = None
     S: Array | None = None
     matched: Array | None = None
+    along: Array | None = None
+    route: Any = None
 
     def __post_init__(self) -> None:
         self._labelled: dict[str, Any] | None = None  # the fields of its ``Labels``
@@ -214,7 +220,8 @@ class ManyResult:
         pandas.DataFrame
             It has the rows of ``zs`` and any index of theirs, with a level for the series if there
             are several. Its columns are (state, "mean"), and unless P was left out also
-            (state, "sd"), (state, "lower") and (state, "upper").
+            (state, "sd"), (state, "lower") and (state, "upper"). With a route, the states are
+            followed by the columns "matched" and "along".
         """
         mean, sd, bounds = self._estimates(of)
         states = _read_names(names, mean.shape[-1], of[:-1])
@@ -241,6 +248,12 @@ class ManyResult:
             values = np.stack(columns, axis=-1).reshape(
                 len(labels.lengths), labels.longest, len(header)
             )
-            return pandas.DataFrame(
+            frame = pandas.DataFrame(
                 values[labels.places()], labels.whole_index(), header, copy=False
             )
+        for name in ("matched", "along") if of == "states" else ():
+            if (column := getattr(self, name)) is not None:
+                if name in states:
+                    raise ConstraintError(f"the table has a column {name!r}. Rename that state.")
+                frame[name] = column.reshape(values.shape[:2])[labels.places()]
+        return frame

@@ -41,6 +41,8 @@ def _bytes_needed(series: Series, keep_P: bool) -> float:
 def run(
     batch: Batch, plans: Schedule, which: list[int], result: ManyResult, advance: Advance | None
 ) -> None:
+    if result.matched is not None:
+        result.route = [np.zeros(0, int) for _ in batch.zs]
     if which := [i for i in which if batch.lengths[i]]:
         longest = batch.series(max(which, key=batch.lengths.item), plans)
         what = f"smoothing {len(longest.zs):,} steps"
@@ -65,8 +67,12 @@ def _solve_each(
         progress = _Progress(advance, len(series.zs))
         with located(series.name):
             lead = series.name and f"{series.name}: "
-            found = most_probable(read_model(series), constraints, batch.keep_P, progress, lead)
-        for whole, part in zip((result.x, result.P, result.matched), found, strict=True):
+            model = read_model(series)
+            x, P, places = most_probable(model, constraints, batch.keep_P, progress, lead)
+        wholes = result.x, result.P, result.matched, result.along
+        for whole, part in zip(wholes, (x, P, places.matched, places.along), strict=True):
             if whole is not None:
                 whole[i, : len(series.zs)] = part
+        if result.route is not None:
+            result.route[i] = places.route
         progress(1.0)

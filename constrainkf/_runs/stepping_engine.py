@@ -122,8 +122,10 @@ def _steps(series: Series, kf: Stepped, result: ManyResult, i: int) -> Iterator[
                 total, unused = total + term, unused - entries
             if record := driver.state.record:
                 notes.note(step, record)
-                if result.matched is not None and (line := record.matched()) is not None:
-                    result.matched[i, step] = line
+                if result.matched is not None and result.along is not None:
+                    line, along = record.place()
+                    if line is not None:
+                        result.matched[i, step], result.along[i, step] = line, along
             x, P = read(driver.kf)
             result.x[i, step] = x.ravel()
             if result.P is not None:

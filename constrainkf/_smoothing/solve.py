@@ -17,11 +17,12 @@ from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
 from . import failure
 from .constraints import RunConstraints
+from .fixes import fixes_of, off_road
 from .gauss_newton import Candidate, GaussNewton
 from .limits import Limits
 from .model import LinearModel, NonlinearModel, Probing
 from .normal_noise import normal_noise
-from .on_route import Match, lines_of, routes_of, with_other_constraints
+from .on_route import Match, Places, places_of, routes_of, with_other_constraints
 from .problem import Assembly, Rows, covariances
 from .redundant import with_redundant_noise
 from .scales import state_scales
@@ -101,10 +102,15 @@ class _Run:
         self.limits = Limits()
         self.every = self.limits.as_readings([*self.own, *constraints.linear])
 
+    def require_same_units(self, X: Array) -> None:
+        for plan, steps in self.constraints.groups:
+            plan.system.require_same_units(X[steps], np.diag(self.sigma**2))
+
     def _linearizer(self, more: list[Rows], X: Array) -> Callable[[Array], list[Rows]]:
         """The function that gives all the rows, and some more, along a trajectory near X."""
         model, constraints, sigma = self.model, self.constraints, self.sigma
         around = Probing(constraints.floor, constraints.ceiling, sigma)
+        self.require_same_units(X)
         added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
 
         def linearized(X: Array) -> list[Rows]:
@@ -243,15 +249,17 @@ def most_probable(
     keep_P: bool,
     tick: Tick = int,
     where: str = "",
-) -> tuple[Array, Array | None, Array | int]:
-    """The states, covariances and matched lines of the steps. A warning begins with ``where``."""
+) -> tuple[Array, Array | None, Places]:
+    """The states, covariances and places of the steps. A warning begins with ``where``."""
     run, matches, Ps = _Run(model, constraints, tick), [], None
     try:
         X = run.solve_with_limits()
         if routes := routes_of(constraints):
             P = run.covariances()[np.arange(-1, len(X) - 1).clip(0)]  # with the steps of X
-            matches = [Match(*route, X, P) for route in routes]
-            X, Ps = _on_routes(run, matches, X, P)
+            run.require_same_units(X)
+            matches = [Match(*route, run.every[2], X, P) for route in routes]
+            if held := [found for found in matches if found.shape._is_matched]:
+                X, Ps = _on_routes(run, held, X, P)
         X, error = constraints.snap_to_bounds(X), None
     except failure.Unsmoothed as unsmoothed:
         X, error = unsmoothed.X, unsmoothed.error
@@ -262,4 +270,23 @@ def most_probable(
         X, Ps, run.every = constraints.clip(X), None, run.limits.as_readings(run.own)
     if keep_P and Ps is None:
         Ps = run.covariances()
-    return X[1:], Ps if keep_P else None, -1 if error else lines_of(matches, constraints, X)
+    return (
+        X[1:],
+        Ps if keep_P else None,
+        Places() if error or not matches else places_of(matches, constraints, X),
+    )
+
+
+def off_the_road(
+    model: LinearModel | NonlinearModel, constraints: RunConstraints
+) -> tuple[Array, Array]:
+    """Each fix's distance from its route in deviations, and the entries of z that make fixes."""
+    run = _Run(model, constraints, int)
+    X = run.solve_with_limits()
+    P, measured = run.covariances()[np.arange(-1, len(X) - 1).clip(0)], run.every[2]
+    deviations, entries = [np.zeros(0)], np.zeros(model.z.shape[1], bool)
+    for route, states, steps in routes_of(constraints):
+        p, S, is_fix = fixes_of(measured, X, P, states, steps)
+        deviations.append(off_road(route, p, S)[1][is_fix])
+        entries |= measured.C[..., states].any(axis=(0, 2))
+    return np.concatenate(deviations), entries

@@ -65,7 +65,7 @@ def shaped(
         found = output.shape(found, P)
     steps = history.strayed
     if plan.system.routes and update.measured(P):
-        steps = strayed(steps, plan, posterior, found.x)
+        steps = strayed(steps, plan, update.P_prior, posterior, found.x)
     if tracks or history.tracks or steps != history.strayed:
         history = history._replace(tracks=tracks, strayed=steps)
     return found, history, edge

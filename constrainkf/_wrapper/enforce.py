@@ -66,6 +66,8 @@ def _run_stages(
     counts_once = plan.soft and feedback and not update.steady
     plan = plan.without(new.counted) if counts_once else plan
     record.source = plan = stated = turned_to(driver.kf, x, plan)
+    if stated.shapes_output:
+        stated.system.require_same_units(x, P)
     last, age = new.cycle.previous if plan.system.changes else None, new.cycle.age
     if stated.gated:
         earlier = unwrapped(driver.kf, np.frombuffer(last), x) if last else None, age

@@ -13,12 +13,12 @@ COLOURS = 96  # enough for lines and pale bands, in half of the bytes
 
 
 def programs():
-    gallery, tables = (
+    gallery, *pages = (
         re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
-        for page in ("gallery.md", "tables.md")
+        for page in ("gallery.md", "tables.md", "streets.md")
     )
     example = DOCS.parent / "examples" / "employment.py"
-    return [*(["-c", code] for code in (*gallery, "".join(tables))), [str(example)]]
+    return [*(["-c", code] for code in (*gallery, *map("".join, pages))), [str(example)]]
 
 
 def draw(folder):

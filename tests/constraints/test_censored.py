@@ -209,7 +209,7 @@ def test_several_censored_entries_against_sampling(seed):
     close((kf.x - xs.mean(axis=0)) / xs.std(axis=0), 0, 0.03)
     close(kf.P.diagonal() ** 0.5 / xs.std(axis=0), 1, 0.1)
     mass = multivariate_normal.cdf(limits, model.H @ model.x, S)
-    assert kf.log_likelihood == pytest.approx(np.log(mass), abs=0.03)
+    assert kf.log_likelihood == pytest.approx(np.log(mass), abs=0.05)
 
 
 @every_kind

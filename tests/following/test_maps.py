@@ -64,8 +64,8 @@ def test_a_table_of_streets():
     for one_way, message in (
         (flags, "has 157 lines"),
         (table.flag[1:], "lacks some labels"),
-        (table.osm.fillna("-1"), "holds '-1'"),
-        ("oneway", "holds 'oneway'"),
+        (table.osm.fillna("maybe"), "holds 'maybe'"),
+        ("oneway", "names the column 'oneway'"),
     ):
         with pytest.raises(ck.ConstraintError, match=message):
             ck.on_path(table, one_way=one_way)

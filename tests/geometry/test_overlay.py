@@ -78,13 +78,13 @@ def test_two_indices_leave_the_altitudes_out(route, indices):
     close(kf.x[0], 100)
 
 
-def test_a_crs_in_degrees_gives_a_warning():
+def test_a_crs_in_degrees_is_refused():
     geopandas = pytest.importorskip("geopandas")
     degrees = geopandas.GeoSeries([shapely.box(13, 52, 14, 53), None], crs=4326)
     named = {"crs": {"properties": {"name": "urn:ogc:def:crs:OGC:1.3:CRS84"}}}
     for area in (degrees, degrees.to_frame("geometry"), degrees.__geo_interface__ | named):
         for make in (ck.inside, ck.on_path):
-            with pytest.warns(ck.ConstraintWarning, match="degrees.*to_crs"):
+            with pytest.raises(ck.ConstraintError, match=r"degrees.*to_crs"):
                 make(area)
     metres = degrees.to_crs(32633)
     assert metres[0].covers(shapely.Point(ck.project([0, 0], 1, ck.inside(metres))[0]))

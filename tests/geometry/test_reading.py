@@ -1,6 +1,6 @@
 """GeoJSON that does not mean what it seems to."""
 
-import warnings
+from contextlib import nullcontext
 
 import pytest
 
@@ -39,7 +39,5 @@ def test_a_closed_line_cuts_no_hole_in_a_polygon(shape):
 )
 def test_a_crs_in_degrees(name, in_degrees):
     pytest.importorskip("pyproj")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.raises(ck.ConstraintError, match="in degrees") if in_degrees else nullcontext():
         ck.inside(collection(AREA, crs={"type": "name", "properties": {"name": name}}))
-    assert sum("in degrees" in str(w.message) for w in caught) == in_degrees
