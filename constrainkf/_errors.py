@@ -63,3 +63,7 @@ def warn(message: str, category: type[Warning] = ConstraintWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class NotCached(Exception):
+    """A loop of the compiled engine would have to be compiled first."""

@@ -62,6 +62,11 @@ class Machine:
             value, value, ir.VectorType(cgutils.int32_t, self.lanes)(None)
         )
 
+    def numbers(self, indices: list[ir.Value]) -> Block:
+        """A 1 by 1 block from one index for each lane, or one for all."""
+        value = self.gather([self.builder.sitofp(index, ir.DoubleType()) for index in indices])
+        return Block(self, 1, 1, lambda i, j: value)
+
     def call(self, name: str, value: ir.Value) -> ir.Value:
         kind = ir.FunctionType(self.vector, [self.vector])
         name = f"llvm.{name}.v{self.lanes}f64"

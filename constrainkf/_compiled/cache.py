@@ -13,6 +13,8 @@ import llvmlite
 import numba
 from numba.extending import register_jitable
 
+from .._errors import NotCached
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -49,19 +51,24 @@ def shared(*functions: Callable[..., object]) -> None:
 
 
 def built(
-    function: Callable[..., None], signature: object, **options: object
+    function: Callable[..., None], signature: object, compiles: bool, **options: object
 ) -> Callable[..., None]:
+    """The compiled function. Unless it ``compiles``, one that is not cached is ``NotCached``."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     loop = numba.njit(nogil=True, error_model="numpy", **options)(specialized(function))
     with suppress(RuntimeError):  # no folder can be written to
         loop.enable_caching()
+    folder, pattern = loop.stats.cache_path, f"*{function.__name__}*"
+    files = [*Path(folder).glob(pattern)] if folder else []
+    if not (files or compiles):
+        raise NotCached
     try:
         loop.compile(signature)
     except Exception:
         # The files may be damaged. Without them, the next process compiles afresh.
-        with suppress(OSError, TypeError):
-            for path in Path(loop.stats.cache_path).glob(f"*{function.__name__}*"):
+        with suppress(OSError):
+            for path in files:
                 path.unlink()
         raise
     loop.disable_compile()

@@ -1,7 +1,7 @@
 """The compiled engine's Kalman step, on blocks that hold several series at once.
 
 It works on P itself, which is less robust than stepping's work on a root of P. So wherever
-rounding could tell the two apart it raises ``doubt``, and that series is stepped instead.
+rounding could tell the two apart it raises ``doubt``, and that step is left to stepping.
 """
 
 from __future__ import annotations
@@ -105,10 +105,10 @@ class Filter:
         return X
 
     def log_likelihood(self) -> Block:
-        """Of all updates so far, or NaN where there is doubt or the state is not finite."""
+        """Of all updates so far, or NaN where the state is not finite."""
         score = (self._squares + self._product.apply("log")) * -0.5
         sure = abs(score + (self.x + self.P.diagonal()).sum()) < float("inf")
-        return (sure & ~self.doubt).where(score, float("nan"))
+        return sure.where(score, float("nan"))
 
     def project(self, rows: EqualityBlocks, first: Index) -> None:
         """Apply the rows from ``first`` on, one by one."""

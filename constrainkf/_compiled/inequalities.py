@@ -17,6 +17,7 @@ from .propagation import cutter, tails_of
 
 # A lane's first rows. The flag asks for work, and is left true if that could not be settled.
 FLAG, SYSTEM, MEASURED = range(3)
+WITH_CHANGES = -1  # a flag
 _OF_SIZE, _OF_DEVIATION = 1e-12, 1e-10  # as in the plugin ``adaptive``
 
 
@@ -49,10 +50,16 @@ def _loader(n: int) -> Callable[[Array, Array, int, int], None]:
 
 
 def projector(n: int) -> Callable[..., None]:
-    """For n states, which as a constant lets the loops be unrolled."""
-    load, nearest, at = _loader(n), solver(n), LaneRows.of(n).estimate
+    """For n states, which as a constant lets the loops be unrolled.
 
-    def project(lanes: Array, w: Array, table: Array, metrics: Array) -> None:
+    Any ``changes`` are measured from the lane's output, and join the other rows in ``windows``.
+    """
+    load, nearest = _loader(n), solver(n)
+    at, earlier, *_ = LaneRows.of(n)
+
+    def project(
+        lanes: Array, w: Array, table: Array, metrics: Array, changes: Array, windows: Array
+    ) -> None:
         for lane in range(lanes.shape[1]):
             if lanes[FLAG, lane]:
                 system = int(lanes[SYSTEM, lane])
@@ -60,7 +67,16 @@ def projector(n: int) -> Callable[..., None]:
                 for i in range(metrics.shape[1]):
                     for j in range(n):
                         w[C + i, j] = metrics[system, i, j]
-                lanes[FLAG, lane] = not nearest(w, table[system])
+                rows = table[system]
+                if lanes[FLAG, lane] == WITH_CHANGES:
+                    for i in range(len(windows)):
+                        row = rows[i] if i < len(rows) else changes[system, i - len(rows)]
+                        for j in range(n + 3):
+                            windows[i, j] = row[j]
+                        for j in range(n, n + 2 * (i >= len(rows) and row[n + 2] >= 0)):
+                            windows[i, j] += lanes[earlier + int(row[n + 2]), lane]
+                    rows = windows
+                lanes[FLAG, lane] = not nearest(w, rows)
                 for i in range(n):
                     lanes[at + i, lane] = w[X, i]
 

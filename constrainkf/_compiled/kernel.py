@@ -21,7 +21,7 @@ from .blocks import Block, Index, Machine
 from .cache import built
 from .equations import EqualityBlocks, Expected, Filter
 from .gate import condition, improbable
-from .inequalities import FLAG, MEASURED, SYSTEM, LaneRows, projector, truncator
+from .inequalities import FLAG, MEASURED, SYSTEM, WITH_CHANGES, LaneRows, projector, truncator
 from .memory import INTEGERS, MATRIX, OUT, STACK, STARTS, Arguments, Memory
 from .rts import backward
 
@@ -39,6 +39,7 @@ class Variant(NamedTuple):
     inequalities: int
     has_gate: int
     censors: int
+    changes: int
     own: int  # a bit for each of ``VARYING`` that differs between the series
 
     @property
@@ -52,34 +53,41 @@ def _estimate(memory: Memory, start: int, n: int) -> tuple[Block, Block]:
 
 
 def _hand_over(
-    memory: Memory, kf: Filter, systems: list[ir.Value], function: Callable[..., None], names: str
+    memory: Memory,
+    kf: Filter,
+    estimate: tuple[Block, Block],
+    systems: list[ir.Value],
+    function: Callable[..., None],
+    names: str,
 ) -> tuple[Block, Block]:
     """Call a function of ``inequalities`` with the arguments so named. Returns its x and P."""
-    machine, n = memory.machine, kf.x.rows
-    numbers = machine.gather([machine.builder.sitofp(s, ir.DoubleType()) for s in systems])
-    memory.in_lanes(SYSTEM, 1, 1).set(Block(machine, 1, 1, lambda i, j: numbers))
+    n = kf.x.rows
+    memory.in_lanes(SYSTEM, 1, 1).set(memory.machine.numbers(systems))
     x, P = _estimate(memory, LaneRows.of(n).estimate, n)
-    x.set(kf.x)
-    P.set(kf.P)
+    x.set(estimate[0])
+    P.set(estimate[1])
     memory.call(function, names)
     kf.doubt.set(kf.doubt | memory.in_lanes(FLAG, 1, 1))
     return x, P
 
 
+def _is_broken(memory: Memory, name: str, systems: list[ir.Value], x: Block) -> Block:
+    """Whether x breaks any of the rows in the argument of that name."""
+    machine, n = memory.machine, x.rows
+    rows, broken = memory.entries(name, systems, 2, n + 3), machine.block(0).kept()
+    for i in machine.each(memory.length(name, 1)):
+        value = Block(machine, 1, n, rows[i].entry) @ x
+        broken.set(broken | (value < rows[i].T[n]) | (value > rows[i].T[n + 1]))
+    return broken
+
+
 def _project(memory: Memory, kf: Filter, systems: list[ir.Value], rows: str, metric: str) -> None:
     """Project the lanes that break an inequality. ``rows`` and ``metric`` name arguments."""
-    machine, n = memory.machine, kf.x.rows
-    inequalities, broken = (
-        memory.entries(rows, systems, 2, n + 3),
-        machine.block(0).kept(),
-    )
-    for i in machine.each(memory.length(rows, 1)):
-        row = inequalities[i].T
-        value = Block(machine, 1, n, inequalities[i].entry) @ kf.x
-        broken.set(broken | (value < row[n]) | (value > row[n + 1]))
+    machine, broken = memory.machine, _is_broken(memory, rows, systems, kf.x)
     with machine.if_any(broken):
         memory.in_lanes(FLAG, 1, 1).set(broken)
-        x, _ = _hand_over(memory, kf, systems, projector(n), f"lanes workspace {rows} {metric}")
+        names = f"lanes workspace {rows} {metric} changes windows"
+        x, _ = _hand_over(memory, kf, (kf.x, kf.P), systems, projector(kf.x.rows), names)
         b = machine.builder
         with b.if_then(b.icmp_signed(">", memory.length(metric, 1), machine.index(0))):
             # Under another weight, stepping watches whether such moves mean divergence.
@@ -93,10 +101,26 @@ def _truncate(memory: Memory, kf: Filter, systems: list[ir.Value]) -> tuple[Bloc
     """Returns the output, which in a gap is not what the filter goes on from."""
     n, names = kf.x.rows, "lanes workspace inequalities sites sources feedback blends"
     memory.in_lanes(FLAG, 1, 1).set(0)
-    x, P = _hand_over(memory, kf, systems, truncator(n), names)
+    x, P = _hand_over(memory, kf, (kf.x, kf.P), systems, truncator(n), names)
     kf.x.set(x)
     kf.P.set(P)
     return _estimate(memory, LaneRows.of(n).output, n)
+
+
+def _limit_change(
+    memory: Memory, kf: Filter, systems: list[ir.Value], t: ir.Value, start: tuple[Block, Block]
+) -> None:
+    """Put step t's output within its bounds on change, by one projection from ``start``."""
+    machine, b, n = memory.machine, memory.machine.builder, kf.x.rows
+    with b.if_then(b.icmp_signed(">", t, machine.index(0))):
+        x, earlier = (memory.own("xs", k, n, 1) for k in (t, b.sub(t, machine.index(1))))
+        broken = _is_broken(memory, "changes", systems, (x - earlier).kept())
+        with machine.if_any(broken):
+            start = start[0].kept(), start[1]  # it may be where ``earlier`` is to go
+            memory.in_lanes(FLAG, 1, 1).set(broken.where(WITH_CHANGES, 0))
+            memory.in_lanes(LaneRows.of(n).output, n, 1).set(earlier)
+            names = "lanes workspace inequalities metric changes windows"
+            x.set(broken.where(_hand_over(memory, kf, start, systems, projector(n), names)[0], x))
 
 
 def _censor(
@@ -163,57 +187,68 @@ def _measure(
             kf.symmetrize()
 
 
-def _emit(memory: Memory, of: Variant) -> None:
-    n, q, inequalities = of.n, of.q, of.inequalities
+def _step(memory: Memory, kf: Filter, t: ir.Value, of: Variant) -> None:
     machine, given, shared = memory.machine, memory.given, memory.shared
-    b, index = machine.builder, machine.index
+    b, index, (_, n, _, q, inequalities, *_) = machine.builder, machine.index, of
     shapes = dict(
         zip(EqualityBlocks._fields, ((q, n), (q, 1), (q, 1), (q, n), (q, 1), (n, 1)), strict=True)
     )
-    x, P, score = memory.own("x", 0, n, 1), memory.own("P", 0, n, n), memory.own("scores", 0, 1, 1)
-    kf = Filter(machine, x, P)
-    internal = machine.variable(n, 1), machine.variable(n, n)
-    cuts, layout = inequalities == TRUNCATED, LaneRows.of(n)
-    size = (layout.end - layout.violations) * cuts
-    kept = memory.in_lanes(layout.violations, size, 1)
-    kept.set(memory.own("kept", 0, size, 1))
-    for t in machine.each(memory.stop, given.start):
-        systems = memory.places("systems", t)
-        rows = EqualityBlocks(
-            *(memory.entries(name, systems, *shape) for name, shape in shapes.items())
-        )
-        kf.predict(memory.matrix("F", n, n, t), memory.matrix("Q", n, n, t), shared("fading", 1, 1))
-        for k in machine.each(given.controls):
-            # Two stands for a length that is only known at run time, and does not broadcast.
-            kf.x.set(kf.x + shared("B", n, 2).T[k].T * memory.given_at("us", t, 2)[k])
-        if inequalities:
-            with b.if_then(given.confines):
-                _project(memory, kf, systems, "confining", "free_metric")
-        # One copy of the constraints' code serves both the prediction and the update.
-        for stage in machine.each(2, b.select(given.early, index(0), index(1))):
-            updates = b.icmp_signed("==", stage, index(1))
-            variances = kf.P.diagonal().kept()
+    internal, cuts = (machine.variable(n, 1), machine.variable(n, n)), inequalities == TRUNCATED
+    systems = memory.places("systems", t)
+    rows = EqualityBlocks(
+        *(memory.entries(name, systems, *shape) for name, shape in shapes.items())
+    )
+    kf.predict(memory.matrix("F", n, n, t), memory.matrix("Q", n, n, t), shared("fading", 1, 1))
+    for k in machine.each(given.controls):
+        # Two stands for a length that is only known at run time, and does not broadcast.
+        kf.x.set(kf.x + shared("B", n, 2).T[k].T * memory.given_at("us", t, 2)[k])
+    if inequalities:
+        with b.if_then(given.confines):
+            _project(memory, kf, systems, "confining", "free_metric")
+    # One copy of the constraints' code serves both the prediction and the update.
+    for stage in machine.each(2, b.select(given.early, index(0), index(1))):
+        updates = b.icmp_signed("==", stage, index(1))
+        variances = kf.P.diagonal().kept()
+        with b.if_then(updates):
+            _measure(memory, kf, rows, systems, t, of)
+        if cuts:
+            memory.in_lanes(MEASURED, 1, 1).set(abs(kf.P.diagonal() - variances).sum())
+        with b.if_then(b.not_(given.feedback)):
+            internal[0].set(kf.x)
+            internal[1].set(kf.P)
+        if q:
+            kf.project(rows, b.select(b.and_(given.early, updates), given.rows_once, index(0)))
+        unbounded = kf.x.kept()
+        if inequalities == PROJECTED:
+            _project(memory, kf, systems, "inequalities", "metric")
+        output = _truncate(memory, kf, systems) if cuts else (kf.x, kf.P)
+        memory.own("xs", t, n, 1).set(output[0])
+        with b.if_then(b.and_(given.keep_P, updates)):
+            memory.own("Ps", t, n, n).set(output[1])
+        if of.changes:
             with b.if_then(updates):
-                _measure(memory, kf, rows, systems, t, of)
-            if cuts:
-                memory.in_lanes(MEASURED, 1, 1).set(abs(kf.P.diagonal() - variances).sum())
-            with b.if_then(b.not_(given.feedback)):
-                internal[0].set(kf.x)
-                internal[1].set(kf.P)
-            if q:
-                kf.project(rows, b.select(b.and_(given.early, updates), given.rows_once, index(0)))
-            if inequalities == PROJECTED:
-                _project(memory, kf, systems, "inequalities", "metric")
-            output = _truncate(memory, kf, systems) if cuts else (kf.x, kf.P)
-            memory.own("xs", t, n, 1).set(output[0])
-            with b.if_then(b.and_(given.keep_P, updates)):
-                memory.own("Ps", t, n, n).set(output[1])
-            with b.if_then(b.not_(given.feedback)):
-                kf.x.set(internal[0])
-                kf.P.set(internal[1])
+                _limit_change(memory, kf, systems, t, output if cuts else (unbounded, kf.P))
+        with b.if_then(b.not_(given.feedback)):
+            kf.x.set(internal[0])
+            kf.P.set(internal[1])
+
+
+def _emit(memory: Memory, of: Variant) -> None:
+    machine, n, layout = memory.machine, of.n, LaneRows.of(of.n)
+    x, P, score = memory.own("x", 0, n, 1), memory.own("P", 0, n, n), memory.own("scores", 0, 1, 1)
+    kf, doubted = Filter(machine, x, P), memory.own("doubted", 0, 1, 1)
+    size = (layout.end - layout.violations) * (of.inequalities == TRUNCATED)
+    kept, first = memory.in_lanes(layout.violations, size, 1), doubted.kept()
+    kept.set(memory.own("kept", 0, size, 1))
+    for t in machine.each(memory.stop, memory.given.start):
+        with machine.if_any(first >= inf):
+            _step(memory, kf, t, of)
+            with machine.if_any(kf.doubt):
+                first.set(((first >= inf) & kf.doubt).where(machine.numbers([t]), first))
     x.set(kf.x)
     P.set(kf.P)
     score.set(score + kf.log_likelihood())
+    doubted.set(first)
     memory.own("kept", 0, size, 1).set(kept)
 
 
@@ -238,21 +273,23 @@ def _run_lanes(
     return types.void(given, types.intp, heap, key), generate
 
 
-def filter_loop(*sizes: int) -> Callable[[Arguments], None]:
+def filter_loop(*sizes: int, compiles: bool) -> Callable[[Arguments], None]:
     """The loop for the ``Variant`` that has these fields."""
     of, key = Variant(*sizes), "_".join(map(str, sizes))  # text, which Numba takes as a constant
     lanes, n, m, *_ = of
 
-    def run(given: tuple[object, ...], ends: Array, xs: Array, Ps: Array, heap: Array) -> None:
-        for first in range(0, len(ends), lanes):
+    def run(
+        given: tuple[object, ...], order: Array, ends: Array, xs: Array, Ps: Array, heap: Array
+    ) -> None:
+        for first in range(0, len(order), lanes):
             _run_lanes(given, first, heap, key)
         for rows, size in ((xs, n), (Ps, n * n)):  # the padding may be half of the work
-            for series in range(len(ends)):
+            for series in order:
                 for i in range(ends[series] * size, rows.shape[1]):
                     rows[series, i] = np.nan
 
-    signature = types.void(_ARGUMENTS, INTEGERS, MATRIX, MATRIX, types.float64[::1])
-    loop = built(run, signature)
+    signature = types.void(_ARGUMENTS, INTEGERS, INTEGERS, MATRIX, MATRIX, types.float64[::1])
+    loop = built(run, signature, compiles)
 
     def call(given: Arguments) -> None:
         given = given._replace(
@@ -260,17 +297,18 @@ def filter_loop(*sizes: int) -> Callable[[Arguments], None]:
             censoring=np.empty((censoring.Rows.of(m).end, lanes)),
             W=np.empty((m + 1, m)),
             limits=np.empty((m, len(limits.COLUMNS))),
+            windows=np.empty((given.inequalities.shape[1] + given.changes.shape[1], n + 3)),
             workspace=np.zeros((active_set.room(n), n)),
             sites=np.empty((given.inequalities.shape[1], len(propagation.COLUMNS))),
         )
         xs, Ps = (array.reshape(len(array), -1) for array in (given.xs, given.Ps))
-        loop(tuple(given), given.lengths, xs, Ps, np.empty(lanes * of.room))
+        loop(tuple(given), given.order, given.lengths, xs, Ps, np.empty(lanes * of.room))
 
     return call
 
 
-def smoother_loop(n: int) -> Callable[..., None]:
+def smoother_loop(n: int, *, compiles: bool) -> Callable[..., None]:
     given = (types.Array(types.float64, d, "A", readonly=True, aligned=False) for d in (3, 2, 3))
     model = STACK, STACK, MATRIX, INTEGERS, STARTS, INTEGERS
     signature = types.void(*model, *given, STACK, OUT, types.float64[::1])
-    return built(backward(n), signature, fastmath={"contract"})
+    return built(backward(n), signature, compiles, fastmath={"contract"})

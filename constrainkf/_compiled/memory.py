@@ -37,10 +37,10 @@ class Arguments(NamedTuple):
     places: Any = INTEGERS  # of each step among the F, the Q, the H, the R and the systems
     starts: Any = STARTS  # by series, where its own steps begin in each of those five parts
     lengths: Any = INTEGERS
-    order: Any = INTEGERS  # the longest series first, so that lanes end together
+    order: Any = INTEGERS  # the series to run, the longest first so that lanes end together
     fading: Any = MATRIX
     limit: Any = MATRIX  # of w², if there is a gate
-    A: Any = STACK  # the next eleven have an entry for each system. Six are EqualityBlocks' fields
+    A: Any = STACK  # the next twelve have an entry for each system. Six are EqualityBlocks' fields
     b: Any = STACK
     noise: Any = STACK
     gains: Any = STACK
@@ -50,6 +50,8 @@ class Arguments(NamedTuple):
     metric: Any = STACK
     confining: Any = STACK  # the same two for the prediction, which is free of the equalities
     free_metric: Any = STACK
+    changes: Any = STACK  # the rows of the bounds on change
+    windows: Any = MATRIX
     sources: Any = MATRIX
     ranges: Any = STACK  # of the sensors, for each system, and the arguments in ``censoring.py``
     censoring: Any = MATRIX
@@ -68,6 +70,7 @@ class Arguments(NamedTuple):
     x: Any = OUT  # and these have one step
     P: Any = OUT
     scores: Any = OUT
+    doubted: Any = OUT  # the first step in doubt, which starts as infinity
     kept: Any = OUT  # by truncation, which starts as zeros
     start: Any = types.intp
     stop: Any = types.intp
@@ -89,7 +92,7 @@ class Memory:
     ) -> None:
         self.context, self.machine, self.given, self._own = context, machine, given, own
         b = machine.builder
-        count = self.length("zs")
+        count = self.length("order")
         addresses = [b.add(first, machine.index(lane)) for lane in range(machine.lanes)]
         # Spare lanes repeat the first series, and write its results again.
         places = (b.select(b.icmp_signed("<", at, count), at, first) for at in addresses)

@@ -167,6 +167,12 @@ class System:
         soft = [LinearInequality(G, lower, upper)._polyhedron(self.n)] if len(G) else []
         return Polyhedron.intersection([self.polyhedron, *soft], self.n)
 
+    @cached_property
+    def change(self) -> Polyhedron:
+        """The box that the bounds on change set for one step's move."""
+        boxes = [c._after(np.zeros(self.n), 1)._polyhedron(self.n) for c in self.changes]
+        return Polyhedron.intersection(boxes, self.n)
+
     def ranges(self, m: int) -> tuple[Array, Array]:
         """The sensors' lower and upper limits, for a z of m entries."""
         if (found := self._ranges.get(m)) is None:

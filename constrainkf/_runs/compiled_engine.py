@@ -6,26 +6,34 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from threading import Event, Lock
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import ConstraintError, warn
+from .._errors import ConstraintError, NotCached, warn
 from .._gating.rows import critical_value
 from .._linalg.arrays import Array
 from .._tables.per_step import Steps
 from . import compiled_inputs as arguments
+from . import doubts
 from .batch import Advance, Batch, Schedule
 from .compiled_systems import stacked
 from .gates import has_second_strike
 from .result import ManyResult
 
+if TYPE_CHECKING:
+    from .._compiled.memory import Arguments
+
 LANES = 8
 # Multiplications between looks at the progress bar and at Ctrl-C.
 _SLICE = 10**9
-# Seconds that loading a loop takes. Compiling it takes several, but only once on a machine.
-_LOADING = 0.5
+# Seconds that loading a loop takes, and at most those for compiling it, once on a machine.
+_LOADING, _COMPILING = 0.5, 8.0
+# A run of so many steps is compiled in any case, as it is no small one and seldom the last.
+_LARGE = 30_000
 # A thread takes at most about so many series at once, and none starts for fewer numbers of P.
 _PART, _THREADED = 1024, 80_000
 _SWEEPS = 10  # about so many runs of the smoother fit censored readings
@@ -37,13 +45,15 @@ _loops: dict[Variant, Loop | str] = {}  # or why there is none
 _lock = Lock()
 
 
-def _load(variant: Variant, quiet: bool) -> Loop | str:
+def _load(variant: Variant, quiet: bool, compiles: bool) -> Loop | str:
     with _lock:
         if variant not in _loops:
             try:
                 from .._compiled import kernel
 
-                _loops[variant] = getattr(kernel, variant[0])(*variant[1])
+                _loops[variant] = getattr(kernel, variant[0])(*variant[1], compiles=compiles)
+            except NotCached:
+                return "compiling it would take longer"
             except Exception as error:
                 cause = str(error).strip().partition("\n")[0]
                 reason = f"Numba failed to compile or load it ({type(error).__name__}: {cause})"
@@ -99,7 +109,10 @@ def warn_if_not_installed(batch: Batch, smooths: bool) -> None:
 
 
 class Engine:
-    """Runs one batch, and leaves a log-likelihood of NaN where a series must be stepped instead."""
+    """Runs one batch, and leaves a log-likelihood of NaN where a series must be stepped instead.
+
+    ``doubted`` then has each series' first step in doubt, or infinity.
+    """
 
     def __init__(self, batch: Batch, plans: Schedule, smooths: bool, threads: int | None) -> None:
         self.batch, self.plans, self.smooths = batch, plans, smooths
@@ -109,6 +122,7 @@ class Engine:
         self.soft = 0  # rows
         self.starts = np.zeros(0)
         self.loops: list[Loop] = []
+        self.doubted = np.zeros(0)
 
     def _obstacle(self, demanded: bool) -> str | None:
         batch, plans = self.batch, self.plans.distinct
@@ -122,7 +136,7 @@ class Engine:
             return "Numba cannot be imported; install the extra constrainkf[fast]"
         weight = None if self.smooths else plans[0].choices.weight
         assert not callable(weight)  # that is an obstacle
-        rows, self.soft = stacked(plans, weight, self.cuts)
+        rows, self.soft = stacked(plans, weight, self.cuts, self.smooths)
         self.batch = batch = arguments.with_repeats(batch, model)
         if self.smooths and self.plans.censors:  # each step of each series will have its own R
             batch = batch._replace(
@@ -135,17 +149,18 @@ class Engine:
         _, q, n = rows["A"].shape
         inequalities = bool(rows["inequalities"].size) + self.cuts  # none, projected or truncated
         stages = inequalities, int(bool(batch.gate) and not self.smooths), int(censors)
+        changes = int(bool(rows["changes"].size))
         variants: list[Variant] = [
-            ("filter_loop", (self.lanes, n, m, q, *stages, own)),
+            ("filter_loop", (self.lanes, n, m, q, *stages, changes, own)),
             ("smoother_loop", (n,)),
         ]
         variants = variants[: 1 + self.smooths]
         runs = batch.runs * (_SWEEPS if self.smooths and self.plans.censors else 1)
         if not demanded and runs * saving < _LOADING and {*variants} - {*_loops}:
             return "loading it would take longer"
-        loops = []
+        loops, compiles = [], demanded or runs * saving > _COMPILING or batch.steps >= _LARGE
         for variant in variants:
-            if isinstance(loop := _load(variant, demanded), str):
+            if isinstance(loop := _load(variant, demanded, compiles), str):
                 return loop
             loops.append(loop)
         self.loops = loops
@@ -159,20 +174,19 @@ class Engine:
             )
         return reason is None
 
-    def _worker(
-        self, result: ManyResult, advance: Advance | None, abandoned: Event
-    ) -> Callable[[int, int], None]:
+    def arguments(self, result: ManyResult, start: int, stop: int) -> Arguments:
+        """What the loop takes to run a range of the series from their beginning."""
         from .._compiled.memory import Arguments
 
-        batch, smooths = self.batch, self.smooths
-        driver = batch.template._constrainkf
-        settings = driver.settings
-        (series, steps, m), n = batch.zs.shape, batch.x0.shape[1]
-        us = np.zeros((series, steps, 0)) if batch.us is None else batch.us
+        batch, smooths, part = self.batch, self.smooths, slice(start, stop)
+        driver, unused = batch.template._constrainkf, np.empty((0, 0, 0, 0))
+        settings, lengths = driver.settings, batch.lengths[part].astype(np.intp)
+        (series, steps, m), n = batch.zs[part].shape, batch.x0.shape[1]
+        us = np.zeros((series, steps, 0)) if batch.us is None else batch.us[part]
         feedback, blends = bool(settings.feedback or smooths), settings.method == "adaptive"
         # After a constrained prediction, hard rows only clear the update's rounding from x and P.
         once = self.given["b"].shape[1] if batch.likelihood_only else self.soft
-        common = Arguments(
+        return Arguments(
             **self.given,
             fading=np.full((1, 1), driver.kf._alpha_sq, float),
             limit=np.full((1, 1), critical_value(batch.gate or 1.0)),
@@ -185,46 +199,44 @@ class Engine:
             confines=bool(settings.constrain_prediction is None and feedback),
             # Without feedback, a constrained prediction changes only the count of violations.
             early=bool(settings.constrain_prediction and (feedback or blends) and not smooths),
+            order=(-lengths).argsort(kind="stable"),
+            lengths=lengths,
+            starts=self.starts[part],
+            gated=unused if result.gated is None else np.zeros((series, steps, m, 1)),
+            expected=unused if result._expected is None else result._expected[part, ..., None],
+            Ss=unused if result.S is None else result.S[part],
+            zs=batch.zs[part, ..., None],
+            us=us[..., None],
+            xs=result.x[part, ..., None],
+            Ps=np.empty((series, steps * smooths, n, n)) if result.P is None else result.P[part],
+            x=np.array(batch.x0[part, None, :, None], order="C"),
+            P=np.array(batch.P0[part, None], order="C"),
+            kept=np.zeros((series, 1, (2 + n + n * n) * self.cuts, 1)),
+            scores=np.zeros((series, 1, 1, 1)),
+            doubted=np.full((series, 1, 1, 1), np.inf),
         )
 
-        def run_part(start: int, stop: int) -> None:
-            part, scratch = slice(start, stop), (stop - start, steps * smooths, n, n)
-            xs, scores = result.x[part], result.log_likelihood[part]
-            Ps = np.empty(scratch) if result.P is None else result.P[part]
-            unused = np.empty((0, 0, 0, 0))
-            gated = unused if result.gated is None else np.zeros((stop - start, steps, m, 1))
-            lengths = batch.lengths[part].astype(np.intp)
-            given = common._replace(
-                order=(-lengths).argsort(kind="stable"),
-                lengths=lengths,
-                starts=self.starts[part],
-                gated=gated,
-                expected=unused if result._expected is None else result._expected[part, ..., None],
-                Ss=unused if result.S is None else result.S[part],
-                zs=batch.zs[part, ..., None],
-                us=us[part, ..., None],
-                xs=xs[..., None],
-                Ps=Ps,
-                x=np.array(batch.x0[part, None, :, None], order="C"),
-                P=np.array(batch.P0[part, None], order="C"),
-                kept=np.zeros((stop - start, 1, (2 + n + n * n) * self.cuts, 1)),
-                scores=scores[:, None, None, None],
-            )
-            stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)
-            for step in range(0, steps, stride):
-                if abandoned.is_set():
-                    return
-                end = min(step + stride, steps)
-                self.loops[0](given._replace(start=step, stop=end))
-                if smooths and end == steps:
-                    model = given.F, given.Q, given.B, given.places, given.starts, lengths
-                    self.loops[1](*model, us[part], batch.x0[part], batch.P0[part], xs, Ps, scores)
-                if advance is not None:
-                    advance(int((lengths.clip(step, end) - step).sum()))
-            if result.gated is not None:
-                result.gated[part] = gated[..., 0]
-
-        return run_part
+    def _run_part(
+        self, result: ManyResult, advance: Advance | None, abandoned: Event, start: int, stop: int
+    ) -> None:
+        batch, given, part = self.batch, self.arguments(result, start, stop), slice(start, stop)
+        (_, steps, m), n, scores = batch.zs.shape, batch.x0.shape[1], given.scores.ravel()
+        stride = max(_SLICE // ((stop - start) * (n + m) ** 3), 1)
+        for step in range(0, steps, stride):
+            if abandoned.is_set():
+                return
+            end = min(step + stride, steps)
+            self.loops[0](given._replace(start=step, stop=end))
+            if self.smooths and end == steps:
+                model = given.F, given.Q, given.B, given.places, given.starts, given.lengths
+                inputs = given.us[..., 0], batch.x0[part], batch.P0[part]
+                self.loops[1](*model, *inputs, result.x[part], given.Ps, scores)
+            if advance is not None:
+                advance(int((given.lengths.clip(step, end) - step).sum()))
+        self.doubted[part] = given.doubted.ravel()
+        result.log_likelihood[part] = np.where(self.doubted[part] < given.lengths, np.nan, scores)
+        if result.gated is not None:
+            result.gated[part] = given.gated[..., 0]
 
     def run_instead(self, other: Batch) -> ManyResult:
         """Run the batch with the measurements of another, which has an R for each of them."""
@@ -236,7 +248,8 @@ class Engine:
         batch, abandoned = self.batch, Event()
         (series, steps, _), n = batch.zs.shape, batch.x0.shape[1]
         result = batch.empty_result("compiled")
-        run_part, scratch = self._worker(result, advance, abandoned), series * steps * n * n
+        run_part = partial(self._run_part, result, advance, abandoned)
+        self.doubted, scratch = np.empty(series), series * steps * n * n
         least = scratch // _SCRATCH if self.smooths else 0
         parts = batch.split(max(self.threads, series // _PART, least), self.lanes)
         if self.threads == 1 or len(parts) == 1 or scratch < _THREADED:
@@ -248,6 +261,9 @@ class Engine:
                     list(pool.map(run_part, *zip(*parts, strict=True)))
                 finally:
                     abandoned.set()
+        if not self.smooths and (self.doubted < batch.lengths).any():
+            given = self.arguments(result, 0, series)
+            doubts.resume(batch, self.plans, self.loops[0], given, self.doubted, result)
         result.log_likelihood[arguments.needs_stepping(batch, self.plans.distinct)] = np.nan
         if result.gated is not None:
             result.log_likelihood[has_second_strike(batch, result.gated)] = np.nan

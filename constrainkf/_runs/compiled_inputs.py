@@ -9,7 +9,7 @@ import numpy as np
 from .._adapters.kalman import KalmanAdapter
 from .._adapters.noise import without_infinite
 from .._inputs import all_finite, numbers
-from .._linalg.arrays import Array, ranks
+from .._linalg.arrays import Array, count, ranks
 from .._linalg.equalities import direct_gain
 from .._linalg.stacks import least_variances
 from .._step.plan import Plan
@@ -78,7 +78,10 @@ def schedule(batch: Batch, model: dict[str, Array], systems: Steps) -> tuple[Arr
 def needs_stepping(batch: Batch, plans: Sequence[Plan]) -> Array:
     """The series with several rows at one time, if even an empty prediction would count."""
     driver = batch.template._constrainkf
-    counts = any(plan.soft or plan.cuts for plan in plans) or driver.kf._alpha_sq != 1
+    counts = (
+        any(plan.soft or plan.cuts or plan.shapes_output for plan in plans)
+        or driver.kf._alpha_sq != 1
+    )
     return np.flatnonzero(batch.repeats.any(axis=1) if counts and batch.repeats is not None else ())
 
 
@@ -93,16 +96,16 @@ def obstacle(batch: Batch, plans: Sequence[Plan], smooths: bool) -> str | None:
         return "it serves a linear KalmanFilter only, with no arguments to predict or update"
     if any(getattr(cls, name, None) is not getattr(driver.stock, name, None) for name in _STEP):
         return "the filter's class overrides a step"
-    if any(plan.system.nonlinear or plan.shapes_output or plan.system.conflict for plan in plans):
-        return "it serves linear constraints only, which can be met and do not link steps"
+    if any(p.system.nonlinear or p.system.geometric or p.system.conflict for p in plans):
+        return "it serves linear constraints only, which can be met"
+    if any(
+        count(p.system.change.lower >= p.system.change.upper) for p in plans if p.system.changes
+    ):
+        return "it serves no bounds on change that meet"
     if any(plan.system.has_limits for plan in plans):
         return "it serves no soft inequality"
     if smooths:
-        first = plans[0].system
-        plain = not first.linear_inequalities and all(
-            p.system.linear == first.linear for p in plans
-        )
-        return None if plain else "it smooths under unchanging equalities only"
+        return None
     if batch.decisions is None and any(plan.gated for plan in plans):
         return "it cannot test a constraint that has a gate"
     if hooks.third_party or driver.settings.plugins:

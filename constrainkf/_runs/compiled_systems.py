@@ -11,6 +11,7 @@ from .._constraints.base import Constraint
 from .._constraints.system import System
 from .._linalg.arrays import Array, norms
 from .._linalg.equalities import Equalities, direct_gain, project_onto
+from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import square
 from .._linalg.scaling import balance
 from .._step.plan import Plan
@@ -61,10 +62,10 @@ def _fixed_states(rows: bytes, n: int) -> Array:
     return fixed
 
 
-def _inequalities(systems: Sequence[System]) -> Array:
-    """The systems' inequalities. A row holds G, its two ends, and the state it bounds or −1."""
-    n, boxes = systems[0].n, [system.polyhedron for system in systems]
-    table = np.zeros((len(systems), max(len(box.lower) for box in boxes), n + 3))
+def _inequalities(boxes: Sequence[Polyhedron]) -> Array:
+    """A table for each polyhedron. A row holds G, its two ends, and the state it bounds or −1."""
+    n = len(boxes[0].floor)
+    table = np.zeros((len(boxes), max(len(box.lower) for box in boxes), n + 3))
     table[..., n:] = -np.inf, np.inf, -1
     for own, box in zip(table, boxes, strict=True):
         rows = own[: len(box.lower)]
@@ -91,16 +92,19 @@ def _sources(systems: Sequence[System]) -> Array:
 
 
 def stacked(
-    plans: Sequence[Plan], weight: Array | None, cuts: bool
+    plans: Sequence[Plan], weight: Array | None, cuts: bool, smooths: bool
 ) -> tuple[dict[str, Array], int]:
     """The loop's arguments, and how many rows are soft. ``weight`` is a root of W⁻¹, or None."""
     systems = [plan.system for plan in plans]
     found, soft = _equalities(systems, weight)
     found["sources"] = _sources(systems) if cuts else np.zeros((0, 0))
-    found["inequalities"] = found["confining"] = rows = _inequalities(systems)
     n = systems[0].n
+    none = [Polyhedron.everywhere(n)] * len(systems)  # the smoother's come after its two passes
+    rows = _inequalities(none if smooths else [system.polyhedron for system in systems])
+    found["inequalities"] = found["confining"] = rows
+    found["changes"] = _inequalities(none if smooths else [system.change for system in systems])
     if (rows[..., n] == rows[..., n + 1]).any():  # bounds that meet are an equality
-        found["confining"] = _inequalities([plan.inequalities.system for plan in plans])
+        found["confining"] = _inequalities([plan.inequalities.system.polyhedron for plan in plans])
     found["free_metric"] = np.zeros(found["metric"].shape)
     if weight is not None:
         found["free_metric"][:] = square(weight)

@@ -71,16 +71,20 @@ def _here(
         own = [bool(decided) for decided in batch.decisions] if batch.decisions else False
         left = np.flatnonzero(np.isnan(result.log_likelihood) | own).tolist()
     else:
-        result, left = batch.empty_result(""), list(series)
-    result.engine = "stepping" if len(left) == len(series) else "mixed" if left else "compiled"
+        result, left = batch.empty_result("stepping"), list(series)
     with around_stepping:
         if smooths:
             from . import smoothing_engine as smoothing
 
+            broken = smoothing.breaks_inequalities(batch, plans, result.x, left)
             result.log_likelihood[:] = np.nan
             smoothing.run(batch, plans, left, result, advance)
+            smoothing.run(batch._replace(keep_P=False), plans, broken, result, None)
+            result.engine = "mixed" if broken else result.engine
         else:
             stepping.run(batch, plans, left, result, advance)
+    if left:
+        result.engine = "stepping" if len(left) == len(series) else "mixed"
     result._pad(batch.lengths, ("x", "P") if quick.loops else ())
     return result
 

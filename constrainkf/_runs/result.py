@@ -85,7 +85,8 @@ class ManyResult:
         Of the measurements that were there, given predictions that meet the constraints, and
         summed over the steps. It is what ``fit`` maximizes. ``smooth`` leaves it NaN.
     engine : str
-        "compiled", "stepping", or "mixed" if the compiled engine left some series to stepping.
+        "compiled", "stepping", or "mixed" if the compiled engine left a part to the other: steps
+        in doubt, a burst under a gate, or in ``smooth`` the series that break an inequality.
     gated : array of booleans, or None if the filter has no gate
         The entries that the gate dropped, in the shape of ``zs``.
     y, S : (series, steps, dim_z) and (series, steps, dim_z, dim_z) arrays, or None

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import value_indices
 
 from .._adapters.angles import may_wrap
+from .._linalg.arrays import Array
+from .._linalg.polyhedron import Polyhedron
 from .._memory import room_for
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.solve import most_probable
@@ -36,6 +39,30 @@ def _bytes_needed(series: Series, keep_P: bool) -> float:
         entries += int(np.count_nonzero(matrix))
     squares = 8 + 2 * keep_P  # arrays of n by n: the factored band, and the covariances
     return float(len(series.zs) * (8 * len(series.x0) ** 2 * squares + 100 * entries))
+
+
+def _is_outside(polyhedron: Polyhedron, xs: Array) -> Array:
+    values = xs.dot(polyhedron.matrix().T)
+    return ((values < polyhedron.lower) | (values > polyhedron.upper)).any(axis=-1)  # type: ignore[no-any-return]
+
+
+def breaks_inequalities(batch: Batch, plans: Schedule, xs: Array, unsolved: list[int]) -> list[int]:
+    """The series whose runs under the equalities alone, xs, break another constraint."""
+    if len(unsolved) == len(xs):
+        return []
+    own = plans.by_step([*range(len(plans.distinct))], batch.lengths)
+    systems, broken = [plan.system for plan in plans.distinct], np.zeros(xs.shape[:2], bool)
+    places = np.broadcast_to(np.nan_to_num(own), broken.shape).astype(int)
+    steps = value_indices(places) if len(systems) > 1 else {}
+    with np.errstate(all="ignore"):  # the unsolved series may hold anything
+        moves = np.diff(xs, axis=1, prepend=np.nan) if any(s.changes for s in systems) else xs
+        for place, system in enumerate(systems):
+            at = np.s_[:, :] if len(systems) == 1 else steps.get(place, np.s_[:0])
+            broken[at] = _is_outside(system.polyhedron, xs[at])
+            if system.changes:
+                broken[at] |= _is_outside(system.change, moves[at])
+    broken[unsolved] = False
+    return np.flatnonzero(broken.any(axis=1)).tolist()
 
 
 def run(
@@ -71,7 +98,7 @@ def _solve_each(
             x, P, places = most_probable(model, constraints, batch.keep_P, progress, lead)
         wholes = result.x, result.P, result.matched, result.along
         for whole, part in zip(wholes, (x, P, places.matched, places.along), strict=True):
-            if whole is not None:
+            if whole is not None and part is not None:
                 whole[i, : len(series.zs)] = part
         if result.route is not None:
             result.route[i] = places.route

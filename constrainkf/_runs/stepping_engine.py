@@ -66,12 +66,11 @@ def run(
         kf = series.started()
         driver = kf._constrainkf
         driver.divergence.warned = warned  # one warning serves all the series
-        with driver.plans.following(driver.plans.current, series.plans):
-            for _ in _steps(series, kf, result, i):
-                if advance is not None:
-                    advance(1)
-                if reports is not None:
-                    reports.append(driver.report())
+        for _ in steps_of(series, kf, result, i, range(len(series.zs))):
+            if advance is not None:
+                advance(1)
+            if reports is not None:
+                reports.append(driver.report())
         warned = driver.divergence.warned
 
 
@@ -104,15 +103,23 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
         result._expected[at] = filled - np.ravel(y)
 
 
-def _steps(series: Series, kf: Stepped, result: ManyResult, i: int) -> Iterator[None]:
-    """Step one series, fill in place i of the result, and yield after each step."""
-    driver = kf._constrainkf
-    read, total, unused, step = driver.adapter.read, 0.0, count(~np.isnan(series.zs)), 0
+def steps_of(
+    series: Series, kf: Stepped, result: ManyResult, i: int, steps: range
+) -> Iterator[None]:
+    """Take these steps of a series, fill in place i of the result, and yield after each."""
+    plans = kf._constrainkf.plans
+    with plans.following(plans.current, series.plans[steps.start : steps.stop]):
+        yield from _steps(series, kf, result, i, steps)
+
+
+def _steps(series: Series, kf: Stepped, result: ManyResult, i: int, steps: range) -> Iterator[None]:
+    driver, zs = kf._constrainkf, series.zs[steps.start : steps.stop]
+    read, total, unused, step = driver.adapter.read, 0.0, count(~np.isnan(zs)), 0
     notes = gates.Notes(result, i, series.zs)
     if result.gated is not None:
-        result.gated[i] = False
+        result.gated[i, steps.start :] = False
     try:
-        for step, z in enumerate(series.zs):
+        for step, z in enumerate(zs, steps.start):
             series.set_matrices(kf, step)
             series.predict(kf, step)
             if result.S is not None:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse import csr_matrix
 
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, ranks
 
 # Hard rows that the model already implies make the system singular. So they are factored with
 # this much variance, whose effect the next solve takes out again.
@@ -76,9 +76,14 @@ class Band:
         own, noise = A[self.kept].tocoo(), N[self.kept][:, self.kept].tocoo()
         i = np.append(self.of_y[own.row], self.of_y[noise.row])
         j = np.append(self.of_x[own.col], self.of_y[noise.col])
-        pairs = (abs(self.Bt) @ abs(self.B)).tocoo()
-        apart = np.append(i - j, self.of_x[pairs.row] - self.of_x[pairs.col])
-        self.width = int(np.abs(apart).max())
+        # Each folded row adds its weight times the product of each pair of its entries.
+        B, sizes = self.B, np.diff(self.B.indptr)
+        self.owners, pair = ranks(sizes**2)
+        first, second = np.divmod(pair, sizes[self.owners]) + B.indptr[self.owners]
+        self.products = B.data[first] * B.data[second]
+        first, second = self.of_x[B.indices[first]], self.of_x[B.indices[second]]
+        self.width = int(np.abs(np.append(i - j, first - second)).max())
+        self.sums, self.terms = np.unique(self._at(first, second), return_inverse=True)
         self.cells, self.values = (self._at(i, j), self._at(j, i)), np.append(own.data, -noise.data)
         self.storage = np.empty((len(order), 3 * self.width + 1))
 
@@ -94,10 +99,7 @@ class Band:
             flat[cells] = self.values
         self.storage[self.of_y, 2 * self.width] -= more[self.kept]
         self.weights = 1 / (self.noise + more)[self.folded]
-        Bt = self.Bt
-        weighted = csr_matrix((Bt.data * self.weights[Bt.indices], Bt.indices, Bt.indptr), Bt.shape)
-        W = (weighted @ self.B).tocoo()
-        flat[self._at(self.of_x[W.row], self.of_x[W.col])] = W.data
+        flat[self.sums] = np.bincount(self.terms, self.products * self.weights[self.owners])
         self.LU, self.pivots, _ = dgbtrf(self.storage.T, self.width, self.width, overwrite_ab=True)
 
     def solve(self, dual: Array, residual: Array) -> tuple[Array, Array]:
