@@ -29,5 +29,7 @@ if __name__ == "__main__":
         "alternatives",
         "routes",
         "drives",
+        "cliffs",
+        "wide",
     ):
         import_module(name).main()

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._gating.innovation import Innovation
 from .._linalg.arrays import Array, Estimate
-from .._linalg.roots import deviations, generalized_inverse, spectrum
+from .._linalg.roots import CERTAIN
+from .._linalg.stacks import all_deviations, applied, spectra, transposed
 
 # A variance below this fraction of the prior's, or a change of it so small, may be rounding.
 _RESOLVED = 1e-9
@@ -18,16 +18,34 @@ _RESOLVED = 1e-9
 _UNMEASURED = 0.01
 
 
-def measured_afresh(prior: Estimate, seen: Innovation) -> tuple[Estimate, Estimate]:
-    """A prior that is certain of nothing that H measures, and the estimate that z makes of it.
+def _diagonals(Ms: Array) -> Array:
+    return np.einsum("kii->ki", Ms)  # type: ignore[no-any-return]
 
-    The filter's own update shows nothing of a row that its prediction has met exactly.
+
+def _reciprocals(values: Array) -> Array:
+    """With zero for zero."""
+    return 1 / np.where(values > 0, values, np.inf)
+
+
+def _whitening(Ps: Array, least: float) -> tuple[Array, Array]:
+    """A root of each P and its inverse, but for directions with the ``least`` share of variance."""
+    values, vectors = spectra(Ps, sigma := all_deviations(Ps))
+    lengths = np.sqrt(values * (values > least))[:, None]
+    inverse = _reciprocals(sigma)[..., None] * vectors * _reciprocals(lengths)
+    return sigma[..., None] * vectors * lengths, transposed(inverse)
+
+
+def measured_afresh(prior: Estimate, y: Array, H: Array, R: Array) -> tuple[Estimate, Estimate]:
+    """Priors that are certain of nothing that H measures, and the estimates that y makes of them.
+
+    The filter's own update shows nothing of a row that its prediction has met exactly. The first
+    axis is the step.
     """
-    x, H, R = prior[0].ravel(), seen.H, seen.R
-    information = (H * H).T.dot(1 / np.where(R.diagonal() > 0, R.diagonal(), np.inf))
-    P = prior[1] + np.diag(1 / np.where(information > 0, information, np.inf))
-    K = P.dot(H.T).dot(generalized_inverse(H.dot(P).dot(H.T) + R))
-    return (x, P), (x + K.dot(seen.y + H.dot(seen.x - x)), P - K.dot(H).dot(P))
+    information = applied(transposed(H * H), _reciprocals(_diagonals(R)))
+    x, P = prior[0], prior[1] + _reciprocals(information)[..., None] * np.eye(H.shape[2])
+    _, W = _whitening(H @ P @ transposed(H) + R, CERTAIN)
+    gain = transposed(W @ H @ P)  # on the whitened innovation
+    return (x, P), (x + applied(gain @ W, y), P - gain @ transposed(gain))
 
 
 def parity_residuals(
@@ -37,21 +55,17 @@ def parity_residuals(
 
     It is NaN for a row that the measurement does not determine. In coordinates where the prior's
     covariance is I and the updated one is diagonal, each axis has a scalar gain k. Its move over k
-    is then the innovation, whose noise has variance 1 / k − 1.
+    is then the innovation, whose noise has variance 1 / k − 1. The first axis is the step.
     """
-    sigma = deviations(prior[1])
-    values, vectors = spectrum(prior[1], sigma)
-    uncertain = values > _RESOLVED
-    root = vectors[:, uncertain] * np.sqrt(values[uncertain])
-    whiten = (root / values[uncertain]).T / np.where(sigma > 0, sigma, np.inf)
-    updated_variances, axes = np.linalg.eigh(whiten @ updated[1] @ whiten.T)
-    gain, rows = 1 - updated_variances, (G * sigma) @ root @ axes
-    move = axes.T @ whiten @ (updated[0] - prior[0].ravel())
+    root, whiten = _whitening(prior[1], _RESOLVED)
+    updated_variances, axes = np.linalg.eigh(whiten @ updated[1] @ transposed(whiten))
+    gain, rows = 1 - updated_variances, G @ root @ axes
+    move = applied(transposed(axes) @ whiten, updated[0] - prior[0])
 
     seen = gain > _RESOLVED
-    variance = rows[:, seen] ** 2 @ (1 / gain[seen] - 1) + noise
-    residual = violation + rows[:, seen] @ (move[seen] / gain[seen] - move[seen])
-    measured = (rows[:, ~seen] ** 2).sum(axis=1) < _UNMEASURED * variance
-    measured &= variance > _RESOLVED * (G**2 @ sigma**2)
+    noises = seen / np.where(seen, gain, 1.0) - seen
+    variance, residual = applied(rows**2, noises) + noise, violation + applied(rows, move * noises)
+    measured = applied(rows**2, 1.0 * ~seen) < _UNMEASURED * variance
+    measured &= variance > _RESOLVED * applied(G**2, _diagonals(prior[1]))
     standardized: Array = residual / np.sqrt(np.where(measured, variance, np.nan))
     return standardized

@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from .._constraints.base import Constraint
-from .._constraints.system import System
 from .._gating.innovation import Innovation, innovation
 from .._gating.measurements import NO_VERDICT, Verdict
 from .._gating.rows import ROUNDING, chi_square, p_value, tested_rows
-from .._linalg.arrays import Array, Estimate, Frozen, excess, frozen, norms, thawed
+from .._linalg.arrays import Array, Estimate, Frozen, excess, frozen, norms, row_dots, thawed
 from .._linalg.roots import CERTAIN, deviations
 from .._step.history import Anchor
 from .._step.output import Output
 from .._step.plan import Plan, direct
 from .._step.update import Traces
-from .parity import measured_afresh, parity_residuals
 from .report import ConstraintReport
 from .rows import Stated, constraint_names, measure, stated_jacobian
-from .sensors import Seen
-
-# A prior all but assumes a row that has less than this fraction of its states' variances.
-_ASSUMED = 1e-3
 
 
 @dataclass(slots=True, eq=False)
@@ -66,7 +61,7 @@ class Record:
 
     def gated(self) -> tuple[str, ...]:
         """The names of the constraints that were left out, and then those of the entries."""
-        every = self._stated.system.constraints if self._stated else ()
+        every = self._stated.system.constraints if self._stated and self.left_out else ()
         (dropped, *_), traces, _ = self.verdict
         names = compress(constraint_names(every), [c in self.left_out for c in every])
         return (*names, *(f"z[{traces[-1] + i}]" for i in sorted(dropped) if traces))
@@ -84,83 +79,78 @@ class Record:
 
     def report(self, constrain_prediction: bool) -> ConstraintReport | None:
         if self._report is None and (plan := self.plan):
-            bounds = (self.source if isinstance(self.source, Output) else plan.system).polyhedron
-            copies = bounds.floor.copy(), bounds.ceiling.copy()
-            self._report = replace(
-                _describe(self, plan), _bounds=copies, _early=constrain_prediction
-            )
+            self._report = _describe(self, plan, constrain_prediction)
         return self._report
 
 
-def _active(system: System, before: Stated, G: Array, x_before: Array, x: Array) -> Array:
-    """Which rows are hard inequalities that x rests on."""
-    values = measure(system, x).values
+def _active(stated: Stated, G: Array, values: Array, x_before: Array, x: Array) -> Array:
+    """Which rows are hard inequalities that x, with these values, rests on."""
     near = ROUNDING * (np.abs(G).dot(np.abs(x) + np.abs(x_before)) + np.abs(values))
-    resting = (values - before.lower <= near) | (before.upper - values <= near)
-    return resting & (before.lower != before.upper) & (before.noise == 0)  # type: ignore[no-any-return]
+    resting = (values - stated.lower <= near) | (stated.upper - values <= near)
+    return resting & (stated.lower != stated.upper) & (stated.noise == 0)  # type: ignore[no-any-return]
 
 
-def _standardized(change: Array, G: Array, C: Array, noise: Array, reference: Estimate) -> Array:
-    """Each row's ``change`` over its deviation under C, which rounding cannot push to zero."""
+def _standardized(changes: Array, variances: Array, G: Array, reference: Estimate) -> Array:
+    """Each row's changes over their deviations, which rounding cannot push to zero."""
     x, P = reference
-    floor = ROUNDING * np.abs(G).dot(np.abs(x)) + np.sqrt(CERTAIN) * norms(G * deviations(P))
-    deviation = np.sqrt(np.maximum((G.dot(C) * G).sum(axis=1) + noise, floor**2))
+    floor = ROUNDING * np.abs(G).dot(np.abs(x)) + CERTAIN**0.5 * norms(G * deviations(P))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(change == 0, 0.0, change / deviation)
+        return np.where(changes == 0, 0.0, changes / np.sqrt(np.maximum(variances, floor**2)))
 
 
-def _seen(found: Innovation) -> Seen:
-    """With each entry at its place in z."""
-    share, gaps = found.H.dot(found.P).dot(found.H.T), (found.start, 0)
-    y = np.pad(np.where(found.present, found.y, np.nan), gaps, constant_values=np.nan)
-    return y, np.pad(share + found.R, gaps), np.pad(share, gaps)
+def _measured(record: Record, x: Array, P: Array) -> tuple[Any, ...]:
+    """The fields of ``Givens`` from y on."""
+    if (seen := record.innovation()) is None:
+        return np.zeros(0), np.zeros((0, len(x))), np.zeros((0, 0)), x, P, 0, False
+    y = np.where(seen.present, seen.y, np.nan)
+    own = (np.array(a, float) for a in (seen.H, seen.R, seen.x, seen.P))
+    return y, *own, seen.start, seen.traces[3] is not None
 
 
-def _describe(record: Record, plan: Plan) -> ConstraintReport:
+def _describe(record: Record, plan: Plan, is_early: bool) -> ConstraintReport:
     before, after, enforced = thawed(record.before), thawed(record.after), record.enforced
-    prior, shapes_output = record.prior or before, isinstance(record.source, Output)
-    (x, P), system, edge = before, plan.system, after[0]
-    hooks, weight = plan.choices.hooks, plan.choices.weight
+    x_prior, P_prior = (own.copy() for own in record.prior or before)
+    (x, P), system, source = before, plan.system, record.source
+    hooks, weight, x_prior = plan.choices.hooks, plan.choices.weight, x_prior.ravel()
     functions = plan.functions(x, deviations(P)) if system.nonlinear else None
-    as_stated = not (shapes_output or record.left_out)
+    as_stated = not (isinstance(source, Output) or record.left_out)
     stated, G = measure(system, x), stated_jacobian(system, functions, x)
     names, values, lower, upper, noise, _ = stated
-    if hooks.inequalities and enforced and (lower != upper).any() and as_stated:
-        # Such a method may end inside the set, away from the inequalities that moved it.
-        edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P).x
+    violation, later = excess(values, lower, upper), measure(system, after[0]).values
+    (rows,), active = (lower == upper).nonzero(), []
+    if len(rows) < len(names):
+        edge, there = after[0], later
+        if hooks.inequalities and enforced and as_stated:
+            # Such a method may end inside the set, away from the inequalities that moved it.
+            edge = Plan(system, direct(weight, "iterated", hooks.jacobian)).run(x, P).x
+            there = measure(system, edge).values
+        active = [*compress(names, _active(stated, G, there, x, edge))]
 
-    def by_name(numbers: Array, rows: Array | None = None) -> dict[str, float]:
-        pairs = zip(names, numbers.tolist(), strict=True)
-        return dict(pairs if rows is None else compress(pairs, rows))
-
-    violation, moved = excess(values, lower, upper), G.dot(x - prior[0].ravel())
     if functions is not None and record.implied is not None and as_stated:
         functions = functions.without(record.implied)
     statistic, dof = chi_square(x, P, tested_rows(system, functions, x, P))
-    equal, parity, seen = lower == upper, {}, record.innovation()
-    learnt = prior[1] - P
+    P_read = P
     if record.censored and record.traces:  # as if all were read, since a limit moves x one way
         _, S, K, _, _ = record.traces
-        learnt = K.dot(S).dot(K.T)
-    if equal.any():
-        start, end = prior, (x, prior[1] - learnt) if record.censored else before
-        if seen and seen.traces[3] is not None:  # the filter has an H
-            start, end = measured_afresh(prior, seen)
-        residuals = parity_residuals(violation + G.dot(end[0] - x), G, noise, start, end)
-        parity = by_name(residuals, equal & np.isfinite(residuals))
-    certain = (G.dot(prior[1]) * G).sum(axis=1) <= _ASSUMED * (G * G).dot(prior[1].diagonal())
-    matched, along = record.place()
+        P_read = P_prior - K.dot(S).dot(K.T)
+    A, equalities = G.take(rows, 0), [names[i] for i in rows.tolist()]
+    variances = row_dots(A.dot(P), A) + noise[rows], row_dots(A.dot(P_prior - P_read), A)
+    changes = np.array((violation[rows], A.dot(x - x_prior)))
+    z_scores, pulls = _standardized(changes, np.array(variances), A, before).tolist()
+    givens = x_prior, P_prior, x.copy(), P_read.copy(), A, changes[0], noise[rows]
+
+    bounds, (matched, along) = (
+        (source if isinstance(source, Output) else system).polyhedron,
+        record.place(),
+    )
     return ConstraintReport(
         *before,
         *after,
-        violation_before=by_name(violation),
-        violation_after=by_name(excess(measure(system, after[0]).values, lower, upper)),
-        z_scores=by_name(_standardized(violation, G, P, noise, before), equal),
-        pulls=by_name(_standardized(moved, G, learnt, 0 * noise, before), equal),
-        active=(
-            *compress(names, _active(system, stated, G, x, edge)),
-            *(f"z[{i}]" for i in record.censored),
-        ),
+        violation_before=dict(zip(names, violation.tolist(), strict=True)),
+        violation_after=dict(zip(names, excess(later, lower, upper).tolist(), strict=True)),
+        z_scores=dict(zip(equalities, z_scores, strict=True)),
+        pulls=dict(zip(equalities, pulls, strict=True)),
+        active=(*active, *(f"z[{i}]" for i in record.censored)),
         iterations=max(record.iterations, 1),
         statistic=statistic,
         dof=dof,
@@ -169,7 +159,7 @@ def _describe(record: Record, plan: Plan) -> ConstraintReport:
         gated=record.gated(),
         matched=matched,
         along=along,
-        _parity=parity,
-        _assumed=tuple(compress(names, equal & certain & (noise == 0))),
-        _seen=seen and _seen(seen),
+        _bounds=(bounds.floor.copy(), bounds.ceiling.copy()),
+        _early=is_early,
+        _givens=(*givens, *_measured(record, x_prior, P_prior)),
     )

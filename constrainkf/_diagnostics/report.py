@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from .._linalg.arrays import Array
 
@@ -64,6 +65,7 @@ class ConstraintReport:
     _early: bool = False  # they were imposed on it, and not kept by the model
     _seen: tuple[Array, Array, Array] | None = None  # the measurement, as ``Sensors`` takes it
     along: float | None = None
+    _givens: tuple[Any, ...] | None = None  # until ``findings`` has made the fields for the summary
 
     @property
     def _censored(self) -> list[str]:

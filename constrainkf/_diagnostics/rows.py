@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,18 @@ def constraint_names(constraints: Iterable[Constraint]) -> list[str]:
 
 def measure(system: System, x: Array) -> Stated:
     """Every row at x. A row is named after its constraint, with a number if it has several."""
+    if not system.nonlinear:
+        stated, G = _linear(system)
+        return stated._replace(values=G.dot(x))
+    return _measured(system, x)
+
+
+@lru_cache(maxsize=8)  # a filter reports on the same system at step after step
+def _linear(system: System) -> tuple[Stated, Array]:
+    return _measured(system, x := np.zeros(system.n)), _jacobian(system, None, x)
+
+
+def _measured(system: System, x: Array) -> Stated:
     names, parts = [], [(*np.zeros((4, 0)), np.zeros(0, bool))]
     for constraint, name in zip(
         system.constraints, constraint_names(system.constraints), strict=True
@@ -60,6 +73,10 @@ def measure(system: System, x: Array) -> Stated:
 
 def stated_jacobian(system: System, functions: NonlinearRows | None, x: Array) -> Array:
     """The gradient of every row at x."""
+    return _jacobian(system, functions, x) if system.nonlinear else _linear(system)[1]
+
+
+def _jacobian(system: System, functions: NonlinearRows | None, x: Array) -> Array:
     parts = [np.zeros((0, system.n))]
     for c in system.constraints:
         if isinstance(c, Linear):

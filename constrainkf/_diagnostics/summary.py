@@ -12,6 +12,7 @@ from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._public import public
 from .evidence import LEVEL, TOO_OFTEN, fails_too_often, lasts, one_sided, p_values
+from .findings import complete
 from .report import ConstraintReport
 from .sensors import Sensors
 
@@ -120,6 +121,7 @@ def _worst_rows(failed: list[ConstraintReport]) -> list[str]:
 
 
 def summary_of(found: list[ConstraintReport]) -> Summary:
+    complete(found)
     tested = [report for report in found if report.dof or report.statistic]
     failed = [report for report in tested if report.p_value < LEVEL]
     p = np.array([report.p_value for report in tested])

@@ -5,8 +5,6 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
-
 from .._errors import ConstraintError
 from .._gaussian.conditioning import condition
 from .._linalg.arrays import Array, Estimate
@@ -48,7 +46,10 @@ def _constrained(plan: Plan, x: Array, P: Array, anchor: Anchor | None) -> Estim
         with suppress(ConstraintError):  # the step itself says so, if that matters
             found = plan.run(x, P, Prediction(x, P), History(anchor=anchor), anchor is not None)
             return found.x, widened(plan, found.x, found.P, anchor or Anchor(None))
-    return (x, P) if plan.system.hard is None else condition(x, P, plan.system.hard)
+    if (hard := plan.system.hard) is None:
+        return x, P
+    elimination = plan.system.elimination(hard)
+    return (elimination and elimination.condition(x, P, P)) or condition(x, P, hard)
 
 
 def slope(traces: Traces, P: Array) -> Array:
@@ -62,7 +63,7 @@ def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | Non
     (y, S, K, _, _), x, P = traces, prior[0].ravel(), prior[1]
     H = slope(traces, P)
     y, R = y.ravel(), S - H.dot(P).dot(H.T)
-    present = (y != 0) | np.any(K, axis=0)
+    present = (y != 0) | K.any(axis=0)
     x_given, P_given = _constrained(plan.certain(), x, P, anchor)
     return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces, (x, P))
 

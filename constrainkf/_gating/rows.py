@@ -13,8 +13,9 @@ from .._constraints.system import System
 from .._constraints.tangents import Point, Tangents
 from .._gaussian.conditioning import innovations
 from .._linalg.arrays import Array
+from .._linalg.dense import diagonal, squared_distance
 from .._linalg.equalities import Equalities, join
-from .._linalg.roots import CERTAIN, deviations
+from .._linalg.roots import CERTAIN, deviations, well_conditioned_cholesky
 from .._linalg.scaling import independent, spread
 from .._step.linearize import DEPENDENT
 
@@ -41,6 +42,11 @@ def chi_square(x: Array, P: Array, rows: Equalities | None) -> tuple[float, int]
     """rᵀ (A P Aᵀ + noise)⁺ r for r = b − A x, and its degrees of freedom."""
     if rows is None:
         return 0.0, 0
+    if (L := well_conditioned_cholesky(P, P)) is not None:  # as it usually is
+        B, residuals = rows.A.dot(L), rows.b - rows.A.dot(x)
+        S = B.dot(B.T) if rows.noise is None else B.dot(B.T) + diagonal(rows.noise)
+        if well_conditioned_cholesky(S, S) is not None:
+            return squared_distance(residuals, S), len(S)
     statistic, dof = 0.0, 0
     for row, residual, variance, scale, _ in innovations(x, P, rows):
         if variance:

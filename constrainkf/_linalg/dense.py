@@ -22,6 +22,8 @@ SMALL = 48
 _UNTHREADED = 160
 # Nor does a solve with up to so many numbers on its right, or an inverse of up to this size.
 _UNTHREADED_RIGHT, _UNTHREADED_INVERSE = 1024, 16
+# Nor does an outer product of up to so many numbers.
+_UNTHREADED_OUTER = 8192
 # A pivot with less than this fraction of its variance leaves an inverse only half of its digits.
 _LEAST_PIVOT = 1e-9
 # The mean error in a correlation that still counts as rounding.
@@ -62,7 +64,7 @@ def diagonal(v: Array) -> Array:
 
 def plus_outer(M: Array, factor: float, u: Array, v: Array) -> Array:
     """M + factor u vᵀ, in a third of NumPy's time for a small M."""
-    if len(M) <= SMALL:
+    if M.size <= _UNTHREADED_OUTER:
         return dger(factor, v, u, 1, 1, M.T).T  # type: ignore[no-any-return]
     return M + np.outer(factor * u, v)
 

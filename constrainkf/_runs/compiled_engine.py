@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 LANES = 8
 # Multiplications between looks at the progress bar and at Ctrl-C.
 _SLICE = 10**9
-# Seconds that loading a loop takes, and at most those for compiling it, once on a machine.
-_LOADING, _COMPILING = 0.5, 8.0
+# Seconds that loading a loop takes. Compiling it, once on a machine, takes so many times that.
+_LOADING, _COMPILING = 0.5, 16
 # A run of so many steps is compiled in any case, as it is no small one and seldom the last.
 _LARGE = 30_000
 # A thread takes at most about so many series at once, and none starts for fewer numbers of P.
@@ -158,7 +158,8 @@ class Engine:
         runs = batch.runs * (_SWEEPS if self.smooths and self.plans.censors else 1)
         if not demanded and runs * saving < _LOADING and {*variants} - {*_loops}:
             return "loading it would take longer"
-        loops, compiles = [], demanded or runs * saving > _COMPILING or batch.steps >= _LARGE
+        compiles = demanded or runs * saving > _COMPILING * _LOADING or batch.steps >= _LARGE
+        loops = []
         for variant in variants:
             if isinstance(loop := _load(variant, demanded, compiles), str):
                 return loop

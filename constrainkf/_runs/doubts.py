@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._linalg.arrays import Array, count, frozen
+from .._linalg.stacks import least_variances
 from .._step.history import Cut, History
 from .._wrapper.state import State
 from .batch import Batch, Schedule, Series, Stepped
@@ -16,6 +17,9 @@ from .stepping_engine import steps_of
 
 if TYPE_CHECKING:
     from .._compiled.memory import Arguments
+
+# Q is singular if some direction has less than this fraction of its states' variances.
+_SINGULAR = 1e-6
 
 
 def _step(
@@ -63,9 +67,11 @@ def resume(
     """Finish the series that have a ``first`` step in doubt. ``given`` is at their beginning.
 
     One is left with a log-likelihood of NaN if stepping must see the whole of it: to weigh what a
-    gate drops, or to watch for divergence under a weight.
+    gate drops, to watch for divergence under a weight, or to truncate where no noise washes out
+    the rounding by which the engines differ.
     """
-    if any(plan.may_diverge for plan in plans.distinct):
+    lasts = given.kept.size and least_variances(given.Q, 1.0).min() < _SINGULAR
+    if lasts or any(plan.may_diverge for plan in plans.distinct):
         return
     lengths, doubted = batch.lengths, given.doubted.ravel()
     state = given.x, given.P, given.kept, given.scores

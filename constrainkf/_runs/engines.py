@@ -79,7 +79,7 @@ def _here(
             broken = smoothing.breaks_inequalities(batch, plans, result.x, left)
             result.log_likelihood[:] = np.nan
             smoothing.run(batch, plans, left, result, advance)
-            smoothing.run(batch._replace(keep_P=False), plans, broken, result, None)
+            smoothing.within_inequalities(batch, plans, broken, result)
             result.engine = "mixed" if broken else result.engine
         else:
             stepping.run(batch, plans, left, result, advance)

@@ -75,8 +75,8 @@ class _Functions(Generic[Filter]):
     def _compared(self, k: int, expected: Any) -> Array:
         expected = np.array(expected, float, ndmin=1)
         require_size(self.zs[k], expected.size)
-        residual = blind(self.residual, self.gaps[k])
-        return -residual(self.zs[k].reshape(expected.shape).copy(), expected).ravel()
+        residual = blind(self.residual, self.gaps[k]) if count(self.gaps[k]) else self.residual
+        return -np.ravel(residual(self.zs[k].reshape(expected.shape).copy(), expected))
 
 
 class ExtendedFunctions(_Functions[protocols.Extended]):

@@ -216,7 +216,12 @@ class GaussNewton:
         constraints: RunConstraints,
         sigma: Array,
         tick: Callable[[], object],
+        is_free: bool = False,
     ) -> None:
+        """If it ``is_free``, no tangent can contradict the constraints, which hold throughout."""
+        self.regularizations = (
+            (0.0, 0.0) if is_free else (_FIRST_REGULARIZATION, _LEAST_REGULARIZATION)
+        )
         self.linearized, self.constraints = linearized, constraints
         self.sigma, self.tick = sigma, tick
         self.memory = Secants(sigma)
@@ -262,7 +267,7 @@ class GaussNewton:
         )
 
     def descend(self, X: Array) -> Descent:
-        x, regularization = (X / self.sigma).ravel(), _FIRST_REGULARIZATION
+        x, (regularization, final) = (X / self.sigma).ravel(), self.regularizations
         xs: list[Array] = []
         moves: list[Array] = []
         least, waited, last_gain, stop = np.inf, 0, np.inf, Stop.ITERATION_LIMIT
@@ -273,7 +278,7 @@ class GaussNewton:
             least, waited = (size, 0) if size < 0.5 * least else (least, waited + 1)
             flat = _SLOW * last_gain < gain < 0.5 * _NEGLIGIBLE**2 * len(x)
             stuck = len(xs) > 1 and xs[-2] is x
-            if regularization == _LEAST_REGULARIZATION and (
+            if regularization == final and (
                 reason := _reason_to_stop(merit, size, waited, flat, stuck)
             ):
                 stop = reason
@@ -288,7 +293,7 @@ class GaussNewton:
                 stop = Stop.NO_DESCENT
                 break
             smaller = _FALL * min(regularization, _FIRST_REGULARIZATION * size**2)
-            regularization = max(0.0 if flat else smaller, _LEAST_REGULARIZATION)
+            regularization = max(0.0 if flat else smaller, final)
         if stop not in (Stop.NO_DESCENT, Stop.ITERATION_LIMIT):
             hard = merit.here.program.N.diagonal() == 0
             only_errors = not count(np.abs(noises[hard]) > _ERROR)
@@ -309,7 +314,7 @@ class GaussNewton:
             program, hard = here.program, here.program.N.diagonal() == 0
             worst = here.violations().max()
             if (
-                found
+                (found or worst <= EXACT)
                 and worst <= self.constraints.tolerance
                 and not EXACT < worst < _QUADRATIC * last
             ):

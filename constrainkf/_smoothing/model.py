@@ -9,7 +9,7 @@ import numpy as np
 
 from .._constraints.censored import intervals
 from .._errors import ConstraintError
-from .._inputs import all_finite, brief
+from .._inputs import brief
 from .._linalg.arrays import EPS, Array, arbitrary
 from .._linalg.roots import generalized_inverse
 from .._linalg.stacks import applied
@@ -75,30 +75,36 @@ class Probing(NamedTuple):
     ceiling: Array
     sigma: Array
 
-    def jacobian(
-        self, change: Callable[[Array], Array], k: int, x: Array, claimed: Array | None
-    ) -> Array:
-        """That of a function which is zero at x. One that the filter claims is checked first.
+    def jacobians(
+        self,
+        change: Callable[[int, Array], Array],
+        ks: Array,
+        X: Array,
+        claimed: list[Array | None],
+    ) -> list[Array]:
+        """Those of ``change(i, x)``, which is zero at X[i]. That state is the one of step ks[i].
 
-        An EKF's F is often set in the user's loop, or only roughly right.
+        A Jacobian that the filter claims is checked first, as an EKF's F is often set in the user's
+        loop, or only roughly right.
         """
-        floor, ceiling, sigma = self.floor[k], self.ceiling[k], self.sigma
-        steps = sigma * np.cbrt(EPS * (1 + np.abs(x) / sigma))
-        if claimed is not None:
-            nudge = _NUDGE * steps * arbitrary(len(x))
-            nudge = np.where((x + nudge < floor) | (x + nudge > ceiling), -nudge, nudge)
-            end = np.clip(x + nudge, floor, ceiling)
-            residual = np.abs(change(end) - claimed.dot(end - x))
-            if (
-                residual <= np.abs(claimed).dot(_AGREES * np.abs(nudge) + 8 * EPS * np.abs(x))
-            ).all():
-                return claimed
-        columns, low, high = [], np.maximum(x - steps, floor), np.minimum(x + steps, ceiling)
-        for j in range(len(x)):
-            down, up = x.copy(), x.copy()
-            down[j], up[j] = low[j], high[j]
-            columns.append((change(up) - change(down)) / (high[j] - low[j] or 1.0))
-        return np.array(columns).T
+        floor, ceiling, sigma = self.floor[ks], self.ceiling[ks], self.sigma
+        steps, found = sigma * np.cbrt(EPS * (1 + np.abs(X) / sigma)), list(claimed)
+        if given := [i for i, J in enumerate(claimed) if J is not None]:
+            nudges = _NUDGE * steps * arbitrary(len(sigma))
+            nudges = np.where((X + nudges < floor) | (X + nudges > ceiling), -nudges, nudges)
+            ends, J = np.clip(X + nudges, floor, ceiling), np.array([claimed[i] for i in given])
+            errors = np.array([change(i, ends[i]) for i in given]) - applied(J, (ends - X)[given])
+            allowed = applied(np.abs(J), (_AGREES * np.abs(nudges) + 8 * EPS * np.abs(X))[given])
+            for i in np.array(given)[~(np.abs(errors) <= allowed).all(axis=1)].tolist():
+                found[i] = None
+        low, high = np.maximum(X - steps, floor), np.minimum(X + steps, ceiling)
+        spans, is_moved = np.where(high > low, high - low, 1.0), np.eye(len(sigma), dtype=bool)
+
+        def differences(i: int) -> Array:
+            pairs = zip(*(np.where(is_moved, end[i], X[i]) for end in (high, low)), strict=True)
+            return np.array([change(i, up) - change(i, down) for up, down in pairs]).T / spans[i]  # type: ignore[no-any-return]
+
+        return [differences(i) if J is None else J for i, J in enumerate(found)]
 
 
 class NonlinearModel(NamedTuple):
@@ -142,28 +148,34 @@ class NonlinearModel(NamedTuple):
             found[k] = self.functions.measure(k, X[k + 1])
         return found
 
-    def _linearized(self, k: int, X: Array, around: Probing) -> tuple[Array, ...]:
-        f, x, after = self.functions, X[k], X[k + 1]
-        moved, F, Q = f.move(k, x)
-        F = around.jacobian(lambda s: f.minus(f.move(k, s)[0], moved), k, x, F)
-        residual, H = np.zeros(self.z.shape[1]), np.zeros((self.z.shape[1], len(x)))
-        if not np.isnan(self.z[k]).all():
-            residual = f.measure(k, after)
-            H = around.jacobian(
-                lambda s: f.measure(k, s) - residual, k + 1, after, f.measurement_jacobian(k, after)
+    def _linearized(self, X: Array, around: Probing) -> tuple[Array, ...]:
+        """For each step: F, the move that is left to the noise, Q, H, and the residual of z."""
+        f, steps = self.functions, np.arange(len(self.z))
+        moved, claimed, Q = zip(*map(f.move, steps.tolist(), X), strict=True)
+        F = around.jacobians(
+            lambda k, x: f.minus(f.move(k, x)[0], moved[k]), steps, X[:-1], [*claimed]
+        )
+        seen = np.flatnonzero(~np.isnan(self.z).all(axis=1))
+        ks, residual, H = seen.tolist(), self._unseen(X), np.zeros((*self.z.shape, X.shape[1]))
+        if ks:
+            H[seen] = around.jacobians(
+                lambda i, x: f.measure(ks[i], x) - residual[ks[i]],
+                seen + 1,
+                X[seen + 1],
+                [f.measurement_jacobian(k, X[k + 1]) for k in ks],
             )
-        found = F, f.minus(after, moved), Q, H, residual
-        if not all(map(all_finite, found)):
+        found = np.array(F), np.array([*map(f.minus, X[1:], moved)]), np.array(Q), H, residual
+        is_finite = np.all([np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in found], axis=0)
+        if not is_finite[k := int(is_finite.argmin())]:
             raise ConstraintError(
-                f"step {k}: the model gave NaN or infinity near x = {brief(x)}. Make its functions "
-                "finite there, or add Bounds that keep the state where they are defined."
+                f"step {k}: the model gave NaN or infinity near x = {brief(X[k])}. Make its "
+                "functions finite there, or add Bounds that keep the state where they are defined."
             )
         return found
 
     def rows(self, X: Array, around: Probing) -> list[Rows]:
         """Its tangents along a trajectory."""
-        each = (self._linearized(k, X, around) for k in range(len(self.z)))
-        F, unexplained, Q, H, residual = map(np.array, zip(*each, strict=True))
+        F, unexplained, Q, H, residual = self._linearized(X, around)
         u = X[1:] - applied(F, X[:-1]) - unexplained
         z = applied(H, X[1:]) - residual + 0 * self.z
         x = self.functions.unwrapped(self.x, X[0])

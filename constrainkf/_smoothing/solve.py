@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from .._errors import warn
 from .._linalg.arrays import TINY_ROOT, Array, count
-from .._linalg.stacks import all_deviations
+from .._linalg.stacks import all_deviations, least_variances
 from .._solvers.banded import Program
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
@@ -37,6 +37,10 @@ _REGULARIZATION, _LEAST_DEVIATION = 1e-4, 1e-6
 _RARE = 1e-3
 # At so many times that cost, a search that has not converged has found nothing worth returning.
 _HOPELESS = 5.0
+# A model's tangents stand for a trajectory within so many deviations of theirs.
+_SAME = 1e-7
+# Noise is in every direction if each has this fraction of its states' variances.
+_FULL_RANK = 1e-6
 # Where anything is nonlinear, limits and trajectory are fitted in turn, so often at most.
 _ROUNDS = 6
 # The end of a descent has crossed a jump if it costs this much more than the best iterate.
@@ -100,23 +104,36 @@ class _Run:
         R = with_redundant_noise(self.own[2], constraints, self.sigma)
         self.model, self.own[2] = model._replace(R=R), self.own[2]._replace(N=R)
         self.limits = Limits()
+        self._latest = None if isinstance(model, LinearModel) else start, self.own
+        # With noise in every direction, the model can always get to linear constraints.
+        noises = (rows.N for rows in self.own[1:] if rows.N is not None)
+        self._is_free = not (isinstance(model, LinearModel) or constraints.nonlinear) and all(
+            least_variances(N, 1.0).min() > _FULL_RANK for N in noises
+        )
         self.every = self.limits.as_readings([*self.own, *constraints.linear])
 
     def require_same_units(self, X: Array) -> None:
         for plan, steps in self.constraints.groups:
             plan.system.require_same_units(X[steps], np.diag(self.sigma**2))
 
+    def _tangents(self, X: Array, around: Probing) -> list[Rows]:
+        """The model's rows along X. Calling a model at every step is most of a search's time."""
+        if isinstance(self.model, LinearModel):
+            return self.own
+        last, rows = self._latest
+        if not (self._is_free and last is not None and (abs(X - last) <= _SAME * self.sigma).all()):
+            self._latest = _, rows = X.copy(), self.model.rows(X, around)
+        return rows
+
     def _linearizer(self, more: list[Rows], X: Array) -> Callable[[Array], list[Rows]]:
         """The function that gives all the rows, and some more, along a trajectory near X."""
-        model, constraints, sigma = self.model, self.constraints, self.sigma
+        constraints, sigma = self.constraints, self.sigma
         around = Probing(constraints.floor, constraints.ceiling, sigma)
         self.require_same_units(X)
         added = normal_noise(self.own[0], self.own[1], constraints, X, sigma)
 
         def linearized(X: Array) -> list[Rows]:
-            prior, dynamics, measured = (
-                self.own if isinstance(model, LinearModel) else model.rows(X, around)
-            )
+            prior, dynamics, measured = self._tangents(X, around)
             if added is not None:
                 dynamics = dynamics._replace(N=dynamics.N + added)
             own = prior, dynamics, measured
@@ -127,7 +144,11 @@ class _Run:
     def _search(self, more: list[Rows], X: Array) -> GaussNewton:
         rows, limits = self._linearizer(more, X), self.limits
         return GaussNewton(
-            lambda X: limits.as_readings(rows(X)), self.constraints, self.sigma, self.tick
+            lambda X: limits.as_readings(rows(X)),
+            self.constraints,
+            self.sigma,
+            self.tick,
+            self._is_free,
         )
 
     def solve_with_limits(self) -> Array:

@@ -10,10 +10,11 @@ N is never inverted, so it may be singular.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dpbtrf, dpbtrs
 from scipy.sparse import csr_matrix
 
 from .._linalg.arrays import Array, ranks
@@ -43,6 +44,7 @@ class Program(NamedTuple):
     steps: Array  # the later of the one or two steps that each row is on
     n: int
     inequalities: int
+    folds: bool = False  # the dynamics and all inequalities may be folded in, which costs digits
 
     def until(self, step: int) -> Program:
         """The run cut off after that step."""
@@ -56,14 +58,14 @@ class Band:
     """Factors that system, with more variance on each row, and solves it."""
 
     def __init__(self, program: Program) -> None:
-        A, _, N, steps, n, inequalities = program
+        A, _, N, steps, n, inequalities, folds = program
         rows, unknowns = A.shape
         self.noise, number = N.diagonal(), np.arange(rows)
-        alone = (np.diff(N.indptr) == (self.noise != 0)) & (number >= unknowns)
+        alone = (np.diff(N.indptr) == (self.noise != 0)) & ((number >= unknowns) | folds)
         safe = alone & ((self.noise > _LOOSE) | (np.diff(A.indptr) < 2))
         # A step with very many inequalities would widen the band for all.
         general = alone & ~safe & (number >= rows - inequalities)
-        crowded = general & (np.bincount(steps, general) > 2 * n + _SPARE_ROWS)[steps]
+        crowded = general & (folds | (np.bincount(steps, general) > 2 * n + _SPARE_ROWS)[steps])
         self.regularization = np.where(crowded, _FOLDED_REGULARIZATION, _REGULARIZATION)
         self.regularization[:unknowns] = _MODEL_REGULARIZATION * self.noise[:unknowns]
         self.folded, self.kept = np.flatnonzero(safe | crowded), np.flatnonzero(~(safe | crowded))
@@ -100,14 +102,20 @@ class Band:
         self.storage[self.of_y, 2 * self.width] -= more[self.kept]
         self.weights = 1 / (self.noise + more)[self.folded]
         flat[self.sums] = np.bincount(self.terms, self.products * self.weights[self.owners])
-        self.LU, self.pivots, _ = dgbtrf(self.storage.T, self.width, self.width, overwrite_ab=True)
+        w, failed = self.width, True
+        if not len(self.kept):  # these are the normal equations alone, which Cholesky factors
+            root, failed = dpbtrf(self.storage.T[2 * w :], lower=True)
+            self._solve = partial(dpbtrs, root, lower=True)
+        if failed:
+            LU, pivots, _ = dgbtrf(self.storage.T, w, w, overwrite_ab=True)
+            self._solve = partial(dgbtrs, LU, w, w, ipiv=pivots)
 
     def solve(self, dual: Array, residual: Array) -> tuple[Array, Array]:
         """x and y with Aᵀ y = dual and A x − (N + more) y = residual."""
         right, folded = np.empty(len(self.storage)), residual[self.folded]
         right[self.of_x] = dual + self.Bt @ (self.weights * folded)
         right[self.of_y] = residual[self.kept]
-        found, _ = dgbtrs(self.LU, self.width, self.width, right, self.pivots, overwrite_b=True)
+        found, _ = self._solve(b=right, overwrite_b=True)
         x, y = found[self.of_x], np.empty(len(residual))
         y[self.kept], y[self.folded] = found[self.of_y], self.weights * (self.B @ x - folded)
         return x, y

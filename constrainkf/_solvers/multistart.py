@@ -18,6 +18,7 @@ from .restoration import restore_feasibility
 from .sqp import SQP
 from .status import SOLVED, Budget, SearchResult, Status
 from .surface import Surface, is_met, linearized
+from .tangent_steps import by_tangent_steps
 
 # Random starts, for a set that inequalities may have cut into several parts.
 SCATTERED_STARTS = 12
@@ -153,6 +154,8 @@ def _attempts(
     x, L, _, _, polyhedron, surface = problem = _on_plane(whole, whole.L)
     if L.shape[1] < len(x) and _is_thin(problem):
         problem = _on_plane(whole, regularized_root(whole.L, _regularizing_scales(problem)))
+    if usual := by_tangent_steps(problem.x, problem.L, polyhedron, surface):
+        yield usual, True
     yield _local_search(problem, None, budget), False
     if hint is None:
         return

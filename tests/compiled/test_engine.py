@@ -141,7 +141,7 @@ def loads(monkeypatch):
     """A fresh process's state, in which a loop is only noted, and reported as broken."""
     asked = []
     monkeypatch.setattr(compiled, "_loops", {})
-    monkeypatch.setattr(compiled, "_load", lambda variant, quiet: asked.append(variant) or "noted")
+    monkeypatch.setattr(compiled, "_load", lambda variant, *_: asked.append(variant) or "noted")
     monkeypatch.setattr("constrainkf._runs.stepping_engine._steps", lambda *args: ())
     return asked
 
@@ -166,6 +166,18 @@ def test_the_choice_does_not_depend_on_earlier_calls(loads):
     for _ in range(20):
         ck.filter_many(MODEL.build(), np.zeros((5, 100, 2)))
     assert not loads
+
+
+@pytest.mark.parametrize(("steps", "compiles"), [(10_000, False), (40_000, True)])
+def test_a_small_run_loads_a_loop_but_does_not_compile_one(monkeypatch, tmp_path, steps, compiles):
+    numba = pytest.importorskip("numba")
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("constrainkf._runs.stepping_engine._steps", lambda *args: ())
+    kf, zs = random_model(0, 1, 1)[0].build(), np.zeros(steps)
+    for _ in range(2):
+        monkeypatch.setattr(compiled, "_loops", {})
+        assert (ck.filter_many(kf, zs).engine == "compiled") == compiles
+        zs = zs[:10_000]
 
 
 SCRIPT = """

@@ -6,8 +6,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import constrainkf as ck
+from constrainkf._runs import stepping_engine
 from models import covariance, random_model, road, road_runs, still
-from support import METHODS, gappy
+from support import METHODS, Counted, gappy
 
 pytest.importorskip("numba")
 seeds, STEPS = st.integers(0, 2**32 - 1), 10
@@ -98,3 +99,65 @@ def test_what_truncation_keeps_outlasts_a_slice_of_the_run(monkeypatch):
     monkeypatch.setattr("constrainkf._runs.compiled_engine._SLICE", 1)
     model, zs, limits, _, _ = problem(0, set())
     assert agree(ck.constrain(model.build(), limits[:2], method="adaptive"), zs) == "compiled"
+
+
+@given(seeds, st.sampled_from(["projection", "gain", *CUTTING]), st.booleans(), options)
+def test_bounds_on_change(seed, method, with_others, options):
+    model, zs, limits, laws, rng = problem(seed, set() if method == "gain" else {"units"})
+    sd = model.Q.diagonal() ** 0.5
+    changes = (
+        ck.ChangeBounds(-sd[:2], sd[:2], [0, 1]),
+        ck.ChangeBounds(upper=0.3 * sd[1], indices=1),
+    )
+    others = [limits[0], *laws] if with_others else []
+    kf = ck.constrain(model.build(), changes, others, method=method, **options)
+    each = [None if rng.random() < 0.8 else others for _ in range(STEPS)]
+    assert agree(kf, zs, constraints=each) != "stepping" or method == "gain"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"gate": 1e-9}, {"method": "adaptive"}, {"method": "truncation", "feedback": False}],
+)
+def test_only_the_steps_in_doubt_are_stepped(settings, monkeypatch):
+    """A vague prior costs digits at the start, and so does a step with much noise."""
+    model, _ = road()
+    track = 3 * np.arange(1, 61)[:, None] * model.x[2:]
+    zs = [np.random.default_rng(i).normal(track, 30)[: 60 - 7 * i] for i in range(5)]
+    Qs = [model.Q * (1e10 if step == 30 else 1) for step in range(60)]
+    speeds = ck.fixed_sum(model.x.sum(), [2, 3]), ck.Bounds(0, 18, [2])
+    vague = model.but(P=1e12 * np.eye(4)).build()
+    kf = ck.constrain(vague, speeds, ck.ChangeBounds(0, 60, [0]), **settings)
+    assert agree(kf, zs, Qs=Qs) == "mixed"
+    monkeypatch.setattr(stepping_engine, "_update", stepped := Counted(stepping_engine._update))
+    ck.filter_many(kf, zs, Qs=Qs, keep_P=False, engine="compiled")
+    assert 5 <= stepped.calls < 60
+
+
+@given(seeds, st.sampled_from([0, 1, 2]), st.booleans())
+def test_smoothing_within_inequalities(seed, kind, varies):
+    model, zs, limits, laws, rng = problem(seed, {"units"})
+    sd = model.Q.diagonal() ** 0.5
+    rules = [limits, [ck.ChangeBounds(-0.3 * sd, sd)], [ck.Bounds(-1e3 * sd - abs(model.x))]][kind]
+    each = [[c for c in rules + laws if not varies or rng.random() < 0.6] for _ in range(STEPS)]
+    zs = [z[: STEPS - i] for i, z in enumerate(zs)]
+    found, general = (
+        ck.smooth(model.build(), zs, constraints=each, engine=e) for e in ("compiled", "stepping")
+    )
+    assert found.engine == "compiled" or kind < 2
+    sd = general._sd()
+    assert np.nanmax(np.abs(found.x - general.x) / sd) < 1e-5
+    assert np.nanmax(np.abs(found.P - general.P) / (sd[..., None] * sd[..., None, :])) < 1e-5
+
+
+def test_a_series_that_cannot_be_smoothed_is_named_among_others():
+    zs = {"a": [1.0, -2, 3], "b": [1.0, -2, 3]}
+    falls = [ck.Bounds(1), ck.ChangeBounds(0), [ck.Bounds(upper=0), ck.ChangeBounds(0)]]
+    each = {"a": [ck.Bounds(0)] * 3, "b": falls}
+    with pytest.raises(ck.InfeasibleError, match="series 'b'"):
+        ck.smooth(
+            still([0], [[1.0]]).but(Q=np.eye(1), H=np.eye(1)).build(),
+            zs,
+            constraints=each,
+            engine="compiled",
+        )

@@ -171,6 +171,7 @@ def test_parity_residuals_are_those_of_the_measurement_alone():
         scaled = model.rescaled(D)
         rows = [ck.LinearEquality(mix @ scaled.H, 2, name="seen"), ck.LinearEquality(1 / D, 1)]
         (report,) = reports_of(ck.constrain(scaled.build(), rows), scaled, [z])
+        ck.summarize([report])
         assert report._parity == pytest.approx(
             {"seen": (mix @ z - 2) / np.sqrt(mix @ model.R @ mix)}
         )

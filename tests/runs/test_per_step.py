@@ -215,7 +215,7 @@ import constrainkf._runs.smoothing_engine as smoothing
 smoothing.read_model = None  # no work may begin
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
 try:
-    ck.smooth(ck.constrain(KalmanFilter(40, 1), ck.Bounds(0)), np.zeros(40_000))
+    ck.smooth(ck.constrain(KalmanFilter(40, 1), ck.Bounds(0)), np.zeros(40_000), engine="stepping")
 except ck.ConstraintError as error:
     print(error)
 """
