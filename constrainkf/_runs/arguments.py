@@ -246,8 +246,13 @@ def read_batch(
         each["constraints"] = found._replace(entries=list(found.entries))
     for method, own in keywords.items():
         kind = Kind(1, in_gaps="needs" if method == "predict" else "next", is_numeric=False)
-        for name in [name for name, value in own.items() if isinstance(value, PerStep)]:
-            each[f"{method} {name}"] = read_steps(own.pop(name), labels, steps, name, kind)
+        for name, value in list(own.items()):
+            if isinstance(value, PerStep):
+                each[f"{method} {name}"] = read_steps(own.pop(name), labels, steps, name, kind)
+            elif type(value) is tuple:
+                for i in [i for i, item in enumerate(value) if isinstance(item, PerStep)]:
+                    each[f"{method} {name} {i}"] = read_steps(value[i], labels, steps, name, kind)
+                own[name] = tuple(None if isinstance(item, PerStep) else item for item in value)
 
     B = each.get("predict B", keywords["predict"].get("B"))
     return Batch(

@@ -105,19 +105,24 @@ class Series(NamedTuple):
         for name in filter(self.each.__contains__, MATRICES):
             setattr(kf, name[0], self.each[name][step].copy())
 
-    def _keywords(self, method: str, step: int) -> dict[str, Any]:
-        named = ((key.partition(" "), values) for key, values in self.each.items())
-        return {name: values[step] for (own, _, name), values in named if own == method}
+    def _keywords(self, method: str, fixed: dict[str, Any], step: int) -> dict[str, Any]:
+        found = dict(fixed)
+        for key, values in self.each.items():
+            match key.split():
+                case [own, name] if own == method:
+                    found[name] = values[step]
+                case [own, name, place] if own == method:
+                    items = found[name]
+                    found[name] = (*items[: int(place)], values[step], *items[int(place) + 1 :])
+        return found
 
     def measurement(self, step: int) -> dict[str, Any]:
         """The keywords of a step's ``update``."""
-        return (
-            self.update_kwargs | self._keywords("update", step) if self.each else self.update_kwargs
-        )
+        return self._keywords("update", self.update_kwargs, step)
 
     def prediction(self, step: int, shape: tuple[int, ...]) -> dict[str, object]:
         """The arguments of a step's ``predict``, for a state of this shape."""
-        found = {**self.predict_kwargs, **self._keywords("predict", step)}
+        found = self._keywords("predict", self.predict_kwargs, step)
         if self.us is not None:
             found["u"] = self.us[step].reshape(-1, *shape[1:]).copy()
         if "dts" in self.each and isfinite(dt := float(self.each["dts"][step])):
@@ -158,6 +163,7 @@ class Batch(NamedTuple):
     P0: Array
     us: Array | None
     # Any of Fs, Qs, Hs, Rs, dts and constraints, and keywords as "update Hx" or "predict u".
+    # "update args 1" is for the second item of the tuple ``args``.
     each: dict[str, Steps]
     update_kwargs: dict[str, Any]
     keep_P: bool = True

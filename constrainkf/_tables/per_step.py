@@ -32,7 +32,8 @@ def per_step(values: Any) -> object:
     ----------
     values : sequence, table or dict
         Anything that ``update`` or ``predict`` takes, such as an EKF's ``args`` or ``Hx``, once for
-        each row of ``zs``. It is aligned with those as ``us`` is.
+        each row of ``zs``. It is aligned with those as ``us`` is. Single items of a tuple can be
+        marked too, as in ``args=(per_step(beacons), height)``.
     """
     return PerStep(values)
 

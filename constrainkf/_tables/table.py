@@ -46,6 +46,8 @@ def _advice_on_text(cells: list[Any], name: object) -> str:
     with suppress(ImportError):
         if not readings(odd[:1])[0].hasnans:
             return _AS_INDEX.format(name)
+    if str(odd[0]).startswith(("<", ">", "≤", "≥")):
+        return f"It has the cell {odd[0]!r}. Write the limit's number, and state it in Censored."
     if 2 * len(odd) <= len(cells):
         return f"It has the cell {odd[0]!r}. If that marks a gap, make it NaN, as na_values= does."
     return f"It has {odd[0]!r}. Leave it out or, if it names series, pass table.groupby({name!r})."

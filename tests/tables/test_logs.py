@@ -110,3 +110,21 @@ def test_functions_of_dt_on_each_engine():
     close(kf.batch_filter(zs, **options)[0], found[0][0])
     with pytest.raises(ck.ConstraintError, match="Fs is a function of dt"):
         ck.filter_many(kf, RANGES, **options)
+
+
+@pytest.mark.parametrize("call", [ck.filter_many, ck.smooth])
+def test_items_of_a_tuple_of_arguments_may_be_marked(call):
+    zs = pd.Series(RANGES, TIMES)[::-1]
+    expected = call(tracker("EKF"), zs, Qs=Q, **keywords("EKF", ck.per_step, BEACONS[::-1]))
+    east, north = (ck.per_step(pd.Series(axis, TIMES)) for axis in BEACONS.T - [[0], [7]])
+    model = {
+        "Hx": lambda x, a, shift, b: distance(x, [a, b + shift]),
+        "HJacobian": lambda x, a, shift, b: slope(x, [a, b + shift]),
+    }
+    args = east, 7, north
+    close(call(tracker("EKF"), zs, Qs=Q, args=args, hx_args=args, **model).x, expected.x, 1e-8)
+
+
+def test_a_cell_below_a_detection_limit_is_not_called_a_gap():
+    with pytest.raises(ck.ConstraintError, match=r"'<0\.5'.*Censored"):
+        ck.filter_many(tracker("KF"), pd.DataFrame({"nitrate": ["<0.5", "<0.5", "0.7"]}))
