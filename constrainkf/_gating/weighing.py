@@ -5,7 +5,7 @@ leader is the hypothesis in the filter, the rivals are the others, and an accoun
 this update. A cost is a negative log-likelihood, and waits are counted in dropped readings. A
 strike is a drop by the leader that no like reading has answered yet.
 
-``docs/mathematics.md`` states the rules. The lead changes only while the leader has a strike, so
+``docs/mathematics.md`` has the outline. The lead changes only while the leader has a strike, so
 lone spikes are gated as by the plain test, which is all that the compiled engine knows. The
 constants here and in ``branches.py`` are not derived: they were chosen by trial on simulated
 spikes, bursts and jumps, such as those of ``benchmarks/gates.py``.

@@ -105,7 +105,7 @@ class Series(NamedTuple):
         for name in filter(self.each.__contains__, MATRICES):
             setattr(kf, name[0], self.each[name][step].copy())
 
-    def _keywords(self, method: str, fixed: dict[str, Any], step: int) -> dict[str, Any]:
+    def _keywords(self, method: str, fixed: Mapping[str, Any], step: int) -> dict[str, Any]:
         found = dict(fixed)
         for key, values in self.each.items():
             match key.split():

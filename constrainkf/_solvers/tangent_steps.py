@@ -2,7 +2,7 @@
 
 It is then the limit of the Gauss–Newton steps u ← Bᵀ (B Bᵀ)⁻¹ (B u − r), for x = origin + L u and
 those rows' residual r and Jacobian B. That takes a fifth of the time of ``sqp``, which has every
-case in which these steps do not converge quickly, or end anywhere else.
+case in which these steps do not converge, or end anywhere else.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from .._linalg.polyhedron import Polyhedron
 from .status import SOLVED, SearchResult
 from .surface import Surface, UndefinedError
 
-# Each step must be shorter than this fraction of the last, and there are so many at most.
-_CONTRACTION, _STEPS = 0.5, 12
+# Each step must be shorter than the last. More than so many would take as long as ``sqp``.
+_STEPS = 25
 # They end once one is shorter than this fraction of the whole move.
 _CONVERGED = 1e-7
 # A row needs this fraction of its length to itself, or the normal equations lose their digits.
@@ -55,7 +55,7 @@ def by_tangent_steps(
             return None
         end = pulls.dot(B)
         size = length(step := end - u)
-        if not size < _CONTRACTION * last_size:
+        if not size < last_size:
             return None
         has_converged = size <= _CONVERGED * length(end)
         u = end if has_converged or done < 3 or last is None else _by_secant(end, step, *last)
