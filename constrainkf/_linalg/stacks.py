@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import EPS, Array
+from .arrays import EPS, Array, count
 
 
 def transposed(Ms: Array) -> Array:
@@ -34,6 +34,9 @@ def least_variances(Ms: Array, skew: float) -> Array:
 
     ``skew`` is the fraction by which a matrix may differ from its transpose.
     """
+    variances = Ms.diagonal(0, 1, 2)
+    if count(Ms) == count(variances):  # diagonal, as most noise is
+        return np.asarray(np.sign(variances).min(axis=1))
     sigma = all_deviations(Ms)
     most = sigma[:, None] * sigma[..., None]
     bad = ((np.abs(Ms - transposed(Ms)) > skew * most) | (np.abs(Ms) > 1.001 * most)).any(
