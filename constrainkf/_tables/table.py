@@ -43,6 +43,8 @@ def _is_number(cell: Any) -> bool:
 def _advice_on_text(cells: list[Any], name: object) -> str:
     if not (odd := [cell for cell in cells if not _is_number(cell)]):
         return "Convert it, as pandas.to_numeric does."
+    if _is_number(str(odd[0]).replace(",", "")):
+        return f"It has the cell {odd[0]!r}. Say what its comma is, as decimal= or thousands= does."
     with suppress(ImportError):
         if not readings(odd[:1])[0].hasnans:
             return _AS_INDEX.format(name)
@@ -106,7 +108,10 @@ def read_table(given: Any, what: str) -> Table:
     else:
         return Table(given)
     if not table.columns:
-        raise ConstraintError(f"{what} has no columns. Pass one for each entry of a step.")
+        raise ConstraintError(
+            f"{what} has no columns. Pass one for each entry of a step. If it was read from a "
+            "file, check the separator."
+        )
     return table
 
 

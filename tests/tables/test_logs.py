@@ -125,6 +125,9 @@ def test_items_of_a_tuple_of_arguments_may_be_marked(call):
     close(call(tracker("EKF"), zs, Qs=Q, args=args, hx_args=args, **model).x, expected.x, 1e-8)
 
 
-def test_a_cell_below_a_detection_limit_is_not_called_a_gap():
-    with pytest.raises(ck.ConstraintError, match=r"'<0\.5'.*Censored"):
-        ck.filter_many(tracker("KF"), pd.DataFrame({"nitrate": ["<0.5", "<0.5", "0.7"]}))
+@pytest.mark.parametrize(
+    ("cell", "advice"), [("<0.5", "Censored"), ("1,200.5", "thousands="), ("3,25", "decimal=")]
+)
+def test_a_number_that_is_text_is_not_called_a_gap_or_a_time(cell, advice):
+    with pytest.raises(ck.ConstraintError, match=f"'{cell}'.*{advice}"):
+        ck.filter_many(tracker("KF"), pd.DataFrame({"nitrate": [cell, cell, "0.7"]}))
