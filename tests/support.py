@@ -68,8 +68,10 @@ def frozen(kf):
     return {
         name: (value.shape, value.dtype, repr(value.tolist()))
         if isinstance(value, np.ndarray)
+        else [frozen(item) if hasattr(item, "update") else repr(item) for item in value]
+        if isinstance(value, list)
         else repr(value)
-        if isinstance(value, float | list)
+        if isinstance(value, float)
         else id(value)
         for name, value in vars(kf).items()
     }

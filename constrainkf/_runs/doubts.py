@@ -22,6 +22,21 @@ if TYPE_CHECKING:
 _SINGULAR = 1e-6
 
 
+def _rounding_lasts(given: Arguments) -> bool:
+    """Whether no noise washes out the rounding by which the engines differ, and that matters.
+
+    Where P has collapsed, its rounding steers a move onto an inequality. A fading memory grows it.
+    """
+    if given.kept.size:  # truncation
+        return bool(least_variances(given.Q, 1.0).min() < _SINGULAR)
+    F, Q = given.F.mean(axis=0), given.Q.mean(axis=0)
+    reached = Q  # becomes the controllability Gramian
+    for _ in F[1:]:
+        reached = F @ reached @ F.T + Q
+    matters = given.inequalities.size or given.changes.size or given.fading > 1
+    return bool(matters and least_variances(reached[None], 1.0)[0] < _SINGULAR)
+
+
 def _step(
     kf: Stepped,
     series: Series,
@@ -67,11 +82,9 @@ def resume(
     """Finish the series that have a ``first`` step in doubt. ``given`` is at their beginning.
 
     One is left with a log-likelihood of NaN if stepping must see the whole of it: to weigh what a
-    gate drops, to watch for divergence under a weight, or to truncate where no noise washes out
-    the rounding by which the engines differ.
+    gate drops, to watch for divergence under a weight, or because rounding lasts.
     """
-    lasts = given.kept.size and least_variances(given.Q, 1.0).min() < _SINGULAR
-    if lasts or any(plan.may_diverge for plan in plans.distinct):
+    if _rounding_lasts(given) or any(plan.may_diverge for plan in plans.distinct):
         return
     lengths, doubted = batch.lengths, given.doubted.ravel()
     state = given.x, given.P, given.kept, given.scores

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import constrainkf as ck
@@ -42,6 +42,9 @@ def varied(sizes, seed, traits):
     st.sampled_from(METHODS),
     st.sets(st.sampled_from(["singular", "units", "varying", "meeting", "soft"])),
     st.fixed_dictionaries({"feedback": st.booleans(), "constrain_prediction": st.booleans()}),
+)
+@example(
+    (4, 2, 2), 90, "projection", {"singular"}, {"feedback": True, "constrain_prediction": True}
 )
 def test_limits_match_stepping(sizes, seed, method, traits, options):
     model, A, D, matrices, rng = varied(

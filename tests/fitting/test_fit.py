@@ -17,7 +17,9 @@ import families
 from models import constant, road, simulate, still, times, weights
 from support import close, every_kind, frozen, recording
 
-pytestmark = pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::constrainkf.ConstraintWarning", "ignore:Numba is not installed"
+)
 SUM = ck.fixed_sum(1)
 TWO, THREE = weights([0.3, 0.3], [0.5], 1), weights([0.4, 0.5, 0.8], [1.0, 0.2, 3.0])
 
