@@ -22,21 +22,6 @@ if TYPE_CHECKING:
 _SINGULAR = 1e-6
 
 
-def _rounding_lasts(given: Arguments) -> bool:
-    """Whether no noise washes out the rounding by which the engines differ, and that matters.
-
-    Where P has collapsed, its rounding steers a move onto an inequality. A fading memory grows it.
-    """
-    if given.kept.size:  # truncation
-        return bool(least_variances(given.Q, 1.0).min() < _SINGULAR)
-    F, Q = given.F.mean(axis=0), given.Q.mean(axis=0)
-    reached = Q  # becomes the controllability Gramian
-    for _ in F[1:]:
-        reached = F @ reached @ F.T + Q
-    matters = given.inequalities.size or given.changes.size or given.fading > 1
-    return bool(matters and least_variances(reached[None], 1.0)[0] < _SINGULAR)
-
-
 def _step(
     kf: Stepped,
     series: Series,
@@ -82,9 +67,13 @@ def resume(
     """Finish the series that have a ``first`` step in doubt. ``given`` is at their beginning.
 
     One is left with a log-likelihood of NaN if stepping must see the whole of it: to weigh what a
-    gate drops, to watch for divergence under a weight, or because rounding lasts.
+    gate drops, to watch for divergence under a weight, or where no noise washes out the
+    rounding by which the engines differ. That steers truncation, grows under a fading memory, and
+    is all that is left of a P that has collapsed, whose doubt does not end.
     """
-    if _rounding_lasts(given) or any(plan.may_diverge for plan in plans.distinct):
+    lacks_noise = least_variances(given.Q, 1.0).min() < _SINGULAR
+    is_sensitive = given.kept.size or given.fading > 1
+    if (lacks_noise and is_sensitive) or any(plan.may_diverge for plan in plans.distinct):
         return
     lengths, doubted = batch.lengths, given.doubted.ravel()
     state = given.x, given.P, given.kept, given.scores
@@ -108,7 +97,9 @@ def resume(
         for i in left.tolist():
             steps = range(int(first[i]), min(int(first[i]) + stretches[i], lengths[i]))
             _step(kf, series[i], steps, given, result, (i, plans.distinct))
-            if result.gated is not None and count(result.gated[i, steps.start : steps.stop]):
+            drops = result.gated is not None and count(result.gated[i, steps.start : steps.stop])
+            goes_on = steps.stop == lengths[i] or len(steps) > len(series[i].x0)
+            if drops or (lacks_noise and goes_on):
                 given.scores[i] = np.nan
             done[i] = steps.stop
         left = left[(done < lengths)[left] & ~np.isnan(given.scores.ravel()[left])]

@@ -11,7 +11,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import constrainkf as ck
@@ -75,6 +75,7 @@ def test_equals_a_loop_and_leaves_the_template_alone(kind, constraint):
     ),
     st.fixed_dictionaries({"feedback": st.booleans(), "constrain_prediction": st.booleans()}),
 )
+@example((4, 2, 2), 1546064, "projection", {"soft", "singular"}, {"constrain_prediction": True})
 def test_the_engine_matches_stepping(sizes, seed, method, traits, options):
     n, m, q = sizes
     model, rng = random_model(seed, n, m)
