@@ -102,6 +102,16 @@ class Lanes:
             self._turns[link, ahead] = found
         return found
 
+    def laps(self, links: Array, s: Array) -> Array:
+        """Whether each move from one point to the next passes the end of a ring.
+
+        Most of the way back on a ring is a little way forwards.
+        """
+        is_ring = self.nodes[0][links[1:]] == self.nodes[1][links[1:]]
+        start, end = self.extents[:, links[1:]]
+        found: Array = is_ring & (np.diff(s) < -0.5 * (end - start))
+        return found
+
     def at(self, links: Array, s: Array) -> Array:
         """The lane of each link that is nearest to each arc length."""
         lanes = self.marks.searchsorted(s) - 1

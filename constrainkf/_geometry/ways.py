@@ -111,9 +111,7 @@ class Ways:
     def travelled(self, own: Array, s: Array) -> Array:
         """The lanes of the way through these points, in order."""
         lanes, links = self.lanes, self.lanes.link[own]
-        is_ring = lanes.nodes[0][links] == lanes.nodes[1][links]
-        laps = is_ring[1:] & (np.diff(s) < -0.5 * self.lengths[links[1:]])
-        (starts,) = np.append(True, (np.diff(links) != 0) | laps).nonzero()
+        (starts,) = np.append(True, (np.diff(links) != 0) | lanes.laps(links, s)).nonzero()
         seen = np.minimum.reduceat(own, starts), np.maximum.reduceat(own, starts)
         links, hops = links[starts], np.diff(lanes.point(own, s), axis=0)[starts[1:] - 1]
         nodes = np.column_stack((lanes.nodes[1][links[:-1]], lanes.nodes[0][links[1:]]))

@@ -6,6 +6,9 @@ import numpy as np
 
 from .arrays import EPS, Array, count
 
+# Noise is singular if some direction has less than this fraction of its states' variances.
+_SINGULAR = 1e-6
+
 
 def transposed(Ms: Array) -> Array:
     return Ms.swapaxes(-1, -2)
@@ -43,6 +46,11 @@ def least_variances(Ms: Array, skew: float) -> Array:
         axis=(1, 2)
     )
     return np.where(bad, -1.0, spectra(Ms, sigma)[0][:, 0])
+
+
+def any_singular(Ns: Array) -> bool:
+    """Whether one of these covariances leaves some direction all but without noise."""
+    return bool(least_variances(Ns, 1.0).min() < _SINGULAR)
 
 
 def all_roots(Ps: Array, sigma: Array | None = None) -> Array:

@@ -1,15 +1,19 @@
-"""The steps that the compiled engine doubts are stepped, and it goes on after them."""
+"""The steps that the compiled engine doubts are stepped, and it goes on after them.
+
+A step is in *doubt* if it is so ill conditioned that rounding could make the two engines differ.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._linalg.arrays import Array, count, frozen
-from .._linalg.stacks import least_variances
+from .._linalg.stacks import any_singular
 from .._step.history import Cut, History
+from .._step.plan import Plan
 from .._wrapper.state import State
 from .batch import Batch, Schedule, Series, Stepped
 from .result import ManyResult
@@ -18,9 +22,6 @@ from .stepping_engine import steps_of
 if TYPE_CHECKING:
     from .._compiled.memory import Arguments
 
-# Q is singular if some direction has less than this fraction of its states' variances.
-_SINGULAR = 1e-6
-
 
 def _step(
     kf: Stepped,
@@ -28,16 +29,15 @@ def _step(
     steps: range,
     given: Arguments,
     result: ManyResult,
-    at: tuple[int, Any],
+    i: int,
+    plans: Sequence[Plan],
 ) -> None:
-    """Step a series from the loop's state for it, and put the new state in that one's place.
-
-    ``at`` has the number of the series, and the run's distinct plans.
-    """
-    (i, plans), driver = at, kf._constrainkf
+    """Step series i from the compiled loop's state for it, and put the new state in its place."""
+    driver = kf._constrainkf
     x, P, kept, n = given.x[i].ravel(), given.P[i, 0], given.kept[i].ravel(), len(series.x0)
     history = History()
-    if len(kept):  # the count of violations, and the system and the estimate of the last cut
+    if len(kept):
+        # Truncation keeps its count of violations, 1 + the place of its last plan, and an x and P.
         earlier = kept[2 : 2 + n].copy(), kept[2 + n :].reshape(n, n).copy()
         cut = Cut(*earlier, plans[int(kept[1]) - 1].system.fed_back) if kept[1] else None
         history = History({"violations": int(kept[0])}, cut=cut)
@@ -71,7 +71,7 @@ def resume(
     rounding by which the engines differ. That steers truncation, grows under a fading memory, and
     is all that is left of a P that has collapsed, whose doubt does not end.
     """
-    lacks_noise = least_variances(given.Q, 1.0).min() < _SINGULAR
+    lacks_noise = any_singular(given.Q)
     is_sensitive = given.kept.size or given.fading > 1
     if (lacks_noise and is_sensitive) or any(plan.may_diverge for plan in plans.distinct):
         return
@@ -96,7 +96,7 @@ def resume(
         run(left, done, np.where(first < lengths, first, 0))
         for i in left.tolist():
             steps = range(int(first[i]), min(int(first[i]) + stretches[i], lengths[i]))
-            _step(kf, series[i], steps, given, result, (i, plans.distinct))
+            _step(kf, series[i], steps, given, result, i, plans.distinct)
             drops = result.gated is not None and count(result.gated[i, steps.start : steps.stop])
             goes_on = steps.stop == lengths[i] or len(steps) > len(series[i].x0)
             if drops or (lacks_noise and goes_on):

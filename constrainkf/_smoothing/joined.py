@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._linalg.arrays import Array
-from .._linalg.stacks import applied, least_variances
+from .._linalg.stacks import any_singular, applied
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
 from .._step.plan import Plan
@@ -20,14 +20,11 @@ from .constraints import RunConstraints
 from .model import LinearModel
 from .problem import Assembly, Rows
 
-# Noise with less than this fraction of its variance in some direction is not whitened.
-_SINGULAR = 1e-6
-
 
 def _whitened(rows: Rows) -> Rows:
     """The same rows with independent noise, which the band then leaves out, if they can be."""
     assert rows.N is not None
-    if least_variances(rows.N, 1.0).min() < _SINGULAR:
+    if any_singular(rows.N):
         return rows
     W, eye = np.linalg.inv(np.linalg.cholesky(rows.N)), np.eye(rows.N.shape[1])[None]
     D = None if rows.D is None else W @ rows.D

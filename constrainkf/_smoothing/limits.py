@@ -48,7 +48,7 @@ class Limits:
     def fit(self, every: Sequence[Rows], tied: Array, sigma: Array) -> int:
         """Fit the sites to the run that these rows make. Returns how many sweeps moved them.
 
-        As in the filter, the hard inequalities come afterwards, and teach nothing.
+        As in the filter, the hard inequalities come afterwards, and do not change P.
         """
         every = [rows for rows in every if not rows.is_inequality]
         pairs, x = self._pairs(every), np.zeros(len(tied) * len(sigma))

@@ -3,6 +3,9 @@
 A step's candidates are the points where the lanes come locally nearest to its fix, at the cost of
 their squared Mahalanobis distance. Going from one to the next costs by how much the way along the
 lanes differs from the distance between the fixes. Viterbi's algorithm chooses.
+
+The costs and fractions here and in ``fixes.py`` are not derived: they were chosen by trial, on the
+drives of ``benchmarks/drives.py`` and ``routes.py``. ``_geometry/lanes.py`` defines lane and link.
 """
 
 from __future__ import annotations
@@ -31,6 +34,10 @@ _SLIDES = 4
 _PARTS, _PROBED = 6, 16
 # Ways are sought up to so many times the distance between two fixes, plus so many deviations.
 _LONGEST, _FURTHEST = 3.0, 100.0
+# Where there is no way, the run goes on as if by one of so many times the longest that is sought.
+_NO_WAY = 10
+# Candidates are found for so many steps at once, which bounds the memory.
+_STEPS_AT_ONCE = 1024
 # Beyond this many deviations a cost grows linearly, as fixes have heavy tails and cut corners.
 _HUBER = 2.0
 # Streets wind, so the way between two fixes deviates from their distance by this fraction of it.
@@ -150,8 +157,7 @@ def _transitions(
     travelled = norms(np.diff(at.p, axis=0))[:, None, None]
     noise = np.hypot(at.sigma[1:], at.sigma[:-1])[:, None, None] / np.sqrt(2)
     lengths, turns = ways.between(graph, own, s, _cutoff(at))
-    # Where there is no way, the run goes on all the same, at a cost that it avoids if it can.
-    lengths = np.minimum(lengths, 10 * (_LONGEST * travelled + _FURTHEST * noise))
+    lengths = np.minimum(lengths, _NO_WAY * (_LONGEST * travelled + _FURTHEST * noise))
     detours = np.abs(np.abs(lengths) - travelled) / np.hypot(noise, _WINDING * travelled)
     links = ways.lanes.link[own]
     changes = links[:-1, :, None] != links[1:, None]
@@ -187,7 +193,7 @@ def _viterbi(
 def _candidates(lanes: Lanes, links: Array, at: Positions) -> tuple[Array, Array]:
     usual = float(np.median(at.sigma))
     grids = [_Samples(lanes, links, spacing * usual) for spacing in _SPACINGS]
-    chunks = [at.of(slice(k, k + 8 * CHUNK)) for k in range(0, len(at.p), 8 * CHUNK)]
+    chunks = [at.of(slice(k, k + _STEPS_AT_ONCE)) for k in range(0, len(at.p), _STEPS_AT_ONCE)]
     found = [np.concatenate([grid.candidates(own) for grid in grids], axis=2) for own in chunks]
     own, s = np.concatenate(found, axis=1)
     return own.astype(int), s
@@ -243,11 +249,8 @@ def forwards(
 ) -> tuple[Array, Array]:
     """The nearest matches that never go back on a one-way link."""
     links, moves = lanes.link[own], np.diff(s)
-    # Most of the way back on a ring is a little way forwards.
-    is_ring = lanes.nodes[0][links[1:]] == lanes.nodes[1][links[1:]]
-    wraps = is_ring & (moves < -0.5 * np.diff(lanes.extents[:, links[1:]], axis=0)[0])
     one_way = np.minimum(lanes.opposite[own[1:]], lanes.opposite[own[:-1]]) < 0
-    stays = (np.diff(links) == 0) & (np.diff(steps) == 1) & one_way & ~wraps
+    stays = (np.diff(links) == 0) & (np.diff(steps) == 1) & one_way & ~lanes.laps(links, s)
     if not (stays & (moves < 0)).any():
         return own, s
     pooled = s.copy()

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from .._errors import warn
 from .._linalg.arrays import TINY_ROOT, Array, count
-from .._linalg.stacks import all_deviations, least_variances
+from .._linalg.stacks import all_deviations, any_singular
 from .._solvers.banded import Program
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
@@ -39,8 +39,6 @@ _RARE = 1e-3
 _HOPELESS = 5.0
 # A model's tangents stand for a trajectory within so many deviations of theirs.
 _SAME = 1e-7
-# Noise is in every direction if each has this fraction of its states' variances.
-_FULL_RANK = 1e-6
 # Where anything is nonlinear, limits and trajectory are fitted in turn, so often at most.
 _ROUNDS = 6
 # The end of a descent has crossed a jump if it costs this much more than the best iterate.
@@ -107,8 +105,8 @@ class _Run:
         self._latest = None if isinstance(model, LinearModel) else start, self.own
         # With noise in every direction, the model can always get to linear constraints.
         noises = (rows.N for rows in self.own[1:] if rows.N is not None)
-        self._is_free = not (isinstance(model, LinearModel) or constraints.nonlinear) and all(
-            least_variances(N, 1.0).min() > _FULL_RANK for N in noises
+        self._is_free = not (isinstance(model, LinearModel) or constraints.nonlinear) and not any(
+            map(any_singular, noises)
         )
         self.every = self.limits.as_readings([*self.own, *constraints.linear])
 
