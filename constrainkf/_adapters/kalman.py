@@ -12,7 +12,8 @@ from .._inputs import numbers, square_matrix
 from .._linalg.arrays import Array
 from .._step.plan import Plan
 from .._step.update import Traces
-from .._tables.per_step import values_per_step
+from .._tables.per_step import one_per_step
+from .._tables.table import read_table
 from .call import Call, Function
 from .filterpy_base import FilterpyAdapter, Run, control_effects, inverse_within
 from .filterpy_update import KnownUpdate, below, swapped
@@ -207,12 +208,12 @@ class KalmanAdapter(FilterpyAdapter[Kalman]):
     ) -> tuple[Array, ...]:
         xs, Ps, us, frames, _ = run
         later = reversed(frames)  # in the order in which filterpy asks
-        Fs, Qs = (
-            [as_array(getattr(kf, name), name)] * len(xs)
-            if given is None
-            else [as_array(M, name) for M in values_per_step(given, len(xs), f"{name}s")]
-            for name, given in (("F", Fs), ("Q", Qs))
-        )
+
+        def each(given: Any, name: str) -> list[Any]:
+            Ms = [getattr(kf, name[0])] * len(xs) if given is None else read_table(given, name).rows
+            return [as_array(M, name[0]) for M in one_per_step(Ms, len(xs), name, surplus=True)]
+
+        Fs, Qs = each(Fs, "Fs"), each(Qs, "Qs")
         Qs = [Q if np.shape(Q) == Ps[0].shape else square_matrix(Q, len(Ps[0]), "Q") for Q in Qs]
         xs, Ps, gains, predicted = KalmanFilter.rts_smoother(
             kf, xs, Ps, Fs, Qs, lambda P: inverse_within(next(later), inv, P)

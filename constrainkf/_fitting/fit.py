@@ -112,7 +112,7 @@ def _with_gates(likelihood: _Likelihood) -> tuple[_Likelihood, Estimates]:
 def _fitted(model: Model, run: Run, is_gated: bool) -> Estimates:
     likelihood = _Likelihood(model, run)
     if model.fits_R or not model.are_variances:
-        start, columns = likelihood.batch(model.box.start), model.recording.panel.labels.columns
+        start, columns = likelihood.batch(model.box.start), model.recording.steps.labels.columns
         if message := derived_column(start, run, columns):
             if model.fits_R:
                 raise ConstraintError(message)

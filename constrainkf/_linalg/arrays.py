@@ -51,10 +51,15 @@ def norms(M: Array) -> Array:
     return lengths
 
 
+def starts_of(sizes: Array) -> Array:
+    """For groups of these sizes laid end to end: where each begins."""
+    return sizes.cumsum() - sizes  # type: ignore[no-any-return]
+
+
 def ranks(sizes: Array) -> tuple[Array, Array]:
     """For groups of these sizes laid end to end: each item's group, and its place in that."""
     groups = np.arange(len(sizes)).repeat(sizes)
-    return groups, np.arange(len(groups)) - (sizes.cumsum() - sizes).repeat(sizes)
+    return groups, np.arange(len(groups)) - starts_of(sizes).repeat(sizes)
 
 
 @lru_cache(maxsize=16)

@@ -56,15 +56,15 @@ def _smoothed(batch: Batch, run: Callable[..., ManyResult], engine: str) -> Many
 
 def _as_given(found: ManyResult, recording: Recording) -> ManyResult:
     """The result, with the rows, the axes and the labels that the measurements were given with."""
-    panel, steps, _ = recording
-    if steps.places is not None:
-        found._keep_steps(steps.places, panel.labels.lengths)
-    if panel.labels.keys is None:
+    (steps, _, shape), labels = recording, recording.steps.labels
+    if steps.rows is not None:
+        found._keep_rows(steps)
+    if labels.keys is None:
         vars(found).update({name: array[0] for name, array in found._arrays().items()})
         found.route = found.route and found.route[0]
-    if found.gated is not None and panel.shape and found.gated.size == np.prod(panel.shape):
-        found.gated = found.gated.reshape(panel.shape)
-    found._labelled = panel.labels._asdict()
+    if found.gated is not None and shape and found.gated.size == np.prod(shape):
+        found.gated = found.gated.reshape(shape)
+    found._labelled = labels._asdict()
     return found
 
 

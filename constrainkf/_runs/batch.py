@@ -18,7 +18,7 @@ from .._constraints.route import Route
 from .._linalg.arrays import Array
 from .._memory import room_for
 from .._step.plan import Plan
-from .._tables.per_step import Steps
+from .._tables.timeline import Steps
 from .._wrapper.constrain import constrain
 from .._wrapper.driver import Wrapper
 from .matrices import MATRICES

@@ -10,7 +10,7 @@ from .._constraints.censored import intervals, sides_of
 from .._gaussian.sweeps import SWEEPS, Sites
 from .._linalg.arrays import Array, ranks
 from .._linalg.stacks import applied, transposed
-from .._tables.per_step import Steps
+from .._tables.timeline import Steps
 from .batch import Batch, Schedule
 from .result import ManyResult
 

@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import ConstraintError, NotCached, warn
 from .._gating.rows import critical_value
 from .._linalg.arrays import Array
-from .._tables.per_step import Steps
+from .._tables.timeline import Steps
 from . import compiled_inputs as arguments
 from . import doubts
 from .batch import Advance, Batch, Schedule

@@ -13,7 +13,7 @@ from .._linalg.arrays import Array, count, ranks
 from .._linalg.equalities import direct_gain
 from .._linalg.stacks import least_variances
 from .._step.plan import Plan
-from .._tables.per_step import Steps
+from .._tables.timeline import Steps
 from .batch import Batch
 from .matrices import MATRICES
 

@@ -12,7 +12,7 @@ from .._diagnostics.rows import constraint_names
 from .._errors import silenced
 from .._gating.rivals import Choice
 from .._linalg.arrays import Array
-from .._tables.per_step import Steps
+from .._tables.timeline import Steps
 from .batch import Batch, Decision, Schedule
 from .result import ManyResult
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,11 +15,12 @@ from .._errors import ConstraintError
 from .._inputs import all_finite, numbers
 from .._linalg.arrays import Array, ranks
 from .._linalg.stacks import least_variances
-from .._tables.labels import Labels
-from .._tables.per_step import Kind, Steps, by_time_step, read_steps
-from .._tables.timeline import Timeline
+from .._tables.per_step import Kind, read_steps
+from .._tables.timeline import Steps, Timeline
 
 MATRICES = "Fs", "Qs", "Hs", "Rs"
+# A covariance may be skew or indefinite by this fraction, as single precision leaves it.
+_ROUNDING = 1e-6
 
 
 def covariance_of(kf: object, name: str) -> Array:
@@ -63,22 +64,29 @@ def _stacked(given: Any, shape: tuple[int, int], what: str, default: Any = None)
     return np.concatenate(stacks or [blank[:0]])
 
 
-def _check(Ms: Array, letter: str, name: Callable[[int], str]) -> Array:
-    if not all_finite(Ms.reshape(-1)):
-        i = int(np.isfinite(Ms).all(axis=(1, 2)).argmin())
-        raise ConstraintError(f"{name(i)} contains NaN or infinity. Give it finite values.")
-    if letter in "QR" and (bad := least_variances(Ms, 1e-6) < -1e-6).any():
+def checked(entries: Array, what: str, name: Callable[[str, int], str]) -> Array:
+    """An input's entries, which must be finite, and for P, Q or R covariances.
+
+    ``name`` gives what an error calls an entry, from the input's name and the entry's place.
+    """
+    if not all_finite(entries.reshape(-1)):
+        i = int(np.argwhere(~np.isfinite(entries))[0, 0])
+        raise ConstraintError(f"{name(what, i)} contains NaN or infinity. Give it finite values.")
+    Ms = entries
+    if what == "P0":  # it may be a filter's own, with the rounding of its largest variance
+        Ms = Ms + _ROUNDING * np.abs(Ms).max(axis=(1, 2), keepdims=True) * np.eye(Ms.shape[1])
+    if what[0] in "PQR" and (bad := least_variances(Ms, _ROUNDING) < -_ROUNDING).any():
         raise ConstraintError(
-            f"{name(int(bad.argmax()))} is not symmetric and positive semi-definite. "
+            f"{name(what, int(bad.argmax()))} is not symmetric and positive semi-definite. "
             "Pass a covariance."
         )
-    return Ms
+    return entries
 
 
 def read_stack(given: Any, shape: tuple[int, int], what: str) -> Array:
     """Checked matrices, from a list of them. An infinite variance in R becomes one."""
     Ms = _stacked(given, shape, what)
-    return _check(without_infinite(Ms)[0] if what == "R" else Ms, what[0], lambda i: what)
+    return checked(without_infinite(Ms)[0] if what == "R" else Ms, what, lambda w, i: w)
 
 
 def weightless(R: Any, m: int) -> Array:
@@ -99,37 +107,34 @@ def _without_gaps(Ms: Array, letter: str, missing: Array) -> tuple[Array, Array]
 
 
 def read_matrices(
-    kf: object,
-    name: str,
-    given: Any,
-    labels: Labels,
-    timeline: Timeline,
-    zs: Array,
-    n: int,
-    dts: Steps | None,
-) -> tuple[Steps, Array | None]:
-    """One of ``MATRICES``, and by series and step any entries of z that it had no row for.
+    kf: object, given: Mapping[str, Any], R: Any, steps: Timeline, zs: Array, n: int
+) -> tuple[dict[str, Steps], dict[str, Array]]:
+    """Those of ``MATRICES`` that are given, and by series and step the entries of z that they lack.
 
-    An infinite variance counts as no row.
+    An infinite variance counts as lacking, also in a single R: this one, or else the filter's.
     """
-    letter, m, unknown = name[0], zs.shape[2], None
-    if not hasattr(kf, letter) or (letter == "H" and hasattr(kf, "predict_x")):
-        kept = f"{letter}_inv" if hasattr(kf, f"{letter}_inv") else "a function"
-        raise ConstraintError(
-            f"{name} was given, but this filter has {kept} in place of {letter}. "
-            "Leave it out, or give a KalmanFilter the same model."
-        )
-    shape = {"H": (m, n), "R": (m, m)}.get(letter, (n, n))
-    if callable(given) and letter in "FQ":
-        steps = by_time_step(given, dts, name)
-        Ms = _check(_stacked(steps.entries, shape, name), letter, lambda i: f"a result of {name}")
-        return steps._replace(entries=Ms), None
-    steps = read_steps(given, labels, timeline, name, Kind(2, partial(_fits, shape, letter)))
-    Ms = _stacked(steps.entries, shape, name, getattr(kf, letter))
-    if letter in "HR" and not all_finite(Ms.reshape(-1)):
-        gaps = np.isnan(zs)
-        missing: Any = gaps.all(axis=0) if steps.starts is None else gaps[ranks(timeline.lengths)]
-        Ms, mask = _without_gaps(Ms, letter, missing)
-        unknown = steps._replace(entries=mask).padded(timeline.lengths, 0) > 0
-    _check(Ms, letter, partial(steps.name, keys=labels.keys, what=name))
-    return steps._replace(entries=Ms), unknown
+    m, each, unknown = zs.shape[2], {}, {}
+    R = getattr(kf, "R", None) if R is None else R
+    if "Rs" not in given and R is not None and (infinite := weightless(R, m)).any():
+        unknown["Rs"] = infinite[None, None]
+    for name in filter(given.__contains__, MATRICES):
+        letter = name[0]
+        if not hasattr(kf, letter) or (letter == "H" and hasattr(kf, "predict_x")):
+            kept = f"{letter}_inv" if hasattr(kf, f"{letter}_inv") else "a function"
+            raise ConstraintError(
+                f"{name} was given, but this filter has {kept} in place of {letter}. "
+                "Leave it out, or give a KalmanFilter the same model."
+            )
+        shape = {"H": (m, n), "R": (m, m)}.get(letter, (n, n))
+        kind = Kind(2, partial(_fits, shape, letter), of_dt=letter in "FQ")
+        found = read_steps(given[name], steps, name, kind)
+        own = None if callable(given[name]) else getattr(kf, letter)
+        Ms = _stacked(found.entries, shape, name, own)
+        if letter in "HR" and not all_finite(Ms.reshape(-1)):
+            gaps = np.isnan(zs)
+            missing: Any = gaps.all(axis=0) if found.starts is None else gaps[ranks(steps.lengths)]
+            Ms, mask = _without_gaps(Ms, letter, missing)
+            unknown[name] = found._replace(entries=mask).padded(steps.lengths, 0) > 0
+        checked(Ms, name, partial(found.name, steps.labels))
+        each[name] = found._replace(entries=Ms)
+    return each, unknown

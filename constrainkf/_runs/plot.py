@@ -16,11 +16,10 @@ from .._diagnostics.summary import read_reports
 from .._errors import ConstraintError
 from .._linalg.arrays import Array, ranks
 from .._linalg.roots import deviations
-from .._tables.labels import Labels
+from .._tables.labels import Labels, key_levels, with_times
 from .._tables.per_step import Kind, read_steps
 from .._tables.table import as_array
 from .._tables.timeline import Timeline
-from .._tables.times import with_times
 from .result import ManyResult, interval
 
 if TYPE_CHECKING:
@@ -86,7 +85,7 @@ def _read_values(given: Any, labels: Labels, entry: tuple[int, ...], what: str) 
     """An array by series and step, from an input whose steps have the shape ``entry``."""
     size, shape = int(np.prod(entry)), (len(labels.lengths), labels.longest, *entry)
     kind = Kind(len(entry), lambda own: np.prod(own) == size)
-    steps = read_steps(given, labels, Timeline(labels.lengths), what, kind)
+    steps = read_steps(given, Timeline(labels, labels.lengths), what, kind)
     values, rows = as_array(steps.entries, what), labels.lengths.sum()
     rows = labels.longest if steps.starts is None else rows
     if values.shape[:1] != (rows,) or values.size != rows * size:
@@ -125,7 +124,8 @@ def _time_axis(ax: Axes, labels: Labels) -> list[Array]:
     """Label the axis, and return where on it each series' steps go."""
     from matplotlib import dates
 
-    times, places = labels.times(), ranks(labels.lengths)[1]
+    index, places = labels.index, ranks(labels.lengths)[1]
+    times = None if index is None else labels.by_series(index).droplevel(key_levels(index))
     ax.set_xlabel("step" if times is None else _plain(times.name or ""))
     if times is not None:
         with suppress(ConstraintError):  # a result of an earlier release may have any labels
@@ -142,7 +142,7 @@ def _time_axis(ax: Axes, labels: Labels) -> list[Array]:
         is_numbering = times.dtype.kind in "iuf" and times.name is None
         if times.dtype.kind in "Miuf" and (times.is_monotonic_increasing or not is_numbering):
             places = times.to_numpy()
-    return np.split(places, labels.starts[1:])
+    return np.split(places, labels.lengths.cumsum()[:-1])
 
 
 def _draw_state(

@@ -12,11 +12,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._errors import ConstraintError
-from .._linalg.arrays import Array, ranks
+from .._linalg.arrays import Array, starts_of
 from .._linalg.stacks import all_deviations
 from .._memory import room_for
 from .._public import public
 from .._tables.labels import Labels
+from .._tables.timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 Decided = tuple[tuple[str, ...], tuple[int, ...] | None, Array | None]
 # A table is there so many times while it is made: in columns, side by side, and in its rows.
 _COPIES = 3
+_CACHED = 30_000  # numbers that stay in the processor's cache while they are moved
 _PUBLIC = "x", "P", "log_likelihood", "gated", "y", "S", "matched", "along"
 _PER_SERIES = *_PUBLIC, "_expected", "_skipped", "_censored", "_least", "_most"
 
@@ -49,6 +51,27 @@ def _read_names(names: Iterable[Hashable] | None, n: int, what: str) -> list[Has
         if found.count(name) > 1:
             raise ConstraintError(f"names has {name!r} twice. Give each {what} its own.")
     return found
+
+
+def _cells(steps: Timeline, longest: int) -> Array:
+    """By series and row, the place of that row's step in a flattened (series, longest) array."""
+    assert steps.rows is not None
+    (own,), lengths = (~steps.gaps).nonzero(), steps.labels.lengths
+    cells, series = np.zeros((len(lengths), steps.labels.longest), np.intp), np.arange(len(lengths))
+    # Both the rows and the steps are listed without the padding of the series before.
+    rows = steps.rows.take(own) + (series * cells.shape[1] - starts_of(lengths)).repeat(lengths)
+    cells.ravel()[rows] = own + (series * longest - starts_of(steps.lengths)).repeat(lengths)
+    return cells
+
+
+def _kept(array: Array, cells: Array) -> Array:
+    """These cells of an array by series and step. They take its place, as new memory is slow."""
+    flat = np.require(array, requirements=["C", "W"]).reshape(-1, *array.shape[2:])
+    kept = flat[: cells.size].reshape(*cells.shape, *array.shape[2:])
+    size = _CACHED // kept[0].size + 1
+    for start in range(0, len(cells), size):  # which never reaches the steps of later series
+        kept[start : start + size] = flat.take(cells[start : start + size], 0)
+    return kept if 2 * kept.size > flat.size else kept.copy()  # a view would hold all the gaps
 
 
 class _Deferred:
@@ -153,25 +176,21 @@ class ManyResult:
                 for series, length in zip(short.tolist(), lengths[short].tolist(), strict=True):
                     array[series, length:] = blank
 
-    def _keep_steps(self, steps: Array, lengths: Array) -> None:
-        """Keep these steps alone, listed for series of these lengths one after another."""
-        is_row = np.arange(lengths.max()) < lengths[:, None]
-        places = np.zeros(is_row.shape, np.intp)
-        places[is_row] = steps
-        places += self.x.shape[1] * np.arange(len(lengths))[:, None]
-
-        def kept(array: Array) -> Array:
-            return array.reshape(-1, *array.shape[2:]).take(places, 0)
-
+    def _keep_rows(self, steps: Timeline) -> None:
+        """Keep only the steps that had a row of zs, in the order of those rows."""
+        lengths, longest = steps.labels.lengths, self.x.shape[1]
+        cells = _cells(steps, longest)
         if any(np.shape(end)[-2:-1] > (1,) for end in self._bounds):
-            self._bounds = [kept(np.broadcast_to(end, self.x.shape)) for end in self._bounds]
-        vars(self).update({name: kept(a) for name, a in self._arrays().items() if a.ndim > 1})
+            self._bounds = [_kept(np.broadcast_to(b, self.x.shape), cells) for b in self._bounds]
+        vars(self).update(
+            {name: _kept(a, cells) for name, a in self._arrays().items() if a.ndim > 1}
+        )
         self._pad(lengths, ())
-        if decisions := self._decisions:
-            each = zip(*np.array([*ranks(lengths), steps]).tolist(), strict=True)
-            self._decisions = {
-                (i, row): decisions[i, k] for i, row, k in each if (i, k) in decisions
-            }
+        self._decisions = {
+            (i, row): decided
+            for (i, step), decided in self._decisions.items()
+            for row in np.flatnonzero(cells[i, : lengths[i]] == i * longest + step).tolist()
+        }
 
     def _labels(self) -> Labels:
         if self._labelled is not None:

@@ -1,37 +1,25 @@
-"""One table of any library, as its rows and its labels."""
+"""A table of any library, as its rows and its labels."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import ConstraintError
 from .._inputs import numbers
 from .._linalg.arrays import Array
-from .times import readings
-
-if TYPE_CHECKING:
-    import pandas
+from .labels import is_time, readings
 
 _AS_INDEX = "If it is the time, make it the index, as pandas' set_index({!r}) does."
 
 
 class Table(NamedTuple):
     rows: Any  # an array with NaN in its gaps, or what was given if that is no table
-    index: pandas.Index | None = None  # type: ignore[assignment]
+    index: Any = None  # one of pandas
     columns: list[Hashable] | None = None
-
-
-def _values(column: Any) -> Array:
-    """A column as an array. NumPy would lose the nulls among categories."""
-    if hasattr(getattr(column, "type", None), "index_type"):  # Arrow's dictionary
-        column = column.cast(column.type.value_type)
-    elif hasattr(column, "iloc") and not isinstance(column.dtype, np.dtype):
-        column = column.astype(object)
-    return np.asarray(column)
 
 
 def _is_number(cell: Any) -> bool:
@@ -55,11 +43,18 @@ def _advice_on_text(cells: list[Any], name: object) -> str:
     return f"It has {odd[0]!r}. Leave it out or, if it names series, pass table.groupby({name!r})."
 
 
-def read_column(values: Array, name: object, what: str) -> Array:
-    """Numbers, from an array. NumPy would also read text that looks like them, as postcodes do."""
+def read_column(column: Any, name: object, what: str, may_nest: bool = False) -> Array:
+    """Its numbers. NumPy would also read postcodes as such, and lose the nulls among categories."""
+    if hasattr(getattr(column, "type", None), "index_type"):  # Arrow's dictionary
+        column = column.cast(column.type.value_type)
+    elif hasattr(column, "iloc") and not isinstance(column.dtype, np.dtype):
+        column = column.astype(object)
+    values = np.asarray(column)
     kinds = set(map(type, values.ravel())) if values.dtype == object else {values.dtype.type}
     if any(issubclass(kind, str | bytes) for kind in kinds):
         held, remedy = "text", _advice_on_text(values.ravel().tolist(), name)
+    elif may_nest and any(hasattr(kind, "__len__") for kind in kinds):  # each cell is a whole row
+        return values
     else:
         with suppress(ConstraintError):
             return numbers(values, what)
@@ -70,49 +65,57 @@ def read_column(values: Array, name: object, what: str) -> Array:
     raise ConstraintError(f"{label} holds {held}, and not numbers. {remedy}")
 
 
-def in_memory(given: Any) -> Any:
-    """Lazy arrays and tables are computed, since converting one of Dask's would drop its mask."""
-    if hasattr(type(given), "compute"):
-        return given.compute()
-    return given.collect() if type(given).__name__ == "LazyFrame" else given
-
-
 def _named_columns(given: Any) -> list[tuple[Hashable, Any]] | None:
     if hasattr(given, "iloc"):
         return list(given.items()) if given.ndim == 2 else None
-    if hasattr(given, "get_columns"):  # polars
-        return [(column.name, column) for column in given.get_columns()]
     if hasattr(given, "column_names"):  # Arrow
         return list(zip(given.column_names, given.columns, strict=True))
-    names = getattr(getattr(given, "dtype", None), "names", None)
-    return names and [(name, given[name]) for name in names]
+    names = getattr(given, "columns", getattr(getattr(given, "dtype", None), "names", None))
+    return names and [(name, given[name]) for name in names]  # polars, and NumPy's records
 
 
-def read_table(given: Any, what: str) -> Table:
-    """Iterating over a DataFrame would give its columns, or their names."""
-    if isinstance(given, np.ndarray) and not given.dtype.names:
+def _of_xarray(given: Any, dims: Sequence[Hashable], sensors: int | None) -> Table:
+    """Its rows run over those of the ``dims`` that it has, or else over its time.
+
+    If it has ``sensors``, they run over all but the last other dimension, which those need.
+    """
+    from pandas import MultiIndex
+
+    is_dataset = hasattr(given, "data_vars")
+    array = given.to_array("column").transpose(..., "column") if is_dataset else given
+    timed = [dim for dim in array.dims if is_time(array.get_index(dim))][-1:]
+    if sensors is not None:
+        dims = [dim for dim in array.dims if dim not in timed]
+        is_one = array.ndim < 2 or (array.ndim == 2 and sensors == 1 < array.sizes[dims[-1]])
+        dims = (dims if is_one else dims[:-1]) + timed
+    if not (dims := [dim for dim in dims if dim in array.dims] or timed):
+        return Table(array.to_numpy())
+    values, indexes = array.transpose(*dims, ...).to_numpy(), [*map(array.get_index, dims)]
+    index = MultiIndex.from_product(indexes, names=dims) if dims[1:] else indexes[0]
+    return Table(values.reshape(len(index), *values.shape[len(dims) :]), index)
+
+
+def read_table(given: Any, what: str, dims: Any = (), sensors: int | None = None) -> Table:
+    """Any table by rows, which iterating would not give. The last two arguments are for xarray."""
+    if isinstance(given, np.ndarray | np.generic) and not given.dtype.names:
         return Table(given)
-    given = in_memory(given)
+    if hasattr(type(given), "compute"):  # converting one of Dask's arrays would drop its mask
+        given = given.compute()
+    given = given.collect() if type(given).__name__ == "LazyFrame" else given
+    if hasattr(type(given), "coords"):
+        return _of_xarray(given, dims, sensors)
     index = given.index if hasattr(given, "iloc") else None
-    dtypes = given.dtypes if index is not None and given.ndim == 2 else [None]
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
-        table = Table(given.to_numpy(float), index, list(given.columns))
-    elif (columns := _named_columns(given)) is not None:
-        each = [read_column(_values(column), name, what) for name, column in columns]
-        table = Table(np.column_stack(each or [np.zeros(0)]), index, [name for name, _ in columns])
-    elif hasattr(given, "__array__") and not isinstance(given, np.ndarray | np.generic):
-        rows = _values(given)
-        nested = rows.ndim == 1 and rows.dtype == object and any(map(np.ndim, rows))
-        name = getattr(given, "name", None)
-        return Table(rows if nested else read_column(rows, name, what), index)
-    else:
-        return Table(given)
-    if not table.columns:
+    if (columns := _named_columns(given)) is None:
+        if isinstance(given, np.ndarray) or not hasattr(given, "__array__"):
+            return Table(given)
+        return Table(read_column(given, getattr(given, "name", None), what, may_nest=True), index)
+    if not columns:
         raise ConstraintError(
             f"{what} has no columns. Pass one for each entry of a step. If it was read from a "
             "file, check the separator."
         )
-    return table
+    rows = np.column_stack([read_column(column, name, what) for name, column in columns])
+    return Table(rows, index, [name for name, _ in columns])
 
 
 def is_list(given: Any) -> bool:
@@ -127,10 +130,7 @@ def as_array(given: Any, what: str, blank: float = np.nan) -> Array:
     if type(value) is np.ndarray and value.dtype == float:
         return value
     if is_list(value) and not all(map(np.isscalar, value)):
-        rows = [
-            None if row is None or row is np.ma.masked else as_array(row, what, blank)
-            for row in value
-        ]
+        rows = [None if v is None or v is np.ma.masked else as_array(v, what, blank) for v in value]
         gap = np.full(next((row.shape for row in rows if row is not None), ()), blank)
         value = [gap if row is None else row for row in rows]
     return numbers(value, what)
@@ -138,14 +138,13 @@ def as_array(given: Any, what: str, blank: float = np.nan) -> Array:
 
 def in_one_order(tables: Sequence[Table], what: str) -> list[Table]:
     """The tables with their columns in the first one's order. A single column may have any name."""
-    first, found = next((table.columns for table in tables if table.columns), []), []
-    for rows, index, own in tables:
+    first, found = next((table.columns for table in tables if table.columns), []), list(tables)
+    for i, (rows, index, own) in enumerate(tables):
         if own and own != first and len(own) + len(first) > 2:
             if not (len({*own}) == len(own) == len(first) and {*own} == {*first}):
                 raise ConstraintError(
                     f"one table of {what} has the columns {first}, and another {own}. Give all the "
                     "same, or pass arrays to go by position."
                 )
-            rows, own = rows[:, [own.index(name) for name in first]], first
-        found.append(Table(rows, index, own))
+            found[i] = Table(rows[:, [own.index(name) for name in first]], index, first)
     return found

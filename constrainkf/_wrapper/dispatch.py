@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -15,7 +16,7 @@ from .._adapters.filterpy_base import FilterpyAdapter
 from .._adapters.filterpy_update import swapped
 from .._adapters.measurements import require_columns
 from .._errors import ConstraintError
-from .._tables.batch_filter import read_call
+from .._tables.per_step import read_batch_filter
 from . import foreign, step
 from .driver import Driver, through_adapter
 from .rts_smoother import smooth
@@ -86,13 +87,14 @@ def batch(driver: Driver, call: Call) -> object:
         return _stepped(driver, call, constraints)  # an override, which may come back by super()
     if constraints is None and driver.plans.queue:  # those that the override was given
         constraints = driver.plans.queue[::-1]
-    bound, constraints, steps, columns = read_call(
-        call.function, call.args, call.kwargs, constraints
-    )
+    bound = inspect.signature(call.function).bind(None, *call.args, **call.kwargs)
+    bound.arguments["constraints"] = constraints
+    steps = read_batch_filter(bound.arguments, list(bound.arguments)[1])
+    constraints = bound.arguments.pop("constraints")
     if all(bound.arguments.get(name) is None for name in ("Hs", "Rs")):
-        require_columns(driver.kf, columns)
+        require_columns(driver.kf, steps.labels.columns)
     call = replace(call, args=bound.args[1:], kwargs=bound.kwargs)
-    if steps.places is None:
+    if steps.rows is None:
         return _stepped(driver, call, constraints)
     skips = {}
     if steps.repeats is not None:
@@ -104,7 +106,8 @@ def batch(driver: Driver, call: Call) -> object:
         skips["predict"] = lambda *args, **kwargs: next(repeats) or predict(*args, **kwargs)
     with swapped(driver.kf, **skips):
         results: Any = _stepped(driver, call, constraints)
-    return tuple(np.asarray(result)[steps.places] for result in results)
+    order = steps.rows[~steps.gaps].argsort()
+    return tuple(np.asarray(result)[~steps.gaps][order] for result in results)
 
 
 def _stepped(driver: Driver, call: Call, constraints: object) -> object:

@@ -16,8 +16,8 @@ from .._gating.constraints import passing
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
 from .._linalg.stacks import all_deviations
-from .._tables.per_step import values_per_step
-from .._tables.table import as_array
+from .._tables.per_step import one_per_step
+from .._tables.table import as_array, read_table
 from .driver import Driver
 
 
@@ -36,8 +36,8 @@ def _read_run(Xs: object, Ps: object, n: int) -> tuple[Array, Array]:
 
 
 def _read_inputs(us: object, steps: int) -> Array:
-    inputs = as_array(values_per_step(us, steps, "us"), "us", blank=0.0)
-    return require_finite(inputs, "us").reshape(steps, -1)
+    rows = one_per_step(read_table(us, "us").rows, steps, "us", surplus=True)
+    return require_finite(as_array(rows, "us", blank=0.0), "us").reshape(steps, -1)
 
 
 def smooth(driver: Driver, call: Call) -> object:

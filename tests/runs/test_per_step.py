@@ -149,7 +149,7 @@ def test_bad_time_steps(run):
     for kf, dts, message in (
         (WALK.build(), [1, 2], "takes no dt.*Fs and Qs"),
         (unscented(), [1], "each of the 2 steps"),
-        (unscented(), [np.nan, 1], r"dts\[0\] is nan"),
+        (unscented(), [np.nan, 1], r"dts\[0\] contains NaN"),
         (unscented(), pd.Series(pd.to_timedelta([1, 2], "s")), "dts holds timedelta"),
     ):
         with pytest.raises(ck.ConstraintError, match=message):

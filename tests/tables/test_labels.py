@@ -55,6 +55,8 @@ def test_named_dimensions():
     close(many(level(), zs[..., 0].T), many(level(), values[..., :1]))
     close(many(level(2), zs[0].T), many(level(2), values[0]))
     close(many(level(2), xarray.DataArray(values)), many(level(2), values))
+    newest_first = {"a": zs[0, ::-1], "b": zs[1, ::-1]}
+    close(many(level(2), newest_first)[:, ::-1], many(level(2), values))
 
 
 @every_function
@@ -139,6 +141,27 @@ def test_a_file_that_was_read_carelessly(run, text, n, message):
 def test_constraints_are_one_for_each_step(run):
     with pytest.raises(ck.ConstraintError, match=r"2 entries.*3 steps"):
         run(level(), [1, 2, 3], constraints=[ck.Bounds(0), ck.Bounds(upper=9)])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"us": np.ones((2, 1, 2))}, "us has shape"),
+        ({"us": [1, np.nan]}, r"us\[1\] contains NaN"),
+        ({"dts": np.ones((2, 2)), "Qs": lambda dt: dt}, "dts has shape"),
+        ({"dts": [1, 1], "Qs": lambda dt: -dt}, "a result of Qs is not"),
+        ({"P0": [[-1e-9]]}, "P0 is not symmetric and positive"),
+    ],
+)
+def test_bad_inputs(options, message):
+    with pytest.raises(ck.ConstraintError, match=message):
+        many(level(), [1, 2], **options)
+
+
+def test_a_start_may_be_a_column_and_have_rounding():
+    zs, expected = np.ones((2, 3, 2)), {"x0": [3, 4], "P0": np.diag([1.0, 0])}
+    found = many(level(2), zs, x0=[[3], [4]], P0=[[1, 1e-17], [0, -1e-18]])
+    close(found, many(level(2), zs, **expected))
 
 
 def test_one_shape_for_columns():

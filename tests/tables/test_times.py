@@ -1,5 +1,7 @@
 """A table is run in order of time, with its gaps, and each result belongs to its own row."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -184,3 +186,35 @@ def test_a_mangled_table_gives_the_result_of_the_clean_one(seed, spelling, dtype
     table = result.to_frame()
     close(table.iloc[:, 0], expected.ravel(), 1e-6)
     assert form == "xarray" or list(table.index) == list(long.index)
+
+
+@pytest.mark.parametrize("call", [ck.filter_many, ck.smooth])
+@pytest.mark.parametrize("days", [[0, 1, 3, 4, 5], [0, 1, 30, 31, 32]])
+def test_all_that_a_result_has_follows_the_rows(call, days):
+    """Each row's own bounds and what its gate left out too, on a panel that is moved in parts."""
+    rng, dates = np.random.default_rng(0), DAYS[0] + pd.to_timedelta(days, "D")
+    limits = [[ck.Bounds(k), ck.fixed_sum(10 + 80 * (k == 3), gate=1e-4)] for k in range(5)]
+    zs = {key: pd.Series(10 + rng.random(5), dates)[: 5 - key % 2] for key in range(4)}
+    options = {"constraints": pd.Series(limits, dates), "engine": "stepping"}
+    with mock.patch("constrainkf._runs.result._CACHED", 7):
+        found = call(level(), {key: own[::-1] for key, own in zs.items()}, **options)
+    for key, own in zs.items():
+        whole = own.asfreq("D")
+        each = [limits[days.index(k)] if k in days else None for k in range(len(whole))]
+        expected = call(level(), whole, constraints=each).to_frame(level=1 - 1e-15)
+        close(found.to_frame(level=1 - 1e-15).loc[key], expected.loc[own.index[::-1]], 1e-7)
+    marks = [line for line in ck.plot_run(found).axes[-1].lines if len(line.get_xdata())]
+    assert [list(line.get_xdata()) for line in marks] == [[dates.to_numpy()[3]]] * 4
+
+
+def test_a_result_does_not_hold_on_to_its_gaps():
+    x = many(level(), pd.Series([1.0, 2, 3], DAYS[0] + pd.to_timedelta([0, 1, 900], "D")))
+    assert (x if x.base is None else x.base).size == 3
+
+
+@pytest.mark.parametrize("kind", ["EKF", "UKF"])
+def test_rows_with_one_time_in_a_nonlinear_smoother(kind):
+    zs, own = pd.Series([1.0, 2, 4, 9], DAYS[[0, 1, 1, 2]]), {}
+    if kind == "EKF":
+        own = {"HJacobian": lambda x: np.eye(1), "Hx": lambda x: x}
+    close(smooth(level(kind=kind), zs, **own), smooth(level(), zs), 1e-5)
