@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ConstraintError
-from .._inputs import numbers
+from .._inputs import FLOAT, numbers
 from .._linalg.arrays import Array
 from .labels import is_time, readings
 
@@ -99,12 +99,13 @@ def read_table(given: Any, what: str, dims: Any = (), sensors: int | None = None
     """Any table by rows, which iterating would not give. The last two arguments are for xarray."""
     if isinstance(given, np.ndarray | np.generic) and not given.dtype.names:
         return Table(given)
-    if hasattr(type(given), "compute"):  # converting one of Dask's arrays would drop its mask
-        given = given.compute()
+    given = given.compute() if hasattr(type(given), "compute") else given  # Dask's, with its mask
     given = given.collect() if type(given).__name__ == "LazyFrame" else given
     if hasattr(type(given), "coords"):
         return _of_xarray(given, dims, sensors)
     index = given.index if hasattr(given, "iloc") else None
+    if index is not None and given.ndim == 2 and {*given.dtypes} == {FLOAT}:  # as most are
+        return Table(given.to_numpy(), index, list(given.columns))
     if (columns := _named_columns(given)) is None:
         if isinstance(given, np.ndarray) or not hasattr(given, "__array__"):
             return Table(given)
