@@ -1,10 +1,12 @@
 """The errors that constrainkf raises on purpose, and its warning."""
 
+import importlib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 # Where this thread's warnings go in place of being shown, if anywhere.
 _kept: ContextVar[list[str] | None] = ContextVar("constrainkf_warnings", default=None)
@@ -63,6 +65,29 @@ def warn(message: str, category: type[Warning] = ConstraintWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def located(where: str | Callable[[], str]) -> Iterator[None]:
+    """Errors from inside say where they happened. A function is asked that only if there is one."""
+    try:
+        yield
+    except Exception as error:
+        if (place := where() if callable(where) else where) and isinstance(error, ConstraintError):
+            raise type(error)(f"{place}: {error}") from error
+        if place:  # the user's own exception stays what it is
+            error.__notes__ = [*getattr(error, "__notes__", ()), f"in constrainkf, at {place}"]
+        raise
+
+
+def optional(module: str, needed_by: str, extra: str) -> Any:
+    """A module that comes with this extra of the package."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ConstraintError(
+            f"{needed_by} {module.partition('.')[0]}. Install the extra constrainkf[{extra}]."
+        ) from error
 
 
 class NotCached(Exception):

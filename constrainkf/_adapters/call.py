@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from inspect import signature
 from typing import Any
@@ -10,13 +11,17 @@ from typing import Any
 import numpy as np
 
 from .._constraints.base import Constraint
+from .._errors import ConstraintError
 from .._gating.constraints import passing
+from .._inputs import FLOAT, numbers
 from .._linalg.arrays import Array, Estimate
 from .._step.ensemble import project_states
 from .._step.plan import Plan
 
 # A method of a filter, or a function that the user gave it.
 Function = Callable[..., Any]
+# The position and the name of the measurement, in the methods that do not take it first as z.
+_PLACES_OF_Z = {"update_sequential": (1, "z_i")}
 
 
 @dataclass(slots=True, eq=False)
@@ -35,17 +40,21 @@ class Call:
         return "gate" in self.kwargs and "gate" not in signature(self.function).parameters
 
     @property
-    def _place_of_z(self) -> tuple[int, str]:
-        return (1, "z_i") if self.name == "update_sequential" else (0, "z")
-
-    @property
     def z(self) -> Any:
         """The measurement of an update, or None if it has none or that cannot be found."""
-        place, name = self._place_of_z
+        place, name = _PLACES_OF_Z.get(self.name, (0, "z"))
         return self.args[place] if place < len(self.args) else self.kwargs.get(name)
 
-    def with_z(self, z: Array) -> Call:
-        place, name = self._place_of_z
+    def plain_z(self) -> Array | None:
+        """The measurement as floats, or None if there is none, or an override has its own kind."""
+        if (z := self.z) is None or (type(z) is np.ndarray and z.dtype is FLOAT):
+            return z
+        with suppress(ConstraintError):
+            return numbers(z, "z")
+        return None
+
+    def with_z(self, z: object) -> Call:
+        place, name = _PLACES_OF_Z.get(self.name, (0, "z"))
         if place < len(self.args):
             args, kwargs = (*self.args[:place], z, *self.args[place + 1 :]), self.kwargs
         else:

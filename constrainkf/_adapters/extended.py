@@ -28,6 +28,11 @@ def _no_input(shape: tuple[int, ...]) -> Array:
     return u
 
 
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """The arguments of ``HJacobian`` or ``Hx``, of which filterpy lets a single one stand alone."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 class _Earlier:
     """The Jacobian that ``predict_update`` took before predicting."""
 
@@ -70,8 +75,8 @@ class ExtendedUpdate(KnownUpdate):
         return H
 
     def _linearized(self) -> Array:
-        args = self.args if isinstance(self.args, tuple) else (self.args,)
-        return require_finite(self._jacobian(self.x_prior, *args), "HJacobian's result")
+        H = self._jacobian(self.x_prior, *as_tuple(self.args))
+        return require_finite(H, "HJacobian's result")
 
     def _difference(self, z: Array, expected: Array) -> Array:
         """The user's residual, on two arrays of one shape, laid out like the state."""
@@ -126,9 +131,6 @@ class ExtendedUpdate(KnownUpdate):
             residual=difference,
         )
 
-    def _model(self) -> tuple[Array, Array, Array]:
-        return self.H, self.R, np.zeros(self.H.T.shape)
-
 
 class ExtendedAdapter(FilterpyAdapter[Extended]):
     base = stock = ExtendedKalmanFilter
@@ -156,7 +158,7 @@ class ExtendedAdapter(FilterpyAdapter[Extended]):
         u: Any = 0,
     ) -> tuple[Call, Call]:
         """``predict_update`` as two calls. Like filterpy's, it takes H before predicting."""
-        H = HJacobian(self.read(kf)[0], *(args if isinstance(args, tuple) else (args,)))
+        H = HJacobian(self.read(kf)[0], *as_tuple(args))
         update = self._call(kf, "update", z, _Earlier(H), Hx, hx_args=hx_args)
         return Call(kf, _predict_linearly, "predict", (u,), {}), update
 

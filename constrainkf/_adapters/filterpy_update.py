@@ -62,7 +62,8 @@ class KnownUpdate(Update):
     given: Any  # z as the user passed it
     z: Array
     R: Any
-    H: Any = None
+    H: Any = None  # which a UKF has not
+    M: Any = None  # the covariance of the prior's error and the noise, unless it is zero
     overridden = False  # the function is a subclass's, and only its arguments are known
     _redundancy: Redundancy | None = None
     _S: Array | None = None  # as the filter computed it, with gaps and redundant entries hidden
@@ -150,7 +151,7 @@ class KnownUpdate(Update):
         raise NotImplementedError
 
     def _skip(self) -> None:
-        raise NotImplementedError
+        self.result = self.function(self.kf, None)
 
     def _measure(self) -> None:
         raise NotImplementedError
@@ -159,15 +160,14 @@ class KnownUpdate(Update):
         """Call this update with those rows under the real measurement's."""
         raise NotImplementedError
 
-    def _model(self) -> tuple[Array, Array, Array] | None:
-        """H, R and M of the measurement, if the filter has them."""
-        return None
-
     def measurement(self) -> Measurement | None:
         if self._measurement is None and self._S is not None and not self.steady:
             y, S, K = self.kf.y.ravel(), self._S, self.kf.K
-            model = self._model() if self.replaceable else None
-            self._measurement = Measurement(y, S, K, *model) if model else from_gain(y, S, K)
+            if self.replaceable and (H := self.H) is not None:
+                M = np.zeros(H.T.shape) if self.M is None else self.M
+                self._measurement = Measurement(y, S, K, H, self.R, M)
+            else:
+                self._measurement = from_gain(y, S, K)
         return self._measurement
 
     def set_gain(self, K: Array) -> None:

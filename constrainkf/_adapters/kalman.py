@@ -37,9 +37,6 @@ class KalmanUpdate(KnownUpdate):
     def _reported_z(self) -> Array:
         return self._laid_out(self.z.copy())
 
-    def _skip(self) -> None:
-        self.result = self.function(self.kf, None)
-
     def _linearized(self) -> Array:
         return read_matrix(self.kf.H if self.H is None else self.H, self.z, len(self.x_prior), "H")
 
@@ -66,9 +63,6 @@ class KalmanUpdate(KnownUpdate):
         z = np.concatenate([self._z.ravel(), z])
         self._call(function, z, below(self.R, R), np.concatenate((self.H, H)))
 
-    def _model(self) -> tuple[Array, Array, Array]:
-        return self.H, self.R, np.zeros(self.H.T.shape)
-
 
 class CorrelatedUpdate(KalmanUpdate):
     def _measure(self) -> None:
@@ -88,9 +82,6 @@ class CorrelatedUpdate(KalmanUpdate):
     def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         with swapped(self.kf, M=np.pad(self.M, ((0, 0), (0, len(z))))):
             super().stack(function, z, H, R)
-
-    def _model(self) -> tuple[Array, Array, Array]:
-        return self.H, self.R, self.M
 
 
 class SteadyUpdate(KalmanUpdate):

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._errors import ConstraintError
-from .._inputs import FLOAT, numbers
+from .._inputs import FLOAT
 from .._linalg.arrays import Array, count
 from .._linalg.dense import absolute_sum
 from .._step.update import Measurement, Traces, Update
@@ -50,19 +50,9 @@ def _infinite_variances(call: Call, size: int) -> Array | None:
     return None
 
 
-def _z_of(call: Call) -> Any:
-    return call.args[0] if call.args else call.kwargs.get("z")
-
-
 def peek(call: Call) -> Seen | None:
-    """The call's first argument and its gaps, or None if that is no plain measurement."""
-    z = _z_of(call)
-    if type(z) is not ndarray or z.dtype is not FLOAT:
-        try:
-            z = None if z is None else numbers(z, "z")
-        except ConstraintError:
-            return None
-    if z is None or (z.ndim > 1 and z.size not in z.shape) or not z.size:
+    """The call's measurement and its gaps, or None if it has no plain one."""
+    if (z := call.plain_z()) is None or (z.ndim > 1 and z.size not in z.shape) or not z.size:
         return None
     infinite = _infinite_variances(call, z.size)
     return read_measurement(
@@ -78,7 +68,7 @@ def has_gaps(call: Call) -> bool:
 def is_gap(call: Call) -> bool:
     """Whether an update is plainly given no measurement."""
     seen = peek(call)
-    return _z_of(call) is None or (seen is not None and seen[1] is not None and bool(seen[1].all()))
+    return call.z is None or (seen is not None and seen[1] is not None and bool(seen[1].all()))
 
 
 def size_of_R(call: Call) -> int:
@@ -86,6 +76,23 @@ def size_of_R(call: Call) -> int:
     kf = call.kf.__dict__
     size: int = kf.get("dim_z") or kf.get("_dim_z") or 0
     return size if (seen := peek(call)) is None or seen[0].size == size else 0
+
+
+@lru_cache(maxsize=256)
+def takes_same_arguments(name: str, override: Function, original: Function | None) -> bool:
+    """Whether an override is of filterpy's update, and has all its arguments and their defaults."""
+    if name != "update" or original is None:
+        return False
+    theirs, ours = (list(inspect.signature(f).parameters.values()) for f in (override, original))
+    theirs, ours = (
+        [p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD][2:]
+        for parameters in (theirs, ours)
+    )
+    same = all(
+        a.name == b.name and a.default is b.default for a, b in zip(theirs, ours, strict=False)
+    )
+    takes_any = inspect.getfullargspec(inspect.unwrap(override)).varkw is not None
+    return same and (len(theirs) >= len(ours) or takes_any)
 
 
 class OpaqueUpdate(Update):
@@ -100,38 +107,24 @@ class OpaqueUpdate(Update):
         self.P_prior = P
         self.earlier_gain = getattr(call.kf, "K", None)
 
-    def run(self, function: Function, seen: Seen | None, lay_out: bool = False) -> None:
+    def run(self, seen: Seen | None, lay_out: bool = False) -> None:
         """``seen`` is the measurement among the arguments, if there is one.
 
         It is made flat or a column, as x is, if ``lay_out`` is set or if it proves to need that.
         """
-        call = self.call
-        if seen is None or (seen[1] is None and seen[0].ndim == self.x_prior.ndim):
-            self.result = function(call.kf, *call.args, **call.kwargs)
-        else:
-            self._run_laid_out(function, *seen, lay_out)
-
-    def _run_laid_out(
-        self, function: Function, z: Array, missing: Array | None, always: bool
-    ) -> None:
-        kf, x, args, kwargs = self.call.kf, self.x_prior, self.call.args, self.call.kwargs
-
-        def call(z: object) -> None:
-            if args:
-                self.result = function(kf, z, *args[1:], **kwargs)
-            else:
-                self.result = function(kf, **{**kwargs, "z": z})
-
-        before, laid_out = vars(kf).copy(), z.reshape(-1, *x.shape[1:]).copy()
-        given = args[0] if args else kwargs["z"]
-        if missing is not None:
-            given = None if missing.all() else z.copy()
-        call(laid_out if always and np.ndim(given) else given)
-        shape = np.shape(getattr(kf, "x", x))
-        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim and not always:
+        call, x = self.call, self.x_prior
+        if seen is None or (seen[1] is None and seen[0].ndim == x.ndim):
+            self.result = call.run()
+            return
+        (z, missing), before = seen, vars(call.kf).copy()
+        laid_out = z.reshape(-1, *x.shape[1:]).copy()
+        given: Any = call.z if missing is None else None if missing.all() else z.copy()
+        self.result = call.with_z(laid_out if lay_out and np.ndim(given) else given).run()
+        shape = np.shape(getattr(call.kf, "x", x))
+        if len(shape) == 2 and shape[1] > 1 and z.ndim != x.ndim and not lay_out:
             # A flat z met a column x, or the reverse, and NumPy broadcast them to a square.
-            vars(kf).update(before)
-            call(laid_out)
+            vars(call.kf).update(before)
+            self.result = call.with_z(laid_out).run()
 
     @property
     def traces(self) -> Traces | None:
@@ -140,7 +133,8 @@ class OpaqueUpdate(Update):
 
     @property
     def takes_gaps(self) -> bool:
-        return False
+        original = getattr(getattr(self.adapter, "stock", None), "update", None)
+        return takes_same_arguments(self.call.name, self.call.function, original)
 
     def measurement(self) -> Measurement | None:
         found = self.adapter.innovation(self.call.kf)

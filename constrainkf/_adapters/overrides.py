@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
-from functools import lru_cache
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .adapter import Adapter
 from .call import Call, Function
 from .filterpy_update import KnownUpdate
 from .measurements import tidy
-from .opaque import OpaqueUpdate, peek
+from .opaque import OpaqueUpdate, peek, takes_same_arguments
 
 # An override has passed the stacked rows on if y and S are as expected to this fraction.
 _UNCHANGED = 1e-6
@@ -69,40 +68,6 @@ class _Stacked(Update):
         return kf.x.ravel(), kf.P
 
 
-class _Override(OpaqueUpdate):
-    @property
-    def takes_gaps(self) -> bool:
-        original = getattr(getattr(self.adapter, "stock", None), "update", None)
-        return self.call.name == "update" and _takes_same_arguments(self.call.function, original)
-
-
-@lru_cache(maxsize=256)
-def _takes_same_arguments(override: Function, original: Function) -> bool:
-    """Whether an override takes every argument of filterpy's method, with the same defaults."""
-    theirs, ours = (list(inspect.signature(f).parameters.values()) for f in (override, original))
-    theirs, ours = (
-        [p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD][2:]
-        for parameters in (theirs, ours)
-    )
-    same = all(
-        a.name == b.name and a.default is b.default for a, b in zip(theirs, ours, strict=False)
-    )
-    takes_any = inspect.getfullargspec(inspect.unwrap(override)).varkw is not None
-    return same and (len(theirs) >= len(ours) or takes_any)
-
-
-def _bound(
-    bind: Callable[..., KnownUpdate], call: Call, original: Function | None
-) -> KnownUpdate | None:
-    """The call with filterpy's names for its arguments, if those are what it has."""
-    if call.name != "update" or not (original and _takes_same_arguments(call.function, original)):
-        return None
-    try:
-        return bind(call.kf, original if call.stacks else call.function, *call.args, **call.kwargs)
-    except TypeError:
-        return None
-
-
 def run_override(
     adapter: Adapter,
     bind: Callable[..., KnownUpdate],
@@ -112,19 +77,23 @@ def run_override(
     P: Array,
 ) -> Update:
     """Run an override from the prior x and P, with any gaps hidden and any rows stacked."""
-    # The first argument of update_sequential is no measurement.
-    seen = None if call.name == "update_sequential" else peek(call)
-    x, P = x.copy(), P.copy()  # it may edit them
+    seen = None if call.name == "update_sequential" else peek(call)  # whose z is only a part
+    x, P, known = x.copy(), P.copy(), None  # it may edit them
+    is_rewritten = seen and (call.stacks or seen[1] is not None)
+    if is_rewritten and takes_same_arguments(call.name, call.function, original):
+        with suppress(TypeError):  # the call has arguments that are not filterpy's
+            function = original if call.stacks else call.function
+            known = bind(call.kf, function, *call.args, **call.kwargs)
     if call.stacks:
-        if seen is None or (known := _bound(bind, call, original)) is None:
+        if known is None:
             raise OverrideDiffers
         return _Stacked(known, call.function, x, P)
-    if seen and seen[1] is not None and (known := _bound(bind, call, original)):
+    if known is not None:
         known.run(x, P)
         known.overridden = known.disturbed = True
         return known
     if type(call.kf.R) is not np.ndarray:
         tidy(call.kf, "R")
-    opaque = _Override(adapter, call, x, P)
-    opaque.run(call.function, seen)
+    opaque = OpaqueUpdate(adapter, call, x, P)
+    opaque.run(seen)
     return opaque

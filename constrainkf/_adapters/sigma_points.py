@@ -81,9 +81,7 @@ def _tightened(polyhedron: Polyhedron, sigmas: Array) -> Polyhedron:
 
 def is_crossed(plan: Plan, sigmas: Array) -> bool:
     """Whether any sigma point lies outside the plan's bounds or linear inequalities."""
-    polyhedron = _tightened(plan.system.polyhedron, sigmas)
-    values = polyhedron.of(sigmas.T).T
-    return bool(count(values < polyhedron.lower) or count(values > polyhedron.upper))
+    return bool(count(_tightened(plan.system.polyhedron, sigmas).excludes(sigmas)))
 
 
 def _confinements(plan: Plan) -> Iterator[Polyhedron]:

@@ -57,9 +57,6 @@ class UnscentedUpdate(KnownUpdate):
     def _reported_z(self) -> object:
         return self.given if self.given is not self.z and np.isscalar(self.given) else self.z.copy()
 
-    def _skip(self) -> None:
-        self.result = self.function(self.kf, None)
-
     def _expected(self, x: Array, /, **hx_args: object) -> Array:
         value = self.hx(x, **hx_args) if hx_args else self.hx(x)
         if type(value) is not np.ndarray or value.shape != (self.z.size,):

@@ -105,7 +105,13 @@ class Constraint:
         return ""
 
     def _layout(self, size: int) -> Layout:
-        raise NotImplementedError
+        """What it asks of so many values."""
+        own, label = self.__dict__, self._label
+        if self._is_equality:
+            return _equality_layout(own["b"], own["noise"], size, label)
+        noise, what = own.get("noise"), f"{label}: each limit"
+        noise = np.zeros(size) if noise is None else sized(noise, size, f"{label}: noise")
+        return Layout(sized(own["lower"], size, what), sized(own["upper"], size, what), noise)
 
     def _for_states(self, n: int) -> Constraint:
         """The constraint as it applies to a state of n entries."""
@@ -214,14 +220,6 @@ def read_interval(lower: Any, upper: Any, label: str) -> tuple[Array, Array]:
     return low, high
 
 
-def interval_layout(
-    lower: Array, upper: Array, size: int, label: str, noise: Array | None = None
-) -> Layout:
-    what = f"{label}: each limit"
-    noise = np.zeros(size) if noise is None else sized(noise, size, f"{label}: noise")
-    return Layout(sized(lower, size, what), sized(upper, size, what), noise)
-
-
 def read_variances(noise: Any, label: str) -> Array | None:
     """The noise of an inequality, which is independent from row to row."""
     if (found := read_noise(noise, label)) is None or found.ndim == 1:
@@ -257,7 +255,7 @@ def read_noise(noise: Any, label: str) -> Array | None:
     return array
 
 
-def equality_layout(b: Array, noise: Array | None, size: int, label: str) -> Layout:
+def _equality_layout(b: Array, noise: Array | None, size: int, label: str) -> Layout:
     b = sized(b, size, f"{label}: b")
     if noise is None:
         return Layout(b, b, np.zeros(size))

@@ -29,6 +29,8 @@ class Censored(Interval):
         Used in errors.
     """
 
+    _fields = ("lower", "upper", "indices")
+
     @explains_arguments
     def __init__(
         self,
@@ -37,7 +39,7 @@ class Censored(Interval):
         indices: Indices = None,
         name: str | None = None,
     ) -> None:
-        super().__init__(lower, upper, indices, name)
+        self._set_up(self._begin(name), lower, upper, indices)
         _require_range(self.lower, self.upper, self._label)
 
     def _without_equalities(self) -> None:

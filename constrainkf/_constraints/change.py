@@ -29,6 +29,8 @@ class ChangeBounds(Interval):
         likely than that under them, as at a refill or a reset, and go on from there.
     """
 
+    _fields = ("lower", "upper", "indices")
+
     @explains_arguments
     def __init__(
         self,
@@ -39,8 +41,7 @@ class ChangeBounds(Interval):
         *,
         gate: float | None = None,
     ) -> None:
-        super().__init__(lower, upper, indices, name)
-        self._begin(name, gate)
+        self._set_up(self._begin(name, gate), lower, upper, indices)
 
     def _without_equalities(self) -> Constraint:
         return self  # limits that meet fix a change, but make no equality on one step's state

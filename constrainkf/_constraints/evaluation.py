@@ -15,7 +15,7 @@ from .._solvers.status import Budget
 from .._solvers.surface import Surface, linearized
 from .base import Constraint
 from .jacobians import Function, JacobianHook, Surroundings
-from .row_kinds import RowKinds, Rows, chosen, selections
+from .row_kinds import RowKinds, Rows, chosen
 from .system import System
 
 
@@ -41,7 +41,7 @@ def _sort(system: System, x: Array) -> RowKinds:
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     masks = {c: np.array([owner is c for owner in owners]) for c in system.gated if c in nonlinear}
     gated: dict[Constraint, Rows] = {c: chosen(mask & (hard | soft)) for c, mask in masks.items()}
-    kinds = selections(hard, soft, inequality)
+    kinds = hard, soft, inequality
     certain = chosen(hard & ~np.any([*masks.values()], axis=0))
     return RowKinds(own, spans, owners, lower, upper, noise, gated, certain, limits, *kinds)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,7 @@ from .._linalg.polyhedron import Polyhedron
 from .base import (
     Constraint,
     Indices,
-    Layout,
-    equality_layout,
     explains_arguments,
-    interval_layout,
     positions,
     read_indices,
     read_interval,
@@ -123,9 +120,6 @@ class LinearEquality(Linear):
         self._store(A=A, b=b, noise=read_noise(noise, label))
         self._hard_rows(A.shape[1])
 
-    def _layout(self, size: int) -> Layout:
-        return equality_layout(self.b, self.noise, size, self._label)
-
 
 class LinearInequality(Linear):
     """lower ≤ A x ≤ upper. A row with equal limits is an equality.
@@ -160,12 +154,10 @@ class LinearInequality(Linear):
     ) -> None:
         label = self._begin(name)
         A = _read_matrix(A, label)
-        lower, upper, _, _ = interval_layout(*read_interval(lower, upper, label), len(A), label)
+        ends = read_interval(lower, upper, label)
+        lower, upper = (sized(end, len(A), f"{label}: each limit") for end in ends)
         self._store(A=A, lower=lower, upper=upper, noise=read_variances(noise, label))
         self._hard_rows(A.shape[1])
-
-    def _layout(self, size: int) -> Layout:
-        return interval_layout(self.lower, self.upper, size, self._label, self.noise)
 
     def _turned(self, turns: Array) -> Constraint:
         shift = self.A.dot(turns) * ((self.A != 0).sum(axis=1) == 1)
@@ -189,20 +181,11 @@ class LinearInequality(Linear):
 class Interval(Constraint):
     """A lower and an upper limit for each of some states."""
 
-    _fields: ClassVar[tuple[str, ...]] = ("lower", "upper", "indices")
     lower: Array
     upper: Array
     indices: Array | slice | None
 
-    @explains_arguments
-    def __init__(
-        self,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
-        indices: Indices = None,
-        name: str | None = None,
-    ) -> None:
-        label = self._begin(name)
+    def _set_up(self, label: str, lower: Any, upper: Any, indices: Indices) -> None:
         lower, upper = read_interval(lower, upper, label)
         indices = read_indices(indices, f"{label}: indices")
         self._store(lower=lower, upper=upper, indices=indices)
@@ -215,9 +198,6 @@ class Interval(Constraint):
     def _matrix(self, n: int) -> Array:
         rows: Array = 1.0 * (self._states(n)[:, None] == np.arange(n))
         return rows
-
-    def _layout(self, size: int) -> Layout:
-        return interval_layout(self.lower, self.upper, size, self._label)
 
 
 class Bounds(Interval, Linear):
@@ -236,7 +216,7 @@ class Bounds(Interval, Linear):
         a measurement, which counts once for each prediction. Rows of zero variance stay hard.
     """
 
-    _fields = (*Interval._fields, "noise")
+    _fields = ("lower", "upper", "indices", "noise")
     noise: Array | None = None
 
     @explains_arguments
@@ -249,12 +229,8 @@ class Bounds(Interval, Linear):
         *,
         noise: ArrayLike | None = None,
     ) -> None:
-        if noise is not None:
-            self._store(noise=read_variances(noise, self._begin(name)))
-        super().__init__(lower, upper, indices, name)
-
-    def _layout(self, size: int) -> Layout:
-        return interval_layout(self.lower, self.upper, size, self._label, self.noise)
+        self._store(noise=read_variances(noise, label := self._begin(name)))
+        self._set_up(label, lower, upper, indices)
 
     def _values(self, x: Array) -> Array:
         values: Array = x[self._states(len(x))]

@@ -15,10 +15,7 @@ from .._linalg.arrays import Array
 from .._solvers.surface import UndefinedError
 from .base import (
     Constraint,
-    Layout,
-    equality_layout,
     explains_arguments,
-    interval_layout,
     read_interval,
     read_noise,
     read_variances,
@@ -119,9 +116,6 @@ class NonlinearEquality(Nonlinear):
         if len(self.b) > 1:
             self._layout(len(self.b))
 
-    def _layout(self, size: int) -> Layout:
-        return equality_layout(self.b, self.noise, size, self._label)
-
 
 class NonlinearInequality(Nonlinear):
     """lower ≤ fun(x) ≤ upper.
@@ -161,6 +155,3 @@ class NonlinearInequality(Nonlinear):
         lower, upper = read_interval(lower, upper, label := self._begin(name))
         self._store_functions(fun, jacobian)
         self._store(lower=lower, upper=upper, noise=read_variances(noise, label))
-
-    def _layout(self, size: int) -> Layout:
-        return interval_layout(self.lower, self.upper, size, self._label, self.noise)

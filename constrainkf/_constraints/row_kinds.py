@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,8 @@ def chosen(mask: Array) -> Rows:
     return ALL if found == len(mask) else mask.nonzero()[0] if found else NONE
 
 
-class RowKinds(NamedTuple):
+@dataclass(eq=False)
+class RowKinds:
     """What each row asks. That is known once the functions have been called."""
 
     layouts: list[Layout]  # of the users' functions
@@ -36,23 +37,13 @@ class RowKinds(NamedTuple):
     is_hard: Array
     is_soft: Array
     is_inequality: Array
-    hard: Rows
-    equality: Rows  # hard or soft
-    inequality: Rows
-    not_soft: Rows  # hard equalities and inequalities
+
+    def __post_init__(self) -> None:
+        hard, soft, inequality = self.is_hard, self.is_soft, self.is_inequality
+        self.hard, self.inequality = chosen(hard), chosen(inequality)
+        self.equality = chosen(hard | soft) if count(soft) else self.hard
+        self.not_soft = chosen(hard | inequality)
 
     def without(self, rows: Array) -> RowKinds:
         """With the equalities in this mask asking nothing."""
-        kinds = selections(self.is_hard & ~rows, self.is_soft & ~rows, self.is_inequality)
-        layouts, spans, owners, lower, upper, noise, gated, certain, limits, *_ = self
-        return RowKinds(layouts, spans, owners, lower, upper, noise, gated, certain, limits, *kinds)
-
-
-def selections(
-    hard: Array, soft: Array, inequality: Array
-) -> tuple[Array, Array, Array, Rows, Rows, Rows, Rows]:
-    """The last fields of ``RowKinds``, from its three masks."""
-    hard_rows = chosen(hard)
-    equalities = chosen(hard | soft) if count(soft) else hard_rows
-    rows = hard_rows, equalities, chosen(inequality), chosen(hard | inequality)
-    return hard, soft, inequality, *rows
+        return replace(self, is_hard=self.is_hard & ~rows, is_soft=self.is_soft & ~rows)

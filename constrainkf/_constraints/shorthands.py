@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._errors import ConstraintError
 from .._inputs import vector
 from .._linalg.arrays import Array
-from .base import Constraint, Indices, Layout, equality_layout, positions, read_indices, read_noise
+from .base import Constraint, Indices, positions, read_indices, read_noise
 from .linear import Linear
 from .nonlinear import NonlinearEquality
 from .norms import Norms
@@ -24,7 +24,13 @@ def _number(value: Any, what: str) -> float:
     return float(array[0])
 
 
-class _FixedSum(Linear):
+class _Shorthand(Constraint):
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle names the public function that makes it, which its ``_kind`` does too."""
+        return partial(globals()[self._kind], **self._keywords()), (*self._arguments().values(),)
+
+
+class _FixedSum(_Shorthand, Linear):
     _fields = ("total", "indices", "noise")
     _is_equality = True
     _kind = "fixed_sum"
@@ -39,6 +45,7 @@ class _FixedSum(Linear):
             indices=read_indices(indices, f"{label}: indices"),
             noise=read_noise(noise, label),
         )
+        self._store(b=np.array([self.total]))
         self._layout(1)
 
     def _matrix(self, n: int) -> Array:
@@ -46,14 +53,8 @@ class _FixedSum(Linear):
         row[0, positions(self.indices, n, f"{self._label}: indices")] = 1.0
         return row
 
-    def _layout(self, size: int) -> Layout:
-        return equality_layout(np.array([self.total]), self.noise, size, self._label)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return partial(fixed_sum, **self._keywords()), (*self._arguments().values(),)
-
-
-class Norm(NonlinearEquality):
+class Norm(_Shorthand, NonlinearEquality):
     """|x[first] − x[second]| = length, where there may be no second point."""
 
     def _set_up(self, length: float, noise: Any, **sets: Any) -> None:
@@ -98,9 +99,6 @@ class _UnitNorm(Norm):
         self._begin(name, gate)
         self._set_up(1.0, noise, indices=indices)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return partial(unit_norm, **self._keywords()), (*self._arguments().values(),)
-
 
 class _FixedDistance(Norm):
     _fields = ("first", "second", "distance", "noise")
@@ -123,9 +121,6 @@ class _FixedDistance(Norm):
     def _details(self) -> str:
         first, second = (np.asarray(self.__dict__[key]).tolist() for key in ("first", "second"))
         return f" between {first} and {second}"
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return partial(fixed_distance, **self._keywords()), (*self._arguments().values(),)
 
 
 def unit_norm(

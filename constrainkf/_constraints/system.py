@@ -65,7 +65,7 @@ class System:
     conflict: str | None = None
     _box: list[tuple[int, float, float]] | None = None
     _elimination: Elimination | None = None
-    _quieter: System | None = None
+
     _gain: tuple[Array, Equalities, Gain] | None = None
 
     def __init__(
@@ -271,19 +271,6 @@ class System:
         if self._elimination is None and not rows.may_fix and self.n <= SMALL:
             self._elimination = Elimination(rows)
         return self._elimination
-
-    def linear_part(self) -> System:
-        return System(tuple(self.linear), self.n, self.muted)
-
-    def without(self, counted: tuple[Constraint, ...]) -> System:
-        """The system without the noisy rows of the soft constraints in ``counted``."""
-        muted = tuple(c for c in self.soft_constraints if any(map(c._same, counted)))
-        if not muted:
-            return self
-        quieter = self._quieter
-        if quieter is None or quieter.muted != muted:
-            quieter = self._quieter = System(self.constraints, self.n, muted)
-        return quieter
 
 
 def build(given: tuple[object, ...], n: int, lenient: bool = False) -> System:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg.arrays import Array, Estimate
-from .._linalg.roots import CERTAIN
-from .._linalg.stacks import all_deviations, applied, spectra, transposed
+from .._linalg.roots import CERTAIN, deviations, reciprocal
+from .._linalg.stacks import applied, spectra, transposed
 
 # A variance below this fraction of the prior's, or a change of it so small, may be rounding.
 _RESOLVED = 1e-9
@@ -18,20 +18,11 @@ _RESOLVED = 1e-9
 _UNMEASURED = 0.01
 
 
-def _diagonals(Ms: Array) -> Array:
-    return np.einsum("kii->ki", Ms)  # type: ignore[no-any-return]
-
-
-def _reciprocals(values: Array) -> Array:
-    """With zero for zero."""
-    return 1 / np.where(values > 0, values, np.inf)
-
-
 def _whitening(Ps: Array, least: float) -> tuple[Array, Array]:
     """A root of each P and its inverse, but for directions with the ``least`` share of variance."""
-    values, vectors = spectra(Ps, sigma := all_deviations(Ps))
+    values, vectors = spectra(Ps, sigma := deviations(Ps))
     lengths = np.sqrt(values * (values > least))[:, None]
-    inverse = _reciprocals(sigma)[..., None] * vectors * _reciprocals(lengths)
+    inverse = reciprocal(sigma)[..., None] * vectors * reciprocal(lengths)
     return sigma[..., None] * vectors * lengths, transposed(inverse)
 
 
@@ -41,8 +32,8 @@ def measured_afresh(prior: Estimate, y: Array, H: Array, R: Array) -> tuple[Esti
     The filter's own update shows nothing of a row that its prediction has met exactly. The first
     axis is the step.
     """
-    information = applied(transposed(H * H), _reciprocals(_diagonals(R)))
-    x, P = prior[0], prior[1] + _reciprocals(information)[..., None] * np.eye(H.shape[2])
+    information = applied(transposed(H * H), reciprocal(deviations(R) ** 2))
+    x, P = prior[0], prior[1] + reciprocal(information)[..., None] * np.eye(H.shape[2])
     _, W = _whitening(H @ P @ transposed(H) + R, CERTAIN)
     gain = transposed(W @ H @ P)  # on the whitened innovation
     return (x, P), (x + applied(gain @ W, y), P - gain @ transposed(gain))
@@ -66,6 +57,6 @@ def parity_residuals(
     noises = seen / np.where(seen, gain, 1.0) - seen
     variance, residual = applied(rows**2, noises) + noise, violation + applied(rows, move * noises)
     measured = applied(rows**2, 1.0 * ~seen) < _UNMEASURED * variance
-    measured &= variance > _RESOLVED * applied(G**2, _diagonals(prior[1]))
+    measured &= variance > _RESOLVED * applied(G**2, deviations(prior[1]) ** 2)
     standardized: Array = residual / np.sqrt(np.where(measured, variance, np.nan))
     return standardized

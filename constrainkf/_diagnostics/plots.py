@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._constraints.base import positions, read_indices
 from .._constraints.system import System
-from .._errors import ConstraintError
+from .._errors import ConstraintError, optional
 from .._linalg.arrays import Array
 from .._linalg.roots import thin_root
 from .rows import measure
@@ -23,14 +22,10 @@ BEFORE, AFTER, CONSTRAINT = "tab:gray", "tab:blue", "tab:red"
 _GRID = 61  # points along each axis at which the constraints are evaluated
 
 
-def pyplot() -> ModuleType:
-    try:
-        from matplotlib import pyplot as module
-    except ImportError as error:
-        raise ConstraintError(
-            "plots need matplotlib. Install the extra constrainkf[plot]."
-        ) from error
-    return module
+def subplots(*shape: int, **options: Any) -> Any:
+    """A new figure and its axes."""
+    pyplot = optional("matplotlib.pyplot", "plots need", "plot")
+    return pyplot.subplots(*shape, layout="constrained", **options)
 
 
 def _ellipse(x: Array, P: Array) -> Array:
@@ -114,7 +109,7 @@ def plot_step(kf: Any, states: Sequence[int] = (0, 1), ax: Axes | None = None) -
     pair = positions(read_indices(states, "states"), len(report.x), "states")
     if len(pair) != 2:
         raise ConstraintError(f"states is {states}. Pass the two states to draw.")
-    ax = pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    ax = subplots()[1] if ax is None else ax
     for label, color, x, P in (
         ("unconstrained", BEFORE, report.x_unconstrained, report.P_unconstrained),
         ("constrained", AFTER, report.x, report.P),

@@ -64,7 +64,7 @@ def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | Non
     H = slope(traces, P)
     y, R = y.ravel(), S - H.dot(P).dot(H.T)
     present = (y != 0) | K.any(axis=0)
-    x_given, P_given = _constrained(plan.certain(), x, P, anchor)
+    x_given, P_given = _constrained(plan.certain, x, P, anchor)
     return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces, (x, P))
 
 
@@ -72,7 +72,7 @@ def moved(
     plan: Plan, seen: Innovation, y: Array, H: Array, prior: Estimate, anchor: Anchor | None = None
 ) -> Innovation:
     """The innovation of the same measurement from another prior, at which it has this y and H."""
-    x, P = _constrained(plan.certain(), *prior, anchor)
+    x, P = _constrained(plan.certain, *prior, anchor)
     return seen._replace(y=y - H.dot(x - prior[0]), H=H, x=x, P=P, prior=prior)
 
 

@@ -103,7 +103,7 @@ def screen(
     prior = x_prior, P_prior = update.x_prior.ravel(), update.P_prior
     if screening.halts:
         raise Halted(traces, prior, anchor, update.takes_gaps)
-    certain, tangents = plan.certain().system, None
+    certain, tangents = plan.certain.system, None
     rows = certain.equalities
     try:
         if certain.nonlinear_equalities and (tangents := plan.tangents(x_prior, P)):

@@ -139,7 +139,6 @@ class Registry:
                 self.jacobian,
                 method.inequalities,
                 foreign,
-                stacks=augment is not None,
                 sets_gain="restrict_gain" in owner.hooks,
             )
         return method, self._hooks[name]

@@ -83,6 +83,11 @@ class Polyhedron(NamedTuple):
         values = self.of(x)
         return not (count(values < self.lower) or count(values > self.upper))
 
+    def excludes(self, xs: Array) -> Array:
+        """For each state along the last axis of xs, whether it lies outside."""
+        values = self.of(xs.reshape(-1, xs.shape[-1]).T).T
+        return np.reshape(((values < self.lower) | (values > self.upper)).any(1), xs.shape[:-1])
+
     def clip(self, x: Array) -> Array:
         """x within the bounds."""
         if len(self.states):

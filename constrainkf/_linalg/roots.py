@@ -25,13 +25,15 @@ class IndefiniteError(ConstraintError):
 
 
 def deviations(P: Array) -> Array:
-    sigma: Array = np.sqrt(np.maximum(P.diagonal(), 0.0))
+    """Of the states under a covariance, or under each of a stack of them."""
+    sigma: Array = np.sqrt(np.maximum(P.diagonal(0, -2, -1), 0.0))
     return sigma
 
 
-def _reciprocal(sigma: Array) -> Array:
-    inverse: Array = np.reciprocal(
-        sigma if count(sigma) == len(sigma) else np.where(sigma > 0, sigma, np.inf)
+def reciprocal(sigma: Array) -> Array:
+    """With zero for zero."""
+    inverse: Array = 1 / (
+        sigma if count(sigma) == sigma.size else np.where(sigma > 0, sigma, np.inf)
     )
     return inverse
 
@@ -50,7 +52,7 @@ def _regularization(n: int) -> tuple[Array, Array]:
 
 def spectrum(P: Array, sigma: Array) -> tuple[Array, Array]:
     """Rising eigenvalues, and eigenvectors, of P with each state divided by its ``sigma``."""
-    inverse = _reciprocal(sigma)
+    inverse = reciprocal(sigma)
     C = P * inverse * inverse[:, None]
     # Rounding can give states of almost no variance correlations far beyond one.
     values, vectors = eigh(np.minimum(np.maximum(C + C.T, -2.0), 2.0))
@@ -69,7 +71,7 @@ def thin_root(P: Array, sigma: Array | None = None) -> Array:
     carries its rounding.
     """
     scale = (np.sqrt(np.abs(P.diagonal())) if sigma is None else sigma)[:, None]
-    inverse = _reciprocal(scale)
+    inverse = reciprocal(scale)
     L = pivoted_cholesky(P * inverse * inverse.T)
     if L is not None:
         return scale * L
@@ -162,7 +164,7 @@ def generalized_inverse(P: Array) -> Array:
     if values[0] > CERTAIN:
         return np.linalg.inv(P)
     keep = values > CERTAIN
-    return square(_reciprocal(sigma)[:, None] * vectors[:, keep] / np.sqrt(values[keep]))
+    return square(reciprocal(sigma)[:, None] * vectors[:, keep] / np.sqrt(values[keep]))
 
 
 def drop_rounding(P: Array, before: Array) -> Array:

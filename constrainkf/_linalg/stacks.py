@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import EPS, Array, count
+from .roots import deviations
 
 # Noise is singular if some direction has less than this fraction of its states' variances.
 _SINGULAR = 1e-6
@@ -18,11 +19,6 @@ def applied(Ms: Array, xs: Array) -> Array:
     """Each matrix times its step's vector."""
     found: Array = xs.dot(Ms[0].T) if len(Ms) == 1 else np.einsum("kij,kj->ki", Ms, xs)
     return found
-
-
-def all_deviations(Ps: Array) -> Array:
-    sigma: Array = np.sqrt(np.maximum(np.einsum("...ii->...i", Ps), 0.0))
-    return sigma
 
 
 def spectra(Ps: Array, sigma: Array) -> tuple[Array, Array]:
@@ -40,7 +36,7 @@ def least_variances(Ms: Array, skew: float) -> Array:
     variances = Ms.diagonal(0, 1, 2)
     if count(Ms) == count(variances):  # diagonal, as most noise is
         return np.asarray(np.sign(variances).min(axis=1))
-    sigma = all_deviations(Ms)
+    sigma = deviations(Ms)
     most = sigma[:, None] * sigma[..., None]
     bad = ((np.abs(Ms - transposed(Ms)) > skew * most) | (np.abs(Ms) > 1.001 * most)).any(
         axis=(1, 2)
@@ -55,7 +51,7 @@ def any_singular(Ns: Array) -> bool:
 
 def all_roots(Ps: Array, sigma: Array | None = None) -> Array:
     """Roots without the variance that is only the rounding of deviations ``sigma``."""
-    sigma = all_deviations(Ps) if sigma is None else sigma
+    sigma = deviations(Ps) if sigma is None else sigma
     values, vectors = spectra(Ps, sigma)
     lengths = np.sqrt(np.where(values > 8 * Ps.shape[1] * EPS, values, 0.0))
     roots: Array = sigma[..., None] * (vectors * lengths[:, None]) @ transposed(vectors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._adapters.angles import may_wrap, turns_to
 from .._constraints.censored import sides_of
-from .._errors import ConstraintError, warn
+from .._errors import ConstraintError, optional, warn
 from .._linalg.arrays import Array
 from . import censored, relay
 from . import compiled_engine as compiled
@@ -28,12 +28,7 @@ def progress_bar(wanted: bool, total: int | None) -> Iterator[Advance | None]:
     if not wanted:
         yield None
         return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ConstraintError(
-            "progress=True needs tqdm. Install the extra constrainkf[progress]."
-        ) from error
+    tqdm = optional("tqdm.auto", "progress=True needs", "progress").tqdm
     lock = Lock()
     with tqdm(total=total, unit="step", unit_scale=True) as bar:
 

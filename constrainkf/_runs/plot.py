@@ -10,7 +10,7 @@ import numpy as np
 
 from .._constraints.base import positions, read_indices
 from .._diagnostics.evidence import LEVEL
-from .._diagnostics.plots import AFTER, BEFORE, CONSTRAINT, pyplot
+from .._diagnostics.plots import AFTER, BEFORE, CONSTRAINT, subplots
 from .._diagnostics.report import ConstraintReport
 from .._diagnostics.summary import read_reports
 from .._errors import ConstraintError
@@ -263,9 +263,7 @@ def plot_run(
     plotted = positions(read_indices(states, "states"), n, "states").tolist()
 
     rows = len(plotted) + len(panels) + len(marks)
-    figure, grid = pyplot().subplots(
-        rows, sharex=True, squeeze=False, figsize=(8, 1 + 1.6 * rows), layout="constrained"
-    )
+    figure, grid = subplots(rows, sharex=True, squeeze=False, figsize=(8, 1 + 1.6 * rows))
     axes = grid[:, 0]
     times = _time_axis(axes[-1], labels)
     names = [key if isinstance(key, str) else f"series {key}" for key in labels.keys or [0]]

@@ -11,7 +11,7 @@ from .._adapters.extended import ExtendedAdapter
 from .._adapters.filterpy_base import control_effects
 from .._adapters.kalman import KalmanAdapter
 from .._adapters.measurements import read_matrix
-from .._errors import ConstraintError, silenced
+from .._errors import ConstraintError, located, silenced
 from .._linalg.arrays import Array
 from .._smoothing.filter_models import ExtendedFunctions, UnscentedFunctions
 from .._smoothing.model import LinearModel, NonlinearModel
@@ -20,7 +20,6 @@ from .._wrapper.constrain import constrain
 from .._wrapper.driver import Driver
 from .batch import Series
 from .matrices import read_stack
-from .stepping_engine import located
 
 
 def _refusal(kf: object, reason: str) -> ConstraintError:

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy.special import ndtri
 
-from .._errors import ConstraintError
+from .._errors import ConstraintError, optional
 from .._linalg.arrays import Array, starts_of
-from .._linalg.stacks import all_deviations
+from .._linalg.roots import deviations
 from .._memory import room_for
 from .._public import public
 from .._tables.labels import Labels
 from .._tables.timeline import Timeline
 
 if TYPE_CHECKING:
-    import pandas
+    from pandas import DataFrame
 
 # In one step: the constraints left out, by name; any later view of what to drop; a jump's noise.
 Decided = tuple[tuple[str, ...], tuple[int, ...] | None, Array | None]
@@ -199,7 +199,7 @@ class ManyResult:
         return Labels(np.full(series, steps), range(series) if self.x.ndim == 3 else None)
 
     def _sd(self) -> Array | None:
-        return None if self.P is None else all_deviations(self.P)
+        return None if self.P is None else deviations(self.P)
 
     def _estimates(self, of: object) -> tuple[Array, Array | None, Sequence[Array | float]]:
         """The means, deviations and bounds of the states, or of the measurements."""
@@ -214,14 +214,14 @@ class ManyResult:
             )
         least, most = self._least, self._most
         ends = (-np.inf, np.inf) if least is None or most is None else (least, most)
-        return self._expected, all_deviations(self.S), ends
+        return self._expected, deviations(self.S), ends
 
     def to_frame(
         self,
         names: Iterable[Hashable] | None = None,
         level: float = 0.95,
         of: Literal["states", "measurements"] = "states",
-    ) -> pandas.DataFrame:
+    ) -> DataFrame:
         """The estimates and their confidence intervals, as a pandas DataFrame.
 
         Parameters
@@ -249,12 +249,7 @@ class ManyResult:
             raise ConstraintError(
                 f"level is {level!r}. Pass a number between 0 and 1, such as 0.95."
             )
-        try:
-            import pandas
-        except ImportError as error:
-            raise ConstraintError(
-                "to_frame needs pandas. Install the extra constrainkf[pandas]."
-            ) from error
+        pandas = optional("pandas", "to_frame needs", "pandas")
         labels, statistics = self._labels(), ["mean"] + ["sd", "lower", "upper"] * (sd is not None)
         # Levels in the order of their codes, so that pandas finds the columns sorted.
         levels = pandas.Index(states, tupleize_cols=False), statistics

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.ndimage import value_indices
 
 from .._adapters.angles import may_wrap
+from .._errors import located
 from .._linalg.arrays import Array
-from .._linalg.polyhedron import Polyhedron
 from .._memory import room_for
 from .._smoothing.constraints import RunConstraints
 from .._smoothing.joined import solved_together
@@ -21,7 +21,6 @@ from .._step.plan import Plan
 from .batch import Advance, Batch, Schedule, Series
 from .read_model import read_model
 from .result import ManyResult
-from .stepping_engine import located
 
 # Series are joined up to so many numbers of P, at which the solver's band still fits the cache.
 _JOINED = 30_000
@@ -53,11 +52,6 @@ def _room_for(series: Series, keep_P: bool) -> AbstractContextManager[None]:
     return room_for(needed, f"smoothing {len(series.zs):,} steps", remedy)
 
 
-def _is_outside(polyhedron: Polyhedron, xs: Array) -> Array:
-    values = xs.dot(polyhedron.matrix().T)
-    return ((values < polyhedron.lower) | (values > polyhedron.upper)).any(axis=-1)  # type: ignore[no-any-return]
-
-
 def breaks_inequalities(batch: Batch, plans: Schedule, xs: Array, unsolved: list[int]) -> list[int]:
     """The series whose runs under the equalities alone, xs, break another constraint."""
     if len(unsolved) == len(xs):
@@ -70,9 +64,9 @@ def breaks_inequalities(batch: Batch, plans: Schedule, xs: Array, unsolved: list
         moves = np.diff(xs, axis=1, prepend=np.nan) if any(s.changes for s in systems) else xs
         for place, system in enumerate(systems):
             at = np.s_[:, :] if len(systems) == 1 else steps.get(place, np.s_[:0])
-            broken[at] = _is_outside(system.polyhedron, xs[at])
+            broken[at] = system.polyhedron.excludes(xs[at])
             if system.changes:
-                broken[at] |= _is_outside(system.change, moves[at])
+                broken[at] |= system.change.excludes(moves[at])
     broken[unsolved] = False
     return np.flatnonzero(broken.any(axis=1)).tolist()
 

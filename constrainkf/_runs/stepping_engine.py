@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from math import log, pi
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._diagnostics.report import ConstraintReport
-from .._errors import ConstraintError, silenced
+from .._errors import located, silenced
 from .._linalg.arrays import Array, count
 from .._linalg.dense import solve_positive
 from .._step.plan import Plan
@@ -31,24 +30,6 @@ def _log_likelihood(kf: Any, y: Array, S: Array) -> tuple[float, int]:
         return float(kf.log_likelihood), len(y)
     half_log_det = sum(map(log, factor.diagonal().tolist()))
     return float(-0.5 * (y.dot(solved) + len(y) * log(2 * pi)) - half_log_det), len(y)
-
-
-@contextmanager
-def located(where: str) -> Iterator[None]:
-    """Errors from inside say where they happened."""
-    try:
-        yield
-    except Exception as error:
-        if where:
-            _locate(error, where)
-        raise
-
-
-def _locate(error: Exception, where: str) -> None:
-    if isinstance(error, ConstraintError):
-        raise type(error)(f"{where}: {error}") from error
-    # The user's own exception stays what it is.
-    error.__notes__ = [*getattr(error, "__notes__", ()), f"in constrainkf, at {where}"]
 
 
 def run(
@@ -118,7 +99,7 @@ def _steps(series: Series, kf: Stepped, result: ManyResult, i: int, steps: range
     notes = gates.Notes(result, i, series.zs)
     if result.gated is not None:
         result.gated[i, steps.start :] = False
-    try:
+    with located(lambda: f"{series.name}, step {step}".removeprefix(", ")):
         for step, z in enumerate(zs, steps.start):
             series.set_matrices(kf, step)
             series.predict(kf, step)
@@ -138,8 +119,5 @@ def _steps(series: Series, kf: Stepped, result: ManyResult, i: int, steps: range
             if result.P is not None:
                 result.P[i, step] = P
             yield
-    except Exception as error:
-        _locate(error, f"{series.name}, step {step}".removeprefix(", "))
-        raise
     has_likelihood = driver.adapter.innovation(driver.kf) is not None
     result.log_likelihood[i], result._skipped[i] = total if has_likelihood else np.nan, unused

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -13,9 +14,7 @@ from .._constraints.system import System
 from .._linalg.arrays import SINGLE_EPS, TOLERANCE, Array, count
 from .._linalg.scaling import separating
 from .._linalg.stacks import applied
-from .._solvers.status import Budget
 from .._step.plan import Plan
-from .groups import grouped
 from .problem import Rows
 
 # A state this near its bound, as a fraction of its largest value, is on it.
@@ -90,13 +89,21 @@ def _separated(rows: Rows, sigma: Array) -> Rows:
     return rows if mix is None else rows._replace(C=mix @ rows.C, b=rows.b.dot(mix.T))
 
 
-def _with_distances(plan: Plan) -> System | None:
-    """The system with its areas and corridors as bounds on a distance, if it is then nonlinear."""
+def _with_distances(plan: Plan) -> Plan | None:
+    """The plan with its areas and corridors as bounds on a distance, if it is then nonlinear."""
     system = plan.system
     wide = [shape._as_function(system.n) for shape in system.geometric if not shape._is_matched]
     if wide:
-        return System((*system.fed_back, *wide), system.n, system.muted)
-    return system if system.nonlinear else None
+        return Plan(System((*system.fed_back, *wide), system.n, system.muted), plan.choices)
+    return plan if system.nonlinear else None
+
+
+def grouped(plans: Sequence[Plan], first: int = 0) -> list[tuple[Plan, Array]]:
+    """Each plan, and the steps that share it, which are numbered from ``first``."""
+    groups = defaultdict(list)
+    for step, plan in enumerate(plans, first):
+        groups[plan].append(step)
+    return [(plan, np.array(steps)) for plan, steps in groups.items()]
 
 
 class RunConstraints:
@@ -105,9 +112,7 @@ class RunConstraints:
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.plans, n = plans, plans[0].system.n
         self.groups = grouped(plans, 1)
-        self.nonlinear = [
-            (own, plan, steps) for plan, steps in self.groups if (own := _with_distances(plan))
-        ]
+        self.nonlinear = [(own, at) for plan, at in self.groups if (own := _with_distances(plan))]
         self.floor, self.ceiling = np.full((2, len(plans) + 1, n), np.inf) * [[[-1]], [[1]]]
         self.tolerance = TOLERANCE  # more, once a function is seen to work in single precision
         # The bounds on each state's change since the step before.
@@ -176,9 +181,8 @@ class RunConstraints:
     def tangents(self, X: Array, sigma: Array) -> list[Rows]:
         """The nonlinear constraints, linearized along a trajectory that is within the bounds."""
         found: list[Rows] = []
-        for system, plan, steps in self.nonlinear:
-            jacobian = plan.choices.hooks.jacobian
-            functions = NonlinearRows(system, X[steps[0]], sigma, jacobian, Budget(len(sigma)))
+        for plan, steps in self.nonlinear:
+            functions = plan.functions(X[steps[0]], sigma)
             values, rows = partial(_values, functions, steps), functions.rows
             G, there = np.array([functions.jacobian(x) for x in X[steps]]), values(X)
             if (there == there.astype(np.float32)).all() and (there % _ROUND).any():

@@ -7,15 +7,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import null_space
 
-from .._errors import ConstraintError
-from .._linalg.arrays import TINY, TINY_ROOT, Array, excess, norms
+from .._errors import located
+from .._linalg.arrays import TINY, TINY_ROOT, Array, norms
 from .._linalg.equalities import Equalities
-from .._linalg.roots import CERTAIN
-from .._linalg.stacks import all_deviations, all_roots, transposed
+from .._linalg.roots import CERTAIN, deviations
+from .._linalg.stacks import all_roots, transposed
 from .._step.output import settled
 from .._step.plan import Plan
-from .constraints import RunConstraints
-from .groups import grouped
+from .constraints import RunConstraints, grouped
 from .solve import independent_steps, most_probable
 
 # Residuals, as fractions of a row's terms: one that is only the smoother's rounding, and one that
@@ -27,7 +26,7 @@ _REGULARIZATION = 1e-12
 
 def _nearly_on(rows: Equalities, xs: Array, Ps: Array) -> Array:
     """Which estimates meet the rows, but for rounding. That is taken out of their x."""
-    A, sigma = rows.A, all_deviations(Ps)
+    A, sigma = rows.A, deviations(Ps)
     scale, residual = sigma.dot(np.abs(A).T), xs.dot(A.T) - rows.b
     certain = np.abs(((A @ Ps) * A).sum(axis=2)) <= CERTAIN * scale**2
     close = np.abs(residual) <= _ROUNDING * (np.abs(xs).dot(np.abs(A).T) + scale)
@@ -63,20 +62,16 @@ class Feasible:
         for plan, steps in self.groups:
             system, x, P = plan.system, xs[steps], Ps[steps]
             if system.has_equality and before is not None:
-                roots = all_roots(P, np.maximum(all_deviations(P), before[steps]))
+                roots = all_roots(P, np.maximum(deviations(P), before[steps]))
                 P = roots @ transposed(roots)
                 P = 0.5 * (P + transposed(P))
             met = np.full(len(x), not (system.nonlinear or system.geometric or system.conflict))
             if system.hard is not None:
                 met &= _nearly_on(system.hard, x, P)
-            if system.linear_inequalities:
-                polyhedron = system.polyhedron
-                met &= ~excess(polyhedron.of(x.T).T, polyhedron.lower, polyhedron.upper).any(axis=1)
+            met &= ~system.polyhedron.excludes(x)
             for i in np.flatnonzero(~met).tolist():
-                try:
+                with located(f"step {steps[i]}"):
                     x[i], P[i] = settled(plan, x[i], P[i])
-                except ConstraintError as error:
-                    raise type(error)(f"step {steps[i]}: {error}") from error
             xs[steps], Ps[steps] = x, P
 
     def frames(self, xs: Array, Ps: Array) -> list[Array | None]:
@@ -90,7 +85,7 @@ class Feasible:
             system, weight = plan.system, plan.choices.weight
             if weight is None or not (system.hard or system.nonlinear_equalities):
                 continue
-            sigma, frame = all_deviations(Ps[steps]).mean(axis=0), None
+            sigma, frame = deviations(Ps[steps]).mean(axis=0), None
             sigma = np.where(sigma > 0, sigma, sigma.max() or 1.0)
             for k in steps.tolist():
                 if frame is None or system.nonlinear or callable(weight):

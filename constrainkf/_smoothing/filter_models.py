@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic, Protocol
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -11,18 +12,16 @@ from .._adapters import protocols
 from .._adapters.angles import turns_to, unwrapped
 from .._adapters.attributes import restore
 from .._adapters.call import Function
+from .._adapters.extended import ExtendedUpdate, as_tuple
 from .._adapters.filterpy_base import Filter, Run
 from .._adapters.measurements import blind, read_matrix, require_size
-from .._adapters.unscented import UnscentedAdapter
+from .._adapters.unscented import UnscentedAdapter, UnscentedUpdate
 from .._linalg.arrays import Array, count
 from .._linalg.roots import deviations, generalized_inverse
 from .._step.plan import Plan
-from .model import Probing
 from .periods import periods
 
-
-def _tuple(args: Any) -> tuple[Any, ...]:
-    return args if isinstance(args, tuple) else (args,)
+Bound = TypeVar("Bound")
 
 
 class Recorded(Protocol):
@@ -40,58 +39,59 @@ class Recorded(Protocol):
 
 
 class _Functions(Generic[Filter]):
-    """``states`` holds the filter's attributes before each prediction, in case it keeps a clock."""
+    """A nonlinear model. Steps count from 0, and a Jacobian is None where the filter has none.
 
-    residual: Function
+    ``states`` holds the filter's attributes before each prediction, in case it keeps a clock.
+    """
+
+    periods = np.zeros(0)  # with which the model wraps each state, if the filter does not say
 
     def __init__(self, kf: Filter, series: Recorded, states: list[dict[str, object]]) -> None:
         self.kf, self.series, self.zs, self.states = kf, series, series.zs, states
         self.shape, self.gaps = np.shape(kf.x), np.isnan(series.zs)
 
-    def _bind(self, *args: Any, **kwargs: Any) -> None:
-        """Take in the keywords of a step's ``update``."""
-        raise NotImplementedError
-
     def _move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         raise NotImplementedError
 
     def move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
+        """The next state, its Jacobian and its noise."""
         if self.series.repeats[k]:
-            return x.copy(), np.eye(len(x)), self._with_jump(k, np.zeros((len(x), len(x))))
-        restore(vars(self.kf), self.states[k])
-        moved, F, Q = self._move(k, x)
-        return moved, F, self._with_jump(k, Q)
+            moved, F, Q = x.copy(), cast("Array | None", np.eye(len(x))), np.zeros((len(x), len(x)))
+        else:
+            restore(vars(self.kf), self.states[k])
+            moved, F, Q = self._move(k, x)
+        return moved, F, Q if (jump := self.series.jump(k)) is None else Q + jump
 
-    def _with_jump(self, k: int, Q: Array) -> Array:
-        return Q if (jump := self.series.jump(k)) is None else Q + jump
-
-    def _before_update(self, k: int) -> None:
+    def _update(self, k: int, bind: Callable[..., Bound]) -> Bound:
+        """Put the filter at step k's update, and return the arguments of that."""
         restore(vars(self.kf), self.states[k + 1])
-        self._bind(**self.series.measurement(k))
+        return bind(self.kf, None, None, **self.series.measurement(k))
+
+    def measurement_jacobian(self, k: int, x: Array) -> Array | None:
+        return None
+
+    def unwrapped(self, earlier: Array, x: Array) -> Array:
+        if not count(self.periods):
+            return unwrapped(self.kf, earlier, x)
+        turns = np.round((x - earlier) / np.where(self.periods > 0, self.periods, np.inf))
+        nearest: Array = earlier + turns * self.periods
+        return nearest
+
+    def wrapped(self, x: Array) -> Array:
+        return np.array(getattr(self.kf, "state_add", np.add)(x, 0 * x), float)
 
     def turns_to(self, x: Array, floor: Array, ceiling: Array) -> Array:
         return turns_to(self.kf, x, floor, ceiling)
 
-    def _compared(self, k: int, expected: Any) -> Array:
+    def _compared(self, k: int, expected: Any, residual: Function) -> Array:
+        """The expected measurement less the real one, with zero in the gaps."""
         expected = np.array(expected, float, ndmin=1)
         require_size(self.zs[k], expected.size)
-        residual = blind(self.residual, self.gaps[k]) if count(self.gaps[k]) else self.residual
+        residual = blind(residual, self.gaps[k]) if count(self.gaps[k]) else residual
         return -np.ravel(residual(self.zs[k].reshape(expected.shape).copy(), expected))
 
 
 class ExtendedFunctions(_Functions[protocols.Extended]):
-    def _bind(
-        self,
-        HJacobian: Function,
-        Hx: Function,
-        R: Any = None,
-        args: Any = (),
-        hx_args: Any = (),
-        residual: Function = np.subtract,
-    ) -> None:
-        self.HJacobian, self.Hx, self.residual = HJacobian, Hx, residual
-        self.args, self.hx_args = _tuple(args), _tuple(hx_args)
-
     def _move(self, k: int, x: Array) -> tuple[Array, Array | None, Array]:
         """From a state that is certain, a prediction leaves only its noise in P."""
         kf, n = self.kf, len(x)
@@ -101,45 +101,33 @@ class ExtendedFunctions(_Functions[protocols.Extended]):
         return np.array(kf.x, float).ravel(), F, np.array(kf.P, float)
 
     def revised(self, k: int, x: Array, P: Array, later: Array) -> Array:
+        """The filtered estimate x with its P before step k, given the smoothed state after it."""
         moved, F, Q = self.move(k, x)
         F = np.eye(len(x)) if F is None else F
         gain = P.dot(F.T).dot(generalized_inverse(F.dot(P).dot(F.T) + Q))
         return x + gain.dot(self.minus(later, moved))  # type: ignore[no-any-return]
 
     def measure(self, k: int, x: Array) -> Array:
-        self._before_update(k)
-        return self._compared(k, self.Hx(x.reshape(self.shape).copy(), *self.hx_args))
+        update = self._update(k, ExtendedUpdate)
+        expected = update.Hx(x.reshape(self.shape).copy(), *as_tuple(update.hx_args))
+        return self._compared(k, expected, update.residual)
 
     def measurement_jacobian(self, k: int, x: Array) -> Array | None:
-        self._before_update(k)
-        H = self.HJacobian(x.reshape(self.shape).copy(), *self.args)
+        update = self._update(k, ExtendedUpdate)
+        H = update.HJacobian(x.reshape(self.shape).copy(), *as_tuple(update.args))
         H = read_matrix(H, self.zs[k], len(x), "HJacobian's result")
         return np.where(self.gaps[k, :, None], 0.0, H)
 
-    def find_periods(self, X: Array, around: Probing) -> None:
+    def find_periods(self, X: Array, floor: Array, ceiling: Array) -> None:
         k, last = len(self.zs) - 1, np.asarray(self.states[-1]["P"], float)
         sigma = deviations(last) + deviations(self.move(k, X[k])[2])
-        ends = around.floor[k], around.ceiling[k]
-        self.periods = periods(lambda x: self.move(k, x)[0], X, *ends, sigma)
-
-    def unwrapped(self, earlier: Array, x: Array) -> Array:
-        if not count(self.periods):
-            return unwrapped(self.kf, earlier, x)
-        turns = np.round((x - earlier) / np.where(self.periods > 0, self.periods, np.inf))
-        nearest: Array = earlier + turns * self.periods
-        return nearest
+        self.periods = periods(lambda x: self.move(k, x)[0], X, floor[k], ceiling[k], sigma)
 
     def minus(self, a: Array, b: Array) -> Array:
         return a - self.unwrapped(b, a)
 
-    def wrapped(self, x: Array) -> Array:
-        return x
-
 
 class UnscentedFunctions(_Functions[protocols.Unscented]):
-    def _bind(self, /, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any) -> None:
-        self.hx, self.hx_args, self.residual = hx or self.kf.hx, hx_args, self.kf.residual_z
-
     def _fx(self, k: int) -> tuple[Function, object]:
         """Step k's function of x and dt, and its dt."""
         fx_args = self.series.prediction(k, self.shape)
@@ -161,20 +149,15 @@ class UnscentedFunctions(_Functions[protocols.Unscented]):
         return UnscentedAdapter()._smooth(kf, pair, dts=dt)[0][0]  # type: ignore[no-any-return]
 
     def measure(self, k: int, x: Array) -> Array:
-        self._before_update(k)
-        return self._compared(k, np.ravel(self.hx(x.copy(), **self.hx_args)))
+        update = self._update(k, UnscentedUpdate)
+        expected = np.ravel(update.hx(x.copy(), **update.hx_args))
+        return self._compared(k, expected, self.kf.residual_z)
 
-    def measurement_jacobian(self, k: int, x: Array) -> Array | None:
-        return None
-
-    def find_periods(self, X: Array, around: Probing) -> None:
+    def find_periods(self, X: Array, floor: Array, ceiling: Array) -> None:
         """Its ``residual_x`` knows them."""
-
-    def unwrapped(self, earlier: Array, x: Array) -> Array:
-        return unwrapped(self.kf, earlier, x)
 
     def minus(self, a: Array, b: Array) -> Array:
         return np.array(self.kf.residual_x(a.copy(), b.copy()), float)
 
-    def wrapped(self, x: Array) -> Array:
-        return np.array(getattr(self.kf, "state_add", np.add)(x, 0 * x), float)
+
+Functions = ExtendedFunctions | UnscentedFunctions

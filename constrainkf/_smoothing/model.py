@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._inputs import brief
 from .._linalg.arrays import EPS, Array, arbitrary
 from .._linalg.roots import generalized_inverse
 from .._linalg.stacks import applied
+from .filter_models import Functions
 from .problem import Rows
 
 # A claimed Jacobian is tried on this fraction of the differences' step, and must predict the change
@@ -46,26 +47,6 @@ class LinearModel(NamedTuple):
             Rows(steps[1:], eye, self.u, self.Q, -self.F),
             Rows(steps[1:], self.H, self.z, self.R, limits=limits),
         ]
-
-
-class Functions(Protocol):
-    """A nonlinear model. Steps count from 0, and a Jacobian is None where the filter has none."""
-
-    def move(self, k: int, x: Array, /) -> tuple[Array, Array | None, Array]:
-        """The next state, its Jacobian and its noise."""
-
-    def measure(self, k: int, x: Array, /) -> Array:
-        """The expected measurement less the real one, with zero in the gaps."""
-
-    def revised(self, k: int, x: Array, P: Array, later: Array, /) -> Array:
-        """The filtered estimate x with its P before step k, given the smoothed state after it."""
-
-    def measurement_jacobian(self, k: int, x: Array, /) -> Array | None: ...
-    def minus(self, a: Array, b: Array, /) -> Array: ...
-    def wrapped(self, x: Array, /) -> Array: ...
-    def find_periods(self, X: Array, around: Probing, /) -> None: ...
-    def unwrapped(self, earlier: Array, x: Array, /) -> Array: ...
-    def turns_to(self, x: Array, floor: Array, ceiling: Array, /) -> Array: ...
 
 
 class Probing(NamedTuple):

@@ -25,7 +25,6 @@ from .._linalg.arrays import TINY, Array, count, norms
 from .._linalg.dense import diagonal
 from .._linalg.roots import full_rank_root, root
 from .._linalg.stacks import applied
-from .._solvers.status import Budget
 from .constraints import RunConstraints
 from .problem import Rows
 
@@ -68,10 +67,8 @@ def normal_noise(
     C = diagonal(sigma**2) if full_rank_root(prior.N[0]) is None else prior.N[0]
     Qs = np.broadcast_to(dynamics.N, (len(X) - 1, n, n))
     predictions, found = dynamics.b - applied(dynamics.D, X[:-1]), None
-    for system, plan, steps in constraints.nonlinear:
-        functions = NonlinearRows(
-            system, X[steps[0]], sigma, plan.choices.hooks.jacobian, Budget(n)
-        )
+    for plan, steps in constraints.nonlinear:
+        system, functions = plan.system, plan.functions(X[steps[0]], sigma)
         for k in steps.tolist() if functions.rows.hard is not NONE else ():
             last, predicted = system.polyhedron.clip(np.array((X[k - 1], predictions[k - 1])))
             # A function need not have a derivative at the prior, or at a poor start.

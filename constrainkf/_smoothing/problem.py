@@ -11,7 +11,8 @@ from scipy import sparse
 from .._constraints.base import Constraint
 from .._gaussian.marginals import marginals
 from .._linalg.arrays import Array
-from .._linalg.stacks import all_deviations, all_roots, applied, transposed
+from .._linalg.roots import deviations
+from .._linalg.stacks import all_roots, applied, transposed
 from .._solvers.banded import Program
 
 # In the covariances, a hard row keeps this fraction of its variance.
@@ -157,7 +158,7 @@ def _is_hard(rows: Rows) -> Array | bool:
 
 def _tangent(P: Array, A: Array) -> Array:
     """Each P without the trace of variance that it has kept across the rows A."""
-    scale = all_deviations(P)[:, None] + _LEAST_SCALE
+    scale = deviations(P)[:, None] + _LEAST_SCALE
     lengths = np.linalg.norm(A * scale, axis=2, keepdims=True)
     A = A / np.where(lengths > 0, lengths, np.inf)
     gain = transposed(scale) * np.linalg.pinv(A * scale, _DEPENDENT)

@@ -7,8 +7,8 @@ import numpy as np
 from .._gaussian.conditioning import condition
 from .._gaussian.redundancy import Redundancy, noiseless
 from .._linalg.arrays import Array
-from .._linalg.roots import CERTAIN
-from .._linalg.stacks import all_deviations, spectra
+from .._linalg.roots import CERTAIN, deviations
+from .._linalg.stacks import spectra
 from .constraints import RunConstraints
 from .problem import Rows
 
@@ -16,7 +16,7 @@ from .problem import Rows
 def with_redundant_noise(measured: Rows, constraints: RunConstraints, sigma: Array) -> Array:
     """R for each step. Data that contradict the equalities get none, and so stay infeasible."""
     assert measured.N is not None
-    if spectra(measured.N, all_deviations(measured.N))[0].min() > 10 * CERTAIN:
+    if spectra(measured.N, deviations(measured.N))[0].min() > 10 * CERTAIN:
         return measured.N
     (steps, m), n = measured.b.shape, len(sigma)
     Hs, Rs = np.broadcast_to(measured.C, (steps, m, n)), np.broadcast_to(measured.N, (steps, m, m))

@@ -11,7 +11,8 @@ from scipy.special import chdtri
 
 from .._errors import warn
 from .._linalg.arrays import TINY_ROOT, Array, count
-from .._linalg.stacks import all_deviations, any_singular
+from .._linalg.roots import deviations
+from .._linalg.stacks import any_singular
 from .._solvers.banded import Program
 from .._solvers.interior_point import minimize
 from .._solvers.status import SOLVED
@@ -93,7 +94,8 @@ class _Run:
             rough = model.start.std(axis=0) + _LEAST_SPREAD * np.abs(model.start).max(axis=0)
             rough = np.where(rough > 0, rough, np.sqrt(model.P.diagonal()) + TINY_ROOT)
             around = Probing(constraints.floor, constraints.ceiling, rough)
-            model.functions.find_periods(start := constraints.clip(model.start), around)
+            start = constraints.clip(model.start)
+            model.functions.find_periods(start, constraints.floor, constraints.ceiling)
             self.own = model.rows(start, around)
             constraints.note_wraps(model.start, model.functions.unwrapped)
         planes = [plan.system.equalities for plan, _ in constraints.groups]
@@ -235,7 +237,7 @@ def independent_steps(xs: Array, Ps: Array) -> LinearModel:
     zero = np.zeros((1, *Ps.shape[1:]))
     # Even a state that is certain must be able to move a little.
     least = _REGULARIZATION * np.maximum(
-        all_deviations(Ps).max(axis=0), _LEAST_DEVIATION * np.abs(xs).max(axis=0)
+        deviations(Ps).max(axis=0), _LEAST_DEVIATION * np.abs(xs).max(axis=0)
     )
     unseen = np.full((len(xs), 1), np.nan), zero[:, :1], np.ones((1, 1, 1))
     return LinearModel(xs[0], zero[0], zero, xs, Ps + np.diag(least**2), *unseen)

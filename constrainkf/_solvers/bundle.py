@@ -5,14 +5,39 @@ One Jacobian cannot describe a corner. So a search keeps earlier tangents, and m
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._linalg.arrays import Array, count, norms
+from .._linalg.arrays import TINY, Array, count, norms
+from .._linalg.dense import length
 from .._linalg.polyhedron import Polyhedron
-from .surface import Surface, TangentRows, linearized
+from .surface import ROUNDINGS, Surface, TangentRows, linearized
 
 # Gradients that differ by less than this many times their accuracy are the same.
 _PARALLEL = 100
+# A corner is tested this many times further out than errors could have moved it.
+_MARGIN = 10
+
+
+class Iterate(NamedTuple):
+    """A search's point x = origin + L u, for n states, k columns of L and q rows of a surface."""
+
+    x: Array  # (n,)
+    u: Array  # (k,)
+    values: Array  # (q,)
+    G: Array  # (q, n): the Jacobian
+    B: Array  # (q, k): the Jacobian with respect to u, G L
+    violation: Array  # (q,)
+    rounding: Array  # (q,): of the values
+
+    @classmethod
+    def at(
+        cls, x: Array, u: Array, values: Array, L: Array, surface: Surface, precision: Array
+    ) -> Iterate:
+        G = surface.jacobian(x)
+        size = np.abs(G).dot(np.abs(x) + np.abs(L.dot(u))) + np.abs(values)
+        return cls(x, u, values, G, G.dot(L), surface.excess(values), ROUNDINGS * precision * size)
 
 
 class Bundle:
@@ -80,3 +105,29 @@ class Bundle:
         lower = np.where(self.sides < 0, lower[self.rows] - gaps, -np.inf)
         upper = np.where(self.sides > 0, upper[self.rows] + gaps, np.inf)
         return linearized(polyhedron, x, self.G, lower, upper)
+
+    def is_corner(
+        self, i: int, here: Iterate, L: Array, polyhedron: Polyhedron, accuracy: float
+    ) -> bool:
+        """Whether the function follows the i-th tangent here, where it leaves the present one.
+
+        On a set that is not convex, a tangent from afar can cross the surface and fake a corner.
+        """
+        row, side, old = self.rows[i], self.sides[i], self.G[i]
+        now, apart = here.B[row], side * old.dot(L)
+        apart -= now * (apart.dot(now) / max(now.dot(now), TINY))  # along the present tangent
+        if length(apart) <= accuracy * length(old.dot(L)):
+            return True
+        error = here.rounding[row] + abs(self.gaps(here.x, here.values)[i])
+        reach = _MARGIN * max(accuracy * length(here.u), error / length(apart))
+        nudge = polyhedron.clip(here.x + L.dot(apart) * (reach / length(apart))) - here.x
+        rise = self.surface.values(here.x + nudge)[row] - here.values[row]
+        halfway = 0.5 * (old + here.G[row]).dot(nudge)
+        return bool(side * (rise - halfway) >= -here.rounding[row])
+
+
+def subgradient(rows: Array, G: Array, multipliers: Array, present: Array) -> Array:
+    """For each row, its tangents' gradients weighted by their multipliers, or else the present."""
+    weights = (rows == np.arange(len(present))[:, None]) * np.abs(multipliers)
+    total = weights.sum(axis=1, keepdims=True)
+    return np.where(total > 0, weights.dot(G) / total, present)

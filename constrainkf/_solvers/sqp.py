@@ -8,7 +8,7 @@ It minimizes |u|² / 2 over x = origin + L u, with the line-search method of Noc
 2. ends if that step is negligible, and its end can be made feasible;
 3. shortens the step until it lowers the ℓ₁ merit function |u|² / 2 + Σ penalty · violation.
 
-``lagrangian`` has the Hessian, ``stopping`` the rules for ending, and ``corners`` their tests.
+``lagrangian`` has the Hessian, and ``stopping`` the rules for ending.
 """
 
 from __future__ import annotations
@@ -21,9 +21,7 @@ import numpy as np
 from .._linalg.arrays import EXACT, TINY_ROOT, Array, count, norms
 from .._linalg.dense import length
 from .._linalg.polyhedron import Polyhedron
-from . import corners
-from .bundle import Bundle
-from .iterate import Iterate
+from .bundle import Bundle, Iterate, subgradient
 from .lagrangian import Hessian
 from .line_search import ARMIJO, HALVINGS
 from .nearest import snap_to_bounds, within
@@ -168,11 +166,11 @@ class SQP:
             return None
         real = ~used[q:]
         for i in np.flatnonzero(used[q:]).tolist():
-            real[i] = corners.is_real(bundle, i, here, L, polyhedron, self.accuracy)
+            real[i] = bundle.is_corner(i, here, L, polyhedron, self.accuracy)
         bundle.keep(real)
         if not real.all():
             return None
-        G = corners.subgradient(rows, G, step.tangents, here.G)
+        G = subgradient(rows, G, step.tangents, here.G)
         return SearchResult(SOLVED, found.x, G, self.iterations)
 
     # A penalty is at least this many times its multiplier, which makes the merit function exact.

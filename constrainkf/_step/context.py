@@ -33,7 +33,7 @@ class Hooks:
     jacobian: JacobianHook | None = None
     inequalities: bool = False  # the method enforces them itself
     third_party: bool = False  # which only the compiled engine asks, as it cannot call hooks
-    stacks: bool = False  # the method puts rows under the measurement
+
     sets_gain: bool = False  # the method leaves a K with x = x_prior + K y
 
 

@@ -16,9 +16,7 @@ from .weight import weight_root
 
 
 def _violating(system: System, states: Array, P: Array) -> Array:
-    polyhedron = system.polyhedron
-    values = polyhedron.of(states.T).T
-    beyond = np.asarray(((values < polyhedron.lower) | (values > polyhedron.upper)).any(axis=1))
+    beyond = system.polyhedron.excludes(states)
     if system.nonlinear_inequalities:
         functions = NonlinearRows(system, states[0], deviations(P), None, Budget(system.n))
         surface = functions.surface(functions.rows.inequality)

@@ -55,7 +55,7 @@ class Plan:
         self.may_diverge = choices.weight is not None and system.has_inequality
         self._pipeline = pipeline_for(system, choices.linearization)
         hooks = choices.hooks
-        self.stacks = hooks.stacks
+
         linear = not (system.nonlinear or system.conflict)
         # With linear inequalities alone, projection leaves a feasible estimate as it is.
         self._keeps_feasible = linear and not (
@@ -67,7 +67,7 @@ class Plan:
         self.is_linear = linear and not self.shapes_output
         self.cuts = hooks.inequalities and system.has_inequality  # the method enforces them itself
         self._muted: Plan | None = None
-        self._certain: Plan | None = None
+
         self._selections: dict[tuple[Constraint, ...], Plan] = {}
 
     def _only(self, kept: tuple[Constraint, ...]) -> Plan:
@@ -93,20 +93,18 @@ class Plan:
             return self._only((constraint, *(c for c in system.linear if isinstance(c, Bounds))))
         return self._only((constraint,))
 
+    @cached_property
     def certain(self) -> Plan:
         """The plan that conditions on the constraints that are neither soft nor gated."""
-        if self._certain is None:
-            system = self.decided(self.system.gated).system
-            choices = direct(None, "auto", self.choices.hooks.jacobian)
-            self._certain = Plan(system.without(system.soft_constraints), choices)
-        return self._certain
+        system = self.decided(self.system.gated).without(self.soft).system
+        return Plan(system, direct(None, "auto", self.choices.hooks.jacobian))
 
     def without(self, counted: tuple[Constraint, ...]) -> Plan:
         """The plan without the noisy rows of the soft constraints in ``counted``."""
-        system = self.system.without(counted) if counted else self.system
-        if system is self.system:
+        if not (muted := counted and tuple(c for c in self.soft if any(map(c._same, counted)))):
             return self
-        if self._muted is None or self._muted.system is not system:
+        if self._muted is None or self._muted.system.muted != muted:
+            system = System(self.system.constraints, self.system.n, muted)
             self._muted = Plan(system, self.choices, decided=not self.gated)
         return self._muted
 
@@ -121,7 +119,7 @@ class Plan:
 
     def projection(self) -> Plan:
         """The plan that projects onto the hard constraints alone, and a route's nearest point."""
-        plan = self._projecting(self.system.without(self.soft), "auto")
+        plan = self._projecting(self.without(self.soft).system, "auto")
         plan.follows = []
         return plan
 
@@ -203,7 +201,8 @@ class Plan:
 
     def _salvage(self, cause: str, x: Array, P: Array, update: Update) -> Result:
         """The filter's own result, projected onto the linear constraints if it can be."""
-        system, kept = self.system.linear_part(), "This step keeps the filter's own result"
+        system = System(tuple(self.system.linear), self.system.n, self.system.muted)
+        kept = "This step keeps the filter's own result"
         context = Context(system, direct(self.choices.weight), P, update)
         with suppress(Unsolved):
             found = pipeline_for(system, "auto")(context, x, P)

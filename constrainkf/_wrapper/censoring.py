@@ -21,7 +21,6 @@ from .._errors import ConstraintError
 from .._gating.innovation import first_order
 from .._gating.measurements import improbable
 from .._gaussian import limits
-from .._inputs import FLOAT, numbers
 from .._linalg.arrays import Array, count
 from .._linalg.equalities import Equalities
 from .._step.plan import Plan
@@ -34,13 +33,8 @@ def at_limits(plan: Plan, call: Call) -> tuple[Call, Array, Array] | None:
     It is None if there is nothing to do. A subclass's code may transform z before its inner step,
     so that step must be told the sides even if no entry is censored.
     """
-    if (z := call.z) is None:
+    if (z := call.plain_z()) is None:
         return None
-    if type(z) is not np.ndarray or z.dtype is not FLOAT:
-        try:
-            z = numbers(z, "z")
-        except ConstraintError:  # an override's own kind of measurement, or else it says why
-            return None
     flat = z.ravel()
     if call.name == "update_sequential":
         first = call.args[0] if call.args else call.kwargs["start"]

@@ -24,7 +24,7 @@ from .state import State, Unconfined
 def enforce(driver: Driver, plan: Plan, x: Array, P: Array, update: Update) -> None:
     """Constrain the x and P that this update has made, and put the output in the filter."""
     if driver.sides is not None and not (isinstance(update, NoUpdate) or driver.adapter.members):
-        equalities = plan.certain().system.hard if driver.settings.feedback else None
+        equalities = plan.certain.system.hard if driver.settings.feedback else None
         x, P, update = corrected(driver.kf, driver.sides, x, P, update, equalities)
     state, gate, flat = driver.state, driver.screening, x if x.ndim == 1 else x.ravel()
     history, estimate = state.history, (x.tobytes(), P.tobytes())

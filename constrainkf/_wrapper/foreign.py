@@ -43,7 +43,7 @@ def update(driver: Driver, call: Call) -> object:
             return update(driver, call)
     if (plan := driver.take_plan(call)) is None:
         return _under(driver, call, driver.bare_plan(), _update) if has_gaps(call) else call.run()
-    if plan.stacks and _may_stack(driver, call, plan):
+    if plan.choices.hooks.augment and _may_stack(driver, call, plan):
         state, saved = driver.state, Saved(kf)
         try:
             return _under(driver, replace(call, kf=kf, stacks=True), plan, _update)
@@ -139,15 +139,16 @@ def _adapted_update(
 
     Returns the update, and what ``end`` has returned.
     """
-    adapter, ended = driver.adapter, []
-    done = OpaqueUpdate(adapter, call, x.copy(), P.copy())
+    adapter, ended = driver.adapter, list[Estimate | None]()
 
     def end_early(prior: Estimate | None) -> bool:
         done.x_prior, done.P_prior = prior or (done.x_prior, done.P_prior)
         ended.append(end(done))
         return True
 
-    done.run(through_adapter(driver, call, end_early), peek(call), adapter.base is not None)
+    adapted = replace(call, function=through_adapter(driver, call, end_early))
+    done = OpaqueUpdate(adapter, adapted, x.copy(), P.copy())
+    done.run(peek(call), lay_out=adapter.base is not None)
     if adapter.members is not None:  # the measurement went to them, and the bank only mixes
         done.x_prior = adapter.read(driver.kf)[0]
     return done, ended

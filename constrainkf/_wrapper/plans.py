@@ -10,7 +10,7 @@ import numpy as np
 from .._constraints.base import Constraint
 from .._constraints.convert import contents, convert, gather
 from .._constraints.system import build
-from .._errors import ConstraintError
+from .._errors import located
 from .._linalg.arrays import Array
 from .._step.context import Choices
 from .._step.plan import Plan
@@ -68,10 +68,8 @@ class Plans:
         plans: dict[Plan, int] = {}
         places = np.empty(steps, np.intp)
         for step in np.sort(firsts).tolist():
-            try:
+            with located(f"step {step}"):
                 places[step] = plans.setdefault(self.get(entries[step]), len(plans))
-            except ConstraintError as error:
-                raise type(error)(f"step {step}: {error}") from error
         return list(plans), places[firsts][inverse]
 
     def per_step(self, constraints: object, steps: int) -> list[Plan]:

@@ -15,7 +15,7 @@ from .._errors import ConstraintError
 from .._gating.constraints import passing
 from .._inputs import numbers, require_finite
 from .._linalg.arrays import Array
-from .._linalg.stacks import all_deviations
+from .._linalg.roots import deviations
 from .._tables.per_step import one_per_step
 from .._tables.table import as_array, read_table
 from .driver import Driver
@@ -65,7 +65,7 @@ def smooth(driver: Driver, call: Call) -> object:
     feasible = Feasible(plans)
     # The filtered estimates may come from a filter without these constraints.
     feasible.each_step(xs.reshape(Ps.shape[:2]), Ps)
-    sigma = all_deviations(Ps)
+    sigma = deviations(Ps)
     if plain:
         us = None if us is None else _read_inputs(us, len(xs))
         frames = feasible.frames(xs.reshape(Ps.shape[:2]), Ps)
