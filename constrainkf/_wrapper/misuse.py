@@ -48,7 +48,7 @@ def warn_if_forgotten(wrapper: object, driver: Driver) -> None:
         return
     name = type(driver.kf).__name__
     vars(driver).clear()  # so that only others hold the filter
-    vars(type(wrapper))["__dict__"].real.__set__(wrapper, {})
+    del wrapper.__dict__
     if claim() is not None and not _may_hold_itself(claim()):
         warn(
             f"the result of constrain was dropped unused, so this {name} is not constrained. "

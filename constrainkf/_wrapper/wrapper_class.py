@@ -93,18 +93,15 @@ class _Design(NamedTuple):
         return method
 
 
-class _SharedDict:
+def _shared_dict(cls: type) -> property:
     """The ``__dict__``, which stays the original filter's even when it is replaced."""
+    real = next(vars(c)["__dict__"] for c in cls.__mro__ if "__dict__" in vars(c))
 
-    def __init__(self, cls: type) -> None:
-        self.real = next(vars(c)["__dict__"] for c in cls.__mro__ if "__dict__" in vars(c))
+    def replace(wrapper: Wrapper, attributes: dict[str, object]) -> None:
+        real.__set__(wrapper, attributes)
+        real.__set__(wrapper._constrainkf.kf, attributes)
 
-    def __get__(self, wrapper: Wrapper | None, owner: type | None = None) -> object:
-        return self.real.__get__(wrapper, owner)
-
-    def __set__(self, wrapper: Wrapper, attributes: dict[str, object]) -> None:
-        self.real.__set__(wrapper, attributes)
-        self.real.__set__(wrapper._constrainkf.kf, attributes)
+    return property(real.__get__, replace, real.__delete__)
 
 
 class _Forwarded:
@@ -144,7 +141,7 @@ def _build(cls: type, design: _Design, common: Any) -> type:
         design.methods(cls),
         __slots__=(SLOT,),
         __module__="constrainkf",
-        __dict__=_SharedDict(cls),
+        __dict__=_shared_dict(cls),
         __doc__=cls.__doc__,
         __new__=lambda _, *args, **kwargs: cls(*args, **kwargs),
     )
