@@ -6,21 +6,22 @@ Setting a class's ``__module__`` would do that too, but would hide its source fr
 from __future__ import annotations
 
 import copyreg
-import pkgutil
+from collections.abc import Callable
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
 
-class _Named:
-    """Pickles as the package's attribute of that name."""
+class Lookup:
+    """Pickles as whatever a function finds under this name."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, find: Callable[[str], object], name: str) -> None:
+        self.find, self.name = find, name
 
     def __reduce__(self) -> tuple[object, ...]:
-        return pkgutil.resolve_name, (f"constrainkf:{self.name}",)
+        return self.find, (self.name,)
 
 
 class _New:
@@ -33,8 +34,8 @@ class _New:
         return self.cls.__new__(self.cls, *args)
 
     def __reduce__(self) -> tuple[object, ...]:
-        name = self.cls.__name__
-        return partial, (_Named(f"{name}.__new__"), _Named(name))
+        name = f"constrainkf:{self.cls.__name__}"
+        return partial, (Lookup(resolve_name, f"{name}.__new__"), Lookup(resolve_name, name))
 
 
 def _reduce(instance: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,14 +17,6 @@ from .filterpy_base import FilterpyAdapter
 from .filterpy_update import KnownUpdate, below, swapped
 from .measurements import blind, read_matrix, require_size, tidy
 from .protocols import Extended
-
-
-@lru_cache(maxsize=16)
-def _no_input(shape: tuple[int, ...]) -> Array:
-    """The same as filterpy's u = 0, whose product with B takes NumPy longer."""
-    u = np.zeros(shape)
-    u.setflags(write=False)
-    return u
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
@@ -140,11 +131,8 @@ class ExtendedAdapter(FilterpyAdapter[Extended]):
 
     def _predict(self, call: Call, plan: Plan) -> object:
         kf = call.kf
-        no_B = type(kf.B) is int  # as by default
-        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or not no_B:
+        if type(kf.F) is not ndarray or type(kf.Q) is not ndarray or type(kf.B) is not int:
             tidy(kf, "FQB")
-        if no_B and not (call.args or call.kwargs or call.foreign):
-            return call.function(kf, _no_input(kf.x.shape))
         return call.run()
 
     def _halves(

@@ -70,7 +70,7 @@ class KnownUpdate(Update):
     _measurement: Measurement | None = None  # once it has been asked for
 
     @property
-    def replaceable(self) -> bool:
+    def replaceable(self) -> bool:  # type: ignore[override]
         # The user's own inverse may rely on a form of S that stacking does not keep.
         usual = getattr(self.kf, "inv", np.linalg.inv) is np.linalg.inv
         return usual and not (self._S is None or self.steady or self.overridden)
@@ -92,7 +92,8 @@ class KnownUpdate(Update):
         self._measure()
         self._S = kf.S
         if kf.S is not S:  # an override may skip the measurement
-            self._traces = kf.y, kf.S, kf.K, self.H, 0
+            # With correlated noise, P Hᵀ is not the covariance of x and z, so H is of no use.
+            self.traces = kf.y, kf.S, kf.K, self.H if self.M is None else None, 0
         if (self.missing is not None or self._redundancy) and kf.S is not S:
             self._show_real_measurement()
         if self.missing is not None:

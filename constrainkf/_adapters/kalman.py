@@ -11,7 +11,6 @@ from numpy import ndarray
 from .._inputs import numbers, square_matrix
 from .._linalg.arrays import Array
 from .._step.plan import Plan
-from .._step.update import Traces
 from .._tables.per_step import one_per_step
 from .._tables.table import read_table
 from .call import Call, Function
@@ -74,11 +73,6 @@ class CorrelatedUpdate(KalmanUpdate):
         with swapped(kf, M=self.M):
             super()._measure()
 
-    @property
-    def traces(self) -> Traces | None:
-        """Without H, since P Hᵀ is not the covariance of x and z."""
-        return self._traces and (*self._traces[:3], None, 0)
-
     def stack(self, function: Function, z: Array, H: Array, R: Array) -> None:
         with swapped(self.kf, M=np.pad(self.M, ((0, 0), (0, len(z))))):
             super().stack(function, z, H, R)
@@ -137,7 +131,7 @@ class SequentialUpdate(KalmanUpdate):
         self._measurement = from_gain(
             kf.y[rows].copy(), H.dot(P).dot(H.T) + R, kf.K[:, rows].copy()
         )
-        self._traces = *self._measurement[:3], H, self.start
+        self.traces = *self._measurement[:3], H, self.start
         kf.x, kf.x_post = kf.x.reshape(x.shape), kf.x_post.reshape(x.shape)
         kf.y, kf.z = kf.y.reshape(y_shape), kf.z.reshape(z_shape)
 

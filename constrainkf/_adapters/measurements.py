@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from math import isfinite
 from typing import Any
 
@@ -71,6 +72,13 @@ def read_noise(R: object, size: int) -> Array:
             f"{R.shape}. Pass one entry (in a table, one column) per row of R, or an R that fits."
         )
     return square_matrix(R, size, "the measurement noise R", finite=False)
+
+
+def weightless(R: object, size: int) -> Array:
+    """A mask of the entries of z to which R gives an infinite variance."""
+    with suppress(ConstraintError):  # the filter's update says what is wrong with it, if anything
+        return read_noise(R, size).diagonal() == np.inf  # type: ignore[no-any-return]
+    return np.zeros(size, bool)
 
 
 def uncouple(R: Array, missing: Array) -> Array:

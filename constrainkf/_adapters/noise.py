@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._errors import ConstraintError
-from .._inputs import numbers
+from .._inputs import square_matrix
 from .._linalg.arrays import Array
 
 # A variance that is negative by less than this fraction of the largest is a formula's rounding.
@@ -56,8 +56,7 @@ def short_forms(kf: object, size_of_z: Callable[[], int] | None = None) -> dict[
 def write_out(kf: object, sizes: Mapping[str, int]) -> None:
     """Replace each named attribute, a number or a diagonal, by the matrix that it stands for."""
     for name, size in sizes.items():
-        entries = np.broadcast_to(numbers(kf.__dict__[name], name).ravel(), size)
-        kf.__dict__[name] = np.diag(entries)
+        kf.__dict__[name] = square_matrix(kf.__dict__[name], size, name, finite=False)
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import sys
-from contextlib import suppress
 from functools import lru_cache
 from math import isfinite
 from typing import Any
@@ -12,14 +11,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from .._errors import ConstraintError
 from .._inputs import FLOAT
 from .._linalg.arrays import Array, count
 from .._linalg.dense import absolute_sum
 from .._step.update import Measurement, Traces, Update
 from .adapter import Adapter
 from .call import Call, Function
-from .measurements import read_measurement, read_noise
+from .measurements import read_measurement, weightless
 
 # A measurement, and the mask of its missing entries if it has any.
 Seen = tuple[Array, Array | None]
@@ -44,10 +42,7 @@ def _infinite_variances(call: Call, size: int) -> Array | None:
     R = call.kf.__dict__.get("R") if R is None else R
     if R is None or (type(R) is ndarray and R.dtype is FLOAT and isfinite(absolute_sum(R.T))):
         return None
-    with suppress(ConstraintError):  # it may be no covariance of z at all
-        infinite: Array = read_noise(R, size).diagonal() == np.inf
-        return infinite if count(infinite) else None
-    return None
+    return infinite if count(infinite := weightless(R, size)) else None
 
 
 def peek(call: Call) -> Seen | None:
@@ -127,12 +122,12 @@ class OpaqueUpdate(Update):
             self.result = call.with_z(laid_out).run()
 
     @property
-    def traces(self) -> Traces | None:
+    def traces(self) -> Traces | None:  # type: ignore[override]
         found = self.measurement()
         return found and (found.y, found.S, found.K, None, 0)
 
     @property
-    def takes_gaps(self) -> bool:
+    def takes_gaps(self) -> bool:  # type: ignore[override]
         original = getattr(getattr(self.adapter, "stock", None), "update", None)
         return takes_same_arguments(self.call.name, self.call.function, original)
 

@@ -34,10 +34,7 @@ class _Stacked(Update):
             known.run(x, P)
         except Exception as error:
             raise OverrideDiffers from error
-
-    @property
-    def replaceable(self) -> bool:
-        return self.known.replaceable
+        self.replaceable = known.replaceable
 
     def measurement(self) -> Measurement | None:
         return self.known.measurement()

@@ -47,7 +47,7 @@ class UnscentedUpdate(KnownUpdate):
         self.UT, self.hx, self.hx_args = UT, kf.hx if hx is None else hx, hx_args
 
     @property
-    def replaceable(self) -> bool:
+    def replaceable(self) -> bool:  # type: ignore[override]
         # Otherwise x is not x_prior + K y, as when an angle is wrapped.
         return getattr(self.kf, "state_add", np.add) is np.add and super().replaceable
 

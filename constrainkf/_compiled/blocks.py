@@ -31,6 +31,11 @@ class Machine:
     def index(self, value: Index) -> ir.Value:
         return cgutils.intp_t(value) if isinstance(value, int) else value
 
+    def address(self, start: ir.Value, i: Index, j: Index, width: Index) -> ir.Value:
+        """Of the entry (i, j) of a matrix that is stored by rows."""
+        b, index = self.builder, self.index
+        return b.gep(start, [b.add(b.mul(index(i), index(width)), index(j))])
+
     def least(self, a: ir.Value, b: ir.Value) -> ir.Value:
         """Of two indices."""
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
@@ -94,17 +99,12 @@ class Machine:
         b = self.builder
         memory = b.gep(b.bitcast(data, self.vector.as_pointer()), [self.index(start)])
 
-        def address(i: Index, j: Index) -> ir.Value:
-            if isinstance(i, int) and isinstance(j, int):
-                return b.gep(memory, [self.index(i * columns + j)])
-            return b.gep(memory, [b.add(b.mul(self.index(i), self.index(columns)), self.index(j))])
-
         return Block(
             self,
             rows,
             columns,
-            lambda i, j: b.load(address(i, j), align=8),
-            lambda i, j, value: b.store(value, address(i, j), align=8),
+            lambda i, j: b.load(self.address(memory, i, j, columns), align=8),
+            lambda i, j, value: b.store(value, self.address(memory, i, j, columns), align=8),
         )
 
 

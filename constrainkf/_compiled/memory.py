@@ -124,16 +124,23 @@ class Memory:
     def in_lanes(self, start: int, rows: int, columns: int, name: str = "lanes") -> Block:
         return self.machine.stored(self._array(name).data, start, rows, columns)
 
-    def shared(self, name: str, rows: int, columns: int) -> Block:
-        b, data, index = self.machine.builder, self._array(name).data, self.machine.index
-        width = index(columns) if name != "B" else self.given.controls
+    def _block(self, starts: list[ir.Value], rows: int, columns: int, width: Index) -> Block:
+        """A matrix that begins at one address for all the lanes, or at one for each."""
+        machine, b = self.machine, self.machine.builder
 
         def read(i: Index, j: Index) -> ir.Value:
-            return self.machine.gather(
-                [b.load(b.gep(data, [b.add(b.mul(index(i), width), index(j))]))]
-            )
+            return machine.gather([b.load(machine.address(at, i, j, width)) for at in starts])
 
-        return Block(self.machine, rows, columns, read)
+        def write(i: Index, j: Index, value: ir.Value) -> None:
+            for lane, at in enumerate(starts):
+                entry = b.extract_element(value, cgutils.int32_t(lane))
+                b.store(entry, machine.address(at, i, j, width))
+
+        return Block(machine, rows, columns, read, write)
+
+    def shared(self, name: str, rows: int, columns: int) -> Block:
+        width = self.given.controls if name == "B" else columns
+        return self._block([self._array(name).data], rows, columns, width)
 
     def places(self, name: str, step: Index) -> list[ir.Value]:
         """Each lane's entry for a step, or a shared one. A finished series keeps its last."""
@@ -153,14 +160,8 @@ class Memory:
 
     def entries(self, name: str, places: list[ir.Value], rows: int, columns: int) -> Block:
         """From a stack, at one place for all the lanes or one for each."""
-        b, index = self.machine.builder, self.machine.index
         starts = [self._pointer(name, place, 0, 0) for place in places]
-
-        def read(i: Index, j: Index) -> ir.Value:
-            offset = b.add(b.mul(index(i), index(columns)), index(j))
-            return self.machine.gather([b.load(b.gep(start, [offset])) for start in starts])
-
-        return Block(self.machine, rows, columns, read)
+        return self._block(starts, rows, columns, columns)
 
     def matrix(self, name: str, rows: int, columns: int, step: Index) -> Block:
         """F, Q, H or R at a step."""
@@ -176,18 +177,5 @@ class Memory:
         return Block(self.machine, rows, 1, read)
 
     def own(self, name: str, step: Index, rows: int, columns: int) -> Block:
-        b, index = self.machine.builder, self.machine.index
         starts = [self._pointer(name, series, step, 0, 0) for series in self.series]
-
-        def addresses(i: Index, j: Index) -> list[ir.Value]:
-            offset = b.add(b.mul(index(i), index(columns)), index(j))
-            return [b.gep(start, [offset]) for start in starts]
-
-        def write(i: Index, j: Index, value: ir.Value) -> None:
-            for lane, address in enumerate(addresses(i, j)):
-                b.store(b.extract_element(value, cgutils.int32_t(lane)), address)
-
-        def read(i: Index, j: Index) -> ir.Value:
-            return self.machine.gather([b.load(address) for address in addresses(i, j)])
-
-        return Block(self.machine, rows, columns, read, write)
+        return self._block(starts, rows, columns, columns)

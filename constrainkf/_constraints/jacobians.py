@@ -127,8 +127,7 @@ class Function:
 
     def jacobian(self, x: Array) -> Array:
         self.around.budget.left -= self.around.cost
-        J, mix = user_jacobian(self.constraint, self.layout, x, self.around), self.layout.mix
-        return J if mix is None else mix.dot(J)
+        return self.layout.mixed(user_jacobian(self.constraint, self.layout, x, self.around))
 
     def curvature(self, x: Array, G: Array, rows: Array, P: Array) -> Curvature:
         """From a Jacobian along each axis of P, which must lie in the tangent space."""

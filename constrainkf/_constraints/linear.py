@@ -43,6 +43,13 @@ class Linear(Constraint):
         values: Array = self._matrix(len(x)).dot(x)
         return values
 
+    def _turned(self, turns: Array) -> Constraint:
+        if self._is_equality:
+            return self
+        lower, upper, _, _ = self._layout(len(A := self._matrix(len(turns))))
+        shift = A.dot(turns) * ((A != 0).sum(axis=1) == 1)
+        return self._with_limits(lower + shift, upper + shift)
+
     def _polyhedron(self, n: int) -> Polyhedron | None:
         """Its hard inequalities. A row on one state is a bound, so that it holds exactly."""
         return None
@@ -58,15 +65,13 @@ class Linear(Constraint):
         """The independent hard equalities, worked out once."""
         cache = self.__dict__.get("_cache")
         if cache is None or cache[0] != n:
-            cache = self.__dict__["_cache"] = n, self._find_hard_rows(n)
+            A = self._matrix(n)
+            layout = self._layout(len(A))
+            (rows,) = ((layout.noise == 0) & (layout.lower == layout.upper)).nonzero()
+            A, b = layout.mixed(A).take(rows, 0), layout.lower[rows]
+            found = distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
+            cache = self.__dict__["_cache"] = n, found
         return cache[1]
-
-    def _find_hard_rows(self, n: int) -> Equalities | None:
-        A = self._matrix(n)
-        layout = self._layout(len(A))
-        (rows,) = ((layout.noise == 0) & (layout.lower == layout.upper)).nonzero()
-        A, b = layout.mixed(A).take(rows, 0), layout.lower[rows]
-        return distinct(A, b, lambda i: f"row {rows[i]} of {self._label}")
 
 
 def _read_matrix(A: Any, label: str) -> Array:
@@ -159,10 +164,6 @@ class LinearInequality(Linear):
         self._store(A=A, lower=lower, upper=upper, noise=read_variances(noise, label))
         self._hard_rows(A.shape[1])
 
-    def _turned(self, turns: Array) -> Constraint:
-        shift = self.A.dot(turns) * ((self.A != 0).sum(axis=1) == 1)
-        return self._with_limits(self.lower + shift, self.upper + shift)
-
     def _polyhedron(self, n: int) -> Polyhedron:
         A, (lower, upper) = self._matrix(n), self._hard_limits(len(self.A))
         simple = (A != 0).sum(axis=1) == 1
@@ -235,10 +236,6 @@ class Bounds(Interval, Linear):
     def _values(self, x: Array) -> Array:
         values: Array = x[self._states(len(x))]
         return values
-
-    def _turned(self, turns: Array) -> Constraint:
-        shift = self._values(turns)
-        return self._with_limits(self.lower + shift, self.upper + shift)
 
     def _polyhedron(self, n: int) -> Polyhedron:
         if self.indices is None and len(self.lower) == n and self.noise is None:

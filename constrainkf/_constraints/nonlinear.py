@@ -46,13 +46,9 @@ class Nonlinear(Constraint):
         x : (n,) array
             The state, of which ``fun`` gets a copy.
         """
-        values = self.fun(x.copy())
-        if isinstance(values, float) and isfinite(values) and self.__dict__.get("_cache") == 1:
+        values, size = self.fun(x.copy()), self.__dict__.get("_cache")
+        if isinstance(values, float) and isfinite(values) and size == 1:
             return np.array((values,))
-        return self._checked(values, x)
-
-    def _checked(self, values: Any, x: Array) -> Array:
-        size = self.__dict__.get("_cache")
         if type(values) is np.ndarray and values.dtype.char == "d" and values.ndim == 1:
             values = values.copy()  # the function may reuse its buffer
         else:

@@ -99,9 +99,8 @@ class System:
             self.soft = join(*map(self._soft_rows, noisy))
             self.has_limits = any(not (c._is_equality or c in muted) for c in self.soft_constraints)
         try:
-            self.hard = hard = self._hard_rows()
-            if hard is not None:
-                self.whole = polyhedron.plus(hard.A, hard.b, hard.b)
+            self.hard = self._hard_rows()
+            self.whole = polyhedron.on_plane(self.hard)
             lone_bounds = len(self.linear) == 1 and isinstance(self.linear[0], Bounds)
             if self.linear_inequalities and not lone_bounds:  # which have checked themselves
                 self._require_room()

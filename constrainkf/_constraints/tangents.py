@@ -12,12 +12,11 @@ _NEGLIGIBLE = 0.2
 
 
 class Point:
-    """The functions at an x within the bounds. Each thing is worked out once, if it is wanted."""
+    """The functions at an x within the bounds. Their Jacobian is taken once, if at all."""
 
     def __init__(self, functions: NonlinearRows, x: Array) -> None:
         self.functions, self.x, self.values = functions, x, functions.values(x)
         self._J: Array | None = None
-        self._equalities: tuple[Rows, Equalities] | None = None
 
     def jacobian(self) -> Array:
         if self._J is None:
@@ -26,10 +25,7 @@ class Point:
 
     def equalities(self, rows: Rows) -> Equalities:
         """Those rows, as linearized here."""
-        if self._equalities is None or self._equalities[0] is not rows:
-            found = self.functions.equalities(self.x, self.values, self.jacobian(), rows)
-            self._equalities = rows, found
-        return self._equalities[1]
+        return self.functions.equalities(self.x, self.values, self.jacobian(), rows)
 
     def reaches(self, other: Point, P: Array) -> bool:
         """Whether its Taylor remainder at the other point is negligible, under the covariance P."""

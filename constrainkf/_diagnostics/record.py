@@ -139,10 +139,8 @@ def _describe(record: Record, plan: Plan, is_early: bool) -> ConstraintReport:
     z_scores, pulls = _standardized(changes, np.array(variances), A, before).tolist()
     givens = x_prior, P_prior, x.copy(), P_read.copy(), A, changes[0], noise[rows]
 
-    bounds, (matched, along) = (
-        (source if isinstance(source, Output) else system).polyhedron,
-        record.place(),
-    )
+    bounds = (record._stated or plan).system.polyhedron  # without the bounds on change
+    matched, along = record.place()
     return ConstraintReport(
         *before,
         *after,

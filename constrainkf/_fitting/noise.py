@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._adapters.measurements import weightless
 from .._errors import ConstraintError
 from .._linalg.arrays import Array
 from .._runs.arguments import read_batch, read_measurements, template_of
 from .._runs.batch import Batch
-from .._runs.matrices import covariance_of, read_stack, weightless
+from .._runs.matrices import covariance_of, read_stack
 from .._solvers.likelihood import Box
 from .._wrapper.constrain import unwrap
 

@@ -31,9 +31,6 @@ class Pieces(NamedTuple):
     unit: Array  # (k, d): the direction of that
     is_dead_end: Array  # (2, k): at ``lower``, and at ``upper``
 
-    def having(self, terms: Terms) -> Pieces:
-        return Pieces(terms, *self[1:])
-
     def points(self, s: Array) -> Array:
         return self.start + (s - self.lower)[:, None] * self.slope  # type: ignore[no-any-return]
 
@@ -76,7 +73,7 @@ def updated(pieces: Pieces, seen: Sighting, within: float) -> tuple[Pieces, Arra
     nis, moves = row_dots(y, solved[..., 0]), HC.swapaxes(1, 2) @ solved
     log_likelihood = -0.5 * (np.linalg.slogdet(S)[1] + nis)
     terms = Terms(link, log_weight + log_likelihood, m + moves[..., 0], C - moves[..., 1:])
-    return pieces.having(terms), nis
+    return pieces._replace(terms=terms), nis
 
 
 def truncated(pieces: Pieces, in_gap: bool) -> Pieces:
@@ -92,4 +89,4 @@ def truncated(pieces: Pieces, in_gap: bool) -> Pieces:
     log_mass, shift, variance = cut(*ends)
     gain = C[:, 0] / sigma[:, None]
     C = C - (1 - variance)[:, None, None] * gain[:, None] * gain[..., None]
-    return pieces.having(Terms(link, log_weight + log_mass, m + gain * shift[:, None], C))
+    return pieces._replace(terms=Terms(link, log_weight + log_mass, m + gain * shift[:, None], C))

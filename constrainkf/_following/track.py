@@ -125,7 +125,7 @@ def followed(
     if seen is not None:
         pieces, _ = updated(pieces, seen, route.within)
     pieces = truncated(pieces, seen is None)
-    pieces = pieces.having(weighed(pieces.terms, total))
+    pieces = pieces._replace(terms=weighed(pieces.terms, total))
     terms, group = merged(pieces.terms)
     best = (-terms.log_weight).argsort(kind="stable")[:_KEPT]
     best = best[terms.log_weight[best] >= terms.log_weight[best[0]] + np.log(_NEGLIGIBLE)]

@@ -15,6 +15,7 @@ import numpy as np
 from .._linalg.arrays import TINY, Array, count, norms, row_dots
 from .._linalg.dense import diagonal, inverse
 from .._linalg.roots import CERTAIN
+from .._linalg.stacks import transposed
 
 # A row's variance is taken at its word from this many times what the change explains.
 _TRUSTED = 3.0
@@ -92,12 +93,15 @@ def inflated_root(L: Array, K: Array, A: Array, B: Array) -> Array:
     return np.concatenate((L, K * np.sqrt(_shortfall(p + _FLOOR * change, change))), axis=1)
 
 
-def along_surface(P: Array, A: Array, L: Array) -> Array:
-    """P projected onto the null space of A, whose rows may depend on each other, for W⁻¹ = L Lᵀ."""
-    A = A / (norms(A.dot(L))[:, None] + TINY)
-    gain = L.dot(np.linalg.pinv(A.dot(L), 1e-10))
-    P = P - gain.dot(A.dot(P))
-    tangent: Array = P - P.dot(A.T).dot(gain.T)
+def along_surface(P: Array, A: Array, L: Array, dependent: float = 1e-10) -> Array:
+    """P projected onto the null space of A, for W⁻¹ = L Lᵀ. Each may be a stack, by step.
+
+    Rows count as one where a singular value of theirs, at unit length, is below ``dependent``.
+    """
+    A = A / (norms(A @ L)[..., None] + TINY)
+    gain = L @ np.linalg.pinv(A @ L, dependent)
+    P = P - gain @ (A @ P)
+    tangent: Array = P - P @ transposed(A) @ transposed(gain)
     return tangent
 
 

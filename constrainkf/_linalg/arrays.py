@@ -26,7 +26,7 @@ count: Callable[[Array], int] = np.count_nonzero
 
 # The dot product of each row of one matrix with that of another. NumPy 1 lacks ``vecdot``.
 row_dots: Callable[[Array, Array], Array] = getattr(
-    np, "vecdot", lambda A, B: np.add.reduce(A * B, 1)
+    np, "vecdot", lambda A, B: np.add.reduce(A * B, -1)
 )
 
 

@@ -58,10 +58,7 @@ class Equalities(NamedTuple):
 
 
 def join(*parts: Equalities | None) -> Equalities | None:
-    present = []
-    for part in parts:  # quicker than a comprehension, and a curved step joins several times
-        if part is not None and len(part.b):
-            present.append(part)
+    present = [part for part in parts if part is not None and len(part.b)]
     if len(present) < 2:
         return present[0] if present else None
     noise = np.concatenate([np.zeros(len(p.b)) if p.noise is None else p.noise for p in present])

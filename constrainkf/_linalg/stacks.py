@@ -24,7 +24,8 @@ def applied(Ms: Array, xs: Array) -> Array:
 def spectra(Ps: Array, sigma: Array) -> tuple[Array, Array]:
     """Rising eigenvalues, and eigenvectors, with each state divided by its ``sigma``."""
     unit = np.where(sigma > 0, sigma, np.inf)
-    values, vectors = np.linalg.eigh(0.5 * (Ps + transposed(Ps)) / unit[:, None] / unit[..., None])
+    correlations = 0.5 * (Ps + transposed(Ps)) / unit[..., None, :] / unit[..., None]
+    values, vectors = np.linalg.eigh(correlations)
     return values, vectors
 
 
@@ -53,6 +54,6 @@ def all_roots(Ps: Array, sigma: Array | None = None) -> Array:
     """Roots without the variance that is only the rounding of deviations ``sigma``."""
     sigma = deviations(Ps) if sigma is None else sigma
     values, vectors = spectra(Ps, sigma)
-    lengths = np.sqrt(np.where(values > 8 * Ps.shape[1] * EPS, values, 0.0))
-    roots: Array = sigma[..., None] * (vectors * lengths[:, None]) @ transposed(vectors)
+    lengths = np.sqrt(np.where(values > 8 * Ps.shape[-1] * EPS, values, 0.0))
+    roots: Array = sigma[..., None] * (vectors * lengths[..., None, :]) @ transposed(vectors)
     return roots

@@ -15,7 +15,7 @@ from .._constraints.base import Constraint
 from .._constraints.censored import sides_of
 from .._constraints.convert import gather
 from .._constraints.route import Route
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, starts_of
 from .._memory import room_for
 from .._step.plan import Plan
 from .._tables.timeline import Steps
@@ -26,14 +26,6 @@ from .result import ManyResult
 
 # Told how many steps have just been done.
 Advance = Callable[[int], object]
-
-
-def room_for_result(steps: float, n: int, m: int, keep_P: bool) -> AbstractContextManager[None]:
-    """Refuses a result that cannot fit: so many steps of n states, and innovations of m entries."""
-    least = 8 * steps * (n + m * (2 + m))
-    without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * keep_P
-    needed = least + 8 * steps * n * n * keep_P
-    return room_for(needed, "the result", f"Pass {without}fewer series at a time.")
 
 
 class Stepped(Wrapper, Protocol):
@@ -182,7 +174,7 @@ class Batch(NamedTuple):
     @property
     def starts(self) -> Array:
         """Where each series begins, among the steps of one after another."""
-        return self.lengths.cumsum() - self.lengths  # type: ignore[no-any-return]
+        return starts_of(self.lengths)
 
     @property
     def gate(self) -> float | None:
@@ -291,7 +283,10 @@ class Batch(NamedTuple):
     def room_for_result(self) -> AbstractContextManager[None]:
         """Refuses at once a run whose result cannot fit in memory."""
         (series, steps, m), n = self.zs.shape, self.x0.shape[1]
-        return room_for_result(series * steps, n, m * self.innovations, self.keep_P)
+        least = 8 * series * steps * (n + m * (2 + m) * self.innovations)
+        without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * self.keep_P
+        needed = least + 8 * series * steps * n * n * self.keep_P
+        return room_for(needed, "the result", f"Pass {without}fewer series at a time.")
 
     def empty_result(self, engine: str) -> ManyResult:
         shape = series, _, n = (*self.zs.shape[:2], self.x0.shape[1])

@@ -17,7 +17,7 @@ from .._step.plan import Plan
 from .._wrapper.state import State
 from .batch import Batch, Schedule, Series, Stepped
 from .result import ManyResult
-from .stepping_engine import steps_of
+from .stepping_engine import take_steps
 
 if TYPE_CHECKING:
     from .._compiled.memory import Arguments
@@ -44,8 +44,7 @@ def _step(
     estimate = x.reshape(driver.adapter.read(driver.kf)[0].shape).copy(), P.copy()
     latest = result.x[i, steps.start - 1].tobytes() if steps.start else None
     driver.keep(State(frozen(*estimate), history=history, latest=latest), estimate)
-    for _ in steps_of(series, kf, result, i, steps):
-        pass
+    take_steps(series, kf, result, i, steps)
     given.scores[i] += result.log_likelihood[i]
     found, history = driver.state.internal or driver.adapter.read(driver.kf), driver.state.history
     x[:], P[:] = found[0].ravel(), found[1]

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._adapters.angles import may_wrap, turns_to
 from .._constraints.censored import sides_of
-from .._errors import ConstraintError, optional, warn
+from .._errors import ConstraintError, ConstraintWarning, optional, silenced, warn
 from .._linalg.arrays import Array
 from . import censored, relay
 from . import compiled_engine as compiled
@@ -77,7 +77,7 @@ def _here(
             smoothing.within_inequalities(batch, plans, broken, result)
             result.engine = "mixed" if broken else result.engine
         else:
-            stepping.run(batch, plans, left, result, advance)
+            stepping.run(batch, plans, left, result, lambda _: advance and advance(1))
     if left:
         result.engine = "stepping" if len(left) == len(series) else "mixed"
     result._pad(batch.lengths, ("x", "P") if quick.loops else ())
@@ -95,9 +95,9 @@ def _in_worker(
     batch: Batch, smooths: bool, engine: str, caller: object
 ) -> tuple[ManyResult, relay.Said]:
     said: relay.Said = []
-    with relay.ours(said):
+    with silenced() as ours:
         result = _here(batch, None, smooths, engine, None, 1, relay.others(said, caller))
-    return result, said
+    return result, said + [(message, ConstraintWarning) for message in ours]
 
 
 def _distribute(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,10 @@ def conditioned(batch: Batch, run: Run) -> tuple[Callable[[Batch], Batch], ManyR
     Returns how to put any batch of this kind on that filter, and the result.
     Its innovations leave out the noise that the constraints forbid.
     """
-    found = run(_on_own(batch))
+    found = run(_conditioning(batch))
     if np.isnan(found.log_likelihood).any():
-        return _on_twin, run(_on_twin(batch))
-    return _on_own, found
+        return partial(_conditioning, on_twin=True), run(_conditioning(batch, on_twin=True))
+    return _conditioning, found
 
 
 def add_likelihood(batch: Batch, found: ManyResult, run: Run, may_wait: bool) -> None:
@@ -77,19 +78,10 @@ def _is_conditioned(driver: Driver, constraints: list[Constraint]) -> bool:
     return bool(early and by_default and settings.feedback and settings.linearization == "auto")
 
 
-def _on_own(batch: Batch) -> Batch:
-    return _on(batch, batch.template._constrainkf.kf)
-
-
-def _on_twin(batch: Batch) -> Batch:
-    driver = batch.template._constrainkf
-    return _on(batch, _same_model(driver, batch.x0.shape[1], batch.zs.shape[2]))
-
-
-def _on(batch: Batch, kf: object) -> Batch:
+def _conditioning(batch: Batch, on_twin: bool = False) -> Batch:
     old = batch.template._constrainkf
     template: Any = constrain(
-        kf,
+        _same_model(old, batch.x0.shape[1], batch.zs.shape[2]) if on_twin else old.kf,
         old.plans.get().system.fed_back,  # the others never reach a prediction
         constrain_prediction=True,
         feasible_sigma_points=old.settings.feasible_sigma_points,

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._adapters.measurements import read_noise
+from .._adapters.measurements import weightless
 from .._adapters.noise import without_infinite
 from .._errors import ConstraintError
 from .._inputs import all_finite, numbers
@@ -87,13 +86,6 @@ def read_stack(given: Any, shape: tuple[int, int], what: str) -> Array:
     """Checked matrices, from a list of them. An infinite variance in R becomes one."""
     Ms = _stacked(given, shape, what)
     return checked(without_infinite(Ms)[0] if what == "R" else Ms, what, lambda w, i: w)
-
-
-def weightless(R: Any, m: int) -> Array:
-    """A mask of the m entries of z that a single R gives an infinite variance."""
-    with suppress(ConstraintError):  # the filter's update says what is wrong with it
-        return read_noise(R, m).diagonal() == np.inf  # type: ignore[no-any-return]
-    return np.zeros(m, bool)
 
 
 def _without_gaps(Ms: Array, letter: str, missing: Array) -> tuple[Array, Array]:

@@ -55,10 +55,9 @@ class _Estimates(NamedTuple):
                 f"this result has {shape[0]} series, and a picture can show up to {_MOST_SERIES}. "
                 "Run those that you want to see, or plot from to_frame()."
             )
-        sd, (floor, ceiling) = result._sd(), (np.broadcast_to(b, shape) for b in result._bounds)
-        return cls(
-            result.x.reshape(shape), None if sd is None else sd.reshape(shape), floor, ceiling
-        )
+        x, sd, bounds = result._estimates("states")
+        floor, ceiling = (np.broadcast_to(b, shape) for b in bounds)
+        return cls(x.reshape(shape), None if sd is None else sd.reshape(shape), floor, ceiling)
 
     @classmethod
     def of_reports(cls, reports: list[ConstraintReport]) -> _Estimates:

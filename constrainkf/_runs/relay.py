@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from threading import Lock
 from uuid import uuid4
 
-from .._errors import ConstraintWarning, silenced
-
 Said = list[tuple[str, type[Warning]]]
 _INTERPRETER = uuid4()  # a fork inherits it, and another machine may have the same process number
 _lock = Lock()  # catch_warnings is for one thread at a time
@@ -18,14 +16,6 @@ _lock = Lock()  # catch_warnings is for one thread at a time
 
 def process() -> object:
     return _INTERPRETER, os.getpid()
-
-
-@contextmanager
-def ours(said: Said) -> Iterator[None]:
-    """Add this package's warnings to the list."""
-    with silenced() as kept:
-        yield
-    said += [(message, ConstraintWarning) for message in kept]
 
 
 @contextmanager

@@ -198,13 +198,10 @@ class ManyResult:
         series, steps = (1, *self.x.shape)[-3:-1]
         return Labels(np.full(series, steps), range(series) if self.x.ndim == 3 else None)
 
-    def _sd(self) -> Array | None:
-        return None if self.P is None else deviations(self.P)
-
     def _estimates(self, of: object) -> tuple[Array, Array | None, Sequence[Array | float]]:
         """The means, deviations and bounds of the states, or of the measurements."""
         if of == "states":
-            return self.x, self._sd(), self._bounds
+            return self.x, None if self.P is None else deviations(self.P), self._bounds
         if of != "measurements":
             raise ConstraintError(f"of is {of!r}. Pass 'states' or 'measurements'.")
         if self._expected is None or self.S is None:
@@ -270,5 +267,5 @@ class ManyResult:
             if (column := getattr(self, name)) is not None:
                 if name in states:
                     raise ConstraintError(f"the table has a column {name!r}. Rename that state.")
-                frame[name] = column.reshape(values.shape[:2])[labels.places()]
+                frame[name, ""] = column.reshape(values.shape[:2])[labels.places()]
         return frame

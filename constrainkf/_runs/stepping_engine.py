@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from math import log, pi
 from typing import Any
@@ -14,8 +14,9 @@ from .._errors import located, silenced
 from .._linalg.arrays import Array, count
 from .._linalg.dense import solve_positive
 from .._step.plan import Plan
+from .._wrapper.driver import Driver
 from . import gates
-from .batch import Advance, Batch, Schedule, Series, Stepped
+from .batch import Batch, Schedule, Series, Stepped
 from .result import ManyResult
 
 
@@ -37,21 +38,16 @@ def run(
     plans: Schedule,
     which: Iterable[int],
     result: ManyResult,
-    advance: Advance | None,
-    reports: list[ConstraintReport | None] | None = None,
+    after_step: Callable[[Driver], object],
 ) -> None:
-    """Fill in the result for some series, and add the steps' reports to any ``reports``."""
+    """Fill in the result for some series."""
     warned = False
     for i in which:
         series = batch.series(i, plans)
         kf = series.started()
         driver = kf._constrainkf
         driver.divergence.warned = warned  # one warning serves all the series
-        for _ in steps_of(series, kf, result, i, range(len(series.zs))):
-            if advance is not None:
-                advance(1)
-            if reports is not None:
-                reports.append(driver.report())
+        take_steps(series, kf, result, i, range(len(series.zs)), after_step)
         warned = driver.divergence.warned
 
 
@@ -59,7 +55,8 @@ def replayed(batch: Batch) -> list[ConstraintReport | None]:
     """The reports of a run that has given its warnings already."""
     batch, reports = batch._replace(keep_P=False), list[ConstraintReport | None]()
     with silenced():
-        run(batch, batch.plans(), range(len(batch.zs)), batch.empty_result(""), None, reports)
+        every, result = range(len(batch.zs)), batch.empty_result("")
+        run(batch, batch.plans(), every, result, lambda driver: reports.append(driver.report()))
     return reports
 
 
@@ -84,22 +81,22 @@ def _note_innovation(series: Series, kf: Stepped, result: ManyResult, at: tuple[
         result._expected[at] = filled - np.ravel(y)
 
 
-def steps_of(
-    series: Series, kf: Stepped, result: ManyResult, i: int, steps: range
-) -> Iterator[None]:
-    """Take these steps of a series, fill in place i of the result, and yield after each."""
-    plans = kf._constrainkf.plans
-    with plans.following(plans.current, series.plans[steps.start : steps.stop]):
-        yield from _steps(series, kf, result, i, steps)
-
-
-def _steps(series: Series, kf: Stepped, result: ManyResult, i: int, steps: range) -> Iterator[None]:
+def take_steps(
+    series: Series,
+    kf: Stepped,
+    result: ManyResult,
+    i: int,
+    steps: range,
+    after_step: Callable[[Driver], object] = id,
+) -> None:
+    """Take these steps of a series, and fill in place i of the result."""
     driver, zs = kf._constrainkf, series.zs[steps.start : steps.stop]
     read, total, unused, step = driver.adapter.read, 0.0, count(~np.isnan(zs)), 0
     notes = gates.Notes(result, i, series.zs)
     if result.gated is not None:
         result.gated[i, steps.start :] = False
-    with located(lambda: f"{series.name}, step {step}".removeprefix(", ")):
+    planned = driver.plans.following(driver.plans.current, series.plans[steps.start : steps.stop])
+    with planned, located(lambda: f"{series.name}, step {step}".removeprefix(", ")):
         for step, z in enumerate(zs, steps.start):
             series.set_matrices(kf, step)
             series.predict(kf, step)
@@ -118,6 +115,6 @@ def _steps(series: Series, kf: Stepped, result: ManyResult, i: int, steps: range
             result.x[i, step] = x.ravel()
             if result.P is not None:
                 result.P[i, step] = P
-            yield
+            after_step(driver)
     has_likelihood = driver.adapter.innovation(driver.kf) is not None
     result.log_likelihood[i], result._skipped[i] = total if has_likelihood else np.nan, unused

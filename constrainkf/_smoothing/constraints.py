@@ -36,38 +36,29 @@ def _split(
     offset: Array | None = None,
     values: Callable[[Array], Array] | None = None,
 ) -> Iterator[Rows]:
-    """lower ≤ C x − offset ≤ upper, as equalities, one-sided inequalities and soft limits."""
+    """lower ≤ C x − offset ≤ upper, as soft limits, equalities and one-sided inequalities."""
     lower, upper, noise, _ = layout
-    inequality = (lower != upper) & (noise == 0)
-    if len(i := np.flatnonzero(layout.is_limit)):
-        yield Rows(
+
+    def rows(i: Array, sign: Array, end: Array) -> Rows:
+        """The rows numbered i, as sign · (C x − offset − end)."""
+        b = sign * (end if offset is None else end + offset[:, i])
+        return Rows(
             steps,
-            C[:, i],
-            np.zeros((len(steps), len(i))) if offset is None else offset[:, i],
-            np.diag(noise[i])[None],
+            sign[:, None] * C[:, i],
+            np.broadcast_to(b, (len(steps), len(i))),
+            np.diag(noise[i])[None] if noise[i].any() else None,
             owners=[owners[j] for j in i.tolist()],
-            function=values and partial(_signed, values, i, np.ones(len(i)), np.zeros(len(i))),
-            limits=(lower[i], upper[i]),
+            function=values and partial(_signed, values, i, sign, end),
         )
-    below, above = (np.flatnonzero(inequality & np.isfinite(end)) for end in (lower, upper))
-    for is_inequality, down, up in (
-        (False, below[:0], np.flatnonzero(lower == upper)),
-        (True, below, above),
-    ):
-        i, end = np.append(down, up), np.append(lower[down], upper[up])
-        if len(i):
-            sign = np.repeat([-1.0, 1.0], [len(down), len(up)])
-            b = sign * (end if offset is None else end + offset[:, i])
-            yield Rows(
-                steps,
-                sign[:, None] * C[:, i],
-                np.broadcast_to(b, (len(steps), len(i))),
-                np.diag(noise[i])[None] if noise[i].any() else None,
-                None,
-                is_inequality,
-                [owners[j] for j in i.tolist()],
-                values and partial(_signed, values, i, sign, end),
-            )
+
+    if len(i := np.flatnonzero(layout.is_limit)):
+        yield rows(i, np.ones(len(i)), np.zeros(len(i)))._replace(limits=(lower[i], upper[i]))
+    if len(i := np.flatnonzero(lower == upper)):
+        yield rows(i, np.ones(len(i)), upper[i])
+    ends = np.array((lower, upper))
+    side, i = (np.isfinite(ends) & (lower != upper) & (noise == 0)).nonzero()
+    if len(i):
+        yield rows(i, 2.0 * side - 1, ends[side, i])._replace(is_inequality=True)
 
 
 def _linear_rows(system: System, steps: Array) -> Iterator[Rows]:

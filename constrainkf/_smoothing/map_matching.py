@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from .._constraints.route import Route
 from .._geometry.lanes import Lanes
 from .._geometry.ways import CHUNK, Graph, Ways
-from .._linalg.arrays import Array, norms
+from .._linalg.arrays import Array, norms, row_dots
 
 # Lanes are sampled at these multiples of a usual deviation. The wide one serves gaps and strays.
 _SPACINGS = 2.0, 16.0
@@ -76,11 +76,7 @@ class Positions(NamedTuple):
 
     def costs(self, points: Array) -> Array:
         away = self.whitened(points - self.p[:, None])
-        return _dots(away, away)
-
-
-def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("ijk,ijk->ij", a, b)  # type: ignore[no-any-return]
+        return row_dots(away, away)
 
 
 def slide(
@@ -90,8 +86,8 @@ def slide(
     links, before = lanes.link[own], own
     away, along = at.whitened(at.p[:, None] - lanes.point(own, s)), at.whitened(lanes.units[own])
     least, goal = (
-        _dots(away, away),
-        s + np.clip(_dots(away, along) / _dots(along, along), -reach, reach),
+        row_dots(away, away),
+        s + np.clip(row_dots(away, along) / row_dots(along, along), -reach, reach),
     )
     # Besides the lane that the tangent leads to, its own and those on either side.
     near = [np.clip(own + i, lanes.first[links], lanes.last[links]) for i in (0, -1, 1)]
@@ -100,9 +96,9 @@ def slide(
             at.whitened(lanes.spans[other]),
             at.whitened(at.p[:, None] - lanes.starts[other]),
         )
-        t = np.clip(_dots(away, span) / _dots(span, span), 0.0, 1.0)
+        t = np.clip(row_dots(away, span) / row_dots(span, span), 0.0, 1.0)
         foot, away = lanes.marks[other] + t * lanes.lengths[other], away - t[..., None] * span
-        better = ((costs := _dots(away, away)) <= least) & (np.abs(foot - s) <= 2 * reach)
+        better = ((costs := row_dots(away, away)) <= least) & (np.abs(foot - s) <= 2 * reach)
         own, s, least = (
             np.where(better, *two) for two in ((other, own), (foot, s), (costs, least))
         )

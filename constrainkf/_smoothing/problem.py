@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._constraints.base import Constraint
+from .._gaussian.inflation import along_surface
 from .._gaussian.marginals import marginals
 from .._linalg.arrays import Array
 from .._linalg.roots import deviations
@@ -156,17 +157,6 @@ def _is_hard(rows: Rows) -> Array | bool:
     return rows.N is None or (np.einsum("kii->ki", rows.N) == 0)[..., None]
 
 
-def _tangent(P: Array, A: Array) -> Array:
-    """Each P without the trace of variance that it has kept across the rows A."""
-    scale = deviations(P)[:, None] + _LEAST_SCALE
-    lengths = np.linalg.norm(A * scale, axis=2, keepdims=True)
-    A = A / np.where(lengths > 0, lengths, np.inf)
-    gain = transposed(scale) * np.linalg.pinv(A * scale, _DEPENDENT)
-    P = P - gain @ (A @ P)
-    found: Array = P - (P @ transposed(A)) @ transposed(gain)
-    return found
-
-
 def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
     """Of each step but the prior, given the equalities.
 
@@ -182,5 +172,6 @@ def covariances(every: Sequence[Rows], tied: Array, sigma: Array) -> Array:
     P = marginals(*_with_ties(F / sigma[:, None], G / sigma[:, None], C, tied))[1:, :n, :n]
     if any(rows.function and rows.owners for rows in equalities):
         hard = [(rows.steps, rows.C * sigma * _is_hard(rows)) for rows in equalities if rows.owners]
-        P = _tangent(P, _stacked(hard, steps + 1, n)[1:])
+        L = (deviations(P)[:, None] + _LEAST_SCALE) * np.eye(n)
+        P = along_surface(P, _stacked(hard, steps + 1, n)[1:], L, _DEPENDENT)
     return 0.5 * (P + transposed(P)) * np.outer(sigma, sigma)  # type: ignore[no-any-return]

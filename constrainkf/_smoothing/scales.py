@@ -21,11 +21,6 @@ _CERTAIN = 1e-12
 _STIFFNESS = 1e-3
 
 
-def _root(N: Array) -> Array:
-    found: Array = all_roots(N[None])[0]
-    return found
-
-
 def _given(L: Array, C: Array, noise: Array) -> Array:
     """The root L, after C x is measured with noise that has this root."""
     size = np.abs(C).dot(norms(L)) + norms(noise) + TINY
@@ -45,15 +40,15 @@ def state_scales(every: Sequence[Rows], planes: Sequence[Equalities | None]) -> 
     """
     prior, dynamics, measured, *others = every
     assert not (prior.N is None or dynamics.N is None or dynamics.D is None or measured.N is None)
-    L, n = _root(prior.N[0]), prior.b.size
+    L, n = all_roots(prior.N[0]), prior.b.size
     sigma, present = np.zeros(n), [plane for plane in planes if plane is not None]
     for fraction in np.linspace(0, 1, min(n + 1, _SAMPLES)):
         F, Q, H, R = (
             M[round(fraction * (len(M) - 1))]
             for M in (dynamics.D, dynamics.N, measured.C, measured.N)
         )
-        predicted = np.hstack((F.dot(L), _root(Q)))
-        L = _given(predicted, H, _root(R))
+        predicted = np.hstack((F.dot(L), all_roots(Q)))
+        L = _given(predicted, H, all_roots(R))
         for now in norms(predicted), norms(L):
             sigma = np.where(now > _CERTAIN * sigma, now, sigma)
         for A, b, noise, _ in present[:: len(present) // _SAMPLES + 1]:

@@ -25,12 +25,9 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
-    def _each(self) -> list[tuple[float, float, float]]:
-        return list(zip(*(part.tolist() for part in self), strict=True))
-
     def parameters(self, logs: Array) -> Array:
         found = []
-        for u, (start, lower, upper) in zip(logs, self._each(), strict=True):
+        for u, start, lower, upper in zip(logs, *self, strict=True):
             if lower > -inf and upper < inf:
                 u, width = u + logit((start - lower) / (upper - lower)), upper - lower
                 found.append(lower + width * expit(u) if u < 0 else upper - width * expit(-u))
@@ -44,7 +41,7 @@ class Box(NamedTuple):
 
     def logs(self, parameters: Array) -> Array:
         found = []
-        for value, (start, lower, upper) in zip(parameters, self._each(), strict=True):
+        for value, start, lower, upper in zip(parameters, *self, strict=True):
             if lower == -inf and upper == inf:
                 found.append(np.arcsinh(value / (abs(start) or 1.0)) - np.arcsinh(np.sign(start)))
             else:

@@ -48,7 +48,8 @@ def restore_feasibility(
         size, reach = np.abs(G).dot(np.abs(x)), norms(G.dot(L))
         reach *= reach > CANCELLED * np.abs(G).dot(scale)  # as for a row that the plane implies
         if tangents is not None:
-            size, reach = (_largest(part, tangents.rows, len(values)) for part in (size, reach))
+            own = tangents.rows == np.arange(len(values))[:, None]  # each row takes its largest
+            size, reach = (np.where(own, part, 0.0).max(axis=1) for part in (size, reach))
         size += np.abs(values)
         units = np.where(reach > 0, reach, np.where(size > 0, size, 1.0))
         rounded_size = size + LEAST_SIZE * reach
@@ -80,9 +81,3 @@ def restore_feasibility(
             return SearchResult(SOLVED if met else Status.STALLED, x, G, steps)
         if budget.left <= max(reserve, 0.0):
             return SearchResult(Status.EXHAUSTED, x, G, steps)
-
-
-def _largest(values: Array, rows: Array, q: int) -> Array:
-    largest = np.zeros(q)
-    np.maximum.at(largest, rows, values)
-    return largest

@@ -47,8 +47,6 @@ class SearchResult(NamedTuple):
 class Budget:
     """The iterations that one step has left. All its solvers draw on the same."""
 
-    __slots__ = ("left", "total")
-
     def __init__(self, n: int) -> None:
         self.total = BUDGET + BUDGET_PER_STATE * n
         self.left: float = self.total

@@ -67,8 +67,8 @@ class BranchAndBound:
             return system, Plan(system, self.choices).run(self.x, self.P).x
         except InfeasibleError:
             return None
-        except ConstraintError as error:
-            if not (held and isinstance(error, ConvergenceError)):
+        except ConvergenceError:
+            if not held:
                 raise
             self.gave_up = True
             return None

@@ -89,7 +89,8 @@ def of_truncation(context: Context) -> Unsolved:
     )
 
 
-def _owners(context: Context, rows: Rows, chosen: Array) -> list[Constraint]:
+def owners_of(context: Context, rows: Rows, chosen: Array) -> list[Constraint]:
+    """The constraint of each of the nonlinear ``rows`` that is in the mask ``chosen``."""
     owners = context.functions.rows.owners
     return [owners[i] for i in np.arange(len(owners))[rows][chosen]]
 
@@ -109,7 +110,7 @@ def require_gradients(context: Context, x: Array, values: Array, G: Array) -> No
     stuck = (excess(values, rows.lower, rows.upper) != 0) & ~G.any(axis=1)
     stuck &= rows.is_hard | rows.is_soft | rows.is_inequality
     if count(stuck):
-        raise zero_gradient(context, x, _owners(context, slice(None), stuck))
+        raise zero_gradient(context, x, owners_of(context, slice(None), stuck))
 
 
 def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
@@ -121,9 +122,9 @@ def of_search(context: Context, rows: Rows, found: SearchResult) -> Unsolved:
     values, G = surface.values(x), surface.jacobian(x)
     violation = np.abs(surface.excess(values))
     if found.status is Status.ZERO_GRADIENT:
-        return zero_gradient(context, x, _owners(context, rows, (violation > 0) & ~G.any(axis=1)))
+        return zero_gradient(context, x, owners_of(context, rows, (violation > 0) & ~G.any(axis=1)))
     distance = violation / (norms(G * context.functions.sigma) + TINY)
-    guilty = _owners(context, rows, distance >= _NEARLY_WORST * distance.max())
+    guilty = owners_of(context, rows, distance >= _NEARLY_WORST * distance.max())
     polyhedron = system.whole
     at, near = polyhedron.of(x), _ACTIVE * polyhedron.size(np.abs(x))
     guilty += system.blame(

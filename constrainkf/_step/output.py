@@ -8,7 +8,7 @@ from .._constraints.base import Constraint
 from .._constraints.geometric import Geometric
 from .._constraints.system import System
 from .._errors import warn
-from .._linalg.arrays import Array, Estimate, count
+from .._linalg.arrays import Array, Estimate, count, excess
 from .._linalg.dense import whitening
 from .._linalg.equalities import project_onto
 from .._linalg.roots import deviations, spectrum, square
@@ -39,7 +39,6 @@ class Output:
 
     def __init__(self, plan: Plan, earlier: Array | None = None, steps: int = 0) -> None:
         self.stated, changes = plan, plan.system.changes
-        self.polyhedron = plan.system.polyhedron  # without the bounds on change
         self._windows = {c: c._after(earlier, steps) for c in changes} if changes else {}
 
     def _system(self, reported: bool = False) -> System:
@@ -59,11 +58,8 @@ class Output:
         return Plan(self._system(reported=True), self.stated.choices)
 
     def _in_windows(self, x: Array) -> bool:
-        for window in self._windows.values():
-            values = window._values(x)
-            if count(values < window.lower) or count(values > window.upper):
-                return False
-        return True
+        windows = self._windows.values()
+        return not any(count(excess(w._values(x), w.lower, w.upper)) for w in windows)
 
     def _is_plain(self, x: Array) -> bool:
         """Whether x, which is on the plane of the equalities, plainly meets what is fed back."""

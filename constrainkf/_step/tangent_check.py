@@ -10,6 +10,7 @@ from .._linalg.polyhedron import Polyhedron
 from .._linalg.roots import deviations
 from .._solvers.surface import UndefinedError
 from .context import Context
+from .failure import owners_of
 
 # In standard deviations: how far out the truncated Gaussian is probed, and by how much a tangent
 # must misjudge a probe. A circle passes if its radius is over about three deviations.
@@ -39,10 +40,7 @@ def check_tangents(context: Context, linearized: Polyhedron, x: Array, P: Array)
         well_inside = (lower + margin < values) & (values < upper - margin)
         misjudged |= np.where(feasible, np.abs(excess(values, lower, upper)) > margin, well_inside)
     if misjudged.any():
-        owners = [
-            functions.rows.owners[i]
-            for i in np.flatnonzero(functions.rows.is_inequality)[misjudged]
-        ]
+        owners = owners_of(context, functions.rows.inequality, misjudged)
         warn(
             f"truncation takes {context.system.names(owners)} for linear, but it curves "
             "within the spread of P, so x and P are only rough. State it as Bounds or "

@@ -77,7 +77,7 @@ def _calendar(times: Any) -> Array | None:
     """Each date's place in the calendar of months or days that these sorted ones follow, if any."""
     import pandas
 
-    if times.freq is not None or (len(times) > 2 and pandas.infer_freq(times)):
+    if times.freq is not None or pandas.DatetimeIndex(times, freq="infer").freq is not None:
         return np.arange(len(times))
     wall = times.tz_localize(None)
     day, days = wall.day.to_numpy(), wall.to_numpy().astype("M8[D]")

@@ -6,9 +6,9 @@ It is restored without reading the filter, which a reference cycle may have left
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
-from types import ModuleType
+from importlib import import_module
+from inspect import ismodule
 from typing import Any
 
 import numpy as np
@@ -21,24 +21,16 @@ from .._diagnostics.report import ConstraintReport
 from .._following.track import Track
 from .._gating.rivals import Watch
 from .._linalg.arrays import Array, frozen, thawed
+from .._public import Lookup
 from .._step.history import History
 from .driver import Driver, Wrapper
 from .settings import Settings
 from .state import Cycle, State, Unconfined
 
 
-class _Module:
-    """Pickles a module by name."""
-
-    def __init__(self, module: ModuleType) -> None:
-        self.name = module.__name__
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return importlib.import_module, (self.name,)
-
-
 def portable(plugins: tuple[object, ...]) -> tuple[object, ...]:
-    return tuple(_Module(p) if isinstance(p, ModuleType) else p for p in plugins)
+    """The plugins, with each module standing for its import."""
+    return tuple(Lookup(import_module, p.__name__) if ismodule(p) else p for p in plugins)
 
 
 def state_of(driver: Driver) -> dict[str, object]:

@@ -145,7 +145,7 @@ def loads(monkeypatch):
     asked = []
     monkeypatch.setattr(compiled, "_loops", {})
     monkeypatch.setattr(compiled, "_load", lambda variant, *_: asked.append(variant) or "noted")
-    monkeypatch.setattr("constrainkf._runs.stepping_engine._steps", lambda *args: ())
+    monkeypatch.setattr("constrainkf._runs.stepping_engine.take_steps", lambda *args: ())
     return asked
 
 
@@ -175,7 +175,7 @@ def test_the_choice_does_not_depend_on_earlier_calls(loads):
 def test_a_small_run_loads_a_loop_but_does_not_compile_one(monkeypatch, tmp_path, steps, compiles):
     numba = pytest.importorskip("numba")
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr("constrainkf._runs.stepping_engine._steps", lambda *args: ())
+    monkeypatch.setattr("constrainkf._runs.stepping_engine.take_steps", lambda *args: ())
     kf, zs = random_model(0, 1, 1)[0].build(), np.zeros(steps)
     for _ in range(2):
         monkeypatch.setattr(compiled, "_loops", {})

@@ -145,7 +145,7 @@ def test_smoothing_within_inequalities(seed, kind, varies):
         ck.smooth(model.build(), zs, constraints=each, engine=e) for e in ("compiled", "stepping")
     )
     assert found.engine == "compiled" or kind < 2
-    sd = general._sd()
+    sd = general.P.diagonal(0, -2, -1) ** 0.5
     assert np.nanmax(np.abs(found.x - general.x) / sd) < 1e-5
     assert np.nanmax(np.abs(found.P - general.P) / (sd[..., None] * sd[..., None, :])) < 1e-5
 

@@ -12,7 +12,9 @@ import constrainkf as ck
 from runs_of_tables import DAYS, batch, compiled, every_function, fit, level, many, smooth
 from support import close
 
-pytestmark = pytest.mark.filterwarnings("error::constrainkf.ConstraintWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::constrainkf.ConstraintWarning", "error::DeprecationWarning:constrainkf"
+)
 every_call = pytest.mark.parametrize("run", [batch, many, compiled, smooth, fit])
 
 
