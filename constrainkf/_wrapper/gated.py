@@ -140,7 +140,7 @@ def measure_gated(
         if outcome.prior is not None:
             x, P = _start_from(driver, *outcome.prior, state.watch)
         choice = outcome.choice
-        if driver.sides is not None and choice.dropped:
+        if driver.sides is not None and choice.dropped and halted.takes_gaps:
             dropped = still_dropped(choice.dropped, driver.sides, halted.traces, gate)
             choice = choice._replace(dropped=dropped)
         if choice.dropped:

@@ -59,3 +59,13 @@ def test_a_curve_and_the_report_across_the_seam():
             yield [wrap(kf.x[0] - turn - 180), kf.x[1], *kf.constraint_report.pulls.values()]
 
     close(list(run(0)), list(run(180)), 1e-5)
+
+
+def test_a_row_on_several_states_does_not_turn_with_the_bounds_on_an_angle():
+    sector = ck.Bounds(170, 190, indices=[0])
+    kf = ck.constrain(compass([-175, 0], R=1), sector, ck.LinearInequality([1, 1], upper=0))
+    free = compass([-175, 0], R=1)
+    for f in (kf, free):
+        f.predict()
+        f.update([-174, 1])
+    close(kf.x, free.x, 0.1)

@@ -440,3 +440,26 @@ def test_soft_bounds_on_an_angle():
     kf = ck.constrain(kf, ck.Bounds(150, 210, noise=1))
     for call in ck.filter_many, ck.smooth:
         close(call(kf, [-170.0] * 3).x, -170, 1e-6)
+
+
+def test_a_smoothed_state_may_stay_beyond_a_soft_limit():
+    found = ck.smooth(
+        ck.constrain(walk([3], Q=0, P=1).build(), ck.Bounds(upper=0, noise=1)), [None]
+    )
+    # The state and the noise each take half of the move of their sum.
+    total = truncnorm(-np.inf, -3 / 2**0.5, loc=3, scale=2**0.5)
+    close(found.x, 3 + (total.mean() - 3) / 2, 0.01)
+
+
+def test_a_gate_drops_all_of_a_censored_z_if_the_update_takes_no_gaps():
+    class Whole(KalmanFilter):
+        def update(self, z):
+            assert z is None or not np.isnan(z).any()
+            KalmanFilter.update(self, z)
+
+    kf = Whole(2, 2)
+    kf.H, kf.x, kf.P, kf.Q = np.eye(2), np.zeros(2), 0.01 * np.eye(2), np.zeros((2, 2))
+    kf = ck.constrain(kf, ck.Censored(lower=0, indices=[0]), gate=1e-4)
+    _, _, reports = loop(kf, [[0.5, 0.5]] * 9 + [[0, 80]])
+    assert "z[1]" in reports[-1].gated
+    close(reports[-1].x, reports[-2].x)

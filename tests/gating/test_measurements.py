@@ -184,6 +184,15 @@ def test_other_updates():
     assert frozen(kf) == before
 
 
+@pytest.mark.parametrize(("z", "gated"), [(7, ()), (4, ("z[0]",))])
+def test_an_equality_tells_of_noise_that_is_correlated_with_its_row(z, gated):
+    kf = walk([0, 0], P=1).but(H=np.eye(2)[:1], R=np.eye(1)).build()
+    kf.M = np.array([[0], [0.9]])
+    kf = ck.constrain(kf, ck.LinearEquality([0, 1], 10), gate=1e-4)
+    kf.update_correlated(z)  # given x[1] = 10, z is 9 ± 1.09
+    assert kf.constraint_report.gated == gated
+
+
 @pytest.mark.parametrize("layout", [list, np.array, lambda z: np.array(z, int)[:, None]])
 @pytest.mark.parametrize("column", [False, True])
 def test_the_users_z_is_left_alone(layout, column):

@@ -74,6 +74,7 @@ def test_gaps_are_those_of_the_calendar(calendar, missing):
     "index",
     [
         pd.date_range("2024-01-04", periods=30, freq=pd.offsets.BusinessHour()),
+        pd.Index(list(pd.date_range("2024-01-04", periods=30, freq=pd.offsets.BusinessHour()))),
         pd.Index(np.arange(1990, 2020), name="year"),
         pd.Index(np.arange(30) + JITTER / 40, name="seconds"),
         pd.Index(np.random.default_rng(0).permutation(30)),
