@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from numpy.linalg import inv
 
 from .._gaussian.redundancy import Redundancy, is_regular, noiseless
 from .._inputs import require_finite
@@ -64,16 +65,9 @@ class KnownUpdate(Update):
     R: Any
     H: Any = None  # which a UKF has not
     M: Any = None  # the covariance of the prior's error and the noise, unless it is zero
-    overridden = False  # the function is a subclass's, and only its arguments are known
     _redundancy: Redundancy | None = None
     _S: Array | None = None  # as the filter computed it, with gaps and redundant entries hidden
     _measurement: Measurement | None = None  # once it has been asked for
-
-    @property
-    def replaceable(self) -> bool:  # type: ignore[override]
-        # The user's own inverse may rely on a form of S that stacking does not keep.
-        usual = getattr(self.kf, "inv", np.linalg.inv) is np.linalg.inv
-        return usual and not (self._S is None or self.steady or self.overridden)
 
     def run(self, x: Array, P: Array) -> None:
         """Update from the prior x and P, with any gaps and redundant entries hidden."""
@@ -88,12 +82,14 @@ class KnownUpdate(Update):
             self._skip()
             kf.y, kf.z = self._laid_out(np.zeros(self.z.size)), self._reported_z()
             return
+        # The user's own inverse may rely on a form of S that stacking does not keep.
+        self.replaceable = not self.steady and getattr(kf, "inv", inv) is inv
         S = kf.S
         self._measure()
         self._S = kf.S
         if kf.S is not S:  # an override may skip the measurement
             # With correlated noise, P Hᵀ is not the covariance of x and z, so H is of no use.
-            self.traces = kf.y, kf.S, kf.K, self.H if self.M is None else None, 0
+            self._traces = kf.y, kf.S, kf.K, self.H if self.M is None else None, 0
         if (self.missing is not None or self._redundancy) and kf.S is not S:
             self._show_real_measurement()
         if self.missing is not None:

@@ -131,7 +131,7 @@ class SequentialUpdate(KalmanUpdate):
         self._measurement = from_gain(
             kf.y[rows].copy(), H.dot(P).dot(H.T) + R, kf.K[:, rows].copy()
         )
-        self.traces = *self._measurement[:3], H, self.start
+        self._traces = *self._measurement[:3], H, self.start
         kf.x, kf.x_post = kf.x.reshape(x.shape), kf.x_post.reshape(x.shape)
         kf.y, kf.z = kf.y.reshape(y_shape), kf.z.reshape(z_shape)
 

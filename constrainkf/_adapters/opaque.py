@@ -122,12 +122,12 @@ class OpaqueUpdate(Update):
             self.result = call.with_z(laid_out).run()
 
     @property
-    def traces(self) -> Traces | None:  # type: ignore[override]
+    def traces(self) -> Traces | None:
         found = self.measurement()
         return found and (found.y, found.S, found.K, None, 0)
 
     @property
-    def takes_gaps(self) -> bool:  # type: ignore[override]
+    def takes_gaps(self) -> bool:
         original = getattr(getattr(self.adapter, "stock", None), "update", None)
         return takes_same_arguments(self.call.name, self.call.function, original)
 

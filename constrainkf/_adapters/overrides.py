@@ -87,7 +87,7 @@ def run_override(
         return _Stacked(known, call.function, x, P)
     if known is not None:
         known.run(x, P)
-        known.overridden = known.disturbed = True
+        known.replaceable, known.disturbed = False, True  # only its arguments are filterpy's
         return known
     if type(call.kf.R) is not np.ndarray:
         tidy(call.kf, "R")

@@ -46,11 +46,6 @@ class UnscentedUpdate(KnownUpdate):
         self.kf, self.function, self.given, self.R = kf, function, z, R
         self.UT, self.hx, self.hx_args = UT, kf.hx if hx is None else hx, hx_args
 
-    @property
-    def replaceable(self) -> bool:  # type: ignore[override]
-        # Otherwise x is not x_prior + K y, as when an angle is wrapped.
-        return getattr(self.kf, "state_add", np.add) is np.add and super().replaceable
-
     def _laid_out(self, v: Array) -> Array:
         return v.ravel()
 
@@ -74,6 +69,8 @@ class UnscentedUpdate(KnownUpdate):
 
     def _measure(self) -> None:
         kf, self._residual = self.kf, self.kf.residual_z
+        # With another ``state_add``, x is not x_prior + K y, as when an angle is wrapped.
+        self.replaceable &= getattr(kf, "state_add", np.add) is np.add
         if self.missing is not None:
             self._residual = blind(kf.residual_z, self.missing)
         own, kf.residual_z = kf.residual_z, self._residual  # an error puts all of kf back

@@ -124,23 +124,18 @@ class Memory:
     def in_lanes(self, start: int, rows: int, columns: int, name: str = "lanes") -> Block:
         return self.machine.stored(self._array(name).data, start, rows, columns)
 
-    def _block(self, starts: list[ir.Value], rows: int, columns: int, width: Index) -> Block:
+    def _read_only(self, starts: list[ir.Value], rows: int, columns: int, width: Index) -> Block:
         """A matrix that begins at one address for all the lanes, or at one for each."""
         machine, b = self.machine, self.machine.builder
 
         def read(i: Index, j: Index) -> ir.Value:
             return machine.gather([b.load(machine.address(at, i, j, width)) for at in starts])
 
-        def write(i: Index, j: Index, value: ir.Value) -> None:
-            for lane, at in enumerate(starts):
-                entry = b.extract_element(value, cgutils.int32_t(lane))
-                b.store(entry, machine.address(at, i, j, width))
-
-        return Block(machine, rows, columns, read, write)
+        return Block(machine, rows, columns, read)
 
     def shared(self, name: str, rows: int, columns: int) -> Block:
         width = self.given.controls if name == "B" else columns
-        return self._block([self._array(name).data], rows, columns, width)
+        return self._read_only([self._array(name).data], rows, columns, width)
 
     def places(self, name: str, step: Index) -> list[ir.Value]:
         """Each lane's entry for a step, or a shared one. A finished series keeps its last."""
@@ -161,7 +156,7 @@ class Memory:
     def entries(self, name: str, places: list[ir.Value], rows: int, columns: int) -> Block:
         """From a stack, at one place for all the lanes or one for each."""
         starts = [self._pointer(name, place, 0, 0) for place in places]
-        return self._block(starts, rows, columns, columns)
+        return self._read_only(starts, rows, columns, columns)
 
     def matrix(self, name: str, rows: int, columns: int, step: Index) -> Block:
         """F, Q, H or R at a step."""
@@ -177,5 +172,14 @@ class Memory:
         return Block(self.machine, rows, 1, read)
 
     def own(self, name: str, step: Index, rows: int, columns: int) -> Block:
+        """Each series' own matrix at a step, which may be written to."""
+        machine, b = self.machine, self.machine.builder
         starts = [self._pointer(name, series, step, 0, 0) for series in self.series]
-        return self._block(starts, rows, columns, columns)
+
+        def write(i: Index, j: Index, value: ir.Value) -> None:
+            for lane, at in enumerate(starts):
+                entry = b.extract_element(value, cgutils.int32_t(lane))
+                b.store(entry, machine.address(at, i, j, columns))
+
+        read = self._read_only(starts, rows, columns, columns).entry
+        return Block(machine, rows, columns, read, write)

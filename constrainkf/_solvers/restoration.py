@@ -48,8 +48,9 @@ def restore_feasibility(
         size, reach = np.abs(G).dot(np.abs(x)), norms(G.dot(L))
         reach *= reach > CANCELLED * np.abs(G).dot(scale)  # as for a row that the plane implies
         if tangents is not None:
-            own = tangents.rows == np.arange(len(values))[:, None]  # each row takes its largest
-            size, reach = (np.where(own, part, 0.0).max(axis=1) for part in (size, reach))
+            largest = np.zeros((len(values), 2))  # of each row's several tangents
+            np.maximum.at(largest, tangents.rows, np.column_stack((size, reach)))
+            size, reach = largest.T
         size += np.abs(values)
         units = np.where(reach > 0, reach, np.where(size > 0, size, 1.0))
         rounded_size = size + LEAST_SIZE * reach

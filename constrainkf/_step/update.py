@@ -50,9 +50,8 @@ class Update:
     contradicts = False  # a part of z that has no noise differs from what the filter is certain of
     missing: Array | None = None  # a mask of the gaps in z, if it is known to have any
     censored: tuple[int, ...] = ()  # the entries of z that were only a limit
-    traces: Traces | None = None  # unless it had no measurement, or keeps no trace of one
-    takes_gaps = True  # its z may have NaN for some entries
     replaceable = False  # the prior and the measurement alone reproduce it, as ``stacked`` needs
+    _traces: Traces | None = None
     x_prior: Array
     P_prior: Array
 
@@ -63,6 +62,16 @@ class Update:
     def measured(self, P: Array) -> bool:
         """Whether the update learnt anything on its way to this P."""
         return self.steady or P.tobytes() != self.P_prior.tobytes()
+
+    @property
+    def traces(self) -> Traces | None:
+        """The update's y, S and K, or None if it had no measurement or keeps no trace of one."""
+        return self._traces
+
+    @property
+    def takes_gaps(self) -> bool:
+        """Whether the update's z may have NaN for some entries."""
+        return True
 
     def measurement(self) -> Measurement | None:
         return None

@@ -59,9 +59,12 @@ class _Censored(NoUpdate):
 
     def __init__(self, update: Update, traces: Traces, sides: Array) -> None:
         super().__init__(update.x_prior, update.P_prior)
-        self.traces, self.contradicts = traces, update.contradicts
-        self.takes_gaps = update.takes_gaps
+        self._update, self._traces, self.contradicts = update, traces, update.contradicts
         self.censored = tuple([i for i, side in enumerate(sides.tolist(), traces[-1]) if side])
+
+    @property
+    def takes_gaps(self) -> bool:
+        return self._update.takes_gaps
 
 
 def _intervals(y: Array, sides: Array, missing: Array | None) -> list[tuple[float, float]]:
