@@ -1,7 +1,7 @@
 """The compiled engine's censored entries, as in ``_wrapper/censoring.py``.
 
 Each lane that has one is handed to ``_gaussian/limits.py``, through the matrix ``censoring``. That
-has a column for each lane, and the rows of ``Rows``.
+has a column for each lane, and the rows of ``CensoringRows``.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def _regress_in_loops(W: Array, i: int, move: float, kept: float) -> Callable[..
     return _regress
 
 
-class Rows(NamedTuple):
+class CensoringRows(NamedTuple):
     """Where each part begins. The last two are a ``W``: a covariance, and then a mean."""
 
     score: int  # which asks for work if it is not zero, and becomes the log-likelihood
@@ -46,13 +46,13 @@ class Rows(NamedTuple):
     end: int
 
     @classmethod
-    def of(cls, m: int) -> Rows:
+    def of(cls, m: int) -> CensoringRows:
         given, size = 1 + 2 * m, m * (m + 1)
         return cls(0, 1, 1 + m, given, given + size, given + 2 * size)
 
 
 def censorer(m: int, has_equalities: int) -> Callable[..., None]:
-    SCORE, LOWERS, UPPERS, GIVEN, FREE, _ = Rows.of(m)
+    SCORE, LOWERS, UPPERS, GIVEN, FREE, _ = CensoringRows.of(m)
 
     @inner
     def load(lanes: Array, lane: int, at: int, W: Array) -> None:

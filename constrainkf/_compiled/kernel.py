@@ -127,7 +127,7 @@ def _censor(
     memory: Memory, kf: Filter, rows: EqualityBlocks, expected: Expected, y: Block, ends: Block
 ) -> tuple[Block, Block, Block]:
     """The mean and covariance of an innovation that is between the ``ends``, and its likelihood."""
-    m, at = y.rows, censoring.Rows.of(y.rows)
+    m, at = y.rows, censoring.CensoringRows.of(y.rows)
 
     def lanes(start: int, rows: int) -> Block:
         return memory.in_lanes(start, rows, m, "censoring")
@@ -294,7 +294,7 @@ def filter_loop(*sizes: int, compiles: bool) -> Callable[[Arguments], None]:
     def call(given: Arguments) -> None:
         given = given._replace(
             lanes=np.empty((LaneRows.of(n).end, lanes)),
-            censoring=np.empty((censoring.Rows.of(m).end, lanes)),
+            censoring=np.empty((censoring.CensoringRows.of(m).end, lanes)),
             W=np.empty((m + 1, m)),
             limits=np.empty((m, len(limits.COLUMNS))),
             windows=np.empty((given.inequalities.shape[1] + given.changes.shape[1], n + 3)),

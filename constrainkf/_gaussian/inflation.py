@@ -29,6 +29,8 @@ UPDATE_FRACTION = 1 / 9
 _STRONG, _PRESENT = 0.03, 1e-4
 # A move onto the surface of more than this many deviations says nothing about the other states.
 _PLAUSIBLE = 4.0
+# Unit rows with a singular value below this differ only by rounding.
+_DEPENDENT = 1e-10
 
 
 class Curvature(NamedTuple):
@@ -93,7 +95,7 @@ def inflated_root(L: Array, K: Array, A: Array, B: Array) -> Array:
     return np.concatenate((L, K * np.sqrt(_shortfall(p + _FLOOR * change, change))), axis=1)
 
 
-def along_surface(P: Array, A: Array, L: Array, dependent: float = 1e-10) -> Array:
+def along_surface(P: Array, A: Array, L: Array, dependent: float = _DEPENDENT) -> Array:
     """P projected onto the null space of A, for W⁻¹ = L Lᵀ. Each may be a stack, by step.
 
     Rows count as one where a singular value of theirs, at unit length, is below ``dependent``.

@@ -283,6 +283,7 @@ class Batch(NamedTuple):
     def room_for_result(self) -> AbstractContextManager[None]:
         """Refuses at once a run whose result cannot fit in memory."""
         (series, steps, m), n = self.zs.shape, self.x0.shape[1]
+        # Each float has 8 bytes. A step has x, and with innovations y, the expected z and S.
         least = 8 * series * steps * (n + m * (2 + m) * self.innovations)
         without = f"keep_P=False, which needs {least / 1e9:.3g} GB, or " * self.keep_P
         needed = least + 8 * series * steps * n * n * self.keep_P

@@ -79,6 +79,7 @@ def _is_conditioned(driver: Driver, constraints: list[Constraint]) -> bool:
 
 
 def _conditioning(batch: Batch, on_twin: bool = False) -> Batch:
+    """The batch with its predictions constrained, on its own filter or on one of the same model."""
     old = batch.template._constrainkf
     template: Any = constrain(
         _same_model(old, batch.x0.shape[1], batch.zs.shape[2]) if on_twin else old.kf,

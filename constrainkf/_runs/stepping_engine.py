@@ -40,7 +40,7 @@ def run(
     result: ManyResult,
     after_step: Callable[[Driver], object],
 ) -> None:
-    """Fill in the result for some series."""
+    """Fill in the result for some series, and call ``after_step`` with the driver of each step."""
     warned = False
     for i in which:
         series = batch.series(i, plans)
@@ -87,7 +87,7 @@ def take_steps(
     result: ManyResult,
     i: int,
     steps: range,
-    after_step: Callable[[Driver], object] = id,
+    after_step: Callable[[Driver], object] = lambda driver: None,
 ) -> None:
     """Take these steps of a series, and fill in place i of the result."""
     driver, zs = kf._constrainkf, series.zs[steps.start : steps.stop]

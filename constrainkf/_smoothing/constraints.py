@@ -14,6 +14,7 @@ from .._constraints.system import System
 from .._linalg.arrays import SINGLE_EPS, TOLERANCE, Array, count
 from .._linalg.scaling import separating
 from .._linalg.stacks import applied
+from .._solvers.surface import ROUNDINGS
 from .._step.plan import Plan
 from .problem import Rows
 
@@ -57,8 +58,8 @@ def _split(
         yield rows(i, np.ones(len(i)), upper[i])
     ends = np.array((lower, upper))
     side, i = (np.isfinite(ends) & (lower != upper) & (noise == 0)).nonzero()
-    if len(i):
-        yield rows(i, 2.0 * side - 1, ends[side, i])._replace(is_inequality=True)
+    if len(i):  # a lower end is an upper one of the negated row
+        yield rows(i, np.where(side == 0, -1.0, 1.0), ends[side, i])._replace(is_inequality=True)
 
 
 def _linear_rows(system: System, steps: Array) -> Iterator[Rows]:
@@ -177,7 +178,7 @@ class RunConstraints:
             values, rows = partial(_values, functions, steps), functions.rows
             G, there = np.array([functions.jacobian(x) for x in X[steps]]), values(X)
             if (there == there.astype(np.float32)).all() and (there % _ROUND).any():
-                self.tolerance = 4 * SINGLE_EPS
+                self.tolerance = ROUNDINGS * SINGLE_EPS
             layout = Layout(rows.lower, rows.upper, rows.noise)
             owners = [getattr(owner, "geometric", owner) for owner in rows.owners]
             found += _split(steps, G, layout, owners, applied(G, X[steps]) - there, values)

@@ -47,7 +47,7 @@ def _stretched(
     return found
 
 
-class Information(NamedTuple):
+class FisherMatrix(NamedTuple):
     axes: Array  # a row for each direction that the data fix
     information: Array  # minus the Hessian, along those axes
     on_ridge: Array  # a mask of the parameters that move along any other direction
@@ -72,7 +72,7 @@ _TURNS, _LONGEST = 4, 1e4
 _SHARE = 1e-2
 
 
-def _curvature(f: Likelihood, x: Array, top: float, axes: Array, falls: Array) -> Information:
+def _curvature(f: Likelihood, x: Array, top: float, axes: Array, falls: Array) -> FisherMatrix:
     """From axes that are those of single parameters."""
     units, on_ridge = np.abs(axes).sum(axis=0), np.zeros(len(x), bool)
     units[units == 0] = inf
@@ -92,7 +92,7 @@ def _curvature(f: Likelihood, x: Array, top: float, axes: Array, falls: Array) -
                 on_ridge |= np.abs(turned / units) > _SHARE * length
         table = np.reshape(kept, (len(kept), len(x) + 1))
         axes, falls = table[:, :-1], table[:, -1]
-    return Information(axes, information, on_ridge)
+    return FisherMatrix(axes, information, on_ridge)
 
 
 # A gradient is taken over this fraction of each axis, where the third derivative plays no part.
@@ -101,7 +101,7 @@ _GRADIENT = 0.03
 _TOP, _STEPS = 1e-9, 6
 
 
-def _ascend(f: Likelihood, x: Array, top: float, curvature: Information) -> tuple[Array, float]:
+def _ascend(f: Likelihood, x: Array, top: float, curvature: FisherMatrix) -> tuple[Array, float]:
     axes, (values, vectors) = curvature.axes, np.linalg.eigh(curvature.information)
     inverse = (vectors / np.maximum(np.abs(values), _LEVEL)).dot(vectors.T)
     for _ in range(_STEPS):

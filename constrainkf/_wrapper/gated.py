@@ -1,4 +1,7 @@
-"""A step under a gate. The rivals are stepped by the filter's own code, which is then undone."""
+"""A step under a gate. The rivals are stepped by the filter's own code, which is then undone.
+
+``_gating/rivals.py`` defines leader, rival and account, and the ``Watch`` that keeps them.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,7 @@ Measure = Callable[[Driver, Plan, Call, Array, Array], object]
 # A rival is stopped at its innovation, and the update that the gate has settled on is not stopped.
 _PROBING, _SETTLED = Screening(0.0, True), Screening(0.0, False)
 
-# Rivals are weighed by this, through an update that has no gate on a filter that has none either.
+# The gate that the manual advises. It weighs the rivals if neither update nor filter has a gate.
 _USUAL_GATE = 1e-4
 
 
