@@ -68,11 +68,9 @@ def innovation(plan: Plan, traces: Traces, prior: Estimate, anchor: Anchor | Non
     return Innovation(y - H.dot(x_given - x), H, R, x_given, P_given, present, traces, (x, P))
 
 
-def moved(
-    plan: Plan, seen: Innovation, y: Array, H: Array, prior: Estimate, anchor: Anchor | None = None
-) -> Innovation:
+def moved(plan: Plan, seen: Innovation, y: Array, H: Array, prior: Estimate) -> Innovation:
     """The innovation of the same measurement from another prior, at which it has this y and H."""
-    x, P = _constrained(plan.certain, *prior, anchor)
+    x, P = _constrained(plan.certain, *prior, None)
     return seen._replace(y=y - H.dot(x - prior[0]), H=H, x=x, P=P, prior=prior)
 
 

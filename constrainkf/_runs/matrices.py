@@ -93,9 +93,7 @@ def _without_gaps(Ms: Array, letter: str, missing: Array) -> tuple[Array, Array]
     if letter == "H":
         unknown = missing & np.isnan(Ms).any(axis=2)
         return np.where(unknown[..., None], 0.0, Ms), unknown
-    variances = np.einsum("kii->ki", Ms)
-    unknown = (missing & np.isnan(variances)) | (variances == np.inf)
-    return np.where(unknown[..., None] | unknown[:, None], np.eye(Ms.shape[1]), Ms), unknown
+    return without_infinite(np.where(np.isnan(Ms) & missing[:, None], np.inf, Ms))
 
 
 def read_matrices(

@@ -75,10 +75,9 @@ def _kept(array: Array, cells: Array) -> Array:
 
 
 class _Deferred:
-    """A field that may hold a function, which is called for the value when that is first read."""
+    """The likelihood's field. It may hold a function, which gives the value when it is read."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+    name = "log_likelihood"
 
     def __get__(self, result: ManyResult | None, owner: type | None = None) -> Any:
         if result is None:

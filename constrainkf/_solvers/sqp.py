@@ -28,7 +28,7 @@ from .nearest import snap_to_bounds, within
 from .qp import least_move
 from .restoration import restore_feasibility
 from .status import SOLVED, Budget, SearchResult, Status
-from .stopping import Progress, Stall
+from .stopping import Progress
 from .surface import Surface, TangentRows, UndefinedError
 
 
@@ -95,8 +95,7 @@ class SQP:
         self.bundle.prune(x, values, here.rounding, self.accuracy)
         self.bundle.drop_parallel(here.G, self.L, self.accuracy)
 
-    def _ended(self, status: Status, stall: Stall | None = None) -> SearchResult:
-        reason = stall.value if stall else ""
+    def _ended(self, status: Status, reason: str = "") -> SearchResult:
         return SearchResult(status, self.here.x, self.here.G, self.iterations, reason)
 
     # Powell's relaxation: if the tangents contradict each other, a step aims at less.

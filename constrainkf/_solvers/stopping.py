@@ -7,7 +7,6 @@ the steps need not shrink steadily.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import Enum
 from math import inf
 
 # The search cannot end at a step above this fraction of u, or above so many times the accuracy.
@@ -25,14 +24,6 @@ _FALLING = 0.99
 # Tangents that a corner may take beyond one for each state, and how many times that many iterations
 # may pass without the violation falling.
 _EXTRA_TANGENTS, _STAGNANT = 4, 3
-
-
-class Stall(Enum):
-    """Why a search gave up."""
-
-    SHORT_STEPS = "its steps stayed short"
-    INFEASIBLE_ENDS = "it kept ending where the constraints could not be met"
-    STAGNATION = "the violation stopped falling"
 
 
 @dataclass
@@ -69,11 +60,12 @@ class Progress:
         steady = self.since_step_halved <= 1 and step >= _SUPERLINEAR * self.last_step
         return step <= (_STEADY_MARGIN if steady else 1) * accuracy * whole
 
-    def stall(self, n: int) -> Stall | None:
-        """A corner of n states can take n tangents to describe, so patience grows with n."""
+    def stall(self, n: int) -> str | None:
+        """Why to give up, or None. A corner can take n tangents, so patience grows with n."""
         patience = n + _EXTRA_TANGENTS
         if self.short_steps > _SHORT_STEPS:
-            return Stall.SHORT_STEPS
+            return "its steps stayed short"
         if self.infeasible_ends > patience:
-            return Stall.INFEASIBLE_ENDS
-        return Stall.STAGNATION if self.since_violation_fell > _STAGNANT * patience else None
+            return "it kept ending where the constraints could not be met"
+        is_stagnant = self.since_violation_fell > _STAGNANT * patience
+        return "the violation stopped falling" if is_stagnant else None
