@@ -341,14 +341,13 @@ def test_censored_entries_are_marked_and_not_blamed(seed):
 
 
 def test_the_picture_marks_what_was_censored():
-    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib.pyplot")
     kf, zs = ck.constrain(walk([0]).build(), BELOW_ZERO), [1.0, -1, 2, 0]
     runs = ck.filter_many(kf, zs), ck.smooth(kf, zs), loop(kf, zs)[2]
     assert "censored: z[0]" in repr(runs[-1][1])
     for run in runs:
         ax = ck.plot_run(run).axes[-1]
         assert ax.get_ylabel() == "censored" and ax.lines[0].get_xdata().tolist() == [1, 3]
-    pyplot.close("all")
 
 
 def test_what_has_no_meaning_is_refused():

@@ -10,7 +10,6 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from scipy.optimize import minimize
 
 import constrainkf as ck
@@ -267,7 +266,6 @@ def test_plot_step_draws_the_route():
     assert any(
         np.array_equal(line.get_xydata(), ELL[:, ::-1]) for line in ck.plot_step(kf, (1, 0)).lines
     )
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("seed", range(4))

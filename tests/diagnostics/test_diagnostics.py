@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from scipy.stats import chi2
 
 import constrainkf as ck
@@ -226,7 +225,6 @@ def test_plots():
     *states, violation, test = ck.plot_run(reports, truth=np.ones((5, 3))).axes
     assert len(states) == 3 and len(violation.lines) == 4
     close(test.lines[0].get_ydata(), [report.p_value for report in reports])
-    pyplot.close("all")
 
 
 def test_the_band_stops_at_a_hard_bound():
@@ -240,4 +238,3 @@ def test_the_band_stops_at_a_hard_bound():
         reports.append(pickle.loads(pickle.dumps(kf)).constraint_report)
     (band,) = ck.plot_run(reports).axes[0].collections
     assert {*map(tuple, band.get_paths()[0].vertices)} == {(0, 0), (0, 0.5), (1, 0), (1, 0.25)}
-    pyplot.close("all")

@@ -81,7 +81,7 @@ def test_what_to_frame_refuses():
 
 
 def test_the_picture_marks_what_was_gated():
-    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pytest.importorskip("matplotlib.pyplot")
     model, A = pipe()
     zs = np.full((9, 3), 10.0)
     zs[3, 2], zs[6, 0] = 16, 4
@@ -92,4 +92,3 @@ def test_the_picture_marks_what_was_gated():
         names = [label.get_text() for label in ax.get_yticklabels()]
         marks = {(step, names[int(row)]) for step, row in ax.lines[0].get_xydata()}
         assert marks == {(3, "z[2]"), (6, "z[0]"), *((step, "empty") for step in range(9))}
-    pyplot.close("all")

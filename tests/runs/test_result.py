@@ -25,12 +25,6 @@ def wrapped(*more):
     return ck.constrain(MODEL.build(), ck.fixed_sum(1), *more)
 
 
-@pytest.fixture(autouse=True)
-def closed():
-    yield
-    pyplot.close("all")
-
-
 @both
 def test_the_table(run):
     result = run(wrapped(), ZS)

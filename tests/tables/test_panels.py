@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 
 import constrainkf as ck
 from models import random_model, walk
@@ -244,7 +243,6 @@ def test_the_picture():
     assert (lines[south].get_xdata() == zs.loc["south"].index).all()
     with pytest.raises(ck.ConstraintError, match="no row for"):
         ck.plot_run(result, measurements={0: zs.p[1:]})
-    pyplot.close("all")
 
 
 def test_several_levels_of_keys_or_of_time():
